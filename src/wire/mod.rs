@@ -1,0 +1,24 @@
+//! Bytes to typed values and back. Nothing here keeps state.
+
+pub mod app;
+pub mod floor;
+pub mod hex;
+mod ids;
+pub mod rtp;
+pub mod subchannel;
+pub mod subchannel_control;
+
+pub use ids::{BearerId, GroupId, IdError, Service, Ssrc, System, Tmgi};
+
+/// Why a control message cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    #[error("a length runs past the end of the message")]
+    Truncated,
+    #[error("the padding count is invalid")]
+    Padding,
+    #[error("the {0} field is missing")]
+    Missing(&'static str),
+    #[error("the {0} field is invalid")]
+    Invalid(&'static str),
+}
