@@ -107,8 +107,8 @@ impl<'a> Message<'a> {
     }
 
     /// Every media SSRC that the message names.
-    pub fn ssrcs(&self) -> impl Iterator<Item = Ssrc> {
-        self.audio_ssrc.into_iter().chain(self.video_ssrc).chain(self.granted_ssrcs.iter().copied())
+    pub fn ssrcs(&self) -> impl Iterator<Item = Ssrc> + use<> {
+        self.audio_ssrc.into_iter().chain(self.video_ssrc).chain(self.granted_ssrcs.clone())
     }
 
     /// Appends the message to a datagram. `ssrc` is the server's, not the talker's.

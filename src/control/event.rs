@@ -1,0 +1,83 @@
+//! What the gateway tells its users as it happens.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{BearerId, GroupId, Service};
+
+/// Someone who holds the floor. The server may withhold either detail.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Talker {
+    /// The user's MC service ID.
+    pub user: Option<String>,
+    /// The SSRC of the user's RTP.
+    pub ssrc: Option<u32>,
+}
+
+/// Why a leg ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum EndReason {
+    /// An Unmap arrived.
+    Unmapped,
+    /// Conversation Ended came from the API or the library.
+    Ended,
+    /// Neither a Map nor traffic came for 35 s.
+    Expired,
+    /// The group was mapped to another subchannel of the same bearer.
+    Remapped,
+    /// Another group was mapped to its subchannel.
+    TakenOver,
+    /// It was not wanted, and a wanted conversation needed its place.
+    Evicted,
+}
+
+/// Something that happened. As JSON, `type` holds the variant's name in snake case.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields repeat the names used everywhere else")]
+pub enum Event {
+    /// A group's call is on the air. It is only listed unless it is `wanted`.
+    #[non_exhaustive]
+    ConversationStarted { group: GroupId, service: Service, wanted: bool },
+    /// The last leg of a conversation has ended.
+    #[non_exhaustive]
+    ConversationEnded { group: GroupId, reason: EndReason },
+    /// A conversation is carried on a bearer, or without one by unicast.
+    #[non_exhaustive]
+    LegStarted { group: GroupId, bearer: Option<BearerId>, media: SocketAddr },
+    /// One leg of a conversation has ended.
+    #[non_exhaustive]
+    LegEnded { group: GroupId, bearer: Option<BearerId>, media: SocketAddr, reason: EndReason },
+    /// The talkers or the state of emergency changed. No talkers means that the floor is idle.
+    #[non_exhaustive]
+    Talker { group: GroupId, talkers: Vec<Talker>, emergency: bool, imminent_peril: bool },
+    /// Application Paging: the server is about to use unicast.
+    #[non_exhaustive]
+    Paging { group: GroupId },
+    /// A Bearer Announcement arrived over a bearer.
+    #[non_exhaustive]
+    BearerAnnounced { bearer: BearerId, alternatives: Vec<BearerId>, monitoring: Option<bool> },
+    /// Group Dynamic Data Notify.
+    #[non_exhaustive]
+    GroupNotification {
+        group: Option<GroupId>,
+        emergency: bool,
+        imminent_peril: bool,
+        changed_by: Option<String>,
+        call_ongoing: Option<bool>,
+    },
+    /// An interface that bearers arrive on has come or gone.
+    #[non_exhaustive]
+    Interface { interface: super::InterfaceName, up: bool },
+    /// A Map was not acted on. A repeat of the last refused Map is not reported again.
+    #[non_exhaustive]
+    MapRefused { group: GroupId, bearer: BearerId, reason: String },
+    /// Every port of a sink's range is taken; the conversation gets the next that comes free.
+    #[non_exhaustive]
+    PortsExhausted { group: GroupId },
+}

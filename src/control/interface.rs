@@ -1,0 +1,119 @@
+//! Interfaces by name, and the channels that are joined on them.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::num::NonZeroU16;
+use std::str::FromStr;
+
+use arrayvec::ArrayString;
+use serde::{Deserialize, Serialize};
+
+use super::Refusal;
+use crate::forward::{Filter, InterfaceId, Stream};
+
+const MAX_INTERFACES: usize = 4096;
+
+/// The name of a network interface, such as `wwan0`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct InterfaceName(ArrayString<15>);
+
+impl InterfaceName {
+    /// The name as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for InterfaceName {
+    type Err = Refusal;
+
+    fn from_str(text: &str) -> Result<Self, Refusal> {
+        let name = text.trim();
+        let barred = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
+        let is_valid = !matches!(name, "" | "." | "..") && !name.contains(barred);
+        ArrayString::from(name).ok().filter(|_| is_valid).map(Self).ok_or_else(|| {
+            Refusal::invalid("interface", "write a name of 1 to 15 bytes as `ip link` shows it, such as \"wwan0\"")
+        })
+    }
+}
+
+impl TryFrom<String> for InterfaceName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse().map_err(|refusal: Refusal| refusal.reason)
+    }
+}
+
+impl From<InterfaceName> for String {
+    fn from(name: InterfaceName) -> Self {
+        name.as_str().into()
+    }
+}
+
+impl fmt::Display for InterfaceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// A name with the number that stands for it in the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Interface {
+    pub id: InterfaceId,
+    pub name: InterfaceName,
+}
+
+/// Something to receive: a multicast group or a local address, with a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Channel {
+    pub stream: Stream,
+    /// Without one, the routing table chooses where to join.
+    pub interface: Option<Interface>,
+    pub source: Option<IpAddr>,
+    /// A sink on this host has the same port, so it must not be bound on every address.
+    pub port_is_shared: bool,
+}
+
+impl Channel {
+    pub(super) fn filter(&self) -> Filter {
+        Filter { interface: self.interface.map(|interface| interface.id), source: self.source }
+    }
+}
+
+/// Every interface that has been named, in the order of their IDs.
+pub(super) struct Interfaces {
+    names: Vec<InterfaceName>,
+    has_default: bool,
+}
+
+impl Interfaces {
+    pub(super) fn new(default: Option<InterfaceName>) -> Self {
+        Self { names: default.into_iter().collect(), has_default: default.is_some() }
+    }
+
+    pub(super) fn default(&self) -> Option<Interface> {
+        self.at(0).filter(|_| self.has_default)
+    }
+
+    pub(super) fn get(&self, id: InterfaceId) -> Option<Interface> {
+        self.at(usize::from(id.0.get()) - 1)
+    }
+
+    pub(super) fn named(&mut self, name: Option<InterfaceName>) -> Result<Option<Interface>, Refusal> {
+        let Some(name) = name else { return Ok(None) };
+        let index = self.names.iter().position(|&known| known == name).unwrap_or(self.names.len());
+        if index == MAX_INTERFACES {
+            return Err(Refusal::limit("interface", MAX_INTERFACES, "interface names"));
+        } else if index == self.names.len() {
+            self.names.push(name);
+        }
+        Ok(self.at(index))
+    }
+
+    fn at(&self, index: usize) -> Option<Interface> {
+        let id = InterfaceId(NonZeroU16::new(index as u16 + 1)?);
+        Some(Interface { id, name: *self.names.get(index)? })
+    }
+}

@@ -1,0 +1,143 @@
+//! Bearers, groups and conversations: one state machine for the file, the API and the air.
+//!
+//! It owns no socket, thread or clock. The caller gives it the time and asks for its next
+//! deadline; its effects are the association table and calls on a [`Plane`].
+
+mod air;
+mod association;
+mod bearers;
+mod conversation;
+mod event;
+mod interface;
+mod refusal;
+mod sink;
+pub(crate) mod spec;
+mod status;
+mod subscriptions;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+pub use event::{EndReason, Event, Talker};
+pub use interface::{Channel, Interface, InterfaceName};
+pub use refusal::{Refusal, RefusalKind};
+pub use sink::{Sink, SinkAddress};
+pub use spec::{Bearer, Conversation, Group, Limits};
+pub use status::{BearerStatus, Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
+
+use self::association::Lingering;
+use self::bearers::Bearers;
+use self::conversation::Live;
+use self::interface::Interfaces;
+use self::subscriptions::Subscriptions;
+use crate::forward::{Call, Route, Stream, Table, TableWriter, Time};
+use crate::wire::GroupId;
+
+/// The world that the state machine acts on: sockets, a replay or a test.
+pub trait Plane {
+    /// How this plane refers to one conversation's sinks.
+    type Sinks: Clone;
+
+    /// `sinks` holds no port ranges.
+    fn open_sinks(&mut self, sinks: &[Sink]) -> Self::Sinks;
+
+    /// Starts receiving, on the worker of `near` if there is a choice. Calls are counted, so a
+    /// channel is left only when each has been matched by [`leave`](Self::leave).
+    fn join(&mut self, _channel: &Channel, _near: Stream) {}
+
+    fn leave(&mut self, _channel: &Channel) {}
+
+    /// Why a joined channel cannot be received at present.
+    fn fault(&self, _channel: &Channel) -> Option<String> {
+        None
+    }
+
+    /// A stream's route has changed.
+    fn routed(&mut self, _stream: Stream, _route: &Route<Self::Sinks>) {}
+
+    fn path(&self, _stream: Stream) -> Path {
+        Path::Socket
+    }
+
+    /// A subscribed group's conversation has begun.
+    fn opened(&mut self, _call: &Arc<Call>) {}
+
+    fn event(&mut self, event: Event);
+}
+
+pub struct Control<P: Plane> {
+    pub plane: P,
+    table: TableWriter<P::Sinks>,
+    limits: Limits,
+    interfaces: Interfaces,
+    bearers: Bearers,
+    subscriptions: Subscriptions,
+    conversations: BTreeMap<GroupId, Live<P::Sinks>>,
+    /// The conversations that are only listed. They give way when the limit is reached.
+    unwanted: BTreeSet<GroupId>,
+    /// When each conversation next needs looking at.
+    reviews: BTreeSet<(Time, GroupId)>,
+    /// Ended legs, oldest first.
+    lingering: VecDeque<Lingering>,
+    refused_maps: u64,
+    last_refusal: Option<Event>,
+    now: Time,
+}
+
+impl<P: Plane> Control<P> {
+    /// `interface` is where to join when neither the bearer nor the Map's arrival says.
+    pub fn new(plane: P, interface: Option<InterfaceName>, limits: Limits) -> Self {
+        Self {
+            plane,
+            table: TableWriter::default(),
+            limits,
+            interfaces: Interfaces::new(interface),
+            bearers: Bearers::default(),
+            subscriptions: Subscriptions::default(),
+            conversations: BTreeMap::new(),
+            unwanted: BTreeSet::new(),
+            reviews: BTreeSet::new(),
+            lingering: VecDeque::new(),
+            refused_maps: 0,
+            last_refusal: None,
+            now: Time::START,
+        }
+    }
+
+    pub fn table(&self) -> &Arc<Table<P::Sinks>> {
+        self.table.table()
+    }
+
+    /// Tells the time. Call it before any other input.
+    pub fn set_time(&mut self, now: Time) {
+        self.now = self.now.max(now);
+    }
+
+    /// When [`advance`](Self::advance) next has something to do.
+    pub fn deadline(&self) -> Time {
+        let review = self.reviews.first().map(|&(at, _)| at);
+        let release = self.lingering.front().map(|leg| leg.release_at);
+        review.into_iter().chain(release).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Tells the time and does what has come due, each thing at its own time.
+    pub fn advance(&mut self, now: Time) {
+        while self.deadline() <= now && self.deadline() != Time::NEVER {
+            self.set_time(self.deadline());
+            if self.lingering.front().is_some_and(|leg| leg.release_at <= self.now) {
+                self.release_oldest();
+            } else if let Some((_, group)) = self.reviews.pop_first() {
+                self.review(&group);
+            }
+        }
+        self.set_time(now);
+        self.table.reclaim();
+    }
+
+    fn change_route(&mut self, stream: Stream, change: impl FnOnce(&mut Route<P::Sinks>)) {
+        let mut route = self.table.get(stream);
+        change(&mut route);
+        self.table.set(stream, route.clone());
+        self.plane.routed(stream, &route);
+    }
+}

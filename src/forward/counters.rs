@@ -1,0 +1,127 @@
+//! What became of every packet. Each worker has its own counters, which others only read.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A counter with a single writer, which therefore needs no locked instruction.
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+macro_rules! labelled_enum {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $label:literal,)* }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name { $($(#[$doc])* $variant,)* }
+
+        impl $name {
+            pub const ALL: [Self; [$($label),*].len()] = [$(Self::$variant),*];
+
+            /// The name in metrics and JSON.
+            pub fn label(self) -> &'static str {
+                match self { $(Self::$variant => $label,)* }
+            }
+        }
+    };
+}
+
+labelled_enum! {
+    /// Why the gateway did not forward a packet.
+    DropReason {
+        /// No conversation has its stream (TS 24.380 10.3.3).
+        Unassociated = "unassociated",
+        /// It belongs to a group that is not subscribed.
+        Unwanted = "unwanted",
+        /// Several groups share its port and no floor message has named its SSRC.
+        UnknownTalker = "unknown_talker",
+        /// Another leg delivered it first.
+        Duplicate = "duplicate",
+        /// Neither RTP nor RTCP, or subchannel control that cannot be read.
+        Malformed = "malformed",
+        /// The capture or the receive buffer holds only part of it.
+        Truncated = "truncated",
+        /// Subchannel control arrived faster than it could be acted on.
+        ControlBusy = "control_busy",
+        /// Its group has no sink, or its port range is used up.
+        NoSink = "no_sink",
+        /// The sink is not keeping up.
+        SinkFull = "sink_full",
+        /// The sink does not exist or cannot be reached.
+        SinkUnreachable = "sink_unreachable",
+    }
+}
+
+labelled_enum! {
+    /// What a forwarded packet is.
+    PacketKind {
+        Rtp = "rtp",
+        /// Floor control, transmission control and other RTCP.
+        Floor = "floor",
+        /// MCData and FEC.
+        Data = "data",
+    }
+}
+
+/// One worker's counters, or with `u64` a reading of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[repr(align(64))]
+pub struct Counters<C = Counter> {
+    pub received: C,
+    pub forwarded: [C; PacketKind::ALL.len()],
+    pub forwarded_bytes: C,
+    pub consumed: C,
+    /// RTP sequence numbers that were skipped, and those of them that turned up later.
+    pub missed: C,
+    pub recovered: C,
+    pub dropped: [C; DropReason::ALL.len()],
+    /// Sends that had to be repeated without GSO.
+    pub gso_fallbacks: C,
+}
+
+/// A reading of [`Counters`], or the sum of several.
+pub type Totals = Counters<u64>;
+
+impl Counters {
+    #[inline]
+    pub fn count_forwarded(&self, kind: PacketKind, bytes: usize) {
+        self.forwarded[kind as usize].add(1);
+        self.forwarded_bytes.add(bytes as u64);
+    }
+
+    pub fn count_dropped(&self, reason: DropReason) {
+        self.dropped[reason as usize].add(1);
+    }
+}
+
+impl Totals {
+    pub fn sum<'a>(all: impl IntoIterator<Item = &'a Counters>) -> Self {
+        let mut sum = Self::default();
+        for one in all {
+            sum.forwarded.iter_mut().zip(&one.forwarded).for_each(|(sum, one)| *sum += one.get());
+            sum.dropped.iter_mut().zip(&one.dropped).for_each(|(sum, one)| *sum += one.get());
+            sum.forwarded_bytes += one.forwarded_bytes.get();
+            sum.consumed += one.consumed.get();
+            sum.missed += one.missed.get();
+            sum.recovered += one.recovered.get();
+            sum.gso_fallbacks += one.gso_fallbacks.get();
+            sum.received += one.received.get();
+        }
+        sum
+    }
+
+    /// Every reason with its count, zeros included.
+    pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        DropReason::ALL.map(DropReason::label).into_iter().zip(self.dropped)
+    }
+}

@@ -1,0 +1,128 @@
+//! Packets set aside for a moment because their conversation is not yet known.
+//!
+//! A packet right behind a Map or Unmap must see its effect, though another thread applies it. So
+//! the worker fences off the address and group concerned, holds their packets until the control
+//! plane has caught up, and goes on with everything else.
+
+use std::hash::{BuildHasher, Hash};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+
+use super::{Arrival, Batch, Time};
+
+const PACKETS: usize = 4096;
+const BYTES: usize = 1 << 20;
+/// Keys that collide only wait for each other.
+const FENCES: usize = 1 << 14;
+
+/// What a held packet waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Wait {
+    /// The notice with this ticket to be applied.
+    Control(u64),
+    /// A floor message that names its SSRC.
+    Talker,
+}
+
+impl Wait {
+    pub(super) fn limit(self) -> Duration {
+        Duration::from_millis(match self {
+            Self::Control(_) => 100,
+            Self::Talker => 200,
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Held {
+    pub arrival: Arrival,
+    pub wait: Wait,
+    pub deadline: Time,
+}
+
+pub(super) struct Hold {
+    packets: Batch<Held>,
+    /// The other buffer, which takes the packets that stay while the first is gone through.
+    spare: Option<Batch<Held>>,
+    deadline: Time,
+}
+
+impl Hold {
+    pub(super) fn new() -> Self {
+        let batch = || Batch::new(PACKETS, BYTES);
+        Self { packets: batch(), spare: Some(batch()), deadline: Time::NEVER }
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.deadline
+    }
+
+    #[must_use]
+    pub(super) fn push(&mut self, held: Held, datagram: &[u8]) -> bool {
+        // Unknown talkers may be noise, and must leave room for the rest.
+        let stored = !(held.wait == Wait::Talker && self.packets.is_half_full())
+            && self.packets.push(held, datagram);
+        if stored {
+            self.deadline = self.deadline.min(held.deadline);
+        }
+        stored
+    }
+
+    /// Empties the hold. Give the batch back with [`recycle`](Self::recycle).
+    pub(super) fn take(&mut self) -> Option<Batch<Held>> {
+        let spare = self.spare.take()?;
+        self.deadline = Time::NEVER;
+        Some(std::mem::replace(&mut self.packets, spare))
+    }
+
+    pub(super) fn recycle(&mut self, mut batch: Batch<Held>) {
+        batch.clear();
+        self.spare = Some(batch);
+    }
+}
+
+/// What a control message may change.
+#[derive(Clone, Copy, Hash)]
+pub(super) enum Scope<'a> {
+    Address(IpAddr),
+    Group(&'a str),
+}
+
+/// For each [`Scope`], the ticket of the last notice about it.
+pub(super) struct Fences {
+    tickets: Vec<u64>,
+    hasher: RandomState,
+    latest: u64,
+}
+
+impl Fences {
+    pub(super) fn new() -> Self {
+        Self { tickets: vec![0; FENCES], hasher: RandomState::default(), latest: 0 }
+    }
+
+    pub(super) fn raise(&mut self, scope: Scope<'_>, ticket: u64) {
+        let index = self.index(scope);
+        self.tickets[index] = self.tickets[index].max(ticket);
+        self.latest = self.latest.max(ticket);
+    }
+
+    pub(super) fn ticket(&self, scope: Scope<'_>) -> u64 {
+        self.tickets[self.index(scope)]
+    }
+
+    #[inline]
+    pub(super) fn latest(&self) -> u64 {
+        self.latest
+    }
+
+    fn index(&self, scope: Scope<'_>) -> usize {
+        self.hasher.hash_one(scope) as usize % FENCES
+    }
+}

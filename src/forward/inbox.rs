@@ -1,0 +1,90 @@
+//! The wait-free queue on which one worker tells the control plane what it has heard.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rtrb::{Consumer, Producer, RingBuffer};
+
+use super::{Arrival, Call};
+
+/// Enough for every conversation of a large relay box to be mapped in one burst.
+const NOTICES: usize = 10_240;
+const BYTES: usize = 80 * NOTICES;
+
+/// Something for the control plane to act on.
+pub struct Notice {
+    pub arrival: Arrival,
+    pub subject: Subject,
+    length: u16,
+}
+
+pub enum Subject {
+    /// A subchannel control message that is not a mere repeat.
+    Control,
+    /// A floor message that was forwarded.
+    Floor(Arc<Call>),
+    /// The conversation's merge needs a longer memory.
+    FastMerge(Arc<Call>),
+}
+
+/// The worker's end.
+pub(super) struct Outbox {
+    notices: Producer<Notice>,
+    bytes: Producer<u8>,
+    sent: u64,
+    applied: Arc<AtomicU64>,
+}
+
+/// The control plane's end.
+pub struct Inbox {
+    notices: Consumer<Notice>,
+    bytes: Consumer<u8>,
+    message: Vec<u8>,
+    applied: Arc<AtomicU64>,
+}
+
+pub(super) fn pair() -> (Outbox, Inbox) {
+    let (notices, notices_out) = RingBuffer::new(NOTICES);
+    let (bytes, bytes_out) = RingBuffer::new(BYTES);
+    let applied = Arc::new(AtomicU64::new(0));
+    let outbox = Outbox { notices, bytes, sent: 0, applied: applied.clone() };
+    (outbox, Inbox { notices: notices_out, bytes: bytes_out, message: Vec::new(), applied })
+}
+
+impl Outbox {
+    /// The notice's ticket, or `None` if the queue is full.
+    pub(super) fn send(&mut self, arrival: &Arrival, subject: Subject, message: &[u8]) -> Option<u64> {
+        // A flood of floor messages must leave room for Maps.
+        let reserve = if matches!(subject, Subject::Floor(_)) { 4 } else { usize::MAX };
+        if self.notices.slots() <= NOTICES / reserve || self.bytes.slots() <= BYTES / reserve {
+            return None;
+        }
+        let length = message.len().try_into().ok()?;
+        self.bytes.push_entire_slice(message).ok()?;
+        self.notices.push(Notice { arrival: *arrival, subject, length }).ok()?;
+        self.sent += 1;
+        Some(self.sent)
+    }
+
+    /// The ticket of the last notice sent.
+    pub(super) fn sent(&self) -> u64 {
+        self.sent
+    }
+
+    /// The ticket of the last notice whose effects are in the table.
+    pub(super) fn applied(&self) -> u64 {
+        self.applied.load(Ordering::Acquire)
+    }
+}
+
+impl Inbox {
+    /// Hands the next notice and its message to `apply`, then lets the worker know.
+    pub fn apply_next<T>(&mut self, apply: impl FnOnce(&Notice, &[u8]) -> T) -> Option<T> {
+        let notice = self.notices.pop().ok()?;
+        self.message.resize(notice.length.into(), 0);
+        self.bytes.pop_entire_slice(&mut self.message).expect("bytes are queued before their notice");
+        let result = apply(&notice, &self.message);
+        self.applied.fetch_add(1, Ordering::Release);
+        Some(result)
+    }
+}

@@ -1,0 +1,309 @@
+//! The entries of the association table.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU16;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use smallvec::SmallVec;
+
+use super::{Arrival, Merge, Meter, MeterSlot, PacketKind, Tick, Time};
+use crate::wire::floor::MAX_TALKERS;
+use crate::wire::subchannel::Subchannel;
+use crate::wire::{BearerId, GroupId, Service, Ssrc, System};
+
+/// A destination address and port: the key of the table.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stream {
+    /// IPv4 is held in its mapped form, which makes comparing and hashing branch-free.
+    address: [u8; 16],
+    pub port: u16,
+}
+
+impl Stream {
+    #[inline]
+    pub fn new(address: IpAddr, port: u16) -> Self {
+        let address = match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped(),
+            IpAddr::V6(address) => address,
+        };
+        Self { address: address.octets(), port }
+    }
+
+    pub fn address(self) -> IpAddr {
+        Ipv6Addr::from(self.address).to_canonical()
+    }
+
+    /// The same port on the unspecified address of the family.
+    pub fn wildcard(self) -> Self {
+        match self.address() {
+            IpAddr::V4(_) => Self::new(Ipv4Addr::UNSPECIFIED.into(), self.port),
+            IpAddr::V6(_) => Self::new(Ipv6Addr::UNSPECIFIED.into(), self.port),
+        }
+    }
+}
+
+impl Hash for Stream {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u128(u128::from_ne_bytes(self.address) ^ u128::from(self.port) << 32);
+    }
+}
+
+impl From<SocketAddr> for Stream {
+    fn from(address: SocketAddr) -> Self {
+        Self::new(address.ip(), address.port())
+    }
+}
+
+impl From<Stream> for SocketAddr {
+    fn from(stream: Stream) -> Self {
+        Self::new(stream.address(), stream.port)
+    }
+}
+
+impl fmt::Display for Stream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::from(*self).fmt(f)
+    }
+}
+
+impl fmt::Debug for Stream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Stands for an interface name. Unlike the kernel's index it outlives a re-created device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InterfaceId(pub NonZeroU16);
+
+/// The interface and source that a packet must have; `None` admits any.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Filter {
+    pub interface: Option<InterfaceId>,
+    pub source: Option<IpAddr>,
+}
+
+impl Filter {
+    #[inline]
+    pub fn admits(&self, arrival: &Arrival) -> bool {
+        (self.interface.is_none() || self.interface == arrival.interface)
+            && self.source.is_none_or(|source| source == arrival.source)
+    }
+
+    /// Whether some packet would pass both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.interface.zip(other.interface).is_none_or(|(a, b)| a == b)
+            && self.source.zip(other.source).is_none_or(|(a, b)| a == b)
+    }
+}
+
+/// What a port of a subchannel is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Voice or video, with control if that has no port of its own.
+    Media,
+    Control,
+    Audio,
+    Fec,
+    Data,
+}
+
+/// Which of a sink's addresses a packet is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Flow {
+    /// RTP: voice, or the video of an MCVideo conversation.
+    Media,
+    /// Floor control, transmission control and other RTCP.
+    Floor,
+    /// RTP from the audio port of an MCVideo conversation.
+    Audio,
+    /// FEC repair packets, not decoded.
+    Fec,
+    /// MCData payloads, not interpreted.
+    Data,
+}
+
+impl Flow {
+    pub(crate) const ALL: [Self; 5] = [Self::Media, Self::Floor, Self::Audio, Self::Fec, Self::Data];
+
+    #[doc(hidden)]
+    pub fn kind(self) -> PacketKind {
+        match self {
+            Self::Media | Self::Audio => PacketKind::Rtp,
+            Self::Floor => PacketKind::Floor,
+            Self::Fec | Self::Data => PacketKind::Data,
+        }
+    }
+
+    /// Tells senders apart. Audio and video are separate RTP sessions and may share an SSRC.
+    #[inline]
+    pub(crate) fn sender_key(self, ssrc: Ssrc) -> u32 {
+        if self == Self::Audio { ssrc.0 ^ 0x9e37_79b9 } else { ssrc.0 }
+    }
+}
+
+/// What workers know of a conversation.
+pub struct Call {
+    pub group: GroupId,
+    pub meter: MeterSlot,
+}
+
+/// The content of a Map, kept so that a worker can recognise a repeat.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub service: Service,
+    pub system: System,
+    pub bearer: BearerId,
+    pub subchannel: Subchannel,
+}
+
+/// What workers know of one leg of a conversation.
+#[derive(Default)]
+pub struct Leg {
+    /// Tells the leg from the others of its conversation; below 16.
+    pub number: u8,
+    /// `None` unless a Map has described the leg.
+    pub mapping: Option<Mapping>,
+    last_map: AtomicU64,
+    /// SSRCs named by floor control, each below the serial number of that message.
+    talkers: [AtomicU64; MAX_TALKERS],
+    /// What arrived on this leg. A lone leg has none, since the conversation's meter says it all.
+    pub meter: OnceLock<Box<Meter>>,
+}
+
+impl Leg {
+    pub fn new(number: u8, mapping: Option<Mapping>) -> Self {
+        Self { number, mapping, ..Self::default() }
+    }
+
+    pub fn note_map(&self, at: Time) {
+        self.last_map.fetch_max(at.0, Relaxed);
+    }
+
+    pub fn last_map(&self) -> Option<Time> {
+        Some(Time(self.last_map.load(Relaxed))).filter(|&at| at != Time::START)
+    }
+
+    /// Remembers that `ssrc` talks here, in place of its earlier mention or else the oldest.
+    pub(super) fn note_talker(&self, ssrc: Ssrc, serial: u32) {
+        let rank = |slot: &&AtomicU64| match slot.load(Relaxed) {
+            talker if talker != 0 && talker as u32 == ssrc.0 => None,
+            talker => Some(talker),
+        };
+        if let Some(slot) = self.talkers.iter().min_by_key(rank) {
+            slot.store(u64::from(serial) << 32 | u64::from(ssrc.0), Relaxed);
+        }
+    }
+
+    /// The serial number of the last floor message that named `ssrc`.
+    pub(super) fn named_talker(&self, ssrc: Ssrc) -> Option<u32> {
+        let mut talkers = self.talkers.iter().map(|slot| slot.load(Relaxed));
+        talkers.find(|&talker| talker != 0 && talker as u32 == ssrc.0).map(|talker| (talker >> 32) as u32)
+    }
+}
+
+/// The association of one stream with one leg, for packets that arrive in an interval.
+#[derive(Clone)]
+#[repr(C)] // Keeps what every packet reads together.
+pub struct Binding<S> {
+    pub from: Time,
+    /// Inclusive; [`Time::NEVER`] while the leg lasts.
+    pub until: Time,
+    pub call: Arc<Call>,
+    /// `None` for a group that is not subscribed.
+    pub sinks: Option<S>,
+    /// Present while the conversation has, or lately had, more than one leg.
+    pub merge: Option<Arc<Merge>>,
+    pub tick: Tick,
+    pub role: Role,
+    pub filter: Filter,
+    pub control_ssrc: Option<Ssrc>,
+    pub leg: Arc<Leg>,
+}
+
+impl<S> Binding<S> {
+    #[inline]
+    pub fn covers(&self, arrival: &Arrival) -> bool {
+        (self.from..=self.until).contains(&arrival.at) && self.filter.admits(arrival)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.until == Time::NEVER
+    }
+}
+
+/// Everything that is associated with one stream. `S` is how the driver refers to a set of sinks.
+#[derive(Clone)]
+pub struct Route<S> {
+    /// Oldest first.
+    pub bindings: SmallVec<[Binding<S>; 1]>,
+    /// One for each general purpose subchannel at this address.
+    pub general_purpose: Vec<Filter>,
+}
+
+impl<S> Default for Route<S> {
+    fn default() -> Self {
+        Self { bindings: SmallVec::new(), general_purpose: Vec::new() }
+    }
+}
+
+impl<S> Route<S> {
+    pub fn is_empty(&self) -> bool {
+        self.bindings.is_empty() && self.general_purpose.is_empty()
+    }
+
+    /// Whether subchannel control that arrived so is believed. A socket also hears strays: other
+    /// programs' groups, other interfaces and unicast.
+    pub(super) fn is_channel_of(&self, arrival: &Arrival) -> bool {
+        let legs = self.bindings.iter().filter(|b| b.sinks.is_some()).map(|b| &b.filter);
+        self.general_purpose.iter().chain(legs).any(|filter| filter.admits(arrival))
+    }
+
+    /// The conversation of a control message. Only on 5G does its SSRC say anything.
+    pub(super) fn for_control(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Option<&Binding<S>> {
+        let fits = |b: &&Binding<S>| b.control_ssrc.zip(ssrc).is_none_or(|(ours, its)| ours == its);
+        self.bindings.iter().filter(|binding| binding.covers(arrival)).find(fits)
+    }
+
+    /// The conversation of a packet that has only the sender's SSRC to go by.
+    #[inline]
+    pub(super) fn for_sender(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Owner<'_, S> {
+        match self.bindings.as_slice() {
+            [only] if only.covers(arrival) => Owner::Known(only),
+            [] | [_] => Owner::Nobody,
+            _ => self.for_sender_on_shared_port(arrival, ssrc),
+        }
+    }
+
+    fn for_sender_on_shared_port(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Owner<'_, S> {
+        let mut live = self.bindings.iter().filter(|binding| binding.covers(arrival));
+        let Some(first) = live.next() else { return Owner::Nobody };
+        // A group that shared the port until a moment ago keeps its talker's last packets.
+        let shared_with_first = |b: &Binding<S>| {
+            b.control_ssrc.is_some() && b.until > first.from && b.call.group != first.call.group
+        };
+        let claimant = (self.bindings.iter())
+            .filter(|b| b.covers(arrival) || b.filter.admits(arrival) && shared_with_first(b))
+            .filter_map(|b| Some((b.leg.named_talker(ssrc?)?, b)))
+            .max_by_key(|&(serial, _)| serial);
+        match claimant {
+            Some((_, binding)) if binding.covers(arrival) => Owner::Known(binding),
+            Some(_) => Owner::Nobody,
+            None if live.all(|other| Arc::ptr_eq(&other.call, &first.call)) => Owner::Known(first),
+            None => Owner::Undecided,
+        }
+    }
+}
+
+/// Whose packet it is.
+pub(super) enum Owner<'a, S> {
+    Known(&'a Binding<S>),
+    Nobody,
+    /// Floor control has yet to say.
+    Undecided,
+}

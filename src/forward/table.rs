@@ -1,0 +1,124 @@
+//! The lock-free association table.
+//!
+//! It is a hash table whose buckets are atomic pointers to immutable chains. A reader follows one
+//! pointer and never waits; the single writer replaces one chain, at a cost that does not depend on
+//! the size of the table. The writer also keeps each replaced chain until no reader holds it, so
+//! that no worker ever frees memory or closes a socket.
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use arc_swap::{ArcSwapOption, Guard};
+use foldhash::fast::RandomState;
+
+use super::{Route, Stream};
+
+/// One for each conversation that the gateway can hold, so the table never has to grow.
+const BUCKETS: usize = 1 << 16;
+
+#[repr(C)] // The key first, then the binding that a packet needs next.
+struct Node<S> {
+    stream: Stream,
+    route: Route<S>,
+    next: Option<Arc<Node<S>>>,
+}
+
+fn chain<S>(head: &Option<Arc<Node<S>>>) -> impl Iterator<Item = &Node<S>> {
+    std::iter::successors(head.as_deref(), |node| node.next.as_deref())
+}
+
+/// The readers' side.
+pub struct Table<S> {
+    buckets: Box<[ArcSwapOption<Node<S>>]>,
+    /// Seeded at random, since the air chooses the keys.
+    hasher: RandomState,
+    /// Counts the floor messages that named a talker.
+    talker_serial: AtomicU32,
+}
+
+/// The result of a lookup. It keeps what it found alive.
+pub struct Lookup<S>(Guard<Option<Arc<Node<S>>>>, Stream);
+
+impl<S> Lookup<S> {
+    #[inline]
+    pub fn route(&self) -> Option<&Route<S>> {
+        chain(&self.0).find(|node| node.stream == self.1).map(|node| &node.route)
+    }
+}
+
+impl<S> Table<S> {
+    #[inline]
+    pub fn lookup(&self, stream: Stream) -> Lookup<S> {
+        Lookup(self.bucket(stream).load(), stream)
+    }
+
+    #[inline]
+    fn bucket(&self, stream: Stream) -> &ArcSwapOption<Node<S>> {
+        &self.buckets[self.hasher.hash_one(stream) as usize % BUCKETS]
+    }
+
+    pub(super) fn talker_serial(&self) -> u32 {
+        self.talker_serial.load(Ordering::Acquire)
+    }
+
+    /// Call after a talker has been noted under `talker_serial() + 1`.
+    pub(super) fn advance_talker_serial(&self) {
+        self.talker_serial.fetch_add(1, Ordering::Release);
+    }
+}
+
+/// The one writer of a [`Table`].
+pub struct TableWriter<S> {
+    table: Arc<Table<S>>,
+    retired: VecDeque<Arc<Node<S>>>,
+    writes: u64,
+}
+
+impl<S> Default for TableWriter<S> {
+    fn default() -> Self {
+        let table = Table {
+            buckets: std::iter::repeat_with(ArcSwapOption::empty).take(BUCKETS).collect(),
+            hasher: RandomState::default(),
+            talker_serial: AtomicU32::new(0),
+        };
+        Self { table: Arc::new(table), retired: VecDeque::new(), writes: 0 }
+    }
+}
+
+impl<S: Clone> TableWriter<S> {
+    pub fn table(&self) -> &Arc<Table<S>> {
+        &self.table
+    }
+
+    /// A copy of a stream's route, to change and [`set`](Self::set).
+    pub fn get(&self, stream: Stream) -> Route<S> {
+        self.table.lookup(stream).route().cloned().unwrap_or_default()
+    }
+
+    /// Replaces a stream's route. An empty one removes the stream.
+    pub fn set(&mut self, stream: Stream, route: Route<S>) {
+        let bucket = self.table.bucket(stream);
+        let old = bucket.load_full();
+        let others = chain(&old).filter(|node| node.stream != stream).map(|node| (node.stream, node.route.clone()));
+        let new = others
+            .chain((!route.is_empty()).then_some((stream, route)))
+            .fold(None, |next, (stream, route)| Some(Arc::new(Node { stream, route, next })));
+        // The store turns every reader's hold on the old chain into a counted reference.
+        bucket.store(new);
+        self.retired.extend(old);
+        self.writes += 1;
+        self.reclaim();
+    }
+
+    /// Frees the replaced chains that readers have let go of.
+    pub fn reclaim(&mut self) {
+        self.retired.retain(|node| Arc::strong_count(node) > 1);
+    }
+
+    /// How many times the table has changed.
+    pub fn writes(&self) -> u64 {
+        self.writes
+    }
+}
