@@ -12,4 +12,4 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(control, forward, wire);
+internal_modules!(control, forward, net, wire);

@@ -11,8 +11,6 @@ use serde::{Deserialize, Serialize};
 use super::Refusal;
 use crate::forward::{Filter, InterfaceId, Stream};
 
-const MAX_INTERFACES: usize = 4096;
-
 /// The name of a network interface, such as `wwan0`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -104,8 +102,8 @@ impl Interfaces {
     pub(super) fn named(&mut self, name: Option<InterfaceName>) -> Result<Option<Interface>, Refusal> {
         let Some(name) = name else { return Ok(None) };
         let index = self.names.iter().position(|&known| known == name).unwrap_or(self.names.len());
-        if index == MAX_INTERFACES {
-            return Err(Refusal::limit("interface", MAX_INTERFACES, "interface names"));
+        if index == InterfaceId::COUNT {
+            return Err(Refusal::limit("interface", InterfaceId::COUNT, "interface names"));
         } else if index == self.names.len() {
             self.names.push(name);
         }

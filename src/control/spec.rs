@@ -129,6 +129,11 @@ pub struct Limits {
     pub sinks: usize,
 }
 
+impl Limits {
+    /// The highest that `sinks` can be set.
+    pub(crate) const MOST_SINKS: usize = 1024;
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self { conversations: 65_536, bearers: 4096, sinks: 64 }

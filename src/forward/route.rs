@@ -80,6 +80,11 @@ impl fmt::Debug for Stream {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InterfaceId(pub NonZeroU16);
 
+impl InterfaceId {
+    /// How many there can be. They are numbered from 1.
+    pub const COUNT: usize = 4096;
+}
+
 /// The interface and source that a packet must have; `None` admits any.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Filter {

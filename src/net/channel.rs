@@ -1,0 +1,149 @@
+//! The in-process sink. Its buffers are allocated by the receiver, never by a worker.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use crossbeam::queue::ArrayQueue;
+
+use super::sys::{Doorbell, MAX_DATAGRAM};
+use crate::forward::{DropReason, Flow};
+use crate::wire::GroupId;
+
+/// Room for any packet that was not fragmented on an ordinary link.
+const SMALL: usize = 2048;
+const LARGE_BUFFERS: usize = 32;
+
+/// A packet for an in-process sink, exactly as it arrived.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Packet {
+    /// Whose conversation it belongs to.
+    pub group: GroupId,
+    /// What sort of packet it is.
+    pub flow: Flow,
+    /// The UDP payload.
+    pub data: Bytes,
+}
+
+/// Why no packet was received.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RecvError {
+    /// None came in time.
+    #[error("no packet has arrived")]
+    Empty,
+    /// The gateway has stopped and every packet has been taken.
+    #[error("the gateway has stopped")]
+    Closed,
+}
+
+struct Shared {
+    small: ArrayQueue<BytesMut>,
+    large: ArrayQueue<BytesMut>,
+    filled: ArrayQueue<(GroupId, Flow, BytesMut)>,
+    doorbell: Doorbell,
+    closed: AtomicBool,
+}
+
+impl Shared {
+    fn pool(&self, length: usize) -> &ArrayQueue<BytesMut> {
+        if length <= SMALL { &self.small } else { &self.large }
+    }
+}
+
+pub(super) struct PacketSender(Arc<Shared>);
+
+/// The receiving end of an in-process sink.
+///
+/// A receiver that falls behind loses only its own packets. To wait in an event loop, poll the
+/// descriptor from [`AsFd`] and then call [`try_recv`](Self::try_recv) until it fails.
+pub struct PacketReceiver(Arc<Shared>);
+
+pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)> {
+    let pool = |count, size| {
+        let pool = ArrayQueue::new(count);
+        while pool.push(BytesMut::with_capacity(size)).is_ok() {}
+        pool
+    };
+    let shared = Arc::new(Shared {
+        small: pool(capacity, SMALL),
+        large: pool(LARGE_BUFFERS, MAX_DATAGRAM),
+        filled: ArrayQueue::new(capacity + LARGE_BUFFERS),
+        doorbell: Doorbell::new()?,
+        closed: AtomicBool::new(false),
+    });
+    Ok((PacketSender(shared.clone()), PacketReceiver(shared)))
+}
+
+impl PacketSender {
+    /// Queues a packet. The receiver is not woken until [`ring`](Self::ring).
+    pub(super) fn send(&self, group: &GroupId, flow: Flow, packet: &[u8]) -> Result<(), DropReason> {
+        if self.is_closed() {
+            return Err(DropReason::SinkUnreachable);
+        }
+        let mut buffer = self.0.pool(packet.len()).pop().ok_or(DropReason::SinkFull)?;
+        buffer.extend_from_slice(packet);
+        self.0.filled.push((group.clone(), flow, buffer)).map_err(|_| DropReason::SinkFull)
+    }
+
+    pub(super) fn ring(&self) {
+        self.0.doorbell.ring();
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.0.closed.load(Ordering::Acquire)
+    }
+
+    pub(super) fn close(&self) {
+        self.0.closed.store(true, Ordering::Release);
+        self.ring();
+    }
+}
+
+impl PacketReceiver {
+    /// The next packet, if one is waiting.
+    pub fn try_recv(&mut self) -> Result<Packet, RecvError> {
+        let closed = self.0.closed.load(Ordering::Acquire);
+        let next = self.0.filled.pop().or_else(|| {
+            // A packet queued between the first look and this would otherwise be slept on.
+            self.0.doorbell.clear();
+            self.0.filled.pop().inspect(|_| self.0.doorbell.ring())
+        });
+        let Some((group, flow, mut buffer)) = next else {
+            if self.0.closed.load(Ordering::Acquire) {
+                self.0.doorbell.ring();
+            }
+            return Err(if closed { RecvError::Closed } else { RecvError::Empty });
+        };
+        let data = Bytes::copy_from_slice(&buffer);
+        buffer.clear();
+        self.0.pool(data.len()).force_push(buffer);
+        Ok(Packet { group, flow, data })
+    }
+
+    /// Waits for the next packet, for at most `timeout`.
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Packet, RecvError> {
+        let start = Instant::now();
+        loop {
+            match (self.try_recv(), timeout.checked_sub(start.elapsed())) {
+                (Err(RecvError::Empty), Some(left)) => self.0.doorbell.wait(left),
+                (result, _) => return result,
+            }
+        }
+    }
+}
+
+impl AsFd for PacketReceiver {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.doorbell.as_fd()
+    }
+}
+
+impl Drop for PacketReceiver {
+    fn drop(&mut self) {
+        self.0.closed.store(true, Ordering::Release);
+    }
+}

@@ -1,0 +1,279 @@
+//! Collects what a worker forwards in one round, and sends it in as few calls as possible.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use mio::Registry;
+
+use super::backlog::Backlog;
+use super::clock;
+use super::outlets::{Outlet, Sinks, Transport};
+use super::sys::{Envelope, MAX_DATAGRAM, SendBatch};
+use crate::control::Limits;
+use crate::forward::{Arrival, Batch, Binding, Counters, DropReason, Flow, Output, PacketKind, Time};
+
+/// What is collected before it is sent, even if the round is not over.
+const PACKETS: usize = 256;
+const BYTES: usize = 2 * MAX_DATAGRAM;
+const COPIES: usize = 1024;
+const LANES: usize = 64;
+
+/// The kernel's limits on one GSO send.
+const MAX_SEGMENTS: u8 = 64;
+const MAX_GSO_BYTES: usize = 65_000;
+/// How far back to look for a message that a datagram can join.
+const GSO_LOOKBACK: usize = 8;
+const GSO_RETRY: Duration = Duration::from_secs(60);
+
+const END: u16 = u16::MAX;
+
+/// What has become of a packet's copies so far.
+struct Outcome {
+    kind: PacketKind,
+    taken: bool,
+    failure: DropReason,
+}
+
+/// One copy of a packet, in the list of its message.
+#[derive(Clone, Copy)]
+struct Copy {
+    packet: u16,
+    next: u16,
+}
+
+/// Consecutive datagrams for one address, in the list of its lane.
+#[derive(Clone, Copy)]
+struct Message {
+    to: SocketAddr,
+    first: u16,
+    last: u16,
+    count: u8,
+    /// The size of the datagrams that may still join; 0 if none may.
+    segment: usize,
+    previous: u16,
+    next: u16,
+}
+
+/// The messages for one outlet.
+struct Lane {
+    outlet: Arc<Outlet>,
+    first: u16,
+    last: u16,
+    /// Datagrams smaller than this may be sent with GSO.
+    gso_below: usize,
+}
+
+pub struct Egress {
+    counters: Arc<Counters>,
+    gso: bool,
+    packets: Batch<Outcome>,
+    copies: Vec<Copy>,
+    messages: Vec<Message>,
+    lanes: Vec<Lane>,
+    batch: SendBatch,
+    backlog: Backlog,
+}
+
+impl Output<Sinks> for Egress {
+    #[inline]
+    fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
+        if !self.packets.has_room(1, packet.len()) || self.copies.len() >= COPIES || self.lanes.len() >= LANES {
+            self.flush();
+        }
+        let index = self.packets.len() as u16;
+        if !self.packets.push(Outcome { kind: flow.kind(), taken: false, failure: DropReason::NoSink }, packet) {
+            return self.counters.count_dropped(DropReason::Truncated);
+        }
+        for target in binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow as usize]) {
+            let result = match &target.outlet.transport {
+                Transport::Udp(_) => {
+                    self.queue(&target.outlet, target.address, index, packet.len(), flow != Flow::Floor);
+                    continue;
+                }
+                Transport::Unix(_) => self.backlog.send(&target.outlet, packet),
+                Transport::Channel(sender) => {
+                    self.lane(&target.outlet);
+                    sender.send(&binding.call.group, flow, packet)
+                }
+                Transport::Gone => Err(DropReason::SinkUnreachable),
+            };
+            self.packets.label_mut(index.into()).record(&target.outlet, result);
+        }
+    }
+}
+
+impl Outcome {
+    #[inline]
+    fn record(&mut self, outlet: &Outlet, result: Result<(), DropReason>) {
+        match result {
+            Ok(()) => self.taken = true,
+            Err(reason) => {
+                self.failure = reason;
+                outlet.count_drop(reason);
+            }
+        }
+    }
+}
+
+impl Egress {
+    /// `registry` is that of the poll which the owner waits on.
+    pub fn new(counters: Arc<Counters>, registry: Registry, gso: bool) -> Self {
+        Self {
+            counters,
+            gso,
+            packets: Batch::new(PACKETS, BYTES),
+            copies: Vec::with_capacity(COPIES + Limits::MOST_SINKS),
+            messages: Vec::with_capacity(COPIES + Limits::MOST_SINKS),
+            lanes: Vec::with_capacity(LANES + Limits::MOST_SINKS),
+            batch: SendBatch::new(),
+            backlog: Backlog::new(registry),
+        }
+    }
+
+    /// When [`flush`](Self::flush) is next needed for what slow sinks have left waiting.
+    pub fn deadline(&self) -> Time {
+        self.backlog.deadline()
+    }
+
+    pub fn note_writable(&mut self) {
+        self.backlog.writable = true;
+    }
+
+    #[inline]
+    fn lane(&mut self, outlet: &Arc<Outlet>) -> usize {
+        self.lanes.iter().rposition(|lane| Arc::ptr_eq(&lane.outlet, outlet)).unwrap_or_else(|| {
+            let gso_below = match Time(outlet.gso_barred_until.load(Relaxed)) {
+                _ if !self.gso => 0,
+                until if until != Time::START && clock::now() < until => outlet.gso_barred_from.load(Relaxed) as usize,
+                _ => MAX_GSO_BYTES,
+            };
+            self.lanes.push(Lane { outlet: outlet.clone(), first: END, last: END, gso_below });
+            self.lanes.len() - 1
+        })
+    }
+
+    #[inline]
+    fn queue(&mut self, outlet: &Arc<Outlet>, to: SocketAddr, packet: u16, length: usize, may_join: bool) {
+        let lane = self.lane(outlet);
+        let (lane, copy) = (&mut self.lanes[lane], self.copies.len() as u16);
+        self.copies.push(Copy { packet, next: END });
+        let segment = if may_join && length < lane.gso_below { length } else { 0 };
+        // Joining moves a datagram ahead of later messages, so never past floor control.
+        let mut candidate = if segment == 0 { END } else { lane.last };
+        for _ in 0..GSO_LOOKBACK {
+            let Some(message) = self.messages.get_mut(usize::from(candidate)) else { break };
+            if message.to != to && message.segment != 0 {
+                candidate = message.previous;
+                continue;
+            }
+            let has_room = message.count < MAX_SEGMENTS && usize::from(message.count + 1) * length <= MAX_GSO_BYTES;
+            if message.segment != length || !has_room {
+                break;
+            }
+            self.copies[usize::from(message.last)].next = copy;
+            (message.last, message.count) = (copy, message.count + 1);
+            return;
+        }
+        let index = self.messages.len() as u16;
+        self.messages.push(Message { to, first: copy, last: copy, count: 1, segment, previous: lane.last, next: END });
+        match self.messages.get_mut(usize::from(lane.last)) {
+            Some(last) => last.next = index,
+            None => lane.first = index,
+        }
+        lane.last = index;
+    }
+
+    /// Sends everything collected, and counts each packet as forwarded if any sink took it.
+    pub fn flush(&mut self) {
+        self.backlog.drain();
+        let mut lanes = std::mem::take(&mut self.lanes);
+        for lane in lanes.drain(..) {
+            match &lane.outlet.transport {
+                Transport::Channel(sender) => sender.ring(),
+                _ => self.send(&lane.outlet, lane.first),
+            }
+        }
+        self.lanes = lanes;
+        for (outcome, packet) in self.packets.iter() {
+            match outcome.taken {
+                true => self.counters.count_forwarded(outcome.kind, packet.len()),
+                false => self.counters.count_dropped(outcome.failure),
+            }
+        }
+        self.packets.clear();
+        self.copies.clear();
+        self.messages.clear();
+    }
+
+    fn send(&mut self, outlet: &Outlet, mut next: u16) {
+        while let Some(&message) = self.messages.get(usize::from(next)) {
+            let (count, result) = match self.try_send(outlet, next) {
+                Ok(sent) => (sent.max(1), Ok(())),
+                Err(error) if message.count > 1 && is_gso_failure(&error) => {
+                    self.send_singly(outlet, message);
+                    next = message.next;
+                    continue;
+                }
+                // The buffer is as full for the rest as for this one.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => (usize::MAX, Err(DropReason::SinkFull)),
+                Err(error) => (1, Err(reason_for(&error))),
+            };
+            for message in messages(&self.messages, next).take(count) {
+                packets(&self.copies, message).for_each(|packet| self.packets.label_mut(packet).record(outlet, result));
+                next = message.next;
+            }
+        }
+    }
+
+    fn try_send(&mut self, outlet: &Outlet, first: u16) -> io::Result<usize> {
+        let socket = outlet.socket().ok_or(io::ErrorKind::NotConnected)?;
+        let envelopes = messages(&self.messages, first).map(|message| Envelope {
+            to: &message.to,
+            datagrams: packets(&self.copies, message).map(|packet| self.packets.get(packet).1),
+        });
+        self.batch.send(socket.as_fd(), envelopes)
+    }
+
+    /// Nobody retransmits voice, so what GSO refused goes out again without it.
+    #[cold]
+    fn send_singly(&mut self, outlet: &Outlet, message: Message) {
+        self.counters.gso_fallbacks.add(1);
+        outlet.gso_barred_from.store(message.segment as u64, Relaxed);
+        outlet.gso_barred_until.store((clock::now() + GSO_RETRY).0, Relaxed);
+        let Some(socket) = outlet.socket() else { return };
+        for packet in packets(&self.copies, &message) {
+            let sent = socket.send_to(self.packets.get(packet).1, &message.to.into());
+            self.packets.label_mut(packet).record(outlet, sent.map(drop).map_err(|error| reason_for(&error)));
+        }
+    }
+}
+
+fn messages(all: &[Message], first: u16) -> impl Iterator<Item = &Message> {
+    std::iter::successors(all.get(usize::from(first)), |message| all.get(usize::from(message.next)))
+}
+
+/// The indexes of a message's packets.
+fn packets<'a>(copies: &'a [Copy], message: &Message) -> impl ExactSizeIterator<Item = usize> + use<'a> {
+    let mut next = message.first;
+    (0..message.count).map(move |_| {
+        let copy = copies[usize::from(next)];
+        next = copy.next;
+        copy.packet.into()
+    })
+}
+
+/// Whether the device, the path MTU or the kernel rules out GSO.
+fn is_gso_failure(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE))
+}
+
+pub(super) fn reason_for(error: &io::Error) -> DropReason {
+    match error.raw_os_error() {
+        Some(libc::EAGAIN | libc::ENOBUFS | libc::ENOMEM) => DropReason::SinkFull,
+        _ => DropReason::SinkUnreachable,
+    }
+}

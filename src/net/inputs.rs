@@ -1,0 +1,174 @@
+//! The sockets that receive, and which worker reads each.
+//!
+//! Voice is many slow streams, so one socket takes all the groups on a port and a worker gets a
+//! batch from one call. Where another program has the port, each group gets a socket bound to its
+//! own address, which takes nothing that was meant for that program.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use socket2::{Domain, Socket, Type};
+
+use super::memberships::explain;
+use super::sys;
+use super::worker::{InputToken, Worker};
+use crate::control::Channel;
+use crate::forward::Stream;
+
+struct Input {
+    socket: Arc<Socket>,
+    token: InputToken,
+    /// The kernel's running count when it was last read.
+    dropped: u32,
+}
+
+/// The sockets on one port of one family. They all belong to one worker.
+struct Port {
+    worker: usize,
+    /// Whether the socket on the unspecified address takes multicast too.
+    takes_every_group: bool,
+    /// How many joins each stream has.
+    users: HashMap<Stream, usize>,
+    /// By the address that each is bound to.
+    inputs: HashMap<Stream, Result<Input, String>>,
+}
+
+impl Port {
+    fn bound_address(&self, stream: Stream) -> Stream {
+        if self.takes_every_group && stream.address().is_multicast() { stream.wildcard() } else { stream }
+    }
+}
+
+pub struct Inputs {
+    workers: Vec<Worker>,
+    /// By the port's unspecified address.
+    ports: HashMap<Stream, Port>,
+    buffer: usize,
+    granted_buffer: Option<usize>,
+    dropped: u64,
+}
+
+impl Inputs {
+    /// `buffer` is the receive buffer to ask for, in bytes.
+    pub fn new(workers: Vec<Worker>, buffer: usize) -> Self {
+        Self { workers, ports: HashMap::default(), buffer, granted_buffer: None, dropped: 0 }
+    }
+
+    pub fn workers(&self) -> &[Worker] {
+        &self.workers
+    }
+
+    /// The receive buffer that the kernel gave, once a socket has been opened.
+    pub fn granted_buffer(&self) -> Option<usize> {
+        self.granted_buffer
+    }
+
+    /// `scope` is the index of the channel's interface, which a link-local address needs.
+    pub fn open(&mut self, channel: &Channel, scope: u32, near: Stream) {
+        let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
+        let mut port = self.ports.remove(&wildcard).unwrap_or_else(|| {
+            let least_busy = (0..self.workers.len()).min_by_key(|&index| self.workers[index].inputs()).unwrap_or(0);
+            let worker = self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker);
+            let takes_all = stream.address().is_multicast() && !channel.port_is_shared;
+            let whole = takes_all.then(|| self.bind(worker, wildcard, 0, true).ok()).flatten();
+            let takes_every_group = whole.is_some();
+            let inputs = whole.map(|input| (wildcard, Ok(input))).into_iter().collect();
+            Port { worker, takes_every_group, users: HashMap::default(), inputs }
+        });
+        *port.users.entry(stream).or_default() += 1;
+        let (address, worker) = (port.bound_address(stream), port.worker);
+        port.inputs.entry(address).or_insert_with(|| self.bind_own(worker, address, scope));
+        self.ports.insert(wildcard, port);
+    }
+
+    pub fn close(&mut self, channel: &Channel) {
+        let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
+        let Some(port) = self.ports.get_mut(&wildcard) else { return };
+        if let Some(users @ 2..) = port.users.get_mut(&stream) {
+            return *users -= 1;
+        }
+        port.users.remove(&stream);
+        let is_common = port.takes_every_group && port.bound_address(stream) == wildcard;
+        let mut closed = Vec::from_iter((!is_common).then(|| port.inputs.remove(&stream)).flatten());
+        let worker = port.worker;
+        if port.users.is_empty() {
+            closed.extend(self.ports.remove(&wildcard).into_iter().flat_map(|port| port.inputs.into_values()));
+        }
+        for mut input in closed.into_iter().flatten() {
+            self.dropped += input.newly_dropped();
+            self.workers[worker].remove(input.token, &input.socket);
+        }
+    }
+
+    pub fn fault(&self, channel: &Channel) -> Option<String> {
+        let port = self.ports.get(&channel.stream.wildcard())?;
+        port.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
+    }
+
+    /// Tries again the sockets that could not be opened.
+    pub fn retry(&mut self) {
+        let mut ports = std::mem::take(&mut self.ports);
+        for port in ports.values_mut() {
+            for (&address, input) in port.inputs.iter_mut().filter(|(_, input)| input.is_err()) {
+                *input = self.bind_own(port.worker, address, 0);
+            }
+        }
+        self.ports = ports;
+    }
+
+    /// How many datagrams the kernel has dropped at these sockets, closed ones included.
+    pub fn kernel_drops(&mut self) -> u64 {
+        let inputs = self.ports.values_mut().flat_map(|port| port.inputs.values_mut().flatten());
+        self.dropped += inputs.map(Input::newly_dropped).sum::<u64>();
+        self.dropped
+    }
+
+    /// Lets the workers finish what has arrived, and ends them.
+    pub fn stop(&mut self) {
+        self.kernel_drops();
+        self.workers.iter_mut().for_each(Worker::stop);
+        self.ports.clear();
+    }
+
+    fn bind_own(&mut self, worker: usize, address: Stream, scope: u32) -> Result<Input, String> {
+        self.bind(worker, address, scope, false).map_err(|error| format!("cannot bind {address}: {}", explain(&error)))
+    }
+
+    fn bind(&mut self, worker: usize, stream: Stream, scope: u32, every_group: bool) -> io::Result<Input> {
+        let mut address = SocketAddr::from(stream);
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        let takes_multicast = every_group || address.ip().is_multicast();
+        if let SocketAddr::V6(address) = &mut address {
+            socket.set_only_v6(true)?;
+            address.set_scope_id(if is_link_scoped(stream.address()) { scope } else { 0 });
+            if !takes_multicast {
+                socket.set_multicast_all_v6(false)?;
+            }
+        } else if !takes_multicast {
+            socket.set_multicast_all_v4(false)?;
+        }
+        sys::enable_arrival_details(&socket, address.is_ipv4())?;
+        self.granted_buffer = Some(sys::set_receive_buffer(&socket, self.buffer)?);
+        // A bind to every address must fail if anyone has the port, yet let others in later.
+        socket.set_reuse_address(!every_group)?;
+        socket.bind(&address.into())?;
+        socket.set_reuse_address(true)?;
+        let socket = Arc::new(socket);
+        let token = self.workers[worker].add(socket.clone(), stream.port)?;
+        Ok(Input { socket, token, dropped: 0 })
+    }
+}
+
+fn is_link_scoped(address: IpAddr) -> bool {
+    let IpAddr::V6(address) = address else { return false };
+    address.is_unicast_link_local() || address.is_multicast() && address.segments()[0] & 0xf <= 2
+}
+
+impl Input {
+    fn newly_dropped(&mut self) -> u64 {
+        let total = sys::dropped_packets(&self.socket).unwrap_or(self.dropped);
+        total.wrapping_sub(std::mem::replace(&mut self.dropped, total)).into()
+    }
+}

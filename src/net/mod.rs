@@ -1,0 +1,22 @@
+//! Sockets, memberships, link events, workers and sinks. Linux only.
+
+mod backlog;
+mod channel;
+pub mod clock;
+mod egress;
+mod inputs;
+mod links;
+mod memberships;
+mod outlets;
+#[allow(unsafe_code)]
+mod sys;
+mod worker;
+
+pub use channel::{Packet, PacketReceiver, RecvError};
+pub use egress::Egress;
+pub use inputs::Inputs;
+pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
+pub use memberships::Memberships;
+pub use outlets::{OutletDrops, Outlets, Sinks};
+pub use sys::{Doorbell, raise_file_limit, set_multicast_interface};
+pub use worker::{Worker, WorkerSetup};

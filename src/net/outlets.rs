@@ -1,0 +1,269 @@
+//! The sockets that send to sinks.
+//!
+//! Sinks on one host share a socket, so that their packets go out in one call. Sinks on different
+//! hosts do not, because packets for a host that fails to answer ARP fill the socket's buffer.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use foldhash::HashMap;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::channel::{self, PacketReceiver, PacketSender};
+use super::links::LinkState;
+use super::memberships::explain;
+use super::sys;
+use crate::control::{InterfaceName, Sink, SinkAddress};
+use crate::forward::{DropReason, Flow};
+
+/// Beyond this many outlets, further hosts share one socket for each set of options.
+const MAX_OWN_SOCKETS: usize = 1024;
+const SEND_BUFFER: usize = 1 << 20;
+
+/// A conversation's sinks, each with a target for every [`Flow`].
+pub type Sinks = Arc<[[Target; Flow::ALL.len()]]>;
+
+pub struct Target {
+    pub(super) outlet: Arc<Outlet>,
+    /// Meaningful for UDP only.
+    pub(super) address: SocketAddr,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct UdpOptions {
+    /// `None` for multicast, which never waits for a neighbour, and for the shared socket.
+    host: Option<IpAddr>,
+    is_ipv4: bool,
+    is_multicast: bool,
+    pub ttl: Option<u8>,
+    pub dscp: Option<u8>,
+    pub interface: Option<InterfaceName>,
+    pub loopback: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Key {
+    Udp(UdpOptions),
+    Unix(PathBuf),
+    Channel(u64),
+}
+
+pub(super) enum Transport {
+    Udp(UdpOptions),
+    Unix(SockAddr),
+    Channel(PacketSender),
+    /// A channel that has been closed, or a path that cannot be one.
+    Gone,
+}
+
+pub(super) struct Outlet {
+    pub transport: Transport,
+    socket: OnceLock<Socket>,
+    /// False while the socket or its interface is missing.
+    usable: AtomicBool,
+    /// Until when GSO is not tried again after a failure, and from what segment size.
+    pub gso_barred_until: AtomicU64,
+    pub gso_barred_from: AtomicU64,
+    full: AtomicU64,
+    unreachable: AtomicU64,
+}
+
+/// The copies that one destination has not taken.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OutletDrops {
+    /// A host, a socket path or a channel.
+    pub destination: String,
+    pub full: u64,
+    pub unreachable: u64,
+}
+
+impl Outlet {
+    fn new(transport: Transport) -> Self {
+        let zero = AtomicU64::default;
+        Self {
+            transport,
+            socket: OnceLock::new(),
+            usable: AtomicBool::new(false),
+            gso_barred_until: zero(),
+            gso_barred_from: zero(),
+            full: zero(),
+            unreachable: zero(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn socket(&self) -> Option<&Socket> {
+        self.socket.get().filter(|_| self.usable.load(Relaxed))
+    }
+
+    pub(super) fn count_drop(&self, reason: DropReason) {
+        if reason == DropReason::SinkFull { &self.full } else { &self.unreachable }.fetch_add(1, Relaxed);
+    }
+
+    /// Opens the socket if it is not yet open, and aims it at the interface as that now is.
+    fn prepare(&self) -> io::Result<()> {
+        let result = (|| {
+            let socket = match (self.socket.get(), &self.transport) {
+                (Some(socket), _) => socket,
+                (None, Transport::Udp(options)) => options.open().map(|new| self.socket.get_or_init(|| new))?,
+                (None, Transport::Unix(_)) => open(Domain::UNIX).map(|new| self.socket.get_or_init(|| new))?,
+                (None, Transport::Channel(_) | Transport::Gone) => return Ok(()),
+            };
+            let Transport::Udp(options @ UdpOptions { interface: Some(name), .. }) = &self.transport else {
+                return Ok(());
+            };
+            let missing = || io::Error::other(format!("interface {name} does not exist"));
+            let index = LinkState::of(*name)?.ok_or_else(missing)?.index;
+            let aim = if options.is_multicast { sys::set_multicast_interface } else { sys::set_unicast_interface };
+            aim(socket, options.is_ipv4, index)
+        })();
+        self.usable.store(result.is_ok(), Relaxed);
+        result
+    }
+}
+
+fn open(domain: Domain) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
+    socket.set_send_buffer_size(SEND_BUFFER)?;
+    Ok(socket)
+}
+
+impl UdpOptions {
+    fn open(&self) -> io::Result<Socket> {
+        let any: IpAddr = if self.is_ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let any = SocketAddr::new(any, 0);
+        let socket = open(Domain::for_address(any))?;
+        // Nothing reads this socket, so whatever a sink sends back must not pile up.
+        socket.set_recv_buffer_size(0)?;
+        let (ttl, class) = (self.ttl.map(u32::from), u32::from(self.dscp.unwrap_or(0)) << 2);
+        if self.is_ipv4 {
+            let set_ttl = if self.is_multicast { Socket::set_multicast_ttl_v4 } else { Socket::set_ttl_v4 };
+            ttl.map_or(Ok(()), |ttl| set_ttl(&socket, ttl))?;
+            socket.set_tos_v4(class)?;
+            socket.set_multicast_loop_v4(self.loopback)?;
+        } else {
+            let set_ttl = if self.is_multicast { Socket::set_multicast_hops_v6 } else { Socket::set_unicast_hops_v6 };
+            ttl.map_or(Ok(()), |ttl| set_ttl(&socket, ttl))?;
+            socket.set_tclass_v6(class)?;
+            socket.set_multicast_loop_v6(self.loopback)?;
+            socket.set_only_v6(true)?;
+        }
+        socket.bind(&any.into())?;
+        Ok(socket)
+    }
+}
+
+impl Key {
+    fn destination(&self) -> String {
+        match self {
+            Self::Udp(UdpOptions { host: Some(host), .. }) => host.to_string(),
+            Self::Udp(UdpOptions { is_multicast: true, .. }) => "multicast".into(),
+            Self::Udp(_) => "other hosts".into(),
+            Self::Unix(path) => SinkAddress::Unix(path.clone()).to_string(),
+            Self::Channel(number) => SinkAddress::Channel(*number).to_string(),
+        }
+    }
+}
+
+/// Every outlet. It keeps those that are not in use for a while, so that a sink sees the same
+/// source port from one call to the next.
+#[derive(Default)]
+pub struct Outlets {
+    outlets: HashMap<Key, Arc<Outlet>>,
+    sweep_at: usize,
+    channels: u64,
+}
+
+impl Outlets {
+    pub fn open(&mut self, sinks: &[Sink]) -> Sinks {
+        sinks.iter().map(|sink| Flow::ALL.map(|flow| self.target(sink, sink.address(flow)))).collect()
+    }
+
+    pub fn open_channel(&mut self, capacity: usize) -> io::Result<(SinkAddress, PacketReceiver)> {
+        let (sender, receiver) = channel::pair(capacity)?;
+        self.channels += 1;
+        self.insert(Key::Channel(self.channels), Transport::Channel(sender));
+        Ok((SinkAddress::Channel(self.channels), receiver))
+    }
+
+    /// Follows interfaces that have changed, and retries sockets that could not be opened.
+    pub fn refresh(&self) {
+        for outlet in self.outlets.values() {
+            // A failure was logged when the outlet was made, and shows in its drops.
+            let _ = outlet.prepare();
+        }
+    }
+
+    pub fn close_channels(&self) {
+        for outlet in self.outlets.values() {
+            if let Transport::Channel(sender) = &outlet.transport {
+                sender.close();
+            }
+        }
+    }
+
+    /// The destinations that have lost something.
+    pub fn drops(&self) -> impl Iterator<Item = OutletDrops> {
+        self.outlets.iter().filter_map(|(key, outlet)| {
+            let (full, unreachable) = (outlet.full.load(Relaxed), outlet.unreachable.load(Relaxed));
+            (full + unreachable > 0).then(|| OutletDrops { destination: key.destination(), full, unreachable })
+        })
+    }
+
+    fn target(&mut self, sink: &Sink, address: &SinkAddress) -> Target {
+        let mut to = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+        let key = match address {
+            SinkAddress::Udp(address) | SinkAddress::UdpRange(address, _) => {
+                to = *address;
+                to.set_ip(address.ip().to_canonical());
+                let own = UdpOptions {
+                    host: Some(to.ip()).filter(|host| !host.is_multicast()),
+                    is_ipv4: to.is_ipv4(),
+                    is_multicast: to.ip().is_multicast(),
+                    ttl: sink.ttl,
+                    dscp: sink.dscp,
+                    interface: sink.interface,
+                    loopback: sink.loopback.unwrap_or(true),
+                };
+                let has_room = self.outlets.len() < MAX_OWN_SOCKETS || self.outlets.contains_key(&Key::Udp(own));
+                Key::Udp(if has_room { own } else { UdpOptions { host: None, ..own } })
+            }
+            SinkAddress::Unix(path) => Key::Unix(path.clone()),
+            SinkAddress::Channel(number) => Key::Channel(*number),
+        };
+        let outlet = self.outlets.get(&key).cloned().unwrap_or_else(|| {
+            let transport = match &key {
+                Key::Udp(options) => Transport::Udp(*options),
+                Key::Unix(path) => unix_address(path).map_or(Transport::Gone, Transport::Unix),
+                Key::Channel(_) => Transport::Gone,
+            };
+            self.insert(key, transport)
+        });
+        Target { outlet, address: to }
+    }
+
+    fn insert(&mut self, key: Key, transport: Transport) -> Arc<Outlet> {
+        if self.outlets.len() >= self.sweep_at {
+            let awaits_use = |outlet: &Outlet| matches!(&outlet.transport, Transport::Channel(s) if !s.is_closed());
+            self.outlets.retain(|_, outlet| Arc::strong_count(outlet) > 1 || awaits_use(outlet));
+            self.sweep_at = self.outlets.len() * 5 / 4 + 64;
+        }
+        let outlet = Arc::new(Outlet::new(transport));
+        if let Err(error) = outlet.prepare() {
+            tracing::warn!("cannot send to {:?} yet: {}", key.destination(), explain(&error));
+        }
+        self.outlets.insert(key, outlet.clone());
+        outlet
+    }
+}
+
+fn unix_address(path: &std::path::Path) -> io::Result<SockAddr> {
+    match path.as_os_str().as_bytes() {
+        [b'@', name @ ..] => SockAddr::unix(std::ffi::OsStr::from_bytes(&[&[0], name].concat())),
+        _ => SockAddr::unix(path),
+    }
+}

@@ -1,0 +1,138 @@
+//! The system calls that the standard library and socket2 lack. All `unsafe` code is here.
+
+mod address;
+mod options;
+mod receive;
+mod send;
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, RawFd};
+use std::time::Duration;
+
+pub use options::{
+    dropped_packets, enable_arrival_details, membership, set_multicast_interface, set_receive_buffer,
+    set_unicast_interface,
+};
+pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
+pub use send::{Envelope, SendBatch};
+
+fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// A C structure in which every bit pattern, and so all zeros, is valid.
+///
+/// # Safety
+///
+/// The type must hold only integers and raw pointers.
+unsafe trait Plain: Sized {
+    fn zeroed() -> Self {
+        // SAFETY: the implementer vouches that zeros are a valid value.
+        unsafe { MaybeUninit::zeroed().assume_init() }
+    }
+}
+
+macro_rules! plain {
+    ($($name:ty),*) => {$(
+        // SAFETY: libc defines it with integers and raw pointers alone.
+        unsafe impl Plain for $name {}
+    )*};
+}
+
+plain!(
+    libc::group_req,
+    libc::group_source_req,
+    libc::ifreq,
+    libc::mmsghdr,
+    libc::rlimit,
+    libc::sockaddr_in6,
+    libc::timespec
+);
+
+#[allow(clippy::useless_conversion, reason = "the fields are narrower on 32-bit targets")]
+fn nanoseconds(time: libc::timespec) -> i64 {
+    i64::from(time.tv_sec).wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into())
+}
+
+/// Reads a clock, in nanoseconds.
+#[inline]
+pub fn clock(id: libc::clockid_t) -> i64 {
+    let mut time = libc::timespec::zeroed();
+    // SAFETY: `time` is writable. On failure it stays zero.
+    unsafe { libc::clock_gettime(id, &mut time) };
+    nanoseconds(time)
+}
+
+/// An interface's index, and whether it is up. `socket` is any socket.
+pub fn interface(socket: BorrowedFd<'_>, name: &str) -> io::Result<(u32, bool)> {
+    let mut request = libc::ifreq::zeroed();
+    let name = CString::new(name)?;
+    let terminated = request.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
+    terminated.zip(name.as_bytes()).for_each(|(to, &from)| *to = from as libc::c_char);
+    // SAFETY: both requests take an `ifreq` with a terminated name, and each fills in the member
+    // of the union that is read after it.
+    unsafe {
+        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFINDEX as _, &mut request))?;
+        let index = request.ifr_ifru.ifru_ifindex as u32;
+        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFFLAGS as _, &mut request))?;
+        Ok((index, i32::from(request.ifr_ifru.ifru_flags) & libc::IFF_UP != 0))
+    }
+}
+
+/// Raises this process's limit on open files as far as needs no privilege, and returns it.
+#[allow(clippy::useless_conversion, reason = "the limit is narrower on 32-bit targets")]
+pub fn raise_file_limit() -> io::Result<u64> {
+    let mut limit = libc::rlimit::zeroed();
+    // SAFETY: `limit` is writable.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
+    limit.rlim_cur = limit.rlim_max;
+    // SAFETY: `limit` is initialised.
+    check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) })?;
+    Ok(limit.rlim_cur.into())
+}
+
+/// Wakes another thread without taking a lock. It is readable from a ring until it is cleared.
+#[derive(Debug)]
+pub struct Doorbell(File);
+
+impl Doorbell {
+    pub fn new() -> io::Result<Self> {
+        // SAFETY: the call takes no pointers.
+        let fd = check(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
+        // SAFETY: the descriptor is new and has no other owner.
+        Ok(Self(unsafe { File::from_raw_fd(fd) }))
+    }
+
+    pub fn ring(&self) {
+        // It fails only when the count is at its maximum, and so already readable.
+        let _ = (&self.0).write(&1u64.to_ne_bytes());
+    }
+
+    pub fn clear(&self) {
+        // It fails only when there is nothing to clear.
+        let _ = (&self.0).read(&mut [0; 8]);
+    }
+
+    /// Waits for a ring, for at most `timeout`. It may return early.
+    pub fn wait(&self, timeout: Duration) {
+        let mut poll = libc::pollfd { fd: self.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        let milliseconds = timeout.as_micros().div_ceil(1000).try_into().unwrap_or(i32::MAX);
+        // SAFETY: `poll` is the one entry that the count says.
+        unsafe { libc::poll(&mut poll, 1, milliseconds) };
+    }
+}
+
+impl AsFd for Doorbell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl AsRawFd for Doorbell {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

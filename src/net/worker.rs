@@ -1,0 +1,287 @@
+//! A thread that reads its sockets, forwards, and sends once per wake-up.
+//!
+//! A conversation's media and control come on different sockets, yet an Unmap must fall between
+//! the right two packets. So packets are taken in order of the kernel's timestamps, and one waits
+//! for the next round if another socket may still hold an earlier one.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam::queue::SegQueue;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token, Waker};
+use socket2::Socket;
+
+use super::clock::{self, Moment};
+use super::egress::Egress;
+use super::links::InterfaceIndexes;
+use super::outlets::Sinks;
+use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
+use crate::forward::{Arrival, Batch, Counters, DropReason, Forwarder, Inbox, Stream, Table, Time};
+
+const WAKER: Token = Token(usize::MAX);
+/// A stalled sink can take more.
+pub(super) const WRITABLE: Token = Token(usize::MAX - 1);
+
+/// The most that is read before any of it is forwarded.
+const ROUND_PACKETS: usize = 1024;
+const ROUND_BYTES: usize = 256 << 10;
+/// How many rounds a flooded socket can keep the others' packets waiting.
+const MAX_WAITING_ROUNDS: u32 = 16;
+/// How long a stopping worker goes on with what has arrived.
+const DRAIN_TIME: Duration = Duration::from_millis(500);
+
+pub struct WorkerSetup {
+    pub table: Arc<Table<Sinks>>,
+    pub interfaces: Arc<InterfaceIndexes>,
+    /// Rung when there is something in the [`Inbox`].
+    pub control: Arc<Doorbell>,
+    pub gso: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct InputToken(usize);
+
+enum Command {
+    Set(InputToken, Option<Input>),
+    Stop,
+}
+
+/// The control plane's handle on a worker thread.
+pub struct Worker {
+    pub counters: Arc<Counters>,
+    commands: Arc<SegQueue<Command>>,
+    registry: Registry,
+    waker: Waker,
+    thread: Option<JoinHandle<()>>,
+    tokens: usize,
+    free_tokens: Vec<InputToken>,
+}
+
+impl Worker {
+    pub fn spawn(number: usize, setup: WorkerSetup) -> io::Result<(Self, Inbox)> {
+        let poll = Poll::new()?;
+        let (registry, waker) = (poll.registry().try_clone()?, Waker::new(poll.registry(), WAKER)?);
+        let (counters, commands) = (Arc::new(Counters::default()), Arc::new(SegQueue::new()));
+        let (forwarder, inbox) = Forwarder::new(setup.table.clone(), counters.clone());
+        let shared = (counters.clone(), commands.clone(), registry.try_clone()?);
+        let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+            let (counters, commands, registry) = shared;
+            let batch = || Batch::new(ROUND_PACKETS + RECEIVE_BATCH, ROUND_BYTES + RECEIVE_BATCH * MAX_DATAGRAM);
+            Loop {
+                events: Events::with_capacity(ROUND_PACKETS),
+                egress: Egress::new(counters, registry, setup.gso),
+                inputs: Vec::new(),
+                ready: VecDeque::new(),
+                scratch: ReceiveBatch::new(),
+                arrived: batch(),
+                waiting: batch(),
+                waiting_rounds: 0,
+                notices_rung: 0,
+                stop_at: Time::NEVER,
+                poll,
+                commands,
+                forwarder,
+                setup,
+            }
+            .run();
+        })?;
+        Ok((Self { counters, commands, registry, waker, thread: Some(thread), tokens: 0, free_tokens: Vec::new() }, inbox))
+    }
+
+    pub fn wake(&self) {
+        // It fails only if the thread has gone.
+        let _ = self.waker.wake();
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+
+    pub(super) fn inputs(&self) -> usize {
+        self.tokens - self.free_tokens.len()
+    }
+
+    pub(super) fn add(&mut self, socket: Arc<Socket>, port: u16) -> io::Result<InputToken> {
+        let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
+        self.tokens = self.tokens.max(token.0 + 1);
+        let input = Input { socket: socket.clone(), port, latest: Time::START, readiness: Readiness::Drained };
+        // The worker takes its commands before its events, so it need not be woken for this.
+        self.commands.push(Command::Set(token, Some(input)));
+        let registered = self.registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(token.0), Interest::READABLE);
+        registered.inspect_err(|_| self.remove(token, &socket)).map(|()| token)
+    }
+
+    pub(super) fn remove(&mut self, token: InputToken, socket: &Socket) {
+        // It fails only if the socket was never registered.
+        let _ = self.registry.deregister(&mut SourceFd(&socket.as_raw_fd()));
+        self.commands.push(Command::Set(token, None));
+        self.free_tokens.push(token);
+        self.wake();
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.commands.push(Command::Stop);
+        self.wake();
+        if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
+            tracing::error!("a worker had panicked");
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+struct Input {
+    socket: Arc<Socket>,
+    port: u16,
+    /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
+    latest: Time,
+    readiness: Readiness,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Readiness {
+    Drained,
+    /// The last poll reported it, so its first packet was there by then.
+    Reported,
+    Backlogged,
+}
+
+struct Loop {
+    setup: WorkerSetup,
+    poll: Poll,
+    events: Events,
+    commands: Arc<SegQueue<Command>>,
+    inputs: Vec<Option<Input>>,
+    /// The inputs that are not drained, in turn.
+    ready: VecDeque<usize>,
+    scratch: ReceiveBatch,
+    arrived: Batch<Arrival>,
+    waiting: Batch<Arrival>,
+    waiting_rounds: u32,
+    forwarder: Forwarder<Sinks>,
+    egress: Egress,
+    notices_rung: u64,
+    stop_at: Time,
+}
+
+impl Loop {
+    fn run(mut self) {
+        // A thread's first lookup allocates its entry in the readers' list.
+        drop(self.setup.table.lookup(Stream::new([0; 4].into(), 0)));
+        loop {
+            let polled_at = clock::now();
+            let is_stopping = self.stop_at != Time::NEVER;
+            self.wait(polled_at);
+            if is_stopping && (self.ready.is_empty() && self.arrived.is_empty() || polled_at > self.stop_at) {
+                break;
+            }
+            let moment = Moment::now();
+            let complete_until = self.gather(polled_at, moment);
+            self.forward(complete_until, moment.now);
+        }
+        self.forward(Time::NEVER, clock::now());
+        self.forwarder.finish(&mut self.egress);
+        self.egress.flush();
+    }
+
+    fn wait(&mut self, now: Time) {
+        let has_work = !self.ready.is_empty() || !self.arrived.is_empty() || self.stop_at != Time::NEVER;
+        let deadline = if has_work { now } else { self.forwarder.deadline().min(self.egress.deadline()) };
+        // The only error that polling can give is an interruption.
+        let _ = self.poll.poll(&mut self.events, (deadline != Time::NEVER).then(|| deadline - now));
+        while let Some(command) = self.commands.pop() {
+            match command {
+                Command::Set(InputToken(token), input) => {
+                    self.inputs.resize_with(self.inputs.len().max(token + 1), || None);
+                    self.ready.reserve(self.inputs.len());
+                    self.ready.retain(|&other| other != token);
+                    self.inputs[token] = input;
+                }
+                Command::Stop => self.stop_at = clock::now() + DRAIN_TIME,
+            }
+        }
+        for token in self.events.iter().map(|event| event.token()) {
+            if token == WRITABLE {
+                self.egress.note_writable();
+            } else if let Some(Some(input)) = self.inputs.get_mut(token.0)
+                && input.readiness == Readiness::Drained
+            {
+                input.readiness = Readiness::Reported;
+                self.ready.push_back(token.0);
+            }
+        }
+    }
+
+    /// Reads a batch from each ready socket. Returns a time up to which nothing is left unread.
+    fn gather(&mut self, polled_at: Time, moment: Moment) -> Time {
+        let (mut known_until, mut unread_from) = (polled_at, Time::NEVER);
+        // No packet can be from later than this, unless the wall clock has just been set back.
+        let latest_possible = moment.now + Duration::from_millis(20);
+        for _ in 0..self.ready.len() {
+            if !self.can_read() {
+                return Time::NEVER;
+            }
+            let Some(token) = self.ready.pop_front() else { break };
+            let Some(input) = &mut self.inputs[token] else { continue };
+            let mut reported = std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
+            let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
+            let may_have_more = datagrams.len() == RECEIVE_BATCH;
+            for datagram in datagrams {
+                let stamped = datagram.timestamp.map(|timestamp| moment.arrival(timestamp));
+                input.latest = input.latest.max(stamped.filter(|&at| at < latest_possible).unwrap_or(moment.now));
+                if std::mem::take(&mut reported) {
+                    known_until = known_until.max(input.latest);
+                }
+                let arrival = datagram.destination.filter(|_| !datagram.truncated).map(|destination| Arrival {
+                    at: input.latest,
+                    stream: Stream::new(destination, input.port),
+                    source: datagram.source,
+                    interface: self.setup.interfaces.id(datagram.interface_index),
+                });
+                if !arrival.is_some_and(|arrival| self.arrived.push(arrival, datagram.payload)) {
+                    self.forwarder.reject(DropReason::Truncated);
+                }
+            }
+            if may_have_more {
+                input.readiness = Readiness::Backlogged;
+                self.ready.push_back(token);
+                unread_from = unread_from.min(input.latest);
+            }
+        }
+        known_until.min(unread_from)
+    }
+
+    fn can_read(&self) -> bool {
+        self.arrived.has_room(RECEIVE_BATCH, RECEIVE_BATCH * MAX_DATAGRAM)
+    }
+
+    fn forward(&mut self, complete_until: Time, now: Time) {
+        let is_overdue = self.waiting_rounds >= MAX_WAITING_ROUNDS || !self.can_read();
+        self.forwarder.resume(now, &mut self.egress);
+        self.arrived.sort_by_key(|arrival| arrival.at);
+        for (arrival, datagram) in self.arrived.iter() {
+            if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram) {
+                self.forwarder.forward(arrival, datagram, &mut self.egress);
+            }
+        }
+        self.arrived.clear();
+        self.waiting_rounds = if self.waiting.is_empty() { 0 } else { self.waiting_rounds + 1 };
+        if !self.waiting.is_empty() {
+            std::mem::swap(&mut self.arrived, &mut self.waiting);
+        }
+        if self.notices_rung != self.forwarder.notices_sent() {
+            self.notices_rung = self.forwarder.notices_sent();
+            self.setup.control.ring();
+        }
+        self.egress.flush();
+    }
+}
