@@ -4,6 +4,7 @@ pub mod app;
 pub mod floor;
 pub mod hex;
 mod ids;
+pub mod ip;
 pub mod rtp;
 pub mod subchannel;
 pub mod subchannel_control;
