@@ -116,8 +116,7 @@ impl<'a> Message<'a> {
         let name = if self.video { Name::TRANSMISSION } else { Name::FLOOR };
         let ack = if self.ack_required { ACK_REQUIRED } else { 0 };
         let with_spare = |ssrc: Ssrc| [&ssrc.0.to_be_bytes()[..], &[0, 0]].concat();
-        let users = self.granted_users.iter().flat_map(|user| [user.len() as u8].into_iter().chain(user.bytes()));
-        let users: Vec<u8> = [self.granted_users.len() as u8].into_iter().chain(users).collect();
+        let users = list_of_users(&self.granted_users);
         let ssrcs = self.granted_ssrcs.iter().flat_map(|ssrc| ssrc.0.to_be_bytes());
         let ssrcs: Vec<u8> = [self.granted_ssrcs.len() as u8, 0].into_iter().chain(ssrcs).collect();
         Writer::new(out, name, subtype(self.video, self.change) | ack, Some(ssrc))
@@ -142,6 +141,20 @@ fn subtype(video: bool, change: Change) -> u8 {
     }
 }
 
+/// As many as fit in one field.
+fn list_of_users(users: &[&str]) -> Vec<u8> {
+    let mut value = vec![0];
+    for user in users {
+        if value.len() + 1 + user.len() > usize::from(u8::MAX) {
+            break;
+        }
+        value[0] += 1;
+        value.push(user.len() as u8);
+        value.extend(user.bytes());
+    }
+    value
+}
+
 fn users(mut value: &[u8]) -> Option<ArrayVec<&str, MAX_TALKERS>> {
     let count = usize::from(*value.split_off_first()?);
     let mut users = ArrayVec::new();
@@ -152,9 +165,11 @@ fn users(mut value: &[u8]) -> Option<ArrayVec<&str, MAX_TALKERS>> {
     Some(users)
 }
 
-/// Implementations put either one spare octet or two after the count.
+/// Implementations put either one spare octet or two after the count. One leaves out the field's
+/// length, so that its spare octets look like a count of zero and its SSRCs like further fields.
 fn ssrcs(value: &[u8]) -> Option<ArrayVec<Ssrc, MAX_TALKERS>> {
-    let start = value.len().checked_sub(4 * usize::from(*value.first()?))?;
+    let count = *value.first().filter(|&&count| count != 0)?;
+    let start = value.len().checked_sub(4 * usize::from(count))?;
     let list = value[start..].as_chunks().0.iter().take(MAX_TALKERS);
     matches!(start, 2 | 3).then(|| list.map(|&octets| Ssrc(u32::from_be_bytes(octets))).collect())
 }

@@ -101,7 +101,8 @@ impl Subchannel {
         }
         let words = [
             self.control_port.map(u32::from),
-            self.control_ssrc.map(|ssrc| ssrc.0),
+            // MCData has no 5G layout.
+            self.control_ssrc.filter(|_| service != Service::Mcdata).map(|ssrc| ssrc.0),
             Some(self.media_port.into()),
             self.audio_port.map(u32::from),
             self.fec_port.map(u32::from),
