@@ -1,0 +1,12 @@
+//! Wire formats and capture files, read and written.
+
+mod containers;
+mod control;
+mod corpus;
+mod identifiers;
+mod packets;
+mod reassembly;
+mod streams;
+mod support;
+mod tshark;
+mod vectors;
