@@ -116,7 +116,9 @@ pub fn parse(packet: &[u8]) -> Result<Packet<'_>, Unreadable> {
 /// Reads the joined payloads of a packet's fragments, of which `first` had offset 0.
 pub fn parse_reassembled(first: Fragment<'_>) -> Result<Packet<'_>, Unreadable> {
     let Fragment { source, destination, protocol, payload, .. } = first;
-    Layer { source, destination, protocol, bytes: payload, missing: 0, fragment: None }.skip_extensions()?.read()
+    Layer { source, destination, protocol, bytes: payload, missing: 0, fragment: None }
+        .skip_extensions()?
+        .read()
 }
 
 /// Verifies the datagram in an IP packet; `None` unless the packet holds a whole one.
@@ -144,8 +146,12 @@ pub fn write_udp(
     out: &mut Vec<u8>,
 ) -> Result<(), Unwritable> {
     let builder = match (source.ip(), destination.ip()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
-        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT)
+        }
         _ => return Err(Unwritable::MixedVersions),
     };
     let start = out.len();
@@ -193,7 +199,8 @@ impl<'a> Layer<'a> {
             return Err(Unreadable::Truncated);
         }
         let total = stated_length(packet).unwrap_or(packet.len());
-        let bytes = packet.get(header_length..total.min(packet.len())).ok_or(Unreadable::Malformed)?;
+        let bytes =
+            packet.get(header_length..total.min(packet.len())).ok_or(Unreadable::Malformed)?;
         let missing = total.saturating_sub(packet.len());
         let layer = if let Ok(header) = Ipv4HeaderSlice::from_slice(packet) {
             let offset = 8 * header.fragments_offset().value();
@@ -203,7 +210,11 @@ impl<'a> Layer<'a> {
                 protocol: header.protocol().0,
                 bytes,
                 missing,
-                fragment: Position::new(header.identification().into(), offset, header.more_fragments()),
+                fragment: Position::new(
+                    header.identification().into(),
+                    offset,
+                    header.more_fragments(),
+                ),
             }
         } else {
             let header = Ipv6HeaderSlice::from_slice(packet).map_err(|_| Unreadable::Malformed)?;
@@ -235,7 +246,8 @@ impl<'a> Layer<'a> {
             let length = match self.protocol {
                 FRAGMENT => {
                     let offset = u16::from_be_bytes([high, low]) & !7;
-                    self.fragment = Position::new(u32::from_be_bytes([a, b, c, d]), offset, low & 1 != 0);
+                    self.fragment =
+                        Position::new(u32::from_be_bytes([a, b, c, d]), offset, low & 1 != 0);
                     8
                 }
                 AUTHENTICATION => 4 * (usize::from(units) + 2),
@@ -255,8 +267,20 @@ impl<'a> Layer<'a> {
             (Some(Position { identification, offset, more }), _)
                 if matches!(protocol, UDP | TCP) || self.at_extension() =>
             {
-                let fragment = Fragment { source, destination, identification, protocol, offset, more, payload: bytes };
-                if self.missing == 0 { Ok(Packet::Fragment(fragment)) } else { Err(Unreadable::Truncated) }
+                let fragment = Fragment {
+                    source,
+                    destination,
+                    identification,
+                    protocol,
+                    offset,
+                    more,
+                    payload: bytes,
+                };
+                if self.missing == 0 {
+                    Ok(Packet::Fragment(fragment))
+                } else {
+                    Err(Unreadable::Truncated)
+                }
             }
             _ => Ok(Packet::Other),
         }
@@ -310,6 +334,10 @@ impl<'a> Layer<'a> {
     }
 
     fn lack_of(&self, length: usize) -> Unreadable {
-        if length <= self.bytes.len() + self.missing { Unreadable::Truncated } else { Unreadable::Malformed }
+        if length <= self.bytes.len() + self.missing {
+            Unreadable::Truncated
+        } else {
+            Unreadable::Malformed
+        }
     }
 }
