@@ -1,15 +1,64 @@
 //! A gateway from LTE MBMS and 5G MBS multicast to Mission Critical conversations.
+//!
+//! A [`Gateway`] learns which multicast subchannel carries which group, and hands each
+//! conversation's RTP and floor control to that group's [`Sink`]s.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use mbsrelay::{Bearer, Config, Gateway, Group};
+//!
+//! let mut config = Config::default();
+//! config.receive.interface = Some("wwan0".parse()?);
+//! config.bearers.push(Bearer::new("a1b2c300f110".parse()?, Some("239.77.0.1:46100".parse()?)));
+//! let gateway = Gateway::start(config)?;
+//!
+//! let (sink, mut packets) = gateway.channel(256)?;
+//! gateway.subscribe(Group::new("sip:engine-7@example.org".parse()?, [sink]))?;
+//! while let Ok(packet) = packets.recv_timeout(Duration::from_secs(60)) {
+//!     println!("{} octets of {:?} for {}", packet.data.len(), packet.flow, packet.group);
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
-/// Declares modules that are private except to this repository's tests and benchmarks.
+#[cfg(not(feature = "internals"))]
+mod capture;
+#[cfg(not(feature = "internals"))]
+mod control;
+#[cfg(not(feature = "internals"))]
+mod forward;
+#[cfg(not(feature = "internals"))]
+mod gateway;
+#[cfg(not(feature = "internals"))]
+mod net;
+#[cfg(not(feature = "internals"))]
+mod wire;
+
+mod cli;
+mod config;
+mod http;
+
+/// Opens the private modules to this repository's tests and benchmarks.
 macro_rules! internal_modules {
-    ($($name:ident),* $(,)?) => {$(
+    ($($name:ident),*) => {$(
         #[cfg(feature = "internals")]
         #[doc(hidden)]
         #[allow(missing_docs)]
         pub mod $name;
-        #[cfg(not(feature = "internals"))]
-        mod $name;
     )*};
 }
 
-internal_modules!(control, forward, net, wire);
+internal_modules!(capture, control, forward, gateway, net, wire);
+
+#[doc(hidden)]
+pub use cli::main;
+pub use config::{Config, ConfigError, Http, PathChoice, Receive};
+pub use control::{
+    Bearer, BearerStatus, Conversation, ConversationStatus, EndReason, Event, Group, GroupStatus,
+    InterfaceName, LegStatus, Limits, Packets, Path, Refusal, RefusalKind, Sink, SinkAddress,
+    State, Talker,
+};
+pub use forward::Flow;
+pub use gateway::{EventError, Events, Gateway, Handle, StartError};
+pub use net::{Packet, PacketReceiver, RecvError};
+pub use wire::{BearerId, GroupId, IdError, Service, System};
