@@ -1,0 +1,104 @@
+"""The Markdown report. Whatever was not measured is left out."""
+
+from collections.abc import Iterable, Iterator
+
+import replay
+from forwarder import Forwarder
+from results import MAP, REPLAY, Results
+from targets import measured_targets
+from workloads import Workload
+
+
+def _number(value: float | None, digits: int = 0) -> str:
+    return "" if value is None else f"{value:,.{digits}f}"
+
+
+def _table(header: list[str], rows: Iterable[list[str]], labels: int) -> str:
+    """The first `labels` columns name a row. Rows and columns without a figure are dropped."""
+    filled = [row for row in rows if any(row[labels:])]
+    if not filled:
+        return ""
+    columns = [column for column in range(len(header)) if any(row[column] for row in filled)]
+    rule = ["---"] * labels + ["--:"] * (len(header) - labels)
+    return "\n".join(f"| {' | '.join(row[column] for column in columns)} |" for row in (header, rule, *filled))
+
+
+def _speed(results: Results, workload: str, forwarder: str) -> list[str]:
+    gross = results.values(workload, forwarder, "gross_cpu_us")
+    rate = results.median(workload, forwarder, "rate_pps")
+    held = "" if rate is None else f"{round(rate, -3):,.0f}"
+    return [
+        _number(results.cpu(workload, forwarder), 2),
+        _number(max(gross) - min(gross), 2) if len(gross) > 1 else "",
+        f"≥ {held} (sender's limit)" if results.median(workload, forwarder, "sender_limited") else held,
+        _number(results.added_delay(workload, forwarder, 50)),
+        _number(results.added_delay(workload, forwarder, 99)),
+        _number(results.median(workload, forwarder, "delivered")),
+    ]
+
+
+def _sections(results: Results, workloads: list[Workload], forwarders: list[Forwarder]) -> Iterator[str]:
+    cells = [(workload, forwarder) for workload in workloads for forwarder in forwarders]
+
+    def per_cell(*columns: tuple[str, str, int]) -> str:
+        rows = (
+            [w.title, f.title, *(_number(results.median(w.name, f.name, name), digits) for _, name, digits in columns)]
+            for w, f in cells
+        )
+        return _table(["Workload", "Forwarder", *(title for title, _, _ in columns)], rows, 2)
+
+    yield "\n".join(f"- {name}: {value}" for name, value in results.setting.items())
+    header = ["Workload", "Forwarder", "CPU, µs a packet", "Range of runs, µs", "Packets/s without loss"]
+    header += ["Added delay, median µs", "99th percentile, µs", "Packets delivered and checked"]
+    yield _table(header, ([w.title, f.title, *_speed(results, w.name, f.name)] for w, f in cells), 2)
+    yield per_cell(
+        ("All talking: packets/s offered, of 500,000", "load_offered_pps", 0),
+        ("Lost, %", "load_lost_percent", 3),
+        ("Still queued 50 ms after the end, %", "load_late_percent", 3),
+    )
+    yield per_cell(("Resident memory, MB", "resident_mb", 1), ("Idle wake-ups a second", "idle_wakeups", 1))
+    figures = ("map_p50_us", "map_p99_us", "map_resolution_us")
+    yield _table(
+        ["From a Map until its stream is forwarded", "Median, µs", "99th percentile, µs", "Resolution, µs"],
+        ([f.title, *(_number(results.median(MAP, f.name, name)) for name in figures)] for f in forwarders),
+        1,
+    )
+    yield _table(
+        [f"Reading {replay.PACKETS:,} packets", "Seconds", "Peak memory, MB", "With a file ten times longer, MB"],
+        (
+            [
+                title,
+                _number(results.median(REPLAY, REPLAY, f"{name}_seconds"), 3),
+                _number(results.median(REPLAY, REPLAY, f"{name}_peak_mb"), 1),
+                _number(results.median(REPLAY, REPLAY, f"{name}_longer_peak_mb"), 1),
+            ]
+            for name, title in (("replay", "`mbsrelay replay`"), ("tshark", "`tshark -z rtp,streams`"))
+        ),
+        1,
+    )
+    notes = results.notes + [
+        f"{w.title}: the kernel path forwarded {share:.0%} of the packets, and the socket path the rest."
+        for w, f in cells
+        if (share := results.median(w.name, f.name, "kernel_share")) is not None and share < 0.99
+    ]
+    yield "\n".join([*(f"- {note}" for note in notes), *(f"- **Failed:** {failure}" for failure in results.failures)])
+
+    def amount(value: float | None, unit: str) -> str:
+        return "" if value is None else (f"{value:,.0f}" if value >= 100 else f"{value:.3g}") + unit
+
+    yield _table(
+        ["Target", "Measured", "Must be at most", "Aim", "Met"],
+        (
+            [
+                target.title,
+                *(amount(value, target.unit) for value in (target.measured, target.must, target.aim)),
+                target.verdict(),
+            ]
+            for target in measured_targets(results)
+        ),
+        1,
+    )
+
+
+def markdown(results: Results, workloads: list[Workload], forwarders: list[Forwarder]) -> str:
+    return "\n\n".join(section for section in _sections(results, workloads, forwarders) if section)

@@ -1,0 +1,82 @@
+"""The project's performance targets, judged on the figures of one run."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from results import MAP, REPLAY, Results
+from subject import KERNEL, SOCKET
+
+ONE_PORT, PORTS = "voice-1k-one-port", "voice-1k-ports"
+CROWDS = {"voice-10k-one-port": "one port", "voice-10k-ports": "a port each"}
+PATHS = {SOCKET: "Socket path", KERNEL: "Kernel path"}
+
+
+class Target(NamedTuple):
+    """`must` and `aim` are upper limits."""
+
+    title: str
+    measured: float | None
+    must: float
+    aim: float | None = None
+    unit: str = ""
+
+    def verdict(self) -> str:
+        assert self.measured is not None
+        if self.measured > self.must:
+            return "**no**"
+        if self.aim is None:
+            return "yes"
+        return "yes, and the aim" if self.measured <= self.aim else "yes, not the aim"
+
+
+def _ratio(part: float | None, whole: float | None) -> float | None:
+    # A cost at or below the baseline is noise, and must not pass for a target met.
+    return part / whole if part and whole and part > 0 and whole > 0 else None
+
+
+def _cpu_targets(results: Results) -> Iterator[Target]:
+    def against(title: str, ours: tuple[str, str], theirs: tuple[str, str], must: float, aim: float | None) -> Target:
+        return Target(title, _ratio(results.cpu(*ours), results.cpu(*theirs)), must, aim)
+
+    title, kernel = "Kernel path CPU, 1,000 ports, against", (PORTS, KERNEL)
+    yield against(f"{title} the plain loop", kernel, (PORTS, "plain"), 1 / 6, 1 / 10)
+    yield against(f"{title} GStreamer with one stream", kernel, ("voice-1", "gstreamer"), 1 / 7, 1 / 10)
+    yield against(f"{title} the bare tc program", kernel, (PORTS, "tc"), 1.3, 1)
+    for (crowd, ports), thousand in zip(CROWDS.items(), (ONE_PORT, PORTS), strict=True):
+        title = f"Kernel path CPU, 10,000 conversations against 1,000, {ports}"
+        yield against(title, (crowd, KERNEL), (thousand, KERNEL), 1.5, 1.2)
+    for title, workload, peer, must, aim in (
+        ("one stream, against GStreamer", "voice-1", "gstreamer", 0.4, 0.3),
+        ("1,000 conversations on one port, against the plain loop", ONE_PORT, "plain", 0.75, None),
+        ("1,000 ports, against the plain loop", PORTS, "plain", 1, 0.7),
+    ):
+        yield against(f"Socket path CPU, {title}", (workload, SOCKET), (workload, peer), must, aim)
+
+
+def _other_targets(results: Results) -> Iterator[Target]:
+    for crowd, ports in CROWDS.items():
+        if offered := results.median(crowd, KERNEL, "load_offered_pps"):
+            title = f"Kernel path loss, 10,000 talking, {ports} ({offered:,.0f} of 500,000 packets/s offered)"
+            yield Target(title, results.median(crowd, KERNEL, "load_lost_percent"), 0, unit=" %")
+    delay = results.added_delay("voice-100", SOCKET, 99)
+    yield Target("Socket path added delay, 100 conversations, 99th percentile", delay, 200, unit=" µs")
+    for name, path in PATHS.items():
+        mapping = results.median(MAP, name, "map_p99_us")
+        yield Target(f"{path}, Map to forwarding, 99th percentile", mapping, 1000, unit=" µs")
+        few = results.median("voice-16", name, "resident_mb")
+        yield Target(f"{path} memory, 16 conversations", few, 12, unit=" MB")
+        for crowd, ports in CROWDS.items():
+            many = results.median(crowd, name, "resident_mb")
+            yield Target(f"{path} memory, 10,000 conversations, {ports}", many, 64, unit=" MB")
+        yield Target(f"{path} wake-ups a second when idle", results.median("voice-16", name, "idle_wakeups"), 10)
+
+    def replay(part: str, whole: str) -> float | None:
+        return _ratio(results.median(REPLAY, REPLAY, part), results.median(REPLAY, REPLAY, whole))
+
+    yield Target("Replay time against tshark", replay("replay_seconds", "tshark_seconds"), 1 / 20)
+    growth = replay("replay_longer_peak_mb", "replay_peak_mb")
+    yield Target("Replay memory, a file ten times longer (the same, within a tenth)", growth, 1.1)
+
+
+def measured_targets(results: Results) -> list[Target]:
+    return [target for target in (*_cpu_targets(results), *_other_targets(results)) if target.measured is not None]

@@ -1,0 +1,77 @@
+"""What is sent, where it should come out, and what is measured on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+from packets import Endpoint, group_address, multicast_rtp, rtp
+from rig import LOOPBACK, SINK
+from system import Failure
+
+VOICE_BYTES = 74
+BURST = 64
+FIRST_MEDIA_PORT, FIRST_SINK_PORT = 10_000, 30_000
+MOST_CAPTURED_PACKETS = 10_000
+SPEED = ("cpu", "rate", "delay")
+
+
+@dataclass(frozen=True)
+class Conversation:
+    media: Endpoint
+    sinks: list[Endpoint]
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    title: str
+    count: int = 1
+    one_port: bool = False
+    size: int = VOICE_BYTES
+    fan_out: int = 1
+    same_host: bool = False
+    capture: Path | None = None
+    rate: int = 30_000
+    measures: tuple[str, ...] = SPEED
+
+    @cached_property
+    def packets(self) -> list[tuple[Endpoint, bytes]]:
+        """One round of traffic; the sender repeats it."""
+        if self.capture:
+            packets = list(islice(multicast_rtp(self.capture), MOST_CAPTURED_PACKETS))
+            if not packets:
+                raise Failure(f"{self.capture} holds no RTP over IPv4 multicast")
+            return packets
+        step = 0 if self.one_port else 2
+        return [
+            (Endpoint(group_address(index), FIRST_MEDIA_PORT + step * index), rtp(index + 1, self.size))
+            for index in range(self.count)
+        ]
+
+    @cached_property
+    def conversations(self) -> list[Conversation]:
+        host = LOOPBACK if self.same_host else SINK
+        ports = iter(range(FIRST_SINK_PORT, 65_536, 2))
+        return [
+            Conversation(media, [Endpoint(host, port) for port in islice(ports, self.fan_out)])
+            for media in dict.fromkeys(media for media, _ in self.packets)
+        ]
+
+
+def all_workloads(capture: Path | None) -> list[Workload]:
+    crowded = (*SPEED, "load", "memory")
+    return [
+        Workload("voice-1", "1 conversation"),
+        Workload("voice-16", "16 conversations", 16, measures=("memory", "idle")),
+        Workload("voice-100", "100 conversations, evenly paced", 100, measures=("delay",)),
+        Workload("voice-1k-one-port", "1,000 conversations, one port", 1000, one_port=True),
+        Workload("voice-1k-ports", "1,000 conversations, 1,000 ports", 1000),
+        Workload("voice-10k-one-port", "10,000 conversations, one port", 10_000, one_port=True, measures=crowded),
+        Workload("voice-10k-ports", "10,000 conversations, 10,000 ports", 10_000, measures=crowded),
+        Workload("video", "1 video stream, 1,200 bytes", size=1200),
+        # Eight copies of 30,000 packets a second would not fit on one core.
+        Workload("fan-out", "1 conversation, 8 sinks", fan_out=8, rate=10_000),
+        Workload("capture", "A capture", capture=capture),
+        Workload("same-host", "16 conversations, sinks on the same host", 16, same_host=True),
+    ]
