@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     add_list("--measures", list(MEASURES), " (default: all, but with --workloads not map and replay)")
     add = parser.add_argument
     add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (3); rate, load and idle run once")
-    add("--seconds", type=float, default=0.5, metavar="S", help="length of a CPU run (0.5); delay runs scale with it")
+    add("--seconds", type=float, default=0.6, metavar="S", help="length of a CPU run (0.6); delay runs scale with it")
     add("--binary", type=Path, default=ROOT / "target/release/mbsrelay", metavar="FILE", help="mbsrelay to measure")
     add("--capture", type=Path, metavar="FILE", help=f"pcap of multicast RTP ($MBSRELAY_CORPUS/{CORPUS_CAPTURE})")
     add("--chart", type=Path, metavar="FILE", help="write an SVG chart of CPU per packet")
@@ -127,14 +127,19 @@ def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list
     capture = args.capture
     if not capture and (corpus := os.environ.get("MBSRELAY_CORPUS")) and Path(corpus, CORPUS_CAPTURE).is_file():
         capture = Path(corpus, CORPUS_CAPTURE)
+    if capture and not capture.is_file():
+        parser.error(f"{capture} is not a file")
     workloads = []
     for workload in all_workloads(capture):
-        if workload.name not in args.workloads if args.workloads else args.smoke and workload.name in NOT_IN_SMOKE:
+        by_default = not (args.smoke and workload.name in NOT_IN_SMOKE)
+        if not (workload.name in args.workloads if args.workloads else by_default):
             continue
         if workload.name == "capture" and not capture:
             notes.append("The capture workload was skipped: pass --capture, or set MBSRELAY_CORPUS.")
-        else:
-            workloads.append(workload)
+            continue
+        if workload.capture and not workload.packets:
+            parser.error(f"{capture} holds no RTP over IPv4 multicast")
+        workloads.append(workload)
 
     runs = 1 if args.smoke else args.runs
     plan = Plan(workloads, forwarders, measures, runs, args.seconds, args.binary.resolve(), args.perf)
@@ -153,13 +158,13 @@ def _setting(plan: Plan) -> dict[str, str]:
     versions = dict.fromkeys(f"{re.split(r',| [(]', each.title)[0]} {each.version()}" for each in plan.forwarders)
     if REPLAY in plan.measures:
         versions[f"tshark {version_of(('tshark', '--version'))}"] = None
-    captures = {"Capture": each.capture.name for each in plan.workloads if each.capture}  # noqa: B035 (one at most)
+    capture = next((each.capture for each in plan.workloads if each.capture), None)
     return {
         "Command": f"`{shlex.join(['tools/bench/run', *sys.argv[1:]])}`",
         "Hardware": f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores{virtual}",
         "Kernel": f"Linux {platform.release()}",
         "Versions": "; ".join(versions),
-        **captures,
+        **({"Capture": capture.name} if capture else {}),
         "Runs": f"median of {plan.runs}" if plan.runs > 1 else "1",
     }
 

@@ -56,8 +56,9 @@ def _cpu_targets(results: Results) -> Iterator[Target]:
 def _other_targets(results: Results) -> Iterator[Target]:
     for crowd, ports in CROWDS.items():
         if offered := results.median(crowd, KERNEL, "load_offered_pps"):
-            title = f"Kernel path loss, 10,000 talking, {ports} ({offered:,.0f} of 500,000 packets/s offered)"
-            yield Target(title, results.median(crowd, KERNEL, "load_lost_percent"), 0, unit=" %")
+            title = f"Kernel path, lost or late, 10,000 talking, {ports} ({offered:,.0f} of 500,000 packets/s offered)"
+            missed = sum(results.median(crowd, KERNEL, f"load_{fate}_percent") or 0 for fate in ("lost", "late"))
+            yield Target(title, missed, 0, unit=" %")
     delay = results.added_delay("voice-100", SOCKET, 99)
     yield Target("Socket path added delay, 100 conversations, 99th percentile", delay, 200, unit=" µs")
     for name, path in PATHS.items():

@@ -21,7 +21,7 @@ ATTEMPTS = 3
 WARM_UP_SECONDS = 0.05
 VOICE_RATE = 50
 DELAY_RATE = 100 * VOICE_RATE
-PROBE_SECONDS, BISECTIONS = 0.15, 4
+PROBE_SECONDS, MOST_PROBES, RATE_STEP, RATE_PRECISION = 0.15, 10, 1.25, 1.06
 # Buffers hide an overload as short as a probe, so a rate is held only if no backlog is left this long after it.
 BACKLOG_SECONDS = 0.005
 LOAD_SECONDS, IDLE_SECONDS, PROFILE_SECONDS = 2, 3, 3
@@ -75,12 +75,12 @@ class Trial:
         }
         if not self._on_kernel_path or name in ("memory", "idle"):
             return _retried(runs[name])
-        counted, position = forwarded_by_kernel(self._rig), self._sender.position
+        counted, before = forwarded_by_kernel(self._rig), self._sink.count()
         figures = _retried(runs[name])
-        sent = self._sender.position - position
+        delivered = max(1, (self._sink.count() - before) / self._copies)
 
         def share() -> float:
-            return (forwarded_by_kernel(self._rig) - counted) / sent
+            return (forwarded_by_kernel(self._rig) - counted) / delivered
 
         if self._workload.same_host:
             # The gateway may choose sockets for these sinks; the report says so.
@@ -172,20 +172,25 @@ class Trial:
         flat_out, share = self._probe(math.ceil(pace.rate * PROBE_SECONDS), 0)
         if share == 1:
             return {"rate_pps": flat_out.rate, "sender_limited": 1}
-        # What got through under overload is near the answer.
-        estimate = max(flat_out.rate * share, 1000)
-        held, low, high = 0.0, estimate / 1.5, min(estimate * 1.5, flat_out.rate)
-        for step in range(2 * BISECTIONS):
-            if held and step >= BISECTIONS:
-                break
-            rate = math.sqrt(low * high) if step < BISECTIONS else low * 0.7 ** (step - BISECTIONS)
-            sent, share = self._probe(math.ceil(rate * PROBE_SECONDS), rate)
-            if share == 1:
-                held, low = max(held, min(rate, sent.rate)), rate
+        # What got through under overload is near the answer. Step until it is bracketed, then bisect.
+        held, failed, rate = 0.0, math.inf, max(flat_out.rate * share, self._workload.rate)
+        for _ in range(MOST_PROBES):
+            # A second try keeps one stall of the host from deciding the search.
+            for _ in range(2):
+                sent, share = self._probe(math.ceil(rate * PROBE_SECONDS), rate)
+                if share == 1:
+                    break
+            if share < 1:
+                failed = rate
+            elif sent.rate * RATE_PRECISION < rate:
+                return {"rate_pps": max(held, sent.rate), "sender_limited": 1}
             else:
-                high = rate
+                held = rate
+            if failed <= held * RATE_PRECISION:
+                break
+            rate = held * RATE_STEP if failed == math.inf else math.sqrt(held * failed) or failed / RATE_STEP
         if not held:
-            raise Failure(f"no rate down to {rate:,.0f} packets a second was held")
+            raise Failure(f"no rate down to {failed:,.0f} packets a second was held")
         return {"rate_pps": held, "sender_limited": 0}
 
     def _load(self) -> Figures:

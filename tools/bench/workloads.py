@@ -7,7 +7,6 @@ from pathlib import Path
 
 from packets import Endpoint, group_address, multicast_rtp, rtp
 from rig import LOOPBACK, SINK
-from system import Failure
 
 VOICE_BYTES = 74
 BURST = 64
@@ -39,10 +38,7 @@ class Workload:
     def packets(self) -> list[tuple[Endpoint, bytes]]:
         """One round of traffic; the sender repeats it."""
         if self.capture:
-            packets = list(islice(multicast_rtp(self.capture), MOST_CAPTURED_PACKETS))
-            if not packets:
-                raise Failure(f"{self.capture} holds no RTP over IPv4 multicast")
-            return packets
+            return list(islice(multicast_rtp(self.capture), MOST_CAPTURED_PACKETS))
         step = 0 if self.one_port else 2
         return [
             (Endpoint(group_address(index), FIRST_MEDIA_PORT + step * index), rtp(index + 1, self.size))
