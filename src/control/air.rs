@@ -26,18 +26,28 @@ impl<P: Plane> Control<P> {
                 }
             }
             Subject::FastMerge(call) => {
-                self.conversations.get(&call.group).and_then(|live| live.merge.as_ref()).inspect(|merge| merge.grow());
+                self.conversations
+                    .get(&call.group)
+                    .and_then(|live| live.merge.as_ref())
+                    .inspect(|merge| merge.grow());
             }
         }
     }
 
-    fn hear_control(&mut self, arrival: &Arrival, Message { service, system, body }: Message<'_>) -> Option<()> {
+    fn hear_control(
+        &mut self,
+        arrival: &Arrival,
+        Message { service, system, body }: Message<'_>,
+    ) -> Option<()> {
         let event = match body {
-            Body::Map { group, bearer, subchannel } => {
-                self.hear_map(arrival, group.parse().ok()?, Mapping { service, system, bearer, subchannel })?
-            }
+            Body::Map { group, bearer, subchannel } => self.hear_map(
+                arrival,
+                group.parse().ok()?,
+                Mapping { service, system, bearer, subchannel },
+            )?,
             Body::Unmap { group, bearer, subchannel } => {
-                let media = subchannel.map(|subchannel| Stream::new(subchannel.address, subchannel.media_port));
+                let media = subchannel
+                    .map(|subchannel| Stream::new(subchannel.address, subchannel.media_port));
                 return self.hear_unmap(arrival, &group.parse().ok()?, service, bearer, media);
             }
             Body::Paging { group } => Event::Paging { group: group.parse().ok()? },
@@ -60,17 +70,23 @@ impl<P: Plane> Control<P> {
     fn hear_map(&mut self, arrival: &Arrival, group: GroupId, mapping: Mapping) -> Option<Event> {
         let (bearer, subchannel) = (mapping.bearer.clone(), mapping.subchannel);
         let at = |port| SocketAddr::new(subchannel.address, port);
-        let mut started = Conversation::new(group.clone(), Some(bearer.clone()), at(subchannel.media_port));
+        let mut started =
+            Conversation::new(group.clone(), Some(bearer.clone()), at(subchannel.media_port));
         started.floor = subchannel.control_port.map(at);
         started.audio = subchannel.audio_port.map(at);
         started.fec = subchannel.fec_port.map(at);
         started.service = Some(mapping.service);
         started.control_ssrc = subchannel.control_ssrc.map(|ssrc| ssrc.0);
         if self.bearers.find(&bearer).is_none() {
-            started.interface = arrival.interface.and_then(|id| self.interfaces.get(id)).map(|i| i.name);
+            started.interface =
+                arrival.interface.and_then(|id| self.interfaces.get(id)).map(|i| i.name);
         }
-        if needs_source(subchannel.address) && self.bearers.source(&bearer, subchannel.address).is_none() {
-            let source = |known: &super::bearers::Known| self.bearers.source(&known.spec.id, subchannel.address);
+        if needs_source(subchannel.address)
+            && self.bearers.source(&bearer, subchannel.address).is_none()
+        {
+            let source = |known: &super::bearers::Known| {
+                self.bearers.source(&known.spec.id, subchannel.address)
+            };
             started.source = self.bearers.signalling(arrival).find_map(source);
         }
         let reason = if subchannel.address.is_multicast() {
@@ -94,19 +110,23 @@ impl<P: Plane> Control<P> {
     ) -> Option<()> {
         let route = self.table.get(arrival.stream);
         let here = || route.bindings.iter().filter(|binding| binding.filter.admits(arrival));
-        let own: Vec<_> = here().filter(|b| b.call.group == *group).map(|binding| &binding.leg).collect();
+        let own: Vec<_> =
+            here().filter(|b| b.call.group == *group).map(|binding| &binding.leg).collect();
         let neighbours = here().filter_map(|binding| {
             let legs = &self.conversations.get(&binding.call.group)?.legs;
             legs.iter().find(|leg| Arc::ptr_eq(&leg.shared, &binding.leg))?.layout.bearer.clone()
         });
         let signalling = self.bearers.signalling(arrival).map(|known| known.spec.id.clone());
         let bearers_here: Vec<BearerId> = signalling.chain(neighbours).collect();
-        let is_on_bearer_here = |leg: &Leg| bearers_here.iter().any(|bearer| leg.layout.is_on(bearer));
+        let is_on_bearer_here =
+            |leg: &Leg| bearers_here.iter().any(|bearer| leg.layout.is_on(bearer));
         let legs = &self.conversations.get(group)?.legs;
         let (any_on_bearer_here, is_lone) = (legs.iter().any(is_on_bearer_here), legs.len() == 1);
         let chosen = |leg: &Leg| match &bearer {
             // A late repeat must not end the leg that has since moved.
-            Some(bearer) => leg.layout.is_on(bearer) && media.is_none_or(|media| media == leg.layout.media()),
+            Some(bearer) => {
+                leg.layout.is_on(bearer) && media.is_none_or(|media| media == leg.layout.media())
+            }
             None if !own.is_empty() => own.iter().any(|shared| Arc::ptr_eq(shared, &leg.shared)),
             None if any_on_bearer_here => is_on_bearer_here(leg),
             // In a capture without a configuration nothing is known of the channel.
@@ -118,7 +138,9 @@ impl<P: Plane> Control<P> {
     }
 
     fn hear_floor(&mut self, call: &Arc<Call>, message: &floor::Message<'_>) {
-        let Some(live) = self.conversations.get_mut(&call.group).filter(|live| Arc::ptr_eq(&live.call, call)) else {
+        let Some(live) =
+            self.conversations.get_mut(&call.group).filter(|live| Arc::ptr_eq(&live.call, call))
+        else {
             return;
         };
         let before = live.floor.clone();

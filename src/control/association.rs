@@ -46,17 +46,28 @@ impl<P: Plane> Control<P> {
     /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
     pub fn end(&mut self, group: &GroupId, bearer: Option<&BearerId>) -> Result<(), Refusal> {
         if !self.conversations.contains_key(group) {
-            return Err(Refusal::new(RefusalKind::NotFound, "group", "this group has no conversation"));
+            return Err(Refusal::new(
+                RefusalKind::NotFound,
+                "group",
+                "this group has no conversation",
+            ));
         }
         let chosen = |leg: &Leg| bearer.is_none_or(|bearer| leg.layout.is_on(bearer));
         match self.end_legs(group, self.now, EndReason::Ended, chosen) {
-            0 => Err(Refusal::new(RefusalKind::NotFound, "bearer", "the conversation has no leg on this bearer")),
+            0 => Err(Refusal::new(
+                RefusalKind::NotFound,
+                "bearer",
+                "the conversation has no leg on this bearer",
+            )),
             _ => Ok(()),
         }
     }
 
     /// The group whose leg `conversation` would replace or end, if any.
-    pub fn displaced_by(&mut self, conversation: &Conversation) -> Result<Option<GroupId>, Refusal> {
+    pub fn displaced_by(
+        &mut self,
+        conversation: &Conversation,
+    ) -> Result<Option<GroupId>, Refusal> {
         let (group, layout) = (&conversation.group, self.layout(conversation)?);
         let mut legs = self.conversations.get(group).into_iter().flat_map(|live| &live.legs);
         let own = legs.any(|leg| leg.layout.is_same_leg(&layout)).then(|| group.clone());
@@ -78,8 +89,10 @@ impl<P: Plane> Control<P> {
             // Unicast comes by whichever link the network chooses.
             let usual = known.map_or(self.interfaces.default(), |known| known.interface);
             let interface = own_interface.or(usual.filter(|_| stream.address().is_multicast()));
-            let bearers_source = || self.bearers.source(conversation.bearer.as_ref()?, stream.address());
-            let channel = self.channel(key, stream, interface, conversation.source.or_else(bearers_source))?;
+            let bearers_source =
+                || self.bearers.source(conversation.bearer.as_ref()?, stream.address());
+            let channel =
+                self.channel(key, stream, interface, conversation.source.or_else(bearers_source))?;
             let role = match key {
                 "floor" => Role::Control,
                 "audio" => Role::Audio,
@@ -96,13 +109,19 @@ impl<P: Plane> Control<P> {
     }
 
     /// The layout of a Map, given as the Conversation Started that it amounts to.
-    pub(super) fn start_mapped(&mut self, as_started: &Conversation, map: (Mapping, Stream), at: Time) -> Result<(), Refusal> {
+    pub(super) fn start_mapped(
+        &mut self,
+        as_started: &Conversation,
+        map: (Mapping, Stream),
+        at: Time,
+    ) -> Result<(), Refusal> {
         let layout = self.layout(as_started)?;
         self.start_leg(Start { group: as_started.group.clone(), layout, map: Some(map), at })
     }
 
     fn start_leg(&mut self, Start { group, layout, map, at }: Start) -> Result<(), Refusal> {
-        let mut legs = self.conversations.get_mut(&group).into_iter().flat_map(|live| &mut live.legs);
+        let mut legs =
+            self.conversations.get_mut(&group).into_iter().flat_map(|live| &mut live.legs);
         if let Some(same) = legs.find(|leg| leg.layout.is_same_leg(&layout)) {
             match &map {
                 Some((mapping, _)) if same.shared.mapping.as_ref() == Some(mapping) => {
@@ -121,7 +140,9 @@ impl<P: Plane> Control<P> {
         let room = self.check_room(&group, &layout, &rivals);
         if room.is_ok() || map.is_some() {
             for (rival, shared) in rivals {
-                self.end_legs(&rival, at.before(), EndReason::TakenOver, |leg| Arc::ptr_eq(&leg.shared, &shared));
+                self.end_legs(&rival, at.before(), EndReason::TakenOver, |leg| {
+                    Arc::ptr_eq(&leg.shared, &shared)
+                });
             }
         }
         room?;
@@ -176,10 +197,13 @@ impl<P: Plane> Control<P> {
             let lookup = self.table().lookup(channel.stream);
             for binding in lookup.route().into_iter().flat_map(|route| &route.bindings) {
                 let other = &binding.call.group;
-                let mut legs = self.conversations.get(other).into_iter().flat_map(|live| &live.legs);
+                let mut legs =
+                    self.conversations.get(other).into_iter().flat_map(|live| &live.legs);
                 if other != group
                     && binding.filter.overlaps(&channel.filter())
-                    && legs.any(|leg| Arc::ptr_eq(&leg.shared, &binding.leg) && !leg.layout.can_share_with(layout))
+                    && legs.any(|leg| {
+                        Arc::ptr_eq(&leg.shared, &binding.leg) && !leg.layout.can_share_with(layout)
+                    })
                 {
                     rivals.push((other.clone(), binding.leg.clone()));
                 }
@@ -188,23 +212,41 @@ impl<P: Plane> Control<P> {
         rivals
     }
 
-    fn check_room(&self, group: &GroupId, layout: &Layout, rivals: &[(GroupId, Arc<forward::Leg>)]) -> Result<(), Refusal> {
+    fn check_room(
+        &self,
+        group: &GroupId,
+        layout: &Layout,
+        rivals: &[(GroupId, Arc<forward::Leg>)],
+    ) -> Result<(), Refusal> {
         let sharing = |stream| {
             let lookup = self.table().lookup(stream);
             let others = |b: &&forward::Binding<_>| b.is_open() && b.call.group != *group;
             lookup.route().map_or(0, |route| route.bindings.iter().filter(others).count())
         };
-        if layout.ports.iter().any(|(_, channel)| sharing(channel.stream) >= MAX_SHARING + rivals.len()) {
+        if layout
+            .ports
+            .iter()
+            .any(|(_, channel)| sharing(channel.stream) >= MAX_SHARING + rivals.len())
+        {
             return Err(Refusal::limit("media", MAX_SHARING, "groups on one address and port"));
         }
         let Some(live) = self.conversations.get(group) else {
-            let ends = |(rival, _): &(GroupId, _)| self.conversations.get(rival).is_some_and(|live| live.legs.len() == 1);
-            let can_evict = !self.unwanted.is_empty() && self.subscriptions.for_group(group).is_some();
-            let has_room = self.conversations.len() < self.limits.conversations || can_evict || rivals.iter().any(ends);
-            return has_room.then_some(()).ok_or_else(|| Refusal::limit("group", self.limits.conversations, "conversations"));
+            let ends = |(rival, _): &(GroupId, _)| {
+                self.conversations.get(rival).is_some_and(|live| live.legs.len() == 1)
+            };
+            let can_evict =
+                !self.unwanted.is_empty() && self.subscriptions.for_group(group).is_some();
+            let has_room = self.conversations.len() < self.limits.conversations
+                || can_evict
+                || rivals.iter().any(ends);
+            return has_room.then_some(()).ok_or_else(|| {
+                Refusal::limit("group", self.limits.conversations, "conversations")
+            });
         };
         let others = live.legs.iter().filter(|leg| !leg.layout.is_same_leg(layout)).count();
-        (others < MAX_LEGS).then_some(()).ok_or_else(|| Refusal::limit("bearer", MAX_LEGS, "legs a conversation"))
+        (others < MAX_LEGS)
+            .then_some(())
+            .ok_or_else(|| Refusal::limit("bearer", MAX_LEGS, "legs a conversation"))
     }
 
     fn open(&mut self, group: &GroupId, service: Option<Service>, at: Time) {
@@ -225,7 +267,8 @@ impl<P: Plane> Control<P> {
             next_leg_number: 0,
         };
         self.conversations.insert(group.clone(), live);
-        let (service, wanted) = (service.unwrap_or(Service::Mcptt), self.subscriptions.for_group(group).is_some());
+        let (service, wanted) =
+            (service.unwrap_or(Service::Mcptt), self.subscriptions.for_group(group).is_some());
         self.plane.event(Event::ConversationStarted { group: group.clone(), service, wanted });
         self.resubscribe(group);
     }
@@ -244,7 +287,13 @@ impl<P: Plane> Control<P> {
     }
 
     /// Ends the chosen legs for packets that arrive after `until`, and says how many they were.
-    pub(super) fn end_legs(&mut self, group: &GroupId, until: Time, reason: EndReason, chosen: impl Fn(&Leg) -> bool) -> usize {
+    pub(super) fn end_legs(
+        &mut self,
+        group: &GroupId,
+        until: Time,
+        reason: EndReason,
+        chosen: impl Fn(&Leg) -> bool,
+    ) -> usize {
         let Some(mut live) = self.conversations.remove(group) else { return 0 };
         let ended: Vec<Leg> = live.legs.extract_if(.., |leg| chosen(leg)).collect();
         let count = ended.len();
@@ -269,9 +318,16 @@ impl<P: Plane> Control<P> {
     fn retire(&mut self, live: &Live<P::Sinks>, leg: Leg, until: Time, reason: Option<EndReason>) {
         for channel in leg.channels() {
             self.change_route(channel.stream, |route| {
-                route.bindings.iter_mut().filter(|b| Arc::ptr_eq(&b.leg, &leg.shared)).for_each(|b| b.until = until);
-                let closed = || route.bindings.iter().enumerate().filter(|(_, binding)| !binding.is_open());
-                if let Some((oldest, _)) = closed().next().filter(|_| closed().count() > MAX_SHARING) {
+                route
+                    .bindings
+                    .iter_mut()
+                    .filter(|b| Arc::ptr_eq(&b.leg, &leg.shared))
+                    .for_each(|b| b.until = until);
+                let closed =
+                    || route.bindings.iter().enumerate().filter(|(_, binding)| !binding.is_open());
+                if let Some((oldest, _)) =
+                    closed().next().filter(|_| closed().count() > MAX_SHARING)
+                {
                     route.bindings.remove(oldest);
                 }
             });
@@ -286,21 +342,35 @@ impl<P: Plane> Control<P> {
         }
     }
 
-    pub(super) fn linger(&mut self, leg: Option<Arc<forward::Leg>>, channels: Vec<Channel>, joined: bool) {
+    pub(super) fn linger(
+        &mut self,
+        leg: Option<Arc<forward::Leg>>,
+        channels: Vec<Channel>,
+        joined: bool,
+    ) {
         if self.lingering.len() >= self.limits.conversations {
             self.release_oldest();
         }
-        self.lingering.push_back(Lingering { release_at: self.now + LINGER, leg, channels, joined });
+        self.lingering.push_back(Lingering {
+            release_at: self.now + LINGER,
+            leg,
+            channels,
+            joined,
+        });
     }
 
     pub(super) fn release_oldest(&mut self) {
-        let Some(Lingering { leg, channels, joined, .. }) = self.lingering.pop_front() else { return };
+        let Some(Lingering { leg, channels, joined, .. }) = self.lingering.pop_front() else {
+            return;
+        };
         for channel in &channels {
             if joined {
                 self.plane.leave(channel);
             }
             if let Some(leg) = &leg {
-                self.change_route(channel.stream, |route| route.bindings.retain(|b| !Arc::ptr_eq(&b.leg, leg)));
+                self.change_route(channel.stream, |route| {
+                    route.bindings.retain(|b| !Arc::ptr_eq(&b.leg, leg))
+                });
             }
         }
     }
@@ -337,14 +407,17 @@ impl<P: Plane> Control<P> {
             self.rebind(&live);
         }
         self.conversations.insert(group.clone(), live);
-        self.end_legs(group, self.now, EndReason::Expired, |leg| expired.contains(&leg.shared.number));
+        self.end_legs(group, self.now, EndReason::Expired, |leg| {
+            expired.contains(&leg.shared.number)
+        });
     }
 
     /// Stores a conversation that has changed, and sets the time of its next review.
     fn put_back(&mut self, mut live: Live<P::Sinks>) {
         let group = live.call.group.clone();
         self.reviews.remove(&(live.review_at, group.clone()));
-        live.review_at = live.legs.iter().map(|leg| expiry(&live, leg)).fold(live.merge_ends, Time::min);
+        live.review_at =
+            live.legs.iter().map(|leg| expiry(&live, leg)).fold(live.merge_ends, Time::min);
         if live.review_at != Time::NEVER {
             self.reviews.insert((live.review_at, group.clone()));
         }

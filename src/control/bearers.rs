@@ -37,7 +37,8 @@ impl Bearers {
     /// The bearers whose general purpose subchannel a packet arrived on.
     pub(super) fn signalling(&self, arrival: &Arrival) -> impl Iterator<Item = &Known> {
         let ids = self.by_general_purpose.get(&arrival.stream).into_iter().flatten();
-        let arrived_on = |known: &&Known| known.general_purpose.is_some_and(|c| c.filter().admits(arrival));
+        let arrived_on =
+            |known: &&Known| known.general_purpose.is_some_and(|c| c.filter().admits(arrival));
         ids.filter_map(|id| self.known.get(id)).filter(arrived_on)
     }
 
@@ -83,7 +84,11 @@ impl<P: Plane> Control<P> {
             let channel = self.channel("general_purpose", address.into(), interface, source)?;
             self.change_route(channel.stream, |route| route.general_purpose.push(channel.filter()));
             self.plane.join(&channel, channel.stream);
-            self.bearers.by_general_purpose.entry(channel.stream).or_default().push(spec.id.clone());
+            self.bearers
+                .by_general_purpose
+                .entry(channel.stream)
+                .or_default()
+                .push(spec.id.clone());
             general_purpose = Some(channel);
         }
         if let Some(tmgi) = spec.id.tmgi() {

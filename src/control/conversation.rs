@@ -71,7 +71,9 @@ impl Layout {
     /// Whether two groups on a common port can be told apart by their floor control. Only 5G
     /// provides for that.
     pub(super) fn can_share_with(&self, other: &Self) -> bool {
-        let control = |layout: &Self| Some((layout.control_ssrc?, layout.port(Role::Control).unwrap_or(layout.media())));
+        let control = |layout: &Self| {
+            Some((layout.control_ssrc?, layout.port(Role::Control).unwrap_or(layout.media())))
+        };
         control(self).zip(control(other)).is_some_and(|(ours, its)| ours != its)
     }
 }
@@ -154,14 +156,17 @@ impl Floor {
             Some(_) => other.user == talker.user,
             None => other.ssrc == talker.ssrc,
         };
-        let allows_several = |i: Indicator| i.has(Indicator::MULTI_TALKER) || i.has(Indicator::DUAL_FLOOR);
+        let allows_several =
+            |i: Indicator| i.has(Indicator::MULTI_TALKER) || i.has(Indicator::DUAL_FLOOR);
         match message.change {
             Change::Idle => self.talkers.clear(),
             Change::Released => self.talkers.retain(|other| !is_same(other)),
             Change::Taken if !message.granted_users.is_empty() => {
                 let ssrc = |index| message.granted_ssrcs.get(index).map(|ssrc: &Ssrc| ssrc.0);
                 let users = message.granted_users.iter().enumerate();
-                self.talkers = users.map(|(i, &user)| Talker { user: Some(user.into()), ssrc: ssrc(i) }).collect();
+                self.talkers = users
+                    .map(|(i, &user)| Talker { user: Some(user.into()), ssrc: ssrc(i) })
+                    .collect();
             }
             Change::Taken if message.video || message.indicator.is_some_and(allows_several) => {
                 match self.talkers.iter().position(is_same) {

@@ -31,7 +31,10 @@ impl FromStr for InterfaceName {
         let barred = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
         let is_valid = !matches!(name, "" | "." | "..") && !name.contains(barred);
         ArrayString::from(name).ok().filter(|_| is_valid).map(Self).ok_or_else(|| {
-            Refusal::invalid("interface", "write a name of 1 to 15 bytes as `ip link` shows it, such as \"wwan0\"")
+            Refusal::invalid(
+                "interface",
+                "write a name of 1 to 15 bytes as `ip link` shows it, such as \"wwan0\"",
+            )
         })
     }
 }
@@ -99,7 +102,10 @@ impl Interfaces {
         self.at(usize::from(id.0.get()) - 1)
     }
 
-    pub(super) fn named(&mut self, name: Option<InterfaceName>) -> Result<Option<Interface>, Refusal> {
+    pub(super) fn named(
+        &mut self,
+        name: Option<InterfaceName>,
+    ) -> Result<Option<Interface>, Refusal> {
         let Some(name) = name else { return Ok(None) };
         let index = self.names.iter().position(|&known| known == name).unwrap_or(self.names.len());
         if index == InterfaceId::COUNT {

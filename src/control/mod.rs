@@ -23,7 +23,9 @@ pub use interface::{Channel, Interface, InterfaceName};
 pub use refusal::{Refusal, RefusalKind};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
-pub use status::{BearerStatus, Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
+pub use status::{
+    BearerStatus, Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State,
+};
 
 use self::association::Lingering;
 use self::bearers::Bearers;

@@ -23,10 +23,16 @@ pub enum RefusalKind {
     Limit,
     /// It names something that does not exist.
     NotFound,
+    /// The gateway cannot make changes at present.
+    Unavailable,
 }
 
 impl Refusal {
-    pub(crate) fn new(kind: RefusalKind, field: impl Into<String>, reason: impl Into<String>) -> Self {
+    pub(crate) fn new(
+        kind: RefusalKind,
+        field: impl Into<String>,
+        reason: impl Into<String>,
+    ) -> Self {
         Self { kind, field: field.into(), reason: reason.into() }
     }
 
@@ -35,7 +41,11 @@ impl Refusal {
     }
 
     pub(crate) fn limit(field: &str, limit: usize, what: &str) -> Self {
-        Self::new(RefusalKind::Limit, field, format!("the limit of {limit} {what} is reached; remove some"))
+        Self::new(
+            RefusalKind::Limit,
+            field,
+            format!("the limit of {limit} {what} is reached; remove some"),
+        )
     }
 
     /// The same refusal, for a field inside `parent`.

@@ -74,9 +74,12 @@ impl FromStr for SinkAddress {
             return Ok(Self::Unix(path.into()));
         }
         let address = match text.split_once('-') {
-            Some((first, last)) => {
-                first.trim().parse().ok().zip(last.trim().parse().ok()).map(|(a, b)| Self::UdpRange(a, b))
-            }
+            Some((first, last)) => first
+                .trim()
+                .parse()
+                .ok()
+                .zip(last.trim().parse().ok())
+                .map(|(a, b)| Self::UdpRange(a, b)),
             None => text.parse().ok().map(Self::Udp),
         };
         address.ok_or_else(|| {
@@ -187,9 +190,20 @@ impl Sink {
 
     /// The addresses that are given, each with its key.
     pub(crate) fn addresses(&self) -> impl Iterator<Item = (&'static str, &SinkAddress)> {
-        let optional = [("floor", &self.floor), ("audio", &self.audio), ("fec", &self.fec), ("data", &self.data)];
-        let given = optional.into_iter().filter_map(|(key, address)| Some((key, address.as_ref()?)));
+        let optional = [
+            ("floor", &self.floor),
+            ("audio", &self.audio),
+            ("fec", &self.fec),
+            ("data", &self.data),
+        ];
+        let given =
+            optional.into_iter().filter_map(|(key, address)| Some((key, address.as_ref()?)));
         [("media", &self.media)].into_iter().chain(given)
+    }
+
+    pub(crate) fn addresses_mut(&mut self) -> impl Iterator<Item = &mut SinkAddress> {
+        let optional = [&mut self.floor, &mut self.audio, &mut self.fec, &mut self.data];
+        optional.into_iter().flatten().chain([&mut self.media])
     }
 
     /// The first address of each range, with the ports that conversations get from it.
@@ -210,8 +224,7 @@ impl Sink {
     /// has none.
     pub(super) fn for_slot(&self, slot: Option<u16>) -> Option<Self> {
         let mut sink = Self { port_step: None, ..self.clone() };
-        let optional = [&mut sink.floor, &mut sink.audio, &mut sink.fec, &mut sink.data];
-        for address in optional.into_iter().flatten().chain([&mut sink.media]) {
+        for address in sink.addresses_mut() {
             if let SinkAddress::UdpRange(mut own, _) = *address {
                 own.set_port(own.port().checked_add(slot?.checked_mul(self.step())?)?);
                 *address = SinkAddress::Udp(own);
@@ -221,7 +234,9 @@ impl Sink {
     }
 
     pub(super) fn validate(&self) -> Result<(), Refusal> {
-        if let Some((key, fault)) = self.addresses().find_map(|(key, address)| Some((key, address.fault()?))) {
+        if let Some((key, fault)) =
+            self.addresses().find_map(|(key, address)| Some((key, address.fault()?)))
+        {
             return Err(Refusal::invalid(key, fault));
         }
         let udp = || self.addresses().filter_map(|(_, address)| address.udp());
@@ -234,6 +249,9 @@ impl Sink {
                 "give a value from 1 to 255; 0 is only for multicast",
             ),
         ];
-        faults.into_iter().find(|fault| fault.1).map_or(Ok(()), |(key, _, reason)| Err(Refusal::invalid(key, reason)))
+        faults
+            .into_iter()
+            .find(|fault| fault.1)
+            .map_or(Ok(()), |(key, _, reason)| Err(Refusal::invalid(key, reason)))
     }
 }

@@ -70,13 +70,25 @@ pub struct Conversation {
     #[serde(deserialize_with = "typed::required")]
     pub media: SocketAddr,
     /// Where floor control arrives, if not with the media.
-    #[serde(default, deserialize_with = "typed::optional", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub floor: Option<SocketAddr>,
     /// Where MCVideo's audio arrives, if not with the video.
-    #[serde(default, deserialize_with = "typed::optional", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub audio: Option<SocketAddr>,
     /// Where FEC repair packets arrive.
-    #[serde(default, deserialize_with = "typed::optional", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub fec: Option<SocketAddr>,
     /// By default MCPTT, or MCVideo if `audio` or `fec` is given.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -85,7 +97,11 @@ pub struct Conversation {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub interface: Option<InterfaceName>,
     /// Overrides the bearer's source.
-    #[serde(default, deserialize_with = "typed::optional", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub source: Option<IpAddr>,
     /// On 5G, the SSRC of its floor control, which lets groups share a port.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -111,7 +127,12 @@ impl Conversation {
 
     /// The addresses that are given, each with its key.
     pub(crate) fn addresses(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> + use<> {
-        let all = [("media", Some(self.media)), ("floor", self.floor), ("audio", self.audio), ("fec", self.fec)];
+        let all = [
+            ("media", Some(self.media)),
+            ("floor", self.floor),
+            ("audio", self.audio),
+            ("fec", self.fec),
+        ];
         all.into_iter().filter_map(|(key, address)| Some((key, address?)))
     }
 }
@@ -141,16 +162,24 @@ impl Default for Limits {
 }
 
 /// Checks an address to receive on, and the source that goes with it.
-pub(super) fn validate_input(key: &str, address: SocketAddr, source: Option<IpAddr>) -> Result<(), Refusal> {
+pub(super) fn validate_input(
+    key: &str,
+    address: SocketAddr,
+    source: Option<IpAddr>,
+) -> Result<(), Refusal> {
     if address.port() == 0 {
         return Err(Refusal::invalid(key, "give a port from 1 to 65535"));
     }
     match source {
-        Some(source) if source.is_multicast() || source.is_unspecified() => {
-            Err(Refusal::invalid("source", "give the sender's own address, or leave it out to accept any"))
-        }
+        Some(source) if source.is_multicast() || source.is_unspecified() => Err(Refusal::invalid(
+            "source",
+            "give the sender's own address, or leave it out to accept any",
+        )),
         Some(source) if source.is_ipv4() != address.ip().to_canonical().is_ipv4() => {
-            Err(Refusal::invalid("source", format!("give an address of the same IP version as `{key}`")))
+            Err(Refusal::invalid(
+                "source",
+                format!("give an address of the same IP version as `{key}`"),
+            ))
         }
         _ => Ok(()),
     }
@@ -169,7 +198,8 @@ pub(crate) mod typed {
     }
 
     impl Address for SocketAddr {
-        const HINT: &str = "write an IP address and port, such as \"239.77.1.10:46000\" or \"[ff15::1]:46000\"";
+        const HINT: &str =
+            "write an IP address and port, such as \"239.77.1.10:46000\" or \"[ff15::1]:46000\"";
     }
 
     impl Address for IpAddr {
@@ -184,7 +214,9 @@ pub(crate) mod typed {
         parse(&String::deserialize(deserializer)?)
     }
 
-    pub fn optional<'de, D: Deserializer<'de>, T: Address>(deserializer: D) -> Result<Option<T>, D::Error> {
+    pub fn optional<'de, D: Deserializer<'de>, T: Address>(
+        deserializer: D,
+    ) -> Result<Option<T>, D::Error> {
         Option::<String>::deserialize(deserializer)?.as_deref().map(parse).transpose()
     }
 }

@@ -38,6 +38,14 @@ pub enum Path {
     Socket,
 }
 
+impl Path {
+    pub(crate) fn label(self) -> &'static str {
+        match self {
+            Self::Socket => "socket",
+        }
+    }
+}
+
 /// A conversation's counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -64,8 +72,20 @@ pub struct Packets {
 
 impl From<Reading> for Packets {
     fn from(reading: Reading) -> Self {
-        let Reading { rtp, rtp_bytes, floor, data, lost, late, duplicates, restarts, jitter, .. } = reading;
-        Self { rtp, rtp_bytes, floor, data, lost, late, duplicates, restarts, jitter_seconds: jitter.as_secs_f64() }
+        let Reading {
+            rtp, rtp_bytes, floor, data, lost, late, duplicates, restarts, jitter, ..
+        } = reading;
+        Self {
+            rtp,
+            rtp_bytes,
+            floor,
+            data,
+            lost,
+            late,
+            duplicates,
+            restarts,
+            jitter_seconds: jitter.as_secs_f64(),
+        }
     }
 }
 
@@ -154,8 +174,20 @@ fn after<T>(last: Option<&T>) -> (Bound<&T>, Bound<&T>) {
 
 /// The lists come in order of ID and can be resumed, so that a long one need not be made at once.
 impl<P: Plane> Control<P> {
-    pub fn conversations(&self, last: Option<&GroupId>) -> impl Iterator<Item = ConversationStatus> {
-        self.conversations.range::<GroupId, _>(after(last)).map(|(_, live)| self.conversation_status(live))
+    pub fn conversations(
+        &self,
+        last: Option<&GroupId>,
+    ) -> impl Iterator<Item = ConversationStatus> {
+        self.conversations
+            .range::<GroupId, _>(after(last))
+            .map(|(_, live)| self.conversation_status(live))
+    }
+
+    pub fn wanted_conversations(&self) -> impl Iterator<Item = ConversationStatus> {
+        self.conversations
+            .values()
+            .filter(|live| live.subscribed.is_some())
+            .map(|live| self.conversation_status(live))
     }
 
     pub fn conversation(&self, group: &GroupId) -> Option<ConversationStatus> {
@@ -163,7 +195,10 @@ impl<P: Plane> Control<P> {
     }
 
     pub fn groups(&self, last: Option<&GroupId>) -> impl Iterator<Item = GroupStatus> {
-        self.subscriptions.groups.range::<GroupId, _>(after(last)).map(|(_, group)| self.group_status(group))
+        self.subscriptions
+            .groups
+            .range::<GroupId, _>(after(last))
+            .map(|(_, group)| self.group_status(group))
     }
 
     pub fn group(&self, id: &GroupId) -> Option<GroupStatus> {
@@ -171,7 +206,8 @@ impl<P: Plane> Control<P> {
     }
 
     pub fn bearers(&self) -> Vec<BearerStatus> {
-        let unknown = self.bearers.carrying.keys().filter(|id| !self.bearers.known.contains_key(id));
+        let unknown =
+            self.bearers.carrying.keys().filter(|id| !self.bearers.known.contains_key(id));
         let ids = self.bearers.known.keys().chain(unknown.take(self.limits.bearers));
         ids.map(|id| self.bearer_status(id)).collect()
     }
@@ -191,8 +227,11 @@ impl<P: Plane> Control<P> {
     pub fn first_fault(&self) -> Option<String> {
         let general_purpose = self.bearers.known.values().filter_map(|known| known.general_purpose);
         let wanted = self.conversations.values().filter(|live| live.subscribed.is_some());
-        let standing = wanted.flat_map(|live| &live.legs).filter(|leg| leg.standing).flat_map(Leg::channels);
-        let describe = |channel| self.plane.fault(&channel).map(|fault| format!("{}: {fault}", channel.stream));
+        let standing =
+            wanted.flat_map(|live| &live.legs).filter(|leg| leg.standing).flat_map(Leg::channels);
+        let describe = |channel| {
+            self.plane.fault(&channel).map(|fault| format!("{}: {fault}", channel.stream))
+        };
         general_purpose.chain(standing).find_map(describe)
     }
 
@@ -202,7 +241,8 @@ impl<P: Plane> Control<P> {
 
     fn conversation_status(&self, live: &Live<P::Sinks>) -> ConversationStatus {
         let legs: Vec<LegStatus> = live.legs.iter().map(|leg| self.leg_status(live, leg)).collect();
-        let subscription = live.subscribed.as_ref().zip(self.subscriptions.for_group(&live.call.group));
+        let subscription =
+            live.subscribed.as_ref().zip(self.subscriptions.for_group(&live.call.group));
         let reading = live.call.meter.read();
         ConversationStatus {
             group: live.call.group.clone(),
@@ -210,13 +250,19 @@ impl<P: Plane> Control<P> {
             media: legs[0].media,
             floor: legs[0].floor,
             service: live.service(),
-            state: legs.iter().map(|leg| leg.state).min_by_key(|&state| state as u8).unwrap_or(State::Idle),
+            state: legs
+                .iter()
+                .map(|leg| leg.state)
+                .min_by_key(|&state| state as u8)
+                .unwrap_or(State::Idle),
             path: self.plane.path(live.legs[0].layout.media()),
             talkers: live.floor.talkers.clone(),
             emergency: live.floor.emergency,
             imminent_peril: live.floor.imminent_peril,
             legs,
-            sinks: subscription.map(|(its, group)| sinks_for_slot(group, its.slot)).unwrap_or_default(),
+            sinks: subscription
+                .map(|(its, group)| sinks_for_slot(group, its.slot))
+                .unwrap_or_default(),
             packets: reading.into(),
             age_seconds: self.seconds_since(live.started),
             idle_seconds: reading.last_packet.map(|at| self.seconds_since(at)),
@@ -225,7 +271,8 @@ impl<P: Plane> Control<P> {
 
     fn leg_status(&self, live: &Live<P::Sinks>, leg: &Leg) -> LegStatus {
         let (layout, is_wanted) = (&leg.layout, live.subscribed.is_some());
-        let error = leg.channels().filter(|_| is_wanted).find_map(|channel| self.plane.fault(&channel));
+        let error =
+            leg.channels().filter(|_| is_wanted).find_map(|channel| self.plane.fault(&channel));
         let idle_seconds = live.last_packet(leg).map(|at| self.seconds_since(at));
         let (_, media) = layout.ports[0];
         LegStatus {
@@ -252,7 +299,10 @@ impl<P: Plane> Control<P> {
 
     fn group_status(&self, group: &Group) -> GroupStatus {
         let conversations = if group.id.is_every() {
-            self.conversations.keys().filter(|id| !self.subscriptions.groups.contains_key(*id)).count()
+            self.conversations
+                .keys()
+                .filter(|id| !self.subscriptions.groups.contains_key(*id))
+                .count()
         } else {
             self.conversations.contains_key(&group.id).into()
         };
@@ -264,7 +314,8 @@ impl<P: Plane> Control<P> {
         let known = self.bearers.known.get(id);
         let conversations = self.bearers.carrying.get(id).map_or(0, |groups| groups.len());
         let error = known.and_then(|known| self.plane.fault(&known.general_purpose?));
-        let mut bearer = known.map_or_else(|| Bearer::new(id.clone(), None), |known| known.spec.clone());
+        let mut bearer =
+            known.map_or_else(|| Bearer::new(id.clone(), None), |known| known.spec.clone());
         bearer.interface = known.and_then(|known| known.interface).map(|interface| interface.name);
         let state = match conversations {
             _ if error.is_some() => State::Failed,

@@ -6,11 +6,14 @@ use std::net::IpAddr;
 use foldhash::{HashMap, HashSet};
 
 use super::conversation::Subscribed;
-use super::{Channel, Control, Event, Group, Interface, InterfaceName, Plane, Refusal, RefusalKind, Sink};
+use super::{
+    Channel, Control, Event, Group, Interface, InterfaceName, Plane, Refusal, RefusalKind, Sink,
+};
 use crate::forward::Stream;
 use crate::wire::GroupId;
 
-const LOOP: &str = "a sink and an input have this address, so packets would circle; change one of them";
+const LOOP: &str =
+    "a sink and an input have this address, so packets would circle; change one of them";
 
 /// A UDP address that is sent to.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -23,10 +26,12 @@ impl Outlet {
     /// Whether what is sent here would be received on the same port of `address`.
     fn feeds(&self, address: IpAddr, interface: Option<InterfaceName>) -> bool {
         if self.address.is_multicast() {
-            return address == self.address && self.interface.zip(interface).is_none_or(|(a, b)| a == b);
+            return address == self.address
+                && self.interface.zip(interface).is_none_or(|(a, b)| a == b);
         }
         // Which addresses are this host's is not known here, so any could be.
-        address == self.address || address.is_unspecified() && address.is_ipv4() == self.address.is_ipv4()
+        address == self.address
+            || address.is_unspecified() && address.is_ipv4() == self.address.is_ipv4()
     }
 }
 
@@ -60,7 +65,11 @@ impl Subscriptions {
 
     fn outlets_on(&self, port: u16) -> impl Iterator<Item = &Outlet> {
         let every = self.outlets_of_every.iter().filter(move |(_, ports)| ports.contains(&port));
-        self.outlets.get(&port).into_iter().flat_map(HashMap::keys).chain(every.map(|(outlet, _)| outlet))
+        self.outlets
+            .get(&port)
+            .into_iter()
+            .flat_map(HashMap::keys)
+            .chain(every.map(|(outlet, _)| outlet))
     }
 
     fn insert(&mut self, group: Group) {
@@ -112,6 +121,11 @@ impl<P: Plane> Control<P> {
         Ok(())
     }
 
+    /// Whether the group has a subscription of its own.
+    pub fn is_subscribed(&self, id: &GroupId) -> bool {
+        self.subscriptions.groups.contains_key(id)
+    }
+
     /// A channel to receive, unless the gateway itself sends to it.
     pub(super) fn channel(
         &self,
@@ -135,7 +149,10 @@ impl<P: Plane> Control<P> {
         } else if groups.len() >= self.limits.conversations && !groups.contains_key(&group.id) {
             return Err(Refusal::limit("id", self.limits.conversations, "groups"));
         } else if group.call.as_deref().is_some_and(|call| GroupId::checked(call).is_none()) {
-            return Err(Refusal::invalid("call", "write a URI of 1 to 255 bytes without control characters"));
+            return Err(Refusal::invalid(
+                "call",
+                "write a URI of 1 to 255 bytes without control characters",
+            ));
         } else if group.clock_rate.is_some_and(|rate| !(1000..=1_000_000).contains(&rate)) {
             return Err(Refusal::invalid("clock_rate", "give a rate from 1000 to 1000000 hertz"));
         }
@@ -145,16 +162,25 @@ impl<P: Plane> Control<P> {
             sink.validate().map_err(refuse)?;
             for (key, first, ports) in sink.ranges() {
                 if !group.id.is_every() {
-                    return Err(refuse(Refusal::invalid(key, "a port range needs id = \"*\"; give one port")));
+                    return Err(refuse(Refusal::invalid(
+                        key,
+                        "a port range needs id = \"*\"; give one port",
+                    )));
                 }
                 let slots: &mut HashMap<_, _> = range_starts.entry(first.ip()).or_default();
-                if ports.into_iter().enumerate().any(|(slot, port)| *slots.entry(port).or_insert(slot) != slot) {
+                if ports
+                    .into_iter()
+                    .enumerate()
+                    .any(|(slot, port)| *slots.entry(port).or_insert(slot) != slot)
+                {
                     let reason = "two conversations would get the same port; separate the ranges or set port_step";
                     return Err(refuse(Refusal::invalid(key, reason)));
                 }
             }
         }
-        match outlets(group).find(|(_, outlet, ports)| ports.clone().any(|port| self.receives(outlet, port))) {
+        match outlets(group)
+            .find(|(_, outlet, ports)| ports.clone().any(|port| self.receives(outlet, port)))
+        {
             Some((key, ..)) => Err(Refusal::invalid(key, LOOP)),
             None => Ok(()),
         }
@@ -165,7 +191,11 @@ impl<P: Plane> Control<P> {
         [exact, exact.wildcard()].into_iter().any(|stream| {
             let lookup = self.table().lookup(stream);
             let Some(route) = lookup.route() else { return false };
-            let legs = route.bindings.iter().filter(|binding| binding.is_open()).map(|binding| &binding.filter);
+            let legs = route
+                .bindings
+                .iter()
+                .filter(|binding| binding.is_open())
+                .map(|binding| &binding.filter);
             legs.chain(&route.general_purpose).any(|filter| {
                 let interface = filter.interface.and_then(|id| self.interfaces.get(id));
                 outlet.feeds(stream.address(), interface.map(|interface| interface.name))
@@ -177,17 +207,29 @@ impl<P: Plane> Control<P> {
         if !id.is_every() {
             return self.resubscribe(id);
         }
-        let ranges = self.subscriptions.groups.get(id).into_iter().flat_map(|group| &group.sinks).flat_map(Sink::ranges);
+        let ranges = self
+            .subscriptions
+            .groups
+            .get(id)
+            .into_iter()
+            .flat_map(|group| &group.sinks)
+            .flat_map(Sink::ranges);
         let capacity = ranges.map(|(.., ports)| ports.len() as u16).min();
         // Running conversations keep their ports where the new ranges allow it.
         let mut kept = HashSet::default();
-        for subscribed in self.conversations.values_mut().filter_map(|live| live.subscribed.as_mut()) {
+        for subscribed in
+            self.conversations.values_mut().filter_map(|live| live.subscribed.as_mut())
+        {
             subscribed.slot = subscribed.slot.filter(|&slot| Some(slot) < capacity);
             kept.extend(subscribed.slot);
         }
-        self.subscriptions.free_slots = capacity.map(|count| (0..count).filter(|slot| !kept.contains(slot)).collect());
+        self.subscriptions.free_slots =
+            capacity.map(|count| (0..count).filter(|slot| !kept.contains(slot)).collect());
         self.subscriptions.awaiting_slot.clear();
-        let affected = self.conversations.keys().filter(|group| !self.subscriptions.groups.contains_key(*group));
+        let affected = self
+            .conversations
+            .keys()
+            .filter(|group| !self.subscriptions.groups.contains_key(*group));
         for group in affected.cloned().collect::<Vec<_>>() {
             self.resubscribe(&group);
         }
@@ -199,7 +241,8 @@ impl<P: Plane> Control<P> {
         let before = live.subscribed.take();
         let mut slot = before.as_ref().and_then(|subscribed| subscribed.slot);
         let subscriptions = &mut self.subscriptions;
-        let uses_ranges = subscriptions.free_slots.is_some() && !subscriptions.groups.contains_key(id);
+        let uses_ranges =
+            subscriptions.free_slots.is_some() && !subscriptions.groups.contains_key(id);
         let freed = if uses_ranges { None } else { slot.take() };
         subscriptions.awaiting_slot.remove(id);
         if uses_ranges && slot.is_none() {

@@ -62,6 +62,13 @@ labelled_enum! {
     }
 }
 
+impl DropReason {
+    /// Whether a listener may miss the packet, as opposed to its being ignored by design.
+    pub fn is_loss(self) -> bool {
+        !matches!(self, Self::Unassociated | Self::Unwanted | Self::Duplicate | Self::Malformed)
+    }
+}
+
 labelled_enum! {
     /// What a forwarded packet is.
     PacketKind {

@@ -6,7 +6,9 @@ use super::hold::{Fences, Held, Hold, Scope, Wait};
 use super::inbox::{self, Outbox};
 use super::merge::Novelty;
 use super::route::Owner;
-use super::{Arrival, Binding, Counters, DropReason, Flow, Inbox, Role, Route, Stream, Subject, Table, Time};
+use super::{
+    Arrival, Binding, Counters, DropReason, Flow, Inbox, Role, Route, Stream, Subject, Table, Time,
+};
 use crate::wire::app::{self, App};
 use crate::wire::rtp::{self, Header, Kind};
 use crate::wire::subchannel_control::{Body, Message};
@@ -74,7 +76,8 @@ impl<S> Forwarder<S> {
     pub fn resume(&mut self, now: Time, out: &mut impl Output<S>) {
         self.now = now;
         let before = std::mem::replace(&mut self.state.applied, self.state.outbox.applied());
-        let changed = before != self.state.applied || self.talker_serial != self.table.talker_serial();
+        let changed =
+            before != self.state.applied || self.talker_serial != self.table.talker_serial();
         if !self.hold.is_empty() && (changed || now >= self.hold.deadline()) {
             self.review_hold(now, out);
         }
@@ -134,7 +137,8 @@ impl<S> Forwarder<S> {
         let address = Scope::Address(arrival.stream.address());
         let lookup = self.table.lookup(arrival.stream);
         let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
-        let scopes = bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
+        let scopes =
+            bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
         let ticket = scopes.map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
         if ticket <= self.state.applied {
             return false;
@@ -142,7 +146,9 @@ impl<S> Forwarder<S> {
         // The route may change, and later packets must not overtake this one.
         self.state.fences.raise(address, ticket);
         let wait = Wait::Control(ticket);
-        let held = self.hold.push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
+        let held = self
+            .hold
+            .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
         if !held {
             // Going by the table as it stands is better than losing speech.
             self.finish(out);
@@ -200,7 +206,13 @@ impl<S> Forwarder<S> {
     }
 
     #[inline]
-    fn dispatch(&mut self, arrival: &Arrival, kind: Kind, datagram: &[u8], out: &mut impl Output<S>) -> Fate {
+    fn dispatch(
+        &mut self,
+        arrival: &Arrival,
+        kind: Kind,
+        datagram: &[u8],
+        out: &mut impl Output<S>,
+    ) -> Fate {
         let lookup = self.table.lookup(arrival.stream);
         let any_local_address;
         let route = match lookup.route() {
@@ -214,7 +226,14 @@ impl<S> Forwarder<S> {
             Kind::Rtp(header) => Some(header.ssrc),
             Kind::Rtcp => {
                 let believed = self.believes(arrival);
-                return self.state.dispatch_rtcp(&self.table, route, believed, arrival, datagram, out);
+                return self.state.dispatch_rtcp(
+                    &self.table,
+                    route,
+                    believed,
+                    arrival,
+                    datagram,
+                    out,
+                );
             }
             Kind::Other => None,
         };
@@ -228,18 +247,27 @@ impl<S> Forwarder<S> {
 }
 
 impl State {
-    fn submit<S>(&mut self, table: &Table<S>, arrival: &Arrival, app: &App<'_>, piece: &[u8]) -> Fate {
+    fn submit<S>(
+        &mut self,
+        table: &Table<S>,
+        arrival: &Arrival,
+        app: &App<'_>,
+        piece: &[u8],
+    ) -> Fate {
         let message = match Message::parse(app) {
             Ok(Some(message)) => message,
             Ok(None) => return Fate::Consumed,
             Err(_) => return Fate::Dropped(DropReason::Malformed),
         };
         let scopes = match &message.body {
-            Body::Map { group, subchannel, .. } => [Some(Scope::Group(group)), Some(Scope::Address(subchannel.address))],
+            Body::Map { group, subchannel, .. } => {
+                [Some(Scope::Group(group)), Some(Scope::Address(subchannel.address))]
+            }
             Body::Unmap { group, .. } => [Some(Scope::Group(group)), None],
             _ => [None; 2],
         };
-        let settled = scopes.iter().flatten().all(|&scope| self.fences.ticket(scope) <= self.applied);
+        let settled =
+            scopes.iter().flatten().all(|&scope| self.fences.ticket(scope) <= self.applied);
         if settled && note_repeated_map(table, &message, arrival.at) {
             return Fate::Consumed;
         }
@@ -272,7 +300,9 @@ impl State {
                 RunOwner::Gateway | RunOwner::Nobody => continue,
                 RunOwner::Leg(index) => &route.bindings[index],
             };
-            let messages = || app::pieces(run).filter_map(|p| Some((floor::Message::parse(&App::parse(p)?)?, p)));
+            let messages = || {
+                app::pieces(run).filter_map(|p| Some((floor::Message::parse(&App::parse(p)?)?, p)))
+            };
             if binding.control_ssrc.is_some() {
                 for ssrc in messages().flat_map(|(message, _)| message.ssrcs()) {
                     binding.leg.note_talker(ssrc, table.talker_serial().wrapping_add(1));
@@ -314,7 +344,10 @@ impl State {
             (_, Kind::Rtcp) => (Flow::Floor, None),
             (_, Kind::Other) => return Fate::Dropped(DropReason::Malformed),
         };
-        let novelty = binding.merge.is_some().then(|| self.merge(binding, flow, header.as_ref(), arrival, packet));
+        let novelty = binding
+            .merge
+            .is_some()
+            .then(|| self.merge(binding, flow, header.as_ref(), arrival, packet));
         if novelty == Some(Novelty::Copy) {
             return Fate::Dropped(DropReason::Duplicate);
         }
@@ -322,7 +355,8 @@ impl State {
         match header {
             Some(header) => {
                 let (key, unique) = (flow.sender_key(header.ssrc), novelty == Some(Novelty::First));
-                let gaps = meter.record_rtp(key, &header, packet.len(), arrival.at, binding.tick, unique);
+                let gaps =
+                    meter.record_rtp(key, &header, packet.len(), arrival.at, binding.tick, unique);
                 self.counters.missed.add(gaps.missed.into());
                 self.counters.recovered.add(gaps.recovered.into());
             }
@@ -341,11 +375,15 @@ impl State {
         arrival: &Arrival,
         packet: &[u8],
     ) -> Novelty {
-        let (Some(merge), leg, at) = (&binding.merge, &binding.leg, arrival.at) else { return Novelty::First };
+        let (Some(merge), leg, at) = (&binding.merge, &binding.leg, arrival.at) else {
+            return Novelty::First;
+        };
         let novelty = match header {
             Some(header) => {
                 let key = flow.sender_key(header.ssrc);
-                leg.meter.get().map(|meter| meter.record_rtp(key, header, packet.len(), at, binding.tick, false));
+                leg.meter.get().map(|meter| {
+                    meter.record_rtp(key, header, packet.len(), at, binding.tick, false)
+                });
                 merge.admit_rtp(key, header.sequence, leg.number, at)
             }
             None => {
@@ -391,7 +429,8 @@ fn runs<'a, S>(
     mut datagram: &'a [u8],
 ) -> impl Iterator<Item = (RunOwner, &'a [u8])> {
     let leg = |binding: Option<&Binding<S>>| {
-        let index = route.bindings.iter().position(|b| binding.is_some_and(|its| std::ptr::eq(b, its)));
+        let index =
+            route.bindings.iter().position(|b| binding.is_some_and(|its| std::ptr::eq(b, its)));
         index.map_or(RunOwner::Nobody, RunOwner::Leg)
     };
     // `None` is a piece that says nothing of its owner, such as a report or an SRTCP trailer.
@@ -419,7 +458,10 @@ fn runs<'a, S>(
         }
         let run = datagram.split_off(..length).filter(|run| !run.is_empty())?;
         let by_sender = || {
-            let ssrc = run.get(4..).and_then(<[u8]>::first_chunk).map(|&ssrc| Ssrc(u32::from_be_bytes(ssrc)));
+            let ssrc = run
+                .get(4..)
+                .and_then(<[u8]>::first_chunk)
+                .map(|&ssrc| Ssrc(u32::from_be_bytes(ssrc)));
             match route.for_sender(arrival, ssrc) {
                 Owner::Known(binding) => leg(Some(binding)),
                 _ => leg(ssrc.and_then(|_| route.for_control(arrival, ssrc))),

@@ -53,7 +53,12 @@ pub(super) fn pair() -> (Outbox, Inbox) {
 
 impl Outbox {
     /// The notice's ticket, or `None` if the queue is full.
-    pub(super) fn send(&mut self, arrival: &Arrival, subject: Subject, message: &[u8]) -> Option<u64> {
+    pub(super) fn send(
+        &mut self,
+        arrival: &Arrival,
+        subject: Subject,
+        message: &[u8],
+    ) -> Option<u64> {
         // A flood of floor messages must leave room for Maps.
         let reserve = if matches!(subject, Subject::Floor(_)) { 4 } else { usize::MAX };
         if self.notices.slots() <= NOTICES / reserve || self.bytes.slots() <= BYTES / reserve {
@@ -82,7 +87,9 @@ impl Inbox {
     pub fn apply_next<T>(&mut self, apply: impl FnOnce(&Notice, &[u8]) -> T) -> Option<T> {
         let notice = self.notices.pop().ok()?;
         self.message.resize(notice.length.into(), 0);
-        self.bytes.pop_entire_slice(&mut self.message).expect("bytes are queued before their notice");
+        self.bytes
+            .pop_entire_slice(&mut self.message)
+            .expect("bytes are queued before their notice");
         let result = apply(&notice, &self.message);
         self.applied.fetch_add(1, Ordering::Release);
         Some(result)

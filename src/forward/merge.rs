@@ -77,7 +77,11 @@ impl Merge {
     /// Records what `leg` has delivered so far. Call it once workers use this merge for that leg,
     /// and before they see the second.
     pub fn begin(&self, leg: u8, meter: &Meter, now: Time) {
-        self.prelude.get_or_init(|| Prelude { leg, until: now + Self::MEMORY, senders: meter.histories() });
+        self.prelude.get_or_init(|| Prelude {
+            leg,
+            until: now + Self::MEMORY,
+            senders: meter.histories(),
+        });
     }
 
     /// Makes room for video rates.
@@ -118,10 +122,17 @@ impl Merge {
         let clock = at.0 >> CLOCK_SHIFT & CLOCK_MASK;
         let memory = Self::MEMORY.as_nanos() as u64 >> CLOCK_SHIFT;
         // A little ahead, because another worker may have stored a later packet.
-        let age = |entry: u64| if entry == 0 { u64::MAX } else { (clock + 2).wrapping_sub(entry) & CLOCK_MASK };
+        let age = |entry: u64| {
+            if entry == 0 { u64::MAX } else { (clock + 2).wrapping_sub(entry) & CLOCK_MASK }
+        };
         let judge = |entries: &[u64; WAYS]| {
-            let entry = entries.iter().find(|&&entry| entry & TAG_MASK == tag && age(entry) <= memory)?;
-            Some(if (entry >> LEG_SHIFT) as u8 & 15 == leg { Novelty::Repeat } else { Novelty::Copy })
+            let entry =
+                entries.iter().find(|&&entry| entry & TAG_MASK == tag && age(entry) <= memory)?;
+            Some(if (entry >> LEG_SHIFT) as u8 & 15 == leg {
+                Novelty::Repeat
+            } else {
+                Novelty::Copy
+            })
         };
         let load = |set: &Set| set.0.each_ref().map(|entry| entry.load(Relaxed));
 
@@ -137,12 +148,15 @@ impl Merge {
             if let Some(novelty) = judge(&entries) {
                 return novelty;
             }
-            if fast.is_none() && entries.iter().filter(|&&entry| age(entry) <= memory / 2).count() >= 2 {
+            if fast.is_none()
+                && entries.iter().filter(|&&entry| age(entry) <= memory / 2).count() >= 2
+            {
                 self.too_fast.store(true, Relaxed);
             }
             let oldest = (0..WAYS).max_by_key(|&way| age(entries[way])).unwrap_or(0);
             // Legs may be on different workers, and only one of them may win.
-            if set.0[oldest].compare_exchange(entries[oldest], new.max(1), Relaxed, Relaxed).is_ok() {
+            if set.0[oldest].compare_exchange(entries[oldest], new.max(1), Relaxed, Relaxed).is_ok()
+            {
                 return Novelty::First;
             }
         }

@@ -143,7 +143,8 @@ impl Meter {
         }
         let window = sender.window.load(Relaxed).checked_shl(ahead.into()).unwrap_or(0);
         let ticks = header.timestamp.wrapping_sub(sender.timestamp.load(Relaxed)) as i32;
-        let sent_apart = (i64::from(ticks) * i64::from(tick.for_payload(header.payload_type).0)) >> 8;
+        let sent_apart =
+            (i64::from(ticks) * i64::from(tick.for_payload(header.payload_type).0)) >> 8;
         let step = (at.0.wrapping_sub(sender.arrived.load(Relaxed)) as i64).abs_diff(sent_apart);
         if step < MAX_DELAY_STEP_NS {
             let jitter = self.jitter.load(Relaxed);
@@ -166,7 +167,13 @@ impl Meter {
     }
 
     #[cold]
-    fn record_out_of_order(&self, sender: &Sender, header: &Header, at: Time, unique: bool) -> Gaps {
+    fn record_out_of_order(
+        &self,
+        sender: &Sender,
+        header: &Header,
+        at: Time,
+        unique: bool,
+    ) -> Gaps {
         let behind = sender.highest.load(Relaxed).wrapping_sub(header.sequence);
         if behind >= if unique { MAX_REPAIR } else { WINDOW } {
             // A stray packet, unless the next one follows it.
@@ -178,7 +185,8 @@ impl Meter {
             }
             return Gaps::default();
         }
-        let (window, bit) = (sender.window.load(Relaxed), 1u64.checked_shl(behind.into()).unwrap_or(0));
+        let (window, bit) =
+            (sender.window.load(Relaxed), 1u64.checked_shl(behind.into()).unwrap_or(0));
         if window & bit != 0 {
             self.duplicates.add(1);
             return Gaps::default();

@@ -33,6 +33,7 @@ pub struct Arrival {
     pub at: Time,
     pub stream: Stream,
     pub source: IpAddr,
+    pub source_port: u16,
     /// `None` for an interface that nothing is configured on, and in a capture.
     pub interface: Option<InterfaceId>,
 }
@@ -40,6 +41,12 @@ pub struct Arrival {
 impl Arrival {
     /// An arrival in a capture, where there are no interfaces.
     pub fn captured(at: Time, source: SocketAddr, destination: SocketAddr) -> Self {
-        Self { at, stream: destination.into(), source: source.ip(), interface: None }
+        Self {
+            at,
+            stream: destination.into(),
+            source: source.ip(),
+            source_port: source.port(),
+            interface: None,
+        }
     }
 }

@@ -134,7 +134,8 @@ pub enum Flow {
 }
 
 impl Flow {
-    pub(crate) const ALL: [Self; 5] = [Self::Media, Self::Floor, Self::Audio, Self::Fec, Self::Data];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Media, Self::Floor, Self::Audio, Self::Fec, Self::Data];
 
     #[doc(hidden)]
     pub fn kind(self) -> PacketKind {
@@ -208,7 +209,9 @@ impl Leg {
     /// The serial number of the last floor message that named `ssrc`.
     pub(super) fn named_talker(&self, ssrc: Ssrc) -> Option<u32> {
         let mut talkers = self.talkers.iter().map(|slot| slot.load(Relaxed));
-        talkers.find(|&talker| talker != 0 && talker as u32 == ssrc.0).map(|talker| (talker >> 32) as u32)
+        talkers
+            .find(|&talker| talker != 0 && talker as u32 == ssrc.0)
+            .map(|talker| (talker >> 32) as u32)
     }
 }
 

@@ -101,7 +101,9 @@ impl<S: Clone> TableWriter<S> {
     pub fn set(&mut self, stream: Stream, route: Route<S>) {
         let bucket = self.table.bucket(stream);
         let old = bucket.load_full();
-        let others = chain(&old).filter(|node| node.stream != stream).map(|node| (node.stream, node.route.clone()));
+        let others = chain(&old)
+            .filter(|node| node.stream != stream)
+            .map(|node| (node.stream, node.route.clone()));
         let new = others
             .chain((!route.is_empty()).then_some((stream, route)))
             .fold(None, |next, (stream, route)| Some(Arc::new(Node { stream, route, next })));

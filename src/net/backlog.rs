@@ -34,9 +34,11 @@ struct Queue {
 impl Queue {
     /// The length and expiry of the first datagram.
     fn front(&self) -> Option<(usize, Time)> {
-        let header: [u8; HEADER] = std::array::from_fn(|index| self.bytes.get(index).copied().unwrap_or(0));
+        let header: [u8; HEADER] =
+            std::array::from_fn(|index| self.bytes.get(index).copied().unwrap_or(0));
         let (length, expiry) = (header.first_chunk()?, header.last_chunk()?);
-        (!self.bytes.is_empty()).then(|| (u32::from_ne_bytes(*length) as usize, Time(u64::from_ne_bytes(*expiry))))
+        (!self.bytes.is_empty())
+            .then(|| (u32::from_ne_bytes(*length) as usize, Time(u64::from_ne_bytes(*expiry))))
     }
 }
 
@@ -77,7 +79,9 @@ impl Backlog {
 
     fn stall(&mut self, outlet: &Arc<Outlet>) -> Option<usize> {
         let index = self.queues.iter().position(|queue| queue.outlet.is_none())?;
-        self.registry.register(&mut SourceFd(&outlet.socket()?.as_raw_fd()), WRITABLE, Interest::WRITABLE).ok()?;
+        self.registry
+            .register(&mut SourceFd(&outlet.socket()?.as_raw_fd()), WRITABLE, Interest::WRITABLE)
+            .ok()?;
         self.queues[index].outlet = Some(outlet.clone());
         self.stalled += 1;
         Some(index)
@@ -104,7 +108,8 @@ impl Backlog {
                 let (front, back) = queue.bytes.as_slices();
                 let record = &mut self.datagram[..MAX_DATAGRAM.min(length)];
                 let mut stored = front.chain(back);
-                let read = stored.read_exact(&mut [0; HEADER]).and_then(|()| stored.read_exact(record));
+                let read =
+                    stored.read_exact(&mut [0; HEADER]).and_then(|()| stored.read_exact(record));
                 let is_fresh = read.is_ok() && now < expiry;
                 match if is_fresh { send_now(&outlet, record) } else { Err(DropReason::SinkFull) } {
                     Err(DropReason::SinkFull) if is_fresh => break,

@@ -80,7 +80,12 @@ pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)
 
 impl PacketSender {
     /// Queues a packet. The receiver is not woken until [`ring`](Self::ring).
-    pub(super) fn send(&self, group: &GroupId, flow: Flow, packet: &[u8]) -> Result<(), DropReason> {
+    pub(super) fn send(
+        &self,
+        group: &GroupId,
+        flow: Flow,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
         if self.is_closed() {
             return Err(DropReason::SinkUnreachable);
         }

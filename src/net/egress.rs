@@ -14,7 +14,9 @@ use super::clock;
 use super::outlets::{Outlet, Sinks, Transport};
 use super::sys::{Envelope, MAX_DATAGRAM, SendBatch};
 use crate::control::Limits;
-use crate::forward::{Arrival, Batch, Binding, Counters, DropReason, Flow, Output, PacketKind, Time};
+use crate::forward::{
+    Arrival, Batch, Binding, Counters, DropReason, Flow, Output, PacketKind, Time,
+};
 
 /// What is collected before it is sent, even if the round is not over.
 const PACKETS: usize = 256;
@@ -81,17 +83,31 @@ pub struct Egress {
 impl Output<Sinks> for Egress {
     #[inline]
     fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
-        if !self.packets.has_room(1, packet.len()) || self.copies.len() >= COPIES || self.lanes.len() >= LANES {
+        if !self.packets.has_room(1, packet.len())
+            || self.copies.len() >= COPIES
+            || self.lanes.len() >= LANES
+        {
             self.flush();
         }
         let index = self.packets.len() as u16;
-        if !self.packets.push(Outcome { kind: flow.kind(), taken: false, failure: DropReason::NoSink }, packet) {
+        if !self
+            .packets
+            .push(Outcome { kind: flow.kind(), taken: false, failure: DropReason::NoSink }, packet)
+        {
             return self.counters.count_dropped(DropReason::Truncated);
         }
-        for target in binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow as usize]) {
+        for target in
+            binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow as usize])
+        {
             let result = match &target.outlet.transport {
                 Transport::Udp(_) => {
-                    self.queue(&target.outlet, target.address, index, packet.len(), flow != Flow::Floor);
+                    self.queue(
+                        &target.outlet,
+                        target.address,
+                        index,
+                        packet.len(),
+                        flow != Flow::Floor,
+                    );
                     continue;
                 }
                 Transport::Unix(_) => self.backlog.send(&target.outlet, packet),
@@ -148,7 +164,9 @@ impl Egress {
         self.lanes.iter().rposition(|lane| Arc::ptr_eq(&lane.outlet, outlet)).unwrap_or_else(|| {
             let gso_below = match Time(outlet.gso_barred_until.load(Relaxed)) {
                 _ if !self.gso => 0,
-                until if until != Time::START && clock::now() < until => outlet.gso_barred_from.load(Relaxed) as usize,
+                until if until != Time::START && clock::now() < until => {
+                    outlet.gso_barred_from.load(Relaxed) as usize
+                }
                 _ => MAX_GSO_BYTES,
             };
             self.lanes.push(Lane { outlet: outlet.clone(), first: END, last: END, gso_below });
@@ -157,7 +175,14 @@ impl Egress {
     }
 
     #[inline]
-    fn queue(&mut self, outlet: &Arc<Outlet>, to: SocketAddr, packet: u16, length: usize, may_join: bool) {
+    fn queue(
+        &mut self,
+        outlet: &Arc<Outlet>,
+        to: SocketAddr,
+        packet: u16,
+        length: usize,
+        may_join: bool,
+    ) {
         let lane = self.lane(outlet);
         let (lane, copy) = (&mut self.lanes[lane], self.copies.len() as u16);
         self.copies.push(Copy { packet, next: END });
@@ -170,7 +195,8 @@ impl Egress {
                 candidate = message.previous;
                 continue;
             }
-            let has_room = message.count < MAX_SEGMENTS && usize::from(message.count + 1) * length <= MAX_GSO_BYTES;
+            let has_room = message.count < MAX_SEGMENTS
+                && usize::from(message.count + 1) * length <= MAX_GSO_BYTES;
             if message.segment != length || !has_room {
                 break;
             }
@@ -179,7 +205,15 @@ impl Egress {
             return;
         }
         let index = self.messages.len() as u16;
-        self.messages.push(Message { to, first: copy, last: copy, count: 1, segment, previous: lane.last, next: END });
+        self.messages.push(Message {
+            to,
+            first: copy,
+            last: copy,
+            count: 1,
+            segment,
+            previous: lane.last,
+            next: END,
+        });
         match self.messages.get_mut(usize::from(lane.last)) {
             Some(last) => last.next = index,
             None => lane.first = index,
@@ -219,11 +253,14 @@ impl Egress {
                     continue;
                 }
                 // The buffer is as full for the rest as for this one.
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => (usize::MAX, Err(DropReason::SinkFull)),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    (usize::MAX, Err(DropReason::SinkFull))
+                }
                 Err(error) => (1, Err(reason_for(&error))),
             };
             for message in messages(&self.messages, next).take(count) {
-                packets(&self.copies, message).for_each(|packet| self.packets.label_mut(packet).record(outlet, result));
+                packets(&self.copies, message)
+                    .for_each(|packet| self.packets.label_mut(packet).record(outlet, result));
                 next = message.next;
             }
         }
@@ -247,7 +284,9 @@ impl Egress {
         let Some(socket) = outlet.socket() else { return };
         for packet in packets(&self.copies, &message) {
             let sent = socket.send_to(self.packets.get(packet).1, &message.to.into());
-            self.packets.label_mut(packet).record(outlet, sent.map(drop).map_err(|error| reason_for(&error)));
+            self.packets
+                .label_mut(packet)
+                .record(outlet, sent.map(drop).map_err(|error| reason_for(&error)));
         }
     }
 }
@@ -257,7 +296,10 @@ fn messages(all: &[Message], first: u16) -> impl Iterator<Item = &Message> {
 }
 
 /// The indexes of a message's packets.
-fn packets<'a>(copies: &'a [Copy], message: &Message) -> impl ExactSizeIterator<Item = usize> + use<'a> {
+fn packets<'a>(
+    copies: &'a [Copy],
+    message: &Message,
+) -> impl ExactSizeIterator<Item = usize> + use<'a> {
     let mut next = message.first;
     (0..message.count).map(move |_| {
         let copy = copies[usize::from(next)];

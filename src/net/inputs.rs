@@ -37,7 +37,11 @@ struct Port {
 
 impl Port {
     fn bound_address(&self, stream: Stream) -> Stream {
-        if self.takes_every_group && stream.address().is_multicast() { stream.wildcard() } else { stream }
+        if self.takes_every_group && stream.address().is_multicast() {
+            stream.wildcard()
+        } else {
+            stream
+        }
     }
 }
 
@@ -52,8 +56,19 @@ pub struct Inputs {
 
 impl Inputs {
     /// `buffer` is the receive buffer to ask for, in bytes.
-    pub fn new(workers: Vec<Worker>, buffer: usize) -> Self {
-        Self { workers, ports: HashMap::default(), buffer, granted_buffer: None, dropped: 0 }
+    pub fn new(buffer: usize) -> Self {
+        Self {
+            workers: Vec::new(),
+            ports: HashMap::default(),
+            buffer,
+            granted_buffer: None,
+            dropped: 0,
+        }
+    }
+
+    /// There must be one before anything is opened.
+    pub fn add_worker(&mut self, worker: Worker) {
+        self.workers.push(worker);
     }
 
     pub fn workers(&self) -> &[Worker] {
@@ -69,7 +84,9 @@ impl Inputs {
     pub fn open(&mut self, channel: &Channel, scope: u32, near: Stream) {
         let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
         let mut port = self.ports.remove(&wildcard).unwrap_or_else(|| {
-            let least_busy = (0..self.workers.len()).min_by_key(|&index| self.workers[index].inputs()).unwrap_or(0);
+            let least_busy = (0..self.workers.len())
+                .min_by_key(|&index| self.workers[index].inputs())
+                .unwrap_or(0);
             let worker = self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker);
             let takes_all = stream.address().is_multicast() && !channel.port_is_shared;
             let whole = takes_all.then(|| self.bind(worker, wildcard, 0, true).ok()).flatten();
@@ -91,10 +108,13 @@ impl Inputs {
         }
         port.users.remove(&stream);
         let is_common = port.takes_every_group && port.bound_address(stream) == wildcard;
-        let mut closed = Vec::from_iter((!is_common).then(|| port.inputs.remove(&stream)).flatten());
+        let mut closed =
+            Vec::from_iter((!is_common).then(|| port.inputs.remove(&stream)).flatten());
         let worker = port.worker;
         if port.users.is_empty() {
-            closed.extend(self.ports.remove(&wildcard).into_iter().flat_map(|port| port.inputs.into_values()));
+            closed.extend(
+                self.ports.remove(&wildcard).into_iter().flat_map(|port| port.inputs.into_values()),
+            );
         }
         for mut input in closed.into_iter().flatten() {
             self.dropped += input.newly_dropped();
@@ -133,10 +153,17 @@ impl Inputs {
     }
 
     fn bind_own(&mut self, worker: usize, address: Stream, scope: u32) -> Result<Input, String> {
-        self.bind(worker, address, scope, false).map_err(|error| format!("cannot bind {address}: {}", explain(&error)))
+        self.bind(worker, address, scope, false)
+            .map_err(|error| format!("cannot bind {address}: {}", explain(&error)))
     }
 
-    fn bind(&mut self, worker: usize, stream: Stream, scope: u32, every_group: bool) -> io::Result<Input> {
+    fn bind(
+        &mut self,
+        worker: usize,
+        stream: Stream,
+        scope: u32,
+        every_group: bool,
+    ) -> io::Result<Input> {
         let mut address = SocketAddr::from(stream);
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         let takes_multicast = every_group || address.ip().is_multicast();

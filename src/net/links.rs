@@ -1,7 +1,7 @@
 //! Which interfaces exist, and news of when that changes.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
@@ -100,14 +100,16 @@ impl LinkMonitor {
 }
 
 fn deleted_index(datagram: &[u8]) -> Option<u32> {
-    let message = NetlinkBuffer::new_checked(datagram).ok().filter(|m| m.message_type() == libc::RTM_DELLINK)?;
+    let message = NetlinkBuffer::new_checked(datagram)
+        .ok()
+        .filter(|m| m.message_type() == libc::RTM_DELLINK)?;
     // This is `struct ifinfomsg`. A bridge announces under its own family that a port has left it.
     let &[0, _, _, _, a, b, c, d] = message.payload().first_chunk()? else { return None };
     Some(u32::from_ne_bytes([a, b, c, d]))
 }
 
-impl AsRawFd for LinkMonitor {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
+impl AsFd for LinkMonitor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

@@ -54,13 +54,19 @@ impl Memberships {
         Self { links: BTreeMap::new(), indexes }
     }
 
-    /// For a unicast channel there is nothing to join, but its interface is watched.
+    /// Starts following a channel's interface, and returns its index or 0.
+    pub fn watch(&mut self, channel: &Channel) -> u32 {
+        let link = self.links.entry(channel.interface).or_insert_with(|| {
+            let state = look_up(channel.interface).unwrap_or(None);
+            channel.interface.inspect(|i| self.indexes.set(i.id, state.map(|state| state.index)));
+            Link { state, ..Link::default() }
+        });
+        link.state.map_or(0, |state| state.index)
+    }
+
+    /// The channel's interface must be watched. For unicast there is nothing to join.
     pub fn join(&mut self, channel: &Channel) {
-        let link = self.links.entry(channel.interface).or_default();
-        if link.state.is_none() {
-            link.state = look_up(channel.interface).unwrap_or(None);
-            channel.interface.inspect(|i| self.indexes.set(i.id, link.state.map(|state| state.index)));
-        }
+        let Some(link) = self.links.get_mut(&channel.interface) else { return };
         let key = (channel.stream.address(), channel.source);
         if let Some(member) = link.members.get_mut(&key) {
             member.users += 1;
@@ -85,19 +91,29 @@ impl Memberships {
     pub fn fault(&self, channel: &Channel) -> Option<String> {
         let link = self.links.get(&channel.interface)?;
         match (channel.interface, link.state) {
-            (Some(Interface { name, .. }), None) => Some(format!("interface {name} does not exist")),
-            (Some(Interface { name, .. }), Some(LinkState { up: false, .. })) => Some(format!("interface {name} is down")),
-            _ => link.members.get(&(channel.stream.address(), channel.source))?.holder.clone().err(),
+            (Some(Interface { name, .. }), None) => {
+                Some(format!("interface {name} does not exist"))
+            }
+            (Some(Interface { name, .. }), Some(LinkState { up: false, .. })) => {
+                Some(format!("interface {name} is down"))
+            }
+            _ => {
+                link.members.get(&(channel.stream.address(), channel.source))?.holder.clone().err()
+            }
         }
     }
 
-    /// The kernel's index of a channel's interface.
-    pub fn index(&self, channel: &Channel) -> Option<u32> {
-        Some(self.links.get(&channel.interface)?.state?.index)
+    /// Leaves every group.
+    pub fn clear(&mut self) {
+        self.links.clear();
     }
 
     pub fn joined(&self) -> usize {
-        self.links.values().flat_map(|link| link.holders.values()).map(|holder| holder.groups.len()).sum()
+        self.links
+            .values()
+            .flat_map(|link| link.holders.values())
+            .map(|holder| holder.groups.len())
+            .sum()
     }
 
     /// Rejoins on re-created devices and retries what failed. Returns the interfaces that have
@@ -121,7 +137,9 @@ impl Memberships {
                 news.extend((was_up != up).then_some((interface.name, up)));
             }
             let mut members = std::mem::take(&mut link.members);
-            for (&key, member) in members.iter_mut().filter(|(_, member)| replaced || member.holder.is_err()) {
+            for (&key, member) in
+                members.iter_mut().filter(|(_, member)| replaced || member.holder.is_err())
+            {
                 member.holder = link.hold(key);
             }
             link.members = members;
@@ -131,13 +149,19 @@ impl Memberships {
 }
 
 fn look_up(interface: Option<Interface>) -> io::Result<Option<LinkState>> {
-    interface.map_or(Ok(Some(LinkState { index: 0, up: true })), |interface| LinkState::of(interface.name))
+    interface.map_or(Ok(Some(LinkState { index: 0, up: true })), |interface| {
+        LinkState::of(interface.name)
+    })
 }
 
 impl Link {
     fn hold(&mut self, (group, source): Key) -> Result<u64, String> {
         let index = self.state.ok_or("the interface does not exist")?.index;
-        let fits = |h: &Holder| h.groups.len() < h.capacity && h.is_ipv4 == group.is_ipv4() && !h.groups.contains(&group);
+        let fits = |h: &Holder| {
+            h.groups.len() < h.capacity
+                && h.is_ipv4 == group.is_ipv4()
+                && !h.groups.contains(&group)
+        };
         for (&number, holder) in self.holders.iter_mut().rev().filter(|(_, holder)| fits(holder)) {
             match sys::membership(&holder.socket, true, index, group, source) {
                 Ok(()) => {
@@ -150,10 +174,13 @@ impl Link {
             }
         }
         let socket = Socket::new(Domain::for_address(SocketAddr::new(group, 0)), Type::DGRAM, None)
-            .and_then(|socket| sys::membership(&socket, true, index, group, source).map(|()| socket))
+            .and_then(|socket| {
+                sys::membership(&socket, true, index, group, source).map(|()| socket)
+            })
             .map_err(|error| explain(&error))?;
         self.next_holder += 1;
-        let holder = Holder { socket, is_ipv4: group.is_ipv4(), groups: vec![group], capacity: PER_HOLDER };
+        let holder =
+            Holder { socket, is_ipv4: group.is_ipv4(), groups: vec![group], capacity: PER_HOLDER };
         self.holders.insert(self.next_holder, holder);
         Ok(self.next_holder)
     }
@@ -163,7 +190,9 @@ impl Link {
         holder.groups.retain(|&held| held != group);
         if holder.groups.is_empty() {
             self.holders.remove(&number);
-        } else if let Err(error) = sys::membership(&holder.socket, false, state.index, group, source) {
+        } else if let Err(error) =
+            sys::membership(&holder.socket, false, state.index, group, source)
+        {
             tracing::debug!("cannot leave {group}: {error}");
         }
     }
@@ -176,9 +205,13 @@ fn is_limit(error: &io::Error) -> bool {
 /// An error with the setting that lies behind it.
 pub(super) fn explain(error: &io::Error) -> String {
     match error.raw_os_error() {
-        Some(libc::EMFILE) => "too many open files; raise the limit (ulimit -n, or LimitNOFILE in systemd)".into(),
+        Some(libc::EMFILE) => {
+            "too many open files; raise the limit (ulimit -n, or LimitNOFILE in systemd)".into()
+        }
         Some(libc::ENODEV) => "no interface to join on; set `interface` under [receive]".into(),
-        _ if is_limit(error) => format!("{error}; raise net.ipv4.igmp_max_memberships or net.core.optmem_max"),
+        _ if is_limit(error) => {
+            format!("{error}; raise net.ipv4.igmp_max_memberships or net.core.optmem_max")
+        }
         _ => error.to_string(),
     }
 }

@@ -18,5 +18,5 @@ pub use inputs::Inputs;
 pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
 pub use outlets::{OutletDrops, Outlets, Sinks};
-pub use sys::{Doorbell, raise_file_limit, set_multicast_interface};
+pub use sys::{Doorbell, raise_file_limit, set_multicast_interface, trim_heap, watch};
 pub use worker::{Worker, WorkerSetup};

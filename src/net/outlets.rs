@@ -3,6 +3,7 @@
 //! Sinks on one host share a socket, so that their packets go out in one call. Sinks on different
 //! hosts do not, because packets for a host that fails to answer ARP fill the socket's buffer.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
@@ -73,7 +74,7 @@ pub(super) struct Outlet {
 }
 
 /// The copies that one destination has not taken.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct OutletDrops {
     /// A host, a socket path or a channel.
     pub destination: String,
@@ -101,7 +102,8 @@ impl Outlet {
     }
 
     pub(super) fn count_drop(&self, reason: DropReason) {
-        if reason == DropReason::SinkFull { &self.full } else { &self.unreachable }.fetch_add(1, Relaxed);
+        if reason == DropReason::SinkFull { &self.full } else { &self.unreachable }
+            .fetch_add(1, Relaxed);
     }
 
     /// Opens the socket if it is not yet open, and aims it at the interface as that now is.
@@ -109,16 +111,26 @@ impl Outlet {
         let result = (|| {
             let socket = match (self.socket.get(), &self.transport) {
                 (Some(socket), _) => socket,
-                (None, Transport::Udp(options)) => options.open().map(|new| self.socket.get_or_init(|| new))?,
-                (None, Transport::Unix(_)) => open(Domain::UNIX).map(|new| self.socket.get_or_init(|| new))?,
+                (None, Transport::Udp(options)) => {
+                    options.open().map(|new| self.socket.get_or_init(|| new))?
+                }
+                (None, Transport::Unix(_)) => {
+                    open(Domain::UNIX).map(|new| self.socket.get_or_init(|| new))?
+                }
                 (None, Transport::Channel(_) | Transport::Gone) => return Ok(()),
             };
-            let Transport::Udp(options @ UdpOptions { interface: Some(name), .. }) = &self.transport else {
+            let Transport::Udp(options @ UdpOptions { interface: Some(name), .. }) =
+                &self.transport
+            else {
                 return Ok(());
             };
             let missing = || io::Error::other(format!("interface {name} does not exist"));
             let index = LinkState::of(*name)?.ok_or_else(missing)?.index;
-            let aim = if options.is_multicast { sys::set_multicast_interface } else { sys::set_unicast_interface };
+            let aim = if options.is_multicast {
+                sys::set_multicast_interface
+            } else {
+                sys::set_unicast_interface
+            };
             aim(socket, options.is_ipv4, index)
         })();
         self.usable.store(result.is_ok(), Relaxed);
@@ -134,19 +146,25 @@ fn open(domain: Domain) -> io::Result<Socket> {
 
 impl UdpOptions {
     fn open(&self) -> io::Result<Socket> {
-        let any: IpAddr = if self.is_ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let any: IpAddr =
+            if self.is_ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let any = SocketAddr::new(any, 0);
         let socket = open(Domain::for_address(any))?;
         // Nothing reads this socket, so whatever a sink sends back must not pile up.
         socket.set_recv_buffer_size(0)?;
         let (ttl, class) = (self.ttl.map(u32::from), u32::from(self.dscp.unwrap_or(0)) << 2);
         if self.is_ipv4 {
-            let set_ttl = if self.is_multicast { Socket::set_multicast_ttl_v4 } else { Socket::set_ttl_v4 };
+            let set_ttl =
+                if self.is_multicast { Socket::set_multicast_ttl_v4 } else { Socket::set_ttl_v4 };
             ttl.map_or(Ok(()), |ttl| set_ttl(&socket, ttl))?;
             socket.set_tos_v4(class)?;
             socket.set_multicast_loop_v4(self.loopback)?;
         } else {
-            let set_ttl = if self.is_multicast { Socket::set_multicast_hops_v6 } else { Socket::set_unicast_hops_v6 };
+            let set_ttl = if self.is_multicast {
+                Socket::set_multicast_hops_v6
+            } else {
+                Socket::set_unicast_hops_v6
+            };
             ttl.map_or(Ok(()), |ttl| set_ttl(&socket, ttl))?;
             socket.set_tclass_v6(class)?;
             socket.set_multicast_loop_v6(self.loopback)?;
@@ -173,6 +191,8 @@ impl Key {
 /// source port from one call to the next.
 #[derive(Default)]
 pub struct Outlets {
+    /// The drops of outlets that have been swept away.
+    swept: OutletDrops,
     outlets: HashMap<Key, Arc<Outlet>>,
     sweep_at: usize,
     channels: u64,
@@ -180,7 +200,10 @@ pub struct Outlets {
 
 impl Outlets {
     pub fn open(&mut self, sinks: &[Sink]) -> Sinks {
-        sinks.iter().map(|sink| Flow::ALL.map(|flow| self.target(sink, sink.address(flow)))).collect()
+        sinks
+            .iter()
+            .map(|sink| Flow::ALL.map(|flow| self.target(sink, sink.address(flow))))
+            .collect()
     }
 
     pub fn open_channel(&mut self, capacity: usize) -> io::Result<(SinkAddress, PacketReceiver)> {
@@ -206,12 +229,28 @@ impl Outlets {
         }
     }
 
-    /// The destinations that have lost something.
-    pub fn drops(&self) -> impl Iterator<Item = OutletDrops> {
-        self.outlets.iter().filter_map(|(key, outlet)| {
+    /// The total of copies lost, and the figures of at most `most` destinations that lost some.
+    pub fn drops(&self, most: usize) -> (OutletDrops, Vec<OutletDrops>) {
+        let (mut total, mut each) = (self.swept.clone(), BTreeMap::<String, (u64, u64)>::new());
+        for (key, outlet) in &self.outlets {
             let (full, unreachable) = (outlet.full.load(Relaxed), outlet.unreachable.load(Relaxed));
-            (full + unreachable > 0).then(|| OutletDrops { destination: key.destination(), full, unreachable })
-        })
+            if full + unreachable > 0 {
+                (total.full, total.unreachable) =
+                    (total.full + full, total.unreachable + unreachable);
+                let sum = each.entry(key.destination()).or_default();
+                *sum = (sum.0 + full, sum.1 + unreachable);
+            }
+        }
+        let each = each.into_iter().take(most);
+        (
+            total,
+            each.map(|(destination, (full, unreachable))| OutletDrops {
+                destination,
+                full,
+                unreachable,
+            })
+            .collect(),
+        )
     }
 
     fn target(&mut self, sink: &Sink, address: &SinkAddress) -> Target {
@@ -229,7 +268,8 @@ impl Outlets {
                     interface: sink.interface,
                     loopback: sink.loopback.unwrap_or(true),
                 };
-                let has_room = self.outlets.len() < MAX_OWN_SOCKETS || self.outlets.contains_key(&Key::Udp(own));
+                let has_room = self.outlets.len() < MAX_OWN_SOCKETS
+                    || self.outlets.contains_key(&Key::Udp(own));
                 Key::Udp(if has_room { own } else { UdpOptions { host: None, ..own } })
             }
             SinkAddress::Unix(path) => Key::Unix(path.clone()),
@@ -249,7 +289,13 @@ impl Outlets {
     fn insert(&mut self, key: Key, transport: Transport) -> Arc<Outlet> {
         if self.outlets.len() >= self.sweep_at {
             let awaits_use = |outlet: &Outlet| matches!(&outlet.transport, Transport::Channel(s) if !s.is_closed());
-            self.outlets.retain(|_, outlet| Arc::strong_count(outlet) > 1 || awaits_use(outlet));
+            let is_unused = |_: &Key, outlet: &mut Arc<Outlet>| {
+                Arc::strong_count(outlet) == 1 && !awaits_use(outlet)
+            };
+            for (_, outlet) in self.outlets.extract_if(is_unused) {
+                self.swept.full += outlet.full.load(Relaxed);
+                self.swept.unreachable += outlet.unreachable.load(Relaxed);
+            }
             self.sweep_at = self.outlets.len() * 5 / 4 + 64;
         }
         let outlet = Arc::new(Outlet::new(transport));

@@ -69,28 +69,45 @@ impl Worker {
         let (counters, commands) = (Arc::new(Counters::default()), Arc::new(SegQueue::new()));
         let (forwarder, inbox) = Forwarder::new(setup.table.clone(), counters.clone());
         let shared = (counters.clone(), commands.clone(), registry.try_clone()?);
-        let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-            let (counters, commands, registry) = shared;
-            let batch = || Batch::new(ROUND_PACKETS + RECEIVE_BATCH, ROUND_BYTES + RECEIVE_BATCH * MAX_DATAGRAM);
-            Loop {
-                events: Events::with_capacity(ROUND_PACKETS),
-                egress: Egress::new(counters, registry, setup.gso),
-                inputs: Vec::new(),
-                ready: VecDeque::new(),
-                scratch: ReceiveBatch::new(),
-                arrived: batch(),
-                waiting: batch(),
-                waiting_rounds: 0,
-                notices_rung: 0,
-                stop_at: Time::NEVER,
-                poll,
+        let thread =
+            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                let (counters, commands, registry) = shared;
+                let batch = || {
+                    Batch::new(
+                        ROUND_PACKETS + RECEIVE_BATCH,
+                        ROUND_BYTES + RECEIVE_BATCH * MAX_DATAGRAM,
+                    )
+                };
+                Loop {
+                    events: Events::with_capacity(ROUND_PACKETS),
+                    egress: Egress::new(counters, registry, setup.gso),
+                    inputs: Vec::new(),
+                    ready: VecDeque::new(),
+                    scratch: ReceiveBatch::new(),
+                    arrived: batch(),
+                    waiting: batch(),
+                    waiting_rounds: 0,
+                    notices_rung: 0,
+                    stop_at: Time::NEVER,
+                    poll,
+                    commands,
+                    forwarder,
+                    setup,
+                }
+                .run();
+            })?;
+        Ok((
+            Self {
+                counters,
                 commands,
-                forwarder,
-                setup,
-            }
-            .run();
-        })?;
-        Ok((Self { counters, commands, registry, waker, thread: Some(thread), tokens: 0, free_tokens: Vec::new() }, inbox))
+                registry,
+                waker,
+                thread: Some(thread),
+                tokens: 0,
+                free_tokens: Vec::new(),
+            },
+            inbox,
+        ))
     }
 
     pub fn wake(&self) {
@@ -109,10 +126,19 @@ impl Worker {
     pub(super) fn add(&mut self, socket: Arc<Socket>, port: u16) -> io::Result<InputToken> {
         let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
         self.tokens = self.tokens.max(token.0 + 1);
-        let input = Input { socket: socket.clone(), port, latest: Time::START, readiness: Readiness::Drained };
+        let input = Input {
+            socket: socket.clone(),
+            port,
+            latest: Time::START,
+            readiness: Readiness::Drained,
+        };
         // The worker takes its commands before its events, so it need not be woken for this.
         self.commands.push(Command::Set(token, Some(input)));
-        let registered = self.registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(token.0), Interest::READABLE);
+        let registered = self.registry.register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            Token(token.0),
+            Interest::READABLE,
+        );
         registered.inspect_err(|_| self.remove(token, &socket)).map(|()| token)
     }
 
@@ -181,7 +207,9 @@ impl Loop {
             let polled_at = clock::now();
             let is_stopping = self.stop_at != Time::NEVER;
             self.wait(polled_at);
-            if is_stopping && (self.ready.is_empty() && self.arrived.is_empty() || polled_at > self.stop_at) {
+            if is_stopping
+                && (self.ready.is_empty() && self.arrived.is_empty() || polled_at > self.stop_at)
+            {
                 break;
             }
             let moment = Moment::now();
@@ -194,8 +222,10 @@ impl Loop {
     }
 
     fn wait(&mut self, now: Time) {
-        let has_work = !self.ready.is_empty() || !self.arrived.is_empty() || self.stop_at != Time::NEVER;
-        let deadline = if has_work { now } else { self.forwarder.deadline().min(self.egress.deadline()) };
+        let has_work =
+            !self.ready.is_empty() || !self.arrived.is_empty() || self.stop_at != Time::NEVER;
+        let deadline =
+            if has_work { now } else { self.forwarder.deadline().min(self.egress.deadline()) };
         // The only error that polling can give is an interruption.
         let _ = self.poll.poll(&mut self.events, (deadline != Time::NEVER).then(|| deadline - now));
         while let Some(command) = self.commands.pop() {
@@ -232,21 +262,28 @@ impl Loop {
             }
             let Some(token) = self.ready.pop_front() else { break };
             let Some(input) = &mut self.inputs[token] else { continue };
-            let mut reported = std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
+            let mut reported =
+                std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
             let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
             let may_have_more = datagrams.len() == RECEIVE_BATCH;
             for datagram in datagrams {
                 let stamped = datagram.timestamp.map(|timestamp| moment.arrival(timestamp));
-                input.latest = input.latest.max(stamped.filter(|&at| at < latest_possible).unwrap_or(moment.now));
+                input.latest = input
+                    .latest
+                    .max(stamped.filter(|&at| at < latest_possible).unwrap_or(moment.now));
                 if std::mem::take(&mut reported) {
                     known_until = known_until.max(input.latest);
                 }
-                let arrival = datagram.destination.filter(|_| !datagram.truncated).map(|destination| Arrival {
-                    at: input.latest,
-                    stream: Stream::new(destination, input.port),
-                    source: datagram.source,
-                    interface: self.setup.interfaces.id(datagram.interface_index),
-                });
+                let arrival =
+                    datagram.destination.filter(|_| !datagram.truncated).map(|destination| {
+                        Arrival {
+                            at: input.latest,
+                            stream: Stream::new(destination, input.port),
+                            source: datagram.source.0,
+                            source_port: datagram.source.1,
+                            interface: self.setup.interfaces.id(datagram.interface_index),
+                        }
+                    });
                 if !arrival.is_some_and(|arrival| self.arrived.push(arrival, datagram.payload)) {
                     self.forwarder.reject(DropReason::Truncated);
                 }
@@ -269,7 +306,8 @@ impl Loop {
         self.forwarder.resume(now, &mut self.egress);
         self.arrived.sort_by_key(|arrival| arrival.at);
         for (arrival, datagram) in self.arrived.iter() {
-            if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram) {
+            if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram)
+            {
                 self.forwarder.forward(arrival, datagram, &mut self.egress);
             }
         }

@@ -108,7 +108,12 @@ impl<'a> App<'a> {
         {
             return Some(Self { name: Name(second_word), subtype, ssrc: None, packet });
         }
-        Some(Self { name: name?, subtype, ssrc: Some(Ssrc(u32::from_be_bytes(second_word))), packet })
+        Some(Self {
+            name: name?,
+            subtype,
+            ssrc: Some(Ssrc(u32::from_be_bytes(second_word))),
+            packet,
+        })
     }
 
     pub fn fields(&self) -> Result<Fields<'a>, Malformed> {
@@ -143,7 +148,9 @@ impl<'a> Iterator for Fields<'a> {
         let bytes = std::mem::take(&mut self.0);
         let (id, start, length) = match *bytes {
             [] => return None,
-            [id @ FIRST_LONG_FIELD..=255, high, low, ..] => (id, 3, u16::from_be_bytes([high, low])),
+            [id @ FIRST_LONG_FIELD..=255, high, low, ..] => {
+                (id, 3, u16::from_be_bytes([high, low]))
+            }
             [id @ 0..FIRST_LONG_FIELD, length, ..] => (id, 2, length.into()),
             _ => return Some(Err(Malformed::Truncated)),
         };

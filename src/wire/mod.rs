@@ -8,6 +8,7 @@ pub mod ip;
 pub mod rtp;
 pub mod subchannel;
 pub mod subchannel_control;
+pub mod text;
 
 pub use ids::{BearerId, GroupId, IdError, Service, Ssrc, System, Tmgi};
 

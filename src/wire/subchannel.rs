@@ -66,7 +66,9 @@ impl Subchannel {
         let mut lines = MediaLines { media, ..MediaLines::default() };
         match service {
             Service::Mcptt => lines.control = second,
-            Service::Mcvideo => (lines.audio, (lines.control, lines.fec)) = (second, reader.nibbles()?),
+            Service::Mcvideo => {
+                (lines.audio, (lines.control, lines.fec)) = (second, reader.nibbles()?)
+            }
             Service::Mcdata => {}
         }
         let (ip_version, _) = reader.nibbles()?;
@@ -97,7 +99,9 @@ impl Subchannel {
         let mut value = ArrayVec::new();
         match service {
             Service::Mcptt | Service::Mcdata => value.extend([media << 4 | control, version]),
-            Service::Mcvideo => value.extend([media << 4 | audio, control << 4 | fec, version, 0, 0, 0]),
+            Service::Mcvideo => {
+                value.extend([media << 4 | audio, control << 4 | fec, version, 0, 0, 0])
+            }
         }
         let words = [
             self.control_port.map(u32::from),

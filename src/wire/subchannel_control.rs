@@ -36,12 +36,26 @@ pub struct Message<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body<'a> {
     /// Map Group To Bearer, or to Session Stream.
-    Map { group: &'a str, bearer: BearerId, subchannel: Subchannel },
+    Map {
+        group: &'a str,
+        bearer: BearerId,
+        subchannel: Subchannel,
+    },
     /// Only 5G names the bearer and subchannel.
-    Unmap { group: &'a str, bearer: Option<BearerId>, subchannel: Option<Subchannel> },
-    Paging { group: &'a str },
+    Unmap {
+        group: &'a str,
+        bearer: Option<BearerId>,
+        subchannel: Option<Subchannel>,
+    },
+    Paging {
+        group: &'a str,
+    },
     /// Alternatives beyond the fourth are left out.
-    Announcement { bearer: BearerId, alternatives: ArrayVec<BearerId, 4>, monitoring: Option<bool> },
+    Announcement {
+        bearer: BearerId,
+        alternatives: ArrayVec<BearerId, 4>,
+        monitoring: Option<bool>,
+    },
     Notification(Notification<'a>),
 }
 
@@ -123,7 +137,9 @@ fn parse_body<'a>(app: &App<'a>, service: Service, system: System) -> Result<Bod
     let subchannel = || Subchannel::parse(value(SUBCHANNEL, "subchannel")?, service, system);
     Ok(match app.subtype {
         MAP => Body::Map { group: group()?, bearer: bearer()?, subchannel: subchannel()? },
-        UNMAP => Body::Unmap { group: group()?, bearer: bearer().ok(), subchannel: subchannel().ok() },
+        UNMAP => {
+            Body::Unmap { group: group()?, bearer: bearer().ok(), subchannel: subchannel().ok() }
+        }
         PAGING => Body::Paging { group: group()? },
         _ => Body::Announcement {
             bearer: bearer()?,
@@ -131,7 +147,9 @@ fn parse_body<'a>(app: &App<'a>, service: Service, system: System) -> Result<Bod
                 .filter_map(|field| parse_bearer(field.value, service, system).ok())
                 .take(4)
                 .collect(),
-            monitoring: first[usize::from(MONITORING)].and_then(<[u8]>::first).map(|&state| state != 0),
+            monitoring: first[usize::from(MONITORING)]
+                .and_then(<[u8]>::first)
+                .map(|&state| state != 0),
         },
     })
 }
@@ -151,7 +169,9 @@ fn parse_notification(fields: Fields<'_>) -> Result<Notification<'_>, Malformed>
     for field in fields {
         let Field { id, value } = field?;
         match (id, value) {
-            (STATUS, &[high, low, ..]) => notification.status = Some(u16::from_be_bytes([high, low])),
+            (STATUS, &[high, low, ..]) => {
+                notification.status = Some(u16::from_be_bytes([high, low]))
+            }
             (CHANGED_BY, _) => notification.changed_by = uri(value),
             (CALL_ONGOING, &[ongoing]) => notification.call_ongoing = Some(ongoing != 0),
             (NOTIFIED_GROUP, _) => notification.group = uri(value),

@@ -44,12 +44,12 @@ impl RawAddress {
     }
 
     #[inline]
-    pub(super) fn ip(&self) -> IpAddr {
+    pub(super) fn ip_and_port(&self) -> (IpAddr, u16) {
         // SAFETY: every octet was initialised by `zeroed`, and both members are plain integers.
         let (v4, v6) = unsafe { (self.v4, self.v6) };
         match i32::from(v4.sin_family) {
-            libc::AF_INET => v4.sin_addr.s_addr.to_ne_bytes().into(),
-            _ => v6.sin6_addr.s6_addr.into(),
+            libc::AF_INET => (v4.sin_addr.s_addr.to_ne_bytes().into(), u16::from_be(v4.sin_port)),
+            _ => (v6.sin6_addr.s6_addr.into(), u16::from_be(v6.sin6_port)),
         }
     }
 

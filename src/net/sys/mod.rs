@@ -9,12 +9,15 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
 pub use options::{
-    dropped_packets, enable_arrival_details, membership, set_multicast_interface, set_receive_buffer,
-    set_unicast_interface,
+    dropped_packets, enable_arrival_details, membership, set_multicast_interface,
+    set_receive_buffer, set_unicast_interface,
 };
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
@@ -92,6 +95,22 @@ pub fn raise_file_limit() -> io::Result<u64> {
     // SAFETY: `limit` is initialised.
     check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) })?;
     Ok(limit.rlim_cur.into())
+}
+
+/// Lets the current tokio runtime wait for input, or an error, on a copy of a descriptor.
+pub fn watch(fd: BorrowedFd<'_>) -> io::Result<AsyncFd<OwnedFd>> {
+    let copy = fd.try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` stays open and the same for as long as the `AsyncFd` owns it.
+    Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE | Interest::ERROR) }?)
+}
+
+/// Gives the allocator's free memory back to the system.
+pub fn trim_heap() {
+    // SAFETY: the call takes no pointers and moves no allocation.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 /// Wakes another thread without taking a lock. It is readable from a ring until it is cleared.

@@ -36,7 +36,7 @@ pub struct ReceiveBatch {
 pub struct Received<'a> {
     pub payload: &'a [u8],
     pub truncated: bool,
-    pub source: IpAddr,
+    pub source: (IpAddr, u16),
     pub destination: Option<IpAddr>,
     pub interface_index: u32,
     /// Nanoseconds of `CLOCK_REALTIME`.
@@ -48,7 +48,10 @@ impl ReceiveBatch {
         let empty = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: MAX_DATAGRAM };
         let mut batch = Self {
             headers: vec![libc::mmsghdr::zeroed(); RECEIVE_BATCH],
-            slots: vec![Slot { source: RawAddress::zeroed(), buffer: empty, ancillary: [0; 12] }; RECEIVE_BATCH],
+            slots: vec![
+                Slot { source: RawAddress::zeroed(), buffer: empty, ancillary: [0; 12] };
+                RECEIVE_BATCH
+            ],
             buffers: vec![0; RECEIVE_BATCH * STRIDE],
             filled: RECEIVE_BATCH,
         };
@@ -59,7 +62,8 @@ impl ReceiveBatch {
     /// Restores what the kernel overwrote.
     #[inline]
     fn reset(&mut self) {
-        let used = self.headers.iter_mut().zip(&mut self.slots).zip(self.buffers.chunks_mut(STRIDE));
+        let used =
+            self.headers.iter_mut().zip(&mut self.slots).zip(self.buffers.chunks_mut(STRIDE));
         for ((header, slot), buffer) in used.take(std::mem::take(&mut self.filled)) {
             slot.buffer.iov_base = buffer.as_mut_ptr().cast();
             let header = &mut header.msg_hdr;
@@ -74,13 +78,22 @@ impl ReceiveBatch {
 
     /// Takes what is waiting on a socket, without blocking.
     #[inline]
-    pub fn receive(&mut self, socket: BorrowedFd<'_>) -> io::Result<impl ExactSizeIterator<Item = Received<'_>>> {
+    pub fn receive(
+        &mut self,
+        socket: BorrowedFd<'_>,
+    ) -> io::Result<impl ExactSizeIterator<Item = Received<'_>>> {
         self.reset();
         let (headers, count) = (self.headers.as_mut_ptr(), RECEIVE_BATCH as _);
         // SAFETY: there are `count` headers, and each points at a slot and a buffer of the sizes
         // that it states, which live as long as `self`.
         let filled = check(unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), headers, count, libc::MSG_DONTWAIT as _, std::ptr::null_mut())
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                headers,
+                count,
+                libc::MSG_DONTWAIT as _,
+                std::ptr::null_mut(),
+            )
         })?;
         self.filled = filled as usize;
         let this = &*self;
@@ -93,7 +106,7 @@ impl ReceiveBatch {
         let mut received = Received {
             payload: &self.buffers[index * STRIDE..][..MAX_DATAGRAM.min(*msg_len as usize)],
             truncated: header.msg_flags & libc::MSG_TRUNC != 0,
-            source: self.slots[index].source.ip(),
+            source: self.slots[index].source.ip_and_port(),
             destination: None,
             interface_index: 0,
             timestamp: None,
@@ -106,7 +119,8 @@ impl ReceiveBatch {
                 let data = libc::CMSG_DATA(next);
                 match (message.cmsg_level, message.cmsg_type) {
                     (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
-                        received.timestamp = Some(nanoseconds(data.cast::<libc::timespec>().read_unaligned()));
+                        received.timestamp =
+                            Some(nanoseconds(data.cast::<libc::timespec>().read_unaligned()));
                     }
                     (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
                         let info = data.cast::<libc::in_pktinfo>().read_unaligned();

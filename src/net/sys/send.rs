@@ -58,13 +58,17 @@ impl SendBatch {
             let mut header = libc::mmsghdr::zeroed();
             let mut count = 0;
             for (part, datagram) in parts.iter_mut().zip(envelope.datagrams) {
-                *part = libc::iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
+                *part = libc::iovec {
+                    iov_base: datagram.as_ptr().cast_mut().cast(),
+                    iov_len: datagram.len(),
+                };
                 count += 1;
             }
             if count > 1 {
                 segment.header.cmsg_level = libc::SOL_UDP;
                 segment.header.cmsg_type = libc::UDP_SEGMENT;
-                segment.header.cmsg_len = (std::mem::offset_of!(SegmentSize, size) + size_of::<u16>()) as _;
+                segment.header.cmsg_len =
+                    (std::mem::offset_of!(SegmentSize, size) + size_of::<u16>()) as _;
                 segment.size = parts[0].iov_len as u16;
                 header.msg_hdr.msg_control = std::ptr::from_mut(segment).cast();
                 header.msg_hdr.msg_controllen = size_of::<SegmentSize>() as _;
@@ -78,7 +82,9 @@ impl SendBatch {
         let (headers, count) = (self.headers.as_mut_ptr(), self.headers.len() as _);
         // SAFETY: there are `count` headers. They point into `self` and at datagrams that are
         // borrowed for this whole call, and the kernel writes only to the headers.
-        let sent = check(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers, count, libc::MSG_DONTWAIT as _) })?;
+        let sent = check(unsafe {
+            libc::sendmmsg(socket.as_raw_fd(), headers, count, libc::MSG_DONTWAIT as _)
+        })?;
         Ok(sent as usize)
     }
 }

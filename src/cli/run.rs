@@ -1,0 +1,50 @@
+//! `mbsrelay run`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Failure;
+use crate::config::Config;
+use crate::gateway::Gateway;
+use crate::net;
+
+const HEALTH_CHECK: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub(super) fn run(args: Args) -> Result<(), Failure> {
+    super::runtime()?.block_on(async {
+        // Caught from the start, so that a signal during a long start-up still ends it cleanly.
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut config = Config::load(&args.config)?;
+        config.http.get_or_insert_default();
+        if let Err(error) = net::raise_file_limit() {
+            tracing::warn!("cannot raise the limit on open files: {error}");
+        }
+        let gateway = Gateway::start(config)?;
+        // Reading a large file leaves much behind.
+        net::trim_heap();
+        if let Some(address) = gateway.http_address() {
+            tracing::info!("running; the API is at http://{address}");
+        }
+        while gateway.is_healthy() {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+                () = tokio::time::sleep(HEALTH_CHECK) => continue,
+            }
+            drop(gateway);
+            tracing::info!("stopped");
+            return Ok(());
+        }
+        Err(Failure::failed("a thread of the gateway has stopped"))
+    })
+}

@@ -1,0 +1,221 @@
+//! The configuration: its keys, and the checks that need no host.
+
+mod file;
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+pub use file::ConfigError;
+
+use crate::control::spec::typed;
+use crate::control::{
+    Bearer, Control, Conversation, Event, Group, InterfaceName, Limits, Plane, Refusal, Sink,
+};
+
+const MAX_WORKERS: usize = 64;
+const MAX_LIMIT: usize = 1 << 20;
+
+/// Everything that a [`Gateway`](crate::Gateway) starts with. The fields are the file's tables.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The API and metrics. Without it the library serves none, and `mbsrelay run` the default.
+    pub http: Option<Http>,
+    /// How packets are received.
+    pub receive: Receive,
+    /// How much the gateway will hold.
+    pub limits: Limits,
+    /// The `[[bearer]]` tables.
+    #[serde(rename = "bearer")]
+    pub bearers: Vec<Bearer>,
+    /// The `[[group]]` tables.
+    #[serde(rename = "group")]
+    pub groups: Vec<Group>,
+    /// The `[[conversation]]` tables.
+    #[serde(rename = "conversation")]
+    pub conversations: Vec<Conversation>,
+}
+
+/// The `[http]` table.
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Http {
+    /// Anywhere but on loopback it needs a token.
+    #[serde(deserialize_with = "typed::required")]
+    pub listen: SocketAddr,
+    /// The bearer token that requests must carry.
+    pub token: Option<String>,
+    /// A file that holds the token.
+    pub token_file: Option<PathBuf>,
+    /// How many conversations get metric series of their own.
+    pub conversation_series: usize,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 9470).into(),
+            token: None,
+            token_file: None,
+            conversation_series: 100,
+        }
+    }
+}
+
+impl fmt::Debug for Http {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Http").field("listen", &self.listen).finish_non_exhaustive()
+    }
+}
+
+impl Http {
+    /// The token, from whichever key gives it.
+    pub(crate) fn read_token(&self) -> Result<Option<String>, Refusal> {
+        let (key, token) = match (&self.token, &self.token_file) {
+            (None, None) => return Ok(None),
+            (Some(_), Some(_)) => {
+                return Err(Refusal::invalid("http.token_file", "give either this or `token`"));
+            }
+            (Some(token), None) => ("http.token", token.clone()),
+            (None, Some(path)) => {
+                let unreadable =
+                    |error: ConfigError| Refusal::invalid("http.token_file", error.to_string());
+                ("http.token_file", file::read_text(path).map_err(unreadable)?)
+            }
+        };
+        let token = token.trim();
+        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(Refusal::invalid(
+                key,
+                "give one word of printable ASCII, such as `openssl rand -hex 16` prints",
+            ));
+        }
+        Ok(Some(token.into()))
+    }
+}
+
+/// The `[receive]` table.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Receive {
+    /// Where bearers arrive unless they say otherwise. Without it the routing table chooses.
+    pub interface: Option<InterfaceName>,
+    /// What forwards RTP.
+    pub path: PathChoice,
+    /// Threads that forward packets. Each port belongs to one of them.
+    pub workers: usize,
+    /// The receive buffer of each socket, in bytes.
+    pub buffer: usize,
+    /// Whether runs of packets for one sink are sent with UDP segmentation offload.
+    pub gso: bool,
+}
+
+impl Default for Receive {
+    fn default() -> Self {
+        Self { interface: None, path: PathChoice::Auto, workers: 1, buffer: 4 << 20, gso: true }
+    }
+}
+
+/// The values of `path` in [`Receive`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum PathChoice {
+    /// The kernel path where it is permitted, otherwise sockets.
+    Auto,
+    /// Sockets only.
+    Socket,
+    /// The kernel path, or fail to start.
+    Kernel,
+}
+
+/// A plane on which nothing happens, to try a configuration on.
+struct DryRun;
+
+impl Plane for DryRun {
+    type Sinks = ();
+
+    fn open_sinks(&mut self, _: &[Sink]) {}
+
+    fn event(&mut self, _: Event) {}
+}
+
+impl Config {
+    /// Finds what is wrong with the configuration, short of asking the host.
+    pub(crate) fn validate(&self) -> Result<(), Refusal> {
+        let ranges = [
+            ("receive.workers", self.receive.workers, 1..=MAX_WORKERS),
+            ("receive.buffer", self.receive.buffer, 4096..=1 << 30),
+            ("limits.conversations", self.limits.conversations, 1..=MAX_LIMIT),
+            ("limits.bearers", self.limits.bearers, 1..=MAX_LIMIT),
+            ("limits.sinks", self.limits.sinks, 1..=Limits::MOST_SINKS),
+            (
+                "http.conversation_series",
+                self.http.as_ref().map_or(0, |http| http.conversation_series),
+                0..=10_000,
+            ),
+        ];
+        if let Some((key, _, range)) =
+            ranges.into_iter().find(|(_, value, range)| !range.contains(value))
+        {
+            return Err(Refusal::invalid(
+                key,
+                format!("give a value from {} to {}", range.start(), range.end()),
+            ));
+        }
+        if let Some(http) = &self.http
+            && http.read_token()?.is_none()
+            && !http.listen.ip().to_canonical().is_loopback()
+        {
+            let reason = "the API can aim traffic anywhere; set `token` or `token_file`, or listen on 127.0.0.1";
+            return Err(Refusal::invalid("http.listen", reason));
+        }
+        self.apply(&mut Control::new(DryRun, self.receive.interface, self.limits), true)
+    }
+
+    /// Enters the tables into an empty state machine. `strict` refuses a table that would undo
+    /// an earlier one.
+    pub(crate) fn apply<P: Plane>(
+        &self,
+        control: &mut Control<P>,
+        strict: bool,
+    ) -> Result<(), Refusal> {
+        let at = |table: &'static str, index: usize| {
+            move |refusal: Refusal| refusal.within(&format!("{table}[{index}]"))
+        };
+        for (index, group) in self.groups.iter().enumerate() {
+            if strict && control.is_subscribed(&group.id) {
+                let reason = "this group is given twice; put all its sinks in one table";
+                return Err(at("group", index)(Refusal::invalid("id", reason)));
+            }
+            control.subscribe(group.clone()).map_err(at("group", index))?;
+        }
+        for (index, bearer) in self.bearers.iter().enumerate() {
+            control.add_bearer(bearer.clone()).map_err(at("bearer", index))?;
+        }
+        for (index, conversation) in self.conversations.iter().enumerate() {
+            let at = at("conversation", index);
+            match control.displaced_by(conversation).map_err(at)?.filter(|_| strict) {
+                Some(group) if group == conversation.group => {
+                    return Err(at(Refusal::invalid(
+                        "bearer",
+                        "this group already has a leg on this bearer; remove one",
+                    )));
+                }
+                Some(group) => {
+                    let reason =
+                        format!("{group} already has this address and port; change one of them");
+                    return Err(at(Refusal::invalid("media", reason)));
+                }
+                None => control.start(conversation).map_err(at)?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! The control thread: it feeds the state machine with notices, link events and the time.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use tokio::io::Interest;
+
+use super::Handle;
+use crate::forward::{Inbox, Subject};
+use crate::net::{LinkChanges, LinkMonitor, clock, watch};
+
+/// Timers run no more often than this, which bounds the wake-ups however many there are.
+const TIMER_SPACING: Duration = Duration::from_millis(200);
+/// How often interfaces are looked at unprompted, and failed joins tried again.
+const RECHECK: Duration = Duration::from_secs(5);
+/// How many of one worker's notices are applied before others get a turn at the lock.
+const NOTICES_AT_ONCE: usize = 64;
+
+pub(super) async fn run(
+    handle: Handle,
+    mut inboxes: Vec<Inbox>,
+    links: LinkMonitor,
+) -> io::Result<()> {
+    let (doorbell, link_news) = (watch(handle.0.doorbell.as_fd())?, watch(links.as_fd())?);
+    let (mut recheck_at, mut timers_from) = (clock::now() + RECHECK, clock::now());
+    loop {
+        let wake_at = handle.lock().deadline().max(timers_from).min(recheck_at);
+        let mut changes = None;
+        tokio::select! {
+            biased;
+            () = tokio::time::sleep(wake_at - clock::now()) => {
+                let now = clock::now();
+                // Notices come first, or a stall would expire what they show to be alive.
+                apply_notices(&handle, &mut inboxes);
+                handle.lock().advance(now);
+                timers_from = now + TIMER_SPACING;
+                changes = (now >= recheck_at).then(LinkChanges::default);
+            }
+            ready = link_news.ready(Interest::READABLE | Interest::ERROR) => {
+                ready?.clear_ready();
+                changes = Some(links.changes());
+            }
+            ready = doorbell.readable() => ready?.clear_ready(),
+        }
+        if let Some(changes) = changes {
+            handle.lock().plane.refresh(&changes);
+            recheck_at = clock::now() + RECHECK;
+        }
+        if apply_notices(&handle, &mut inboxes) {
+            handle.0.doorbell.ring();
+        }
+    }
+}
+
+/// Returns whether more may be waiting.
+fn apply_notices(handle: &Handle, inboxes: &mut [Inbox]) -> bool {
+    let mut has_more = false;
+    for (number, inbox) in inboxes.iter_mut().enumerate() {
+        let mut control = handle.lock();
+        let (mut applied, mut may_hold_packets) = (0, false);
+        while applied < NOTICES_AT_ONCE
+            && let Some(is_control) = inbox.apply_next(|notice, message| {
+                control.hear(notice, message);
+                matches!(notice.subject, Subject::Control)
+            })
+        {
+            applied += 1;
+            may_hold_packets |= is_control;
+        }
+        if may_hold_packets {
+            control.plane.inputs.workers()[number].wake();
+        }
+        has_more |= applied == NOTICES_AT_ONCE;
+    }
+    has_more
+}

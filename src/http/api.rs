@@ -1,0 +1,123 @@
+//! The routes for health, bearers, groups and conversations.
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
+
+use super::Api;
+use super::access::Authorised;
+use super::error::{ApiError, JsonBody, Parameters};
+use crate::control::{Conversation, ConversationStatus, Group, GroupStatus};
+use crate::wire::{BearerId, GroupId};
+
+/// How much of a long list is held in memory at once.
+const CHUNK: usize = 16 << 10;
+
+pub(super) async fn health(State(api): State<Api>) -> Result<&'static str, ApiError> {
+    let failed =
+        || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "gateway", "a thread has stopped");
+    api.gateway.is_healthy().then_some("ok\n").ok_or_else(failed)
+}
+
+pub(super) async fn readiness(
+    State(api): State<Api>,
+    Extension(Authorised(authorised)): Extension<Authorised>,
+) -> Result<&'static str, ApiError> {
+    api.gateway.readiness().map(|()| "ready\n").map_err(|reason| {
+        ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "channel",
+            if authorised { &reason } else { "not joined" },
+        )
+    })
+}
+
+pub(super) async fn bearers(State(api): State<Api>) -> Response {
+    list(api.gateway.bearers().into_iter())
+}
+
+pub(super) async fn groups(State(api): State<Api>) -> Response {
+    list(api.gateway.groups())
+}
+
+pub(super) async fn conversations(State(api): State<Api>) -> Response {
+    list(api.gateway.conversations())
+}
+
+pub(super) async fn subscribe(
+    State(api): State<Api>,
+    JsonBody(group): JsonBody<Group>,
+) -> Result<Json<Option<GroupStatus>>, ApiError> {
+    let id = group.id.clone();
+    api.gateway.subscribe(group)?;
+    Ok(Json(api.gateway.group(&id)))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhichGroup {
+    id: GroupId,
+}
+
+pub(super) async fn unsubscribe(
+    State(api): State<Api>,
+    Parameters(which): Parameters<WhichGroup>,
+) -> Result<StatusCode, ApiError> {
+    api.gateway.unsubscribe(&which.id)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn start(
+    State(api): State<Api>,
+    JsonBody(conversation): JsonBody<Conversation>,
+) -> Result<Json<Option<ConversationStatus>>, ApiError> {
+    api.gateway.start_conversation(&conversation)?;
+    Ok(Json(api.gateway.conversation(&conversation.group)))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhichLegs {
+    group: GroupId,
+    bearer: Option<BearerId>,
+}
+
+pub(super) async fn end(
+    State(api): State<Api>,
+    Parameters(which): Parameters<WhichLegs>,
+) -> Result<StatusCode, ApiError> {
+    api.gateway.end_conversation(&which.group, which.bearer.as_ref())?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// A JSON array, written as the client takes it.
+fn list<T: Serialize>(entries: impl Iterator<Item = T> + Send + 'static) -> Response {
+    let (mut entries, mut separator) = (Some(entries), "");
+    let mut chunk = b"[".to_vec();
+    let mut next_chunk = move || {
+        let rest = entries.as_mut()?;
+        while chunk.len() < CHUNK {
+            let Some(entry) = rest.next() else {
+                chunk.extend(b"]\n");
+                entries = None;
+                break;
+            };
+            chunk.extend(std::mem::replace(&mut separator, ",\n").bytes());
+            if let Err(error) = serde_json::to_writer(&mut chunk, &entry) {
+                return Some(Err(error));
+            }
+        }
+        Some(Ok(std::mem::take(&mut chunk)))
+    };
+    let body = match next_chunk() {
+        // A short list gets a Content-Length, which the simplest clients need.
+        Some(Ok(whole)) if whole.len() < CHUNK => Body::from(whole),
+        first => Body::from_stream(futures_util::stream::iter(
+            first.into_iter().chain(std::iter::from_fn(next_chunk)),
+        )),
+    };
+    ([(header::CONTENT_TYPE, "application/json")], body).into_response()
+}

@@ -1,0 +1,215 @@
+//! The Prometheus metrics. A scrape reads the workers' counters and never touches their path.
+
+use std::fmt;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+
+use super::{Api, ApiError};
+use crate::control::{ConversationStatus, Path};
+use crate::forward::{DropReason, PacketKind};
+use crate::gateway::Snapshot;
+use crate::net::OutletDrops;
+
+pub(super) async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
+    let mut registry = Registry::with_prefix("mbsrelay");
+    registry.register_collector(Box::new(Scrape(api.gateway.snapshot(api.conversation_series))));
+    let mut body = String::new();
+    text::encode(&mut body, &registry).map_err(|error| {
+        ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "metrics", error.to_string())
+    })?;
+    Ok((
+        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        body,
+    ))
+}
+
+struct Scrape(Snapshot);
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+struct Families<'a>(DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    fn add<'l>(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'l>, f64)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, kind)?;
+        for (labels, value) in series {
+            match labels.is_empty() {
+                true => encode_value(&mut family, kind, value)?,
+                false => encode_value(&mut family.encode_family(&labels)?, kind, value)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn single(&mut self, kind: MetricType, name: &str, help: &str, value: u64) -> fmt::Result {
+        self.add(kind, name, help, [(vec![], value as f64)])
+    }
+}
+
+fn encode_value(encoder: &mut MetricEncoder<'_>, kind: MetricType, value: f64) -> fmt::Result {
+    match kind {
+        Counter => encoder.encode_counter::<NoLabelSet, u64, u64>(&(value as u64), None),
+        _ if value.fract() == 0.0 => encoder.encode_gauge(&(value as i64)),
+        _ => encoder.encode_gauge(&value),
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut families = Families(encoder);
+        self.packets(&mut families)?;
+        self.state(&mut families)?;
+        self.conversations(&mut families)
+    }
+}
+
+impl Scrape {
+    fn packets(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Snapshot { totals, kernel_drops, sink_drops: (sink_total, each_sink), .. } = &self.0;
+        out.single(Counter, "received_packets", "Datagrams received.", totals.received)?;
+        let forwarded = PacketKind::ALL.into_iter().zip(totals.forwarded);
+        let forwarded = forwarded.map(|(kind, count)| {
+            (vec![("kind", kind.label()), ("path", Path::Socket.label())], count as f64)
+        });
+        out.add(Counter, "forwarded_packets", "Packets that at least one sink took.", forwarded)?;
+        out.single(
+            Counter,
+            "forwarded_bytes",
+            "UDP payload of the forwarded packets.",
+            totals.forwarded_bytes,
+        )?;
+        out.single(
+            Counter,
+            "consumed_packets",
+            "Subchannel control that was acted on.",
+            totals.consumed,
+        )?;
+        let dropped =
+            totals.drops().map(|(reason, count)| (vec![("reason", reason)], count as f64));
+        out.add(Counter, "dropped_packets", "Packets that the gateway did not forward.", dropped)?;
+        out.single(
+            Counter,
+            "kernel_dropped_packets",
+            "Datagrams that the kernel dropped at a socket.",
+            *kernel_drops,
+        )?;
+        out.single(
+            Counter,
+            "sequence_missed_packets",
+            "RTP sequence numbers that were skipped.",
+            totals.missed,
+        )?;
+        out.single(
+            Counter,
+            "sequence_recovered_packets",
+            "Skipped numbers that came later.",
+            totals.recovered,
+        )?;
+
+        // What the kernel drops leaves a gap too.
+        let air = totals.missed.saturating_sub(totals.recovered).saturating_sub(*kernel_drops);
+        let gateway =
+            DropReason::ALL.into_iter().zip(totals.dropped).filter(|(reason, _)| reason.is_loss());
+        let places = [
+            ("air", air),
+            ("kernel", *kernel_drops),
+            ("gateway", gateway.map(|(_, count)| count).sum()),
+        ];
+        let places = places.map(|(place, count)| (vec![("place", place)], count as f64));
+        out.add(Gauge, "lost_packets", "Wanted packets lost since the start, by where.", places)?;
+
+        let by_reason = |drops: &OutletDrops| {
+            [(DropReason::SinkFull, drops.full), (DropReason::SinkUnreachable, drops.unreachable)]
+        };
+        let copies = by_reason(sink_total)
+            .map(|(reason, count)| (vec![("reason", reason.label())], count as f64));
+        out.add(
+            Counter,
+            "sink_dropped_copies",
+            "Copies that a sink did not take, whether or not another did.",
+            copies,
+        )?;
+        let each = each_sink.iter().flat_map(|drops| {
+            let labels = |reason: DropReason| {
+                vec![("destination", drops.destination.as_str()), ("reason", reason.label())]
+            };
+            by_reason(drops).map(|(reason, count)| (labels(reason), count as f64))
+        });
+        out.add(
+            Counter,
+            "destination_dropped_copies",
+            "The same for each host, Unix socket or channel.",
+            each,
+        )?;
+        out.single(
+            Counter,
+            "gso_fallbacks",
+            "Sends that were repeated without GSO.",
+            totals.gso_fallbacks,
+        )
+    }
+
+    fn state(&self, out: &mut Families<'_>) -> fmt::Result {
+        let census = &self.0.census;
+        let gauges = [
+            ("conversations", "Conversations that are wanted.", census.conversations),
+            ("unwanted_conversations", "Conversations that are only listed.", census.unwanted),
+            ("groups", "Subscriptions.", census.groups),
+            ("bearers", "Bearers that are known.", census.bearers),
+            ("memberships", "Multicast groups that are joined.", self.0.memberships),
+        ];
+        gauges
+            .into_iter()
+            .try_for_each(|(name, help, value)| out.single(Gauge, name, help, value as u64))?;
+        out.single(Counter, "refused_maps", "Maps that were not acted on.", census.refused_maps)?;
+        out.single(
+            Counter,
+            "table_writes",
+            "Changes to the association table.",
+            census.table_writes,
+        )?;
+        out.add(
+            Gauge,
+            "build_info",
+            "The version that is running.",
+            [(vec![("version", env!("CARGO_PKG_VERSION"))], 1.0)],
+        )
+    }
+
+    fn conversations(&self, out: &mut Families<'_>) -> fmt::Result {
+        let each = |value: fn(&ConversationStatus) -> f64| {
+            self.0
+                .conversations
+                .iter()
+                .map(move |status| (vec![("group", status.group.as_str())], value(status)))
+        };
+        out.add(
+            Counter,
+            "conversation_rtp_packets",
+            "RTP packets of a conversation.",
+            each(|c| c.packets.rtp as f64),
+        )?;
+        let help = "Sequence numbers of a conversation that never arrived.";
+        out.add(Gauge, "conversation_lost_packets", help, each(|c| c.packets.lost as f64))?;
+        let help = "Interarrival jitter of a conversation (RFC 3550).";
+        out.add(Gauge, "conversation_jitter_seconds", help, each(|c| c.packets.jitter_seconds))
+    }
+}

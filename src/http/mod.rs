@@ -1,0 +1,109 @@
+//! The API, the metrics and the health checks.
+
+mod access;
+mod api;
+mod error;
+mod events;
+mod metrics;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::sync::Semaphore;
+use tokio::task::AbortHandle;
+
+use self::access::Access;
+use self::error::ApiError;
+use crate::config::Http;
+use crate::gateway::Handle;
+
+/// Past this many the oldest connection is closed, so idle ones cannot lock others out.
+const MAX_CONNECTIONS: usize = 256;
+const MAX_EVENT_STREAMS: usize = 32;
+/// For a request's head, and again for its body.
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEAD: usize = 32 << 10;
+
+/// What every handler has.
+#[derive(Clone)]
+struct Api {
+    gateway: Handle,
+    conversation_series: usize,
+    event_streams: Arc<Semaphore>,
+}
+
+pub(crate) struct Server {
+    listener: TcpListener,
+    address: SocketAddr,
+    access: Access,
+    conversation_series: usize,
+}
+
+impl Server {
+    pub(crate) fn bind(config: &Http, token: Option<String>) -> io::Result<Self> {
+        let listener = TcpListener::bind(config.listen)?;
+        listener.set_nonblocking(true)?;
+        let (address, conversation_series) = (listener.local_addr()?, config.conversation_series);
+        Ok(Self { listener, address, access: Access::new(address, token), conversation_series })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub(crate) async fn serve(self, gateway: Handle) -> io::Result<()> {
+        let event_streams = Arc::new(Semaphore::new(MAX_EVENT_STREAMS));
+        let api = Api { gateway, conversation_series: self.conversation_series, event_streams };
+        let router = routes()
+            .layer(axum::middleware::from_fn_with_state(self.access, access::guard))
+            .with_state(api);
+        let listener = tokio::net::TcpListener::from_std(self.listener)?;
+        let mut connections: Vec<AbortHandle> = Vec::new();
+        loop {
+            let Ok((stream, _)) = listener.accept().await else {
+                // Out of descriptors, most likely; the connection waits in the backlog.
+                tokio::time::sleep(Duration::from_millis(200)).await;
+                continue;
+            };
+            connections.retain(|connection| !connection.is_finished());
+            if connections.len() >= MAX_CONNECTIONS {
+                connections.remove(0).abort();
+            }
+            // Without it a small event would wait for the last one's acknowledgement.
+            let _ = stream.set_nodelay(true);
+            let connection = hyper::server::conn::http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(READ_TIMEOUT)
+                .max_buf_size(MAX_HEAD)
+                .half_close(false)
+                .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+            connections.push(tokio::spawn(connection).abort_handle());
+        }
+    }
+}
+
+fn routes() -> Router<Api> {
+    Router::new()
+        .route("/metrics", get(metrics::metrics))
+        .route("/healthz", get(api::health))
+        .route("/readyz", get(api::readiness))
+        .route("/v1/bearers", get(api::bearers))
+        .route("/v1/groups", get(api::groups).post(api::subscribe).delete(api::unsubscribe))
+        .route("/v1/conversations", get(api::conversations).post(api::start).delete(api::end))
+        .route("/v1/events", get(events::events))
+        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "path", "there is no such route"))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method",
+                "this route does not take that method",
+            )
+        })
+}

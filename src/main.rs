@@ -1,0 +1,5 @@
+//! The `mbsrelay` command.
+
+fn main() -> std::process::ExitCode {
+    mbsrelay::main()
+}
