@@ -114,11 +114,20 @@ pub struct Receive {
     pub buffer: usize,
     /// Whether runs of packets for one sink are sent with UDP segmentation offload.
     pub gso: bool,
+    /// How many conversations the kernel path has room for; the rest use sockets.
+    pub kernel_conversations: usize,
 }
 
 impl Default for Receive {
     fn default() -> Self {
-        Self { interface: None, path: PathChoice::Auto, workers: 1, buffer: 4 << 20, gso: true }
+        Self {
+            interface: None,
+            path: PathChoice::Auto,
+            workers: 1,
+            buffer: 4 << 20,
+            gso: true,
+            kernel_conversations: 16_384,
+        }
     }
 }
 
@@ -152,6 +161,7 @@ impl Config {
         let ranges = [
             ("receive.workers", self.receive.workers, 1..=MAX_WORKERS),
             ("receive.buffer", self.receive.buffer, 4096..=1 << 30),
+            ("receive.kernel_conversations", self.receive.kernel_conversations, 1..=MAX_LIMIT),
             ("limits.conversations", self.limits.conversations, 1..=MAX_LIMIT),
             ("limits.bearers", self.limits.bearers, 1..=MAX_LIMIT),
             ("limits.sinks", self.limits.sinks, 1..=Limits::MOST_SINKS),

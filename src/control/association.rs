@@ -256,7 +256,7 @@ impl<P: Plane> Control<P> {
             self.end_legs(&unwanted, at, EndReason::Evicted, |_| true);
         }
         let live = Live {
-            call: Arc::new(Call { group: group.clone(), meter: MeterSlot::default() }),
+            call: Call::new(group, MeterSlot::default()),
             legs: Vec::with_capacity(1),
             subscribed: None,
             merge: None,

@@ -113,6 +113,7 @@ impl<S: Clone> Live<S> {
         Binding {
             from: leg.from,
             until: Time::NEVER,
+            meter: self.call.meter.clone(),
             call: self.call.clone(),
             sinks: self.subscribed.as_ref().map(|subscribed| subscribed.sinks.clone()),
             merge: self.merge.clone(),

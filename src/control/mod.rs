@@ -32,7 +32,7 @@ use self::bearers::Bearers;
 use self::conversation::Live;
 use self::interface::Interfaces;
 use self::subscriptions::Subscriptions;
-use crate::forward::{Call, Route, Stream, Table, TableWriter, Time};
+use crate::forward::{Call, MeterSlot, Route, Stream, Table, TableWriter, Time};
 use crate::wire::GroupId;
 
 /// The world that the state machine acts on: sockets, a replay or a test.
@@ -61,8 +61,10 @@ pub trait Plane {
         Path::Socket
     }
 
-    /// A subscribed group's conversation has begun.
-    fn opened(&mut self, _call: &Arc<Call>) {}
+    /// A conversation is about to be forwarded, and needs somewhere to count.
+    fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
+        Call::new(group, MeterSlot::default())
+    }
 
     fn event(&mut self, event: Event);
 }

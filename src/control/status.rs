@@ -36,12 +36,15 @@ pub enum State {
 pub enum Path {
     /// A worker thread.
     Socket,
+    /// The program at tc ingress, without waking the process.
+    Kernel,
 }
 
 impl Path {
     pub(crate) fn label(self) -> &'static str {
         match self {
             Self::Socket => "socket",
+            Self::Kernel => "kernel",
         }
     }
 }

@@ -257,11 +257,13 @@ impl<P: Plane> Control<P> {
             slot,
             clock_rate: group.clock_rate,
         });
+        if live.subscribed.is_some() && before.is_none() {
+            live.call = self.plane.open_call(id);
+        }
         self.rebind(&live);
         if live.subscribed.is_some() {
             self.unwanted.remove(id);
             if before.is_none() {
-                self.plane.opened(&live.call);
                 live.legs.iter().for_each(|leg| self.join_leg(&live, leg));
             }
         } else {

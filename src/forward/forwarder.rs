@@ -66,6 +66,11 @@ impl<S> Forwarder<S> {
         self.state.outbox.sent()
     }
 
+    /// Whether every Map and Unmap so far has taken effect, and so nothing is held for one.
+    pub fn is_settled(&self) -> bool {
+        self.state.fences.latest() <= self.state.applied
+    }
+
     /// When [`resume`](Self::resume) is next needed, if nothing happens before.
     pub fn deadline(&self) -> Time {
         self.hold.deadline()
@@ -351,7 +356,7 @@ impl State {
         if novelty == Some(Novelty::Copy) {
             return Fate::Dropped(DropReason::Duplicate);
         }
-        let meter = &binding.call.meter;
+        let meter = &binding.meter;
         match header {
             Some(header) => {
                 let (key, unique) = (flow.sender_key(header.ssrc), novelty == Some(Novelty::First));

@@ -1,6 +1,7 @@
 //! A conversation's counters, sequence tracking and jitter (RFC 3550 A.1 and A.8).
 
 use std::ops::Deref;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -44,6 +45,8 @@ impl Tick {
 }
 
 /// The state of one conversation. A steady stream from its first sender touches one cache line.
+///
+/// The kernel path's program works on the same memory; see `bpf/maps.h` and `bpf/meter.h`.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct Meter {
@@ -51,6 +54,8 @@ pub struct Meter {
     bytes: Counter,
     /// Nanoseconds, times 16.
     jitter: AtomicU64,
+    /// The kernel path leaves packets to the workers until they have sent the one stamped so.
+    gate: AtomicU64,
     senders: [Sender; SENDERS],
     missed: Counter,
     recovered: Counter,
@@ -219,6 +224,41 @@ impl Meter {
         self.last_other.store(at.0, Relaxed);
     }
 
+    /// Makes the kernel path wait until the workers have sent what they hold of this conversation.
+    pub fn close_gate(&self) {
+        self.gate.store(u64::MAX, Relaxed);
+    }
+
+    /// Makes it ready for another conversation.
+    pub fn clear(&self) {
+        let Self {
+            packets,
+            bytes,
+            jitter,
+            gate,
+            senders,
+            missed,
+            recovered,
+            late,
+            duplicates,
+            restarts,
+            floor,
+            data,
+            last_other,
+        } = self;
+        for counter in [packets, bytes, missed, recovered, late, duplicates, restarts, floor, data]
+        {
+            counter.add(counter.get().wrapping_neg());
+        }
+        for word in [jitter, gate, last_other]
+            .into_iter()
+            .chain(senders.iter().map(|sender| &sender.arrived))
+        {
+            word.store(0, Relaxed);
+        }
+        senders.iter().for_each(|sender| sender.span.store(0, Relaxed));
+    }
+
     pub(super) fn histories(&self) -> [History; SENDERS] {
         self.senders.each_ref().map(|sender| History {
             key: sender.key.load(Relaxed),
@@ -262,14 +302,27 @@ impl Sender {
 }
 
 /// A [`Meter`] and the memory that it lives in.
-#[derive(Default)]
-pub struct MeterSlot(Box<Meter>);
+#[derive(Clone)]
+pub enum MeterSlot {
+    Own(Arc<Meter>),
+    /// Shared with the kernel path, which knows it by this index.
+    Shared(Arc<dyn Deref<Target = Meter> + Send + Sync>, u32),
+}
+
+impl Default for MeterSlot {
+    fn default() -> Self {
+        Self::Own(Arc::default())
+    }
+}
 
 impl Deref for MeterSlot {
     type Target = Meter;
 
     #[inline]
     fn deref(&self) -> &Meter {
-        &self.0
+        match self {
+            Self::Own(meter) => meter,
+            Self::Shared(lease, _) => lease,
+        }
     }
 }

@@ -32,6 +32,11 @@ impl Stream {
         Self { address: address.octets(), port }
     }
 
+    /// The address, with IPv4 in its mapped form.
+    pub fn octets(self) -> [u8; 16] {
+        self.address
+    }
+
     pub fn address(self) -> IpAddr {
         Ipv6Addr::from(self.address).to_canonical()
     }
@@ -159,6 +164,12 @@ pub struct Call {
     pub meter: MeterSlot,
 }
 
+impl Call {
+    pub fn new(group: &GroupId, meter: MeterSlot) -> Arc<Self> {
+        Arc::new(Self { group: group.clone(), meter })
+    }
+}
+
 /// The content of a Map, kept so that a worker can recognise a repeat.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mapping {
@@ -222,7 +233,8 @@ pub struct Binding<S> {
     pub from: Time,
     /// Inclusive; [`Time::NEVER`] while the leg lasts.
     pub until: Time,
-    pub call: Arc<Call>,
+    /// The call's, one step nearer.
+    pub meter: MeterSlot,
     /// `None` for a group that is not subscribed.
     pub sinks: Option<S>,
     /// Present while the conversation has, or lately had, more than one leg.
@@ -231,6 +243,7 @@ pub struct Binding<S> {
     pub role: Role,
     pub filter: Filter,
     pub control_ssrc: Option<Ssrc>,
+    pub call: Arc<Call>,
     pub leg: Arc<Leg>,
 }
 
@@ -242,6 +255,13 @@ impl<S> Binding<S> {
 
     pub fn is_open(&self) -> bool {
         self.until == Time::NEVER
+    }
+
+    /// Whether this is another group's, and had the port at the same time as `later`.
+    pub fn shared_port_with(&self, later: &Self) -> bool {
+        self.control_ssrc.is_some()
+            && self.until > later.from
+            && self.call.group != later.call.group
     }
 }
 
@@ -292,11 +312,8 @@ impl<S> Route<S> {
         let mut live = self.bindings.iter().filter(|binding| binding.covers(arrival));
         let Some(first) = live.next() else { return Owner::Nobody };
         // A group that shared the port until a moment ago keeps its talker's last packets.
-        let shared_with_first = |b: &Binding<S>| {
-            b.control_ssrc.is_some() && b.until > first.from && b.call.group != first.call.group
-        };
         let claimant = (self.bindings.iter())
-            .filter(|b| b.covers(arrival) || b.filter.admits(arrival) && shared_with_first(b))
+            .filter(|b| b.covers(arrival) || b.filter.admits(arrival) && b.shared_port_with(first))
             .filter_map(|b| Some((b.leg.named_talker(ssrc?)?, b)))
             .max_by_key(|&(serial, _)| serial);
         match claimant {

@@ -10,6 +10,7 @@ use crate::control::{
     RefusalKind, Sink,
 };
 use crate::forward::Totals;
+use crate::net::kernel::KernelCounters;
 use crate::net::{Doorbell, OutletDrops, PacketReceiver, Worker, clock};
 use crate::wire::{BearerId, GroupId};
 
@@ -33,7 +34,10 @@ pub struct Handle(pub(super) Arc<Shared>);
 
 /// Everything that the metrics show, read at one moment.
 pub(crate) struct Snapshot {
+    /// Of the socket path.
     pub totals: Totals,
+    pub fast: KernelCounters,
+    pub has_kernel_path: bool,
     pub census: Census,
     pub kernel_drops: u64,
     pub memberships: usize,
@@ -137,6 +141,13 @@ impl Handle {
             totals: Totals::sum(
                 control.plane.inputs.workers().iter().map(|worker| &*worker.counters),
             ),
+            fast: control
+                .plane
+                .fast
+                .as_ref()
+                .map(|fast| fast.kernel.counters())
+                .unwrap_or_default(),
+            has_kernel_path: control.plane.fast.is_some(),
             census: control.census(),
             memberships: control.plane.memberships.joined(),
             sink_drops: control.plane.outlets.drops(DESTINATION_SERIES),

@@ -1,13 +1,16 @@
 //! The state machine's effects on real sockets.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::events::Publisher;
+use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
 use crate::config::Receive;
-use crate::control::{Channel, Event, Plane, Sink};
-use crate::forward::Stream;
-use crate::net::{Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks};
+use crate::control::{Channel, Event, Path, Plane, Sink};
+use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
+use crate::net::{Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, kernel};
+use crate::wire::GroupId;
 use crate::wire::text::printable;
 
 pub(super) struct Live {
@@ -15,23 +18,35 @@ pub(super) struct Live {
     pub memberships: Memberships,
     pub outlets: Outlets,
     pub events: Publisher,
+    pub fast: Option<FastPath>,
+    /// Set as soon as the state machine that writes it exists.
+    pub table: Option<Arc<Table<Sinks>>>,
     /// False once the gateway has stopped or one of its threads has died.
     pub is_running: bool,
     /// The receive buffer that was asked for, until it has been compared with what was granted.
     unchecked_buffer: Option<usize>,
+    /// The interfaces that have been cleared of an earlier run's program.
+    swept: BTreeSet<InterfaceId>,
     join_warnings: LogLimit,
     air_warnings: LogLimit,
 }
 
 impl Live {
-    pub(super) fn new(receive: &Receive, interfaces: Arc<InterfaceIndexes>) -> Self {
+    pub(super) fn new(
+        receive: &Receive,
+        interfaces: Arc<InterfaceIndexes>,
+        fast: Option<FastPath>,
+    ) -> Self {
         Self {
             inputs: Inputs::new(receive.buffer),
             memberships: Memberships::new(interfaces),
             outlets: Outlets::default(),
             events: Publisher::new(),
+            fast,
+            table: None,
             is_running: true,
             unchecked_buffer: Some(receive.buffer),
+            swept: BTreeSet::new(),
             join_warnings: LogLimit::default(),
             air_warnings: LogLimit::default(),
         }
@@ -39,15 +54,42 @@ impl Live {
 
     /// Follows the interfaces, and tries again whatever had failed.
     pub(super) fn refresh(&mut self, changes: &LinkChanges) {
-        self.inputs.retry();
-        self.outlets.refresh();
-        for (interface, up) in self.memberships.refresh(changes) {
-            self.event(Event::Interface { interface, up });
+        if changes.affects_links() {
+            self.inputs.retry();
+            self.outlets.refresh();
+            for (interface, up) in self.memberships.refresh(changes) {
+                self.event(Event::Interface { interface, up });
+            }
+        }
+        if let Some(fast) = &mut self.fast {
+            fast.refresh(changes);
+        }
+    }
+
+    /// When [`look_for_listeners`](Self::look_for_listeners) is next due.
+    pub(super) fn deadline(&self) -> Time {
+        self.fast.as_ref().map_or(Time::NEVER, FastPath::deadline)
+    }
+
+    /// Takes the groups that other programs have joined off the kernel path, and back onto it.
+    pub(super) fn look_for_listeners(&mut self, is_joining: bool) {
+        let changed =
+            self.fast.as_mut().map(|fast| fast.look_for_listeners(&self.memberships, is_joining));
+        changed.into_iter().flatten().for_each(|stream| self.mirror_again(stream));
+    }
+
+    fn mirror_again(&mut self, stream: Stream) {
+        let lookup = self.table.as_ref().map(|table| table.lookup(stream));
+        if let Some(route) = lookup.as_ref().and_then(|lookup| lookup.route()) {
+            self.routed(stream, route);
         }
     }
 
     pub(super) fn stop(&mut self) {
         self.is_running = false;
+        if let Some(fast) = &mut self.fast {
+            fast.kernel.detach();
+        }
         self.memberships.clear();
         self.inputs.stop();
         self.outlets.close_channels();
@@ -66,7 +108,18 @@ impl Plane for Live {
         // The socket comes first, so that the first packet finds it.
         let scope = self.memberships.watch(channel);
         self.inputs.open(channel, scope, near);
+        if let Some(interface) = channel.interface {
+            if self.swept.insert(interface.id) {
+                kernel::remove_leftovers(interface.name);
+            }
+            self.fast.iter_mut().for_each(|fast| fast.serve(interface));
+        }
+        // The mirror was written before the stream had a worker.
+        if self.inputs.side(channel.stream).worker != 0 {
+            self.mirror_again(channel.stream);
+        }
         self.memberships.join(channel);
+        self.look_for_listeners(true);
         if let Some(fault) = self.fault(channel).filter(|_| self.join_warnings.allows()) {
             tracing::warn!("not receiving {} yet: {fault}", channel.stream);
         }
@@ -87,6 +140,27 @@ impl Plane for Live {
 
     fn fault(&self, channel: &Channel) -> Option<String> {
         self.memberships.fault(channel).or_else(|| self.inputs.fault(channel))
+    }
+
+    fn routed(&mut self, stream: Stream, route: &Route<Sinks>) {
+        if let Some(fast) = &mut self.fast {
+            fast.kernel.mirror(stream, route, self.inputs.side(stream));
+        }
+    }
+
+    fn path(&self, stream: Stream) -> Path {
+        if self.fast.as_ref().is_some_and(|fast| fast.kernel.forwards(stream)) {
+            Path::Kernel
+        } else {
+            Path::Socket
+        }
+    }
+
+    fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
+        Call::new(
+            group,
+            self.fast.as_mut().and_then(|fast| fast.kernel.meter()).unwrap_or_default(),
+        )
     }
 
     fn event(&mut self, event: Event) {

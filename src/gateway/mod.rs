@@ -1,6 +1,7 @@
 //! Wires the parts together, live or from a capture.
 
 mod events;
+mod fast_path;
 mod handle;
 mod live;
 mod log_limit;
@@ -18,9 +19,10 @@ pub use handle::Handle;
 pub(crate) use handle::Snapshot;
 use tokio::sync::watch;
 
+use self::fast_path::FastPath;
 use self::handle::Shared;
 use self::live::Live;
-use crate::config::{Config, PathChoice};
+use crate::config::Config;
 use crate::control::{Control, Refusal};
 use crate::http;
 use crate::net::{self, Doorbell, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
@@ -47,6 +49,10 @@ fn cannot(action: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
     move |error| StartError::Host { action: action.into(), error }
 }
 
+fn no_kernel_path(reason: String) -> StartError {
+    cannot("use the kernel path")(io::Error::other(reason))
+}
+
 /// A running gateway, on threads of its own. It is used through the methods of [`Handle`].
 ///
 /// Dropping it delivers what has arrived, leaves every group and ends the threads.
@@ -61,29 +67,30 @@ impl Gateway {
     /// Joins what the configuration lists. An interface that is missing is waited for.
     pub fn start(config: Config) -> Result<Self, StartError> {
         config.validate()?;
-        if config.receive.path == PathChoice::Kernel {
-            return Err(cannot("use the kernel path")(io::ErrorKind::Unsupported.into()));
-        }
         let server = config.http.as_ref().map(|http| {
             let token = http.read_token()?;
             http::Server::bind(http, token).map_err(cannot(format!("listen on {}", http.listen)))
         });
         let server = server.transpose()?;
-        let links = LinkMonitor::new().map_err(cannot("watch the interfaces"))?;
+        let fast = FastPath::load(&config.receive).map_err(no_kernel_path)?;
+        let links = LinkMonitor::new(fast.is_some()).map_err(cannot("watch the interfaces"))?;
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
         let interfaces = Arc::new(InterfaceIndexes::default());
-        let plane = Live::new(&config.receive, interfaces.clone());
+        let plane = Live::new(&config.receive, interfaces.clone(), fast);
         let events = plane.events.clone();
         let mut control = Control::new(plane, config.receive.interface, config.limits);
 
+        control.plane.table = Some(control.table().clone());
         let mut inboxes = Vec::new();
         for number in 0..config.receive.workers {
             let (table, interfaces) = (control.table().clone(), interfaces.clone());
+            let progress = control.plane.fast.as_ref().map(|fast| fast.kernel.progress(number));
             let setup = WorkerSetup {
                 table,
                 interfaces,
                 control: doorbell.clone(),
                 gso: config.receive.gso,
+                progress,
             };
             let (worker, inbox) = Worker::spawn(number, setup).map_err(cannot("start a worker"))?;
             control.plane.inputs.add_worker(worker);
@@ -91,6 +98,9 @@ impl Gateway {
         }
         control.set_time(net::clock::now());
         config.apply(&mut control, false)?;
+        if let Some(fault) = control.plane.fast.as_mut().and_then(FastPath::take_start_fault) {
+            return Err(no_kernel_path(fault));
+        }
 
         let mut gateway = Self {
             handle: Handle(Arc::new(Shared { control: Mutex::new(control), doorbell, events })),

@@ -22,10 +22,16 @@ pub(super) async fn run(
     mut inboxes: Vec<Inbox>,
     links: LinkMonitor,
 ) -> io::Result<()> {
-    let (doorbell, link_news) = (watch(handle.0.doorbell.as_fd())?, watch(links.as_fd())?);
+    let doorbell = watch(handle.0.doorbell.as_fd())?;
+    let [link_news, route_news] = links.descriptors().map(watch);
+    let (link_news, route_news) = (link_news?, route_news?);
     let (mut recheck_at, mut timers_from) = (clock::now() + RECHECK, clock::now());
     loop {
-        let wake_at = handle.lock().deadline().max(timers_from).min(recheck_at);
+        let due = {
+            let control = handle.lock();
+            control.deadline().min(control.plane.deadline())
+        };
+        let wake_at = due.max(timers_from).min(recheck_at);
         let mut changes = None;
         tokio::select! {
             biased;
@@ -34,10 +40,17 @@ pub(super) async fn run(
                 // Notices come first, or a stall would expire what they show to be alive.
                 apply_notices(&handle, &mut inboxes);
                 handle.lock().advance(now);
+                handle.lock().plane.look_for_listeners(false);
                 timers_from = now + TIMER_SPACING;
-                changes = (now >= recheck_at).then(LinkChanges::default);
+                if now >= recheck_at {
+                    (changes, recheck_at) = (Some(LinkChanges::periodic()), now + RECHECK);
+                }
             }
             ready = link_news.ready(Interest::READABLE | Interest::ERROR) => {
+                ready?.clear_ready();
+                changes = Some(links.changes());
+            }
+            ready = route_news.ready(Interest::READABLE | Interest::ERROR) => {
                 ready?.clear_ready();
                 changes = Some(links.changes());
             }
@@ -45,7 +58,6 @@ pub(super) async fn run(
         }
         if let Some(changes) = changes {
             handle.lock().plane.refresh(&changes);
-            recheck_at = clock::now() + RECHECK;
         }
         if apply_notices(&handle, &mut inboxes) {
             handle.0.doorbell.ring();

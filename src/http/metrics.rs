@@ -83,12 +83,24 @@ impl Collector for Scrape {
 
 impl Scrape {
     fn packets(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Snapshot { totals, kernel_drops, sink_drops: (sink_total, each_sink), .. } = &self.0;
+        let Snapshot { totals, fast, kernel_drops, sink_drops: (sink_total, each_sink), .. } =
+            &self.0;
+        let mut totals = totals.clone();
+        totals.received += fast.packets + fast.failed;
+        totals.forwarded_bytes += fast.bytes;
+        totals.missed += fast.missed;
+        totals.recovered += fast.recovered;
+        totals.dropped[DropReason::SinkFull as usize] += fast.failed;
         out.single(Counter, "received_packets", "Datagrams received.", totals.received)?;
-        let forwarded = PacketKind::ALL.into_iter().zip(totals.forwarded);
-        let forwarded = forwarded.map(|(kind, count)| {
-            (vec![("kind", kind.label()), ("path", Path::Socket.label())], count as f64)
-        });
+        let by_socket = PacketKind::ALL
+            .into_iter()
+            .zip(totals.forwarded)
+            .map(|(kind, n)| (kind, Path::Socket, n));
+        let forwarded = (by_socket.chain([(PacketKind::Rtp, Path::Kernel, fast.packets)])).map(
+            |(kind, path, count)| {
+                (vec![("kind", kind.label()), ("path", path.label())], count as f64)
+            },
+        );
         out.add(Counter, "forwarded_packets", "Packets that at least one sink took.", forwarded)?;
         out.single(
             Counter,
@@ -174,6 +186,7 @@ impl Scrape {
             ("unwanted_conversations", "Conversations that are only listed.", census.unwanted),
             ("groups", "Subscriptions.", census.groups),
             ("bearers", "Bearers that are known.", census.bearers),
+            ("kernel_path", "1 if the kernel path is loaded.", self.0.has_kernel_path.into()),
             ("memberships", "Multicast groups that are joined.", self.0.memberships),
         ];
         gauges
@@ -207,6 +220,12 @@ impl Scrape {
             "RTP packets of a conversation.",
             each(|c| c.packets.rtp as f64),
         )?;
+        let paths = self
+            .0
+            .conversations
+            .iter()
+            .map(|c| (vec![("group", c.group.as_str()), ("path", c.path.label())], 1.0));
+        out.add(Gauge, "conversation_path", "The path that forwards a conversation's RTP.", paths)?;
         let help = "Sequence numbers of a conversation that never arrived.";
         out.add(Gauge, "conversation_lost_packets", help, each(|c| c.packets.lost as f64))?;
         let help = "Interarrival jitter of a conversation (RFC 3550).";

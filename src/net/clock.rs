@@ -38,6 +38,11 @@ impl Moment {
         Self { now, offset }
     }
 
+    /// The timestamp of a packet that arrived at `time`.
+    pub(super) fn timestamp(self, time: Time) -> u64 {
+        time.0.wrapping_add_signed(self.offset)
+    }
+
     /// When a packet with this timestamp arrived.
     #[inline]
     pub(super) fn arrival(self, timestamp: i64) -> Time {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use socket2::{Domain, Socket, Type};
 
+use super::kernel::SocketSide;
 use super::memberships::explain;
 use super::sys;
 use super::worker::{InputToken, Worker};
@@ -119,6 +120,14 @@ impl Inputs {
         for mut input in closed.into_iter().flatten() {
             self.dropped += input.newly_dropped();
             self.workers[worker].remove(input.token, &input.socket);
+        }
+    }
+
+    pub fn side(&self, stream: Stream) -> SocketSide {
+        let port = self.ports.get(&stream.wildcard());
+        SocketSide {
+            worker: port.map_or(0, |port| port.worker),
+            is_receiving: port.is_some_and(|port| port.users.contains_key(&stream)),
         }
     }
 

@@ -1,16 +1,32 @@
 //! Which interfaces exist, and news of when that changes.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
-use netlink_packet_core::NetlinkBuffer;
+use netlink_packet_core::{NetlinkBuffer, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::sys;
 use crate::control::InterfaceName;
 use crate::forward::InterfaceId;
+
+/// What the choice of a sink's link, source address and neighbour depends on.
+const ROUTE_GROUPS: [u32; 7] = [
+    libc::RTNLGRP_NEIGH,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV4_RULE,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV6_RULE,
+];
+/// News of more neighbours than this is taken as news of all.
+const MAX_NEIGHBOURS: usize = 64;
 
 /// An interface as the kernel has it at present.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,58 +74,118 @@ impl InterfaceIndexes {
     }
 }
 
-/// What the kernel has announced. Whether a link is there or up is best asked afresh; only a
-/// deletion needs remembering, because a new device can have the old index.
+/// What the kernel has announced. How things stand is best asked afresh; only a deletion needs
+/// remembering, because a new device can have the old index.
 #[derive(Debug, Default)]
 pub struct LinkChanges {
     deleted: Vec<u32>,
+    neighbours: Vec<(u32, IpAddr)>,
+    links: bool,
+    routes: bool,
     overrun: bool,
+    periodic: bool,
 }
 
 impl LinkChanges {
+    /// No news, but time to look at everything in case some was lost.
+    pub fn periodic() -> Self {
+        Self { links: true, periodic: true, ..Self::default() }
+    }
+
+    pub(super) fn is_periodic(&self) -> bool {
+        self.periodic
+    }
+
+    pub fn affects_links(&self) -> bool {
+        self.links || self.overrun
+    }
+
+    pub(super) fn affects_routes(&self) -> bool {
+        self.routes || self.affects_links()
+    }
+
+    pub(super) fn names_neighbour(&self, neighbour: (u32, IpAddr)) -> bool {
+        self.neighbours.contains(&neighbour)
+    }
+
     pub(super) fn may_have_deleted(&self, index: u32) -> bool {
         self.overrun || self.deleted.contains(&index)
     }
+
+    fn note(&mut self, datagram: &[u8]) {
+        let Ok(message) = NetlinkBuffer::new_checked(datagram) else { return };
+        match (message.message_type(), message.payload()) {
+            // This is `struct ifinfomsg`. A bridge says under its own family that a port has left.
+            (libc::RTM_DELLINK, &[0, _, _, _, a, b, c, d, ..]) => {
+                self.links = true;
+                self.deleted.push(u32::from_ne_bytes([a, b, c, d]));
+            }
+            (libc::RTM_NEWLINK | libc::RTM_DELLINK, _) => self.links = true,
+            (libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH, _)
+                if self.neighbours.len() < MAX_NEIGHBOURS =>
+            {
+                self.neighbours.extend(neighbour(datagram));
+            }
+            _ => self.routes = true,
+        }
+    }
 }
 
-/// Readable when a link has changed.
-pub struct LinkMonitor(netlink_sys::Socket);
+fn neighbour(datagram: &[u8]) -> Option<(u32, IpAddr)> {
+    let NetlinkPayload::InnerMessage(
+        RouteNetlinkMessage::NewNeighbour(message) | RouteNetlinkMessage::DelNeighbour(message),
+    ) = NetlinkMessage::deserialize(datagram).ok()?.payload
+    else {
+        return None;
+    };
+    let address = message.attributes.iter().find_map(|attribute| match *attribute {
+        NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => Some(address.into()),
+        NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => Some(address.into()),
+        _ => None,
+    });
+    Some((message.header.ifindex, address?))
+}
+
+/// Readable when a link has changed, or if asked for, a route or a neighbour.
+pub struct LinkMonitor {
+    links: netlink_sys::Socket,
+    /// Apart, because losing news of a link costs a rejoin and this one is far busier.
+    routes: netlink_sys::Socket,
+}
 
 impl LinkMonitor {
-    pub fn new() -> io::Result<Self> {
-        let mut socket = netlink_sys::Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        socket.add_membership(libc::RTNLGRP_LINK)?;
-        socket.set_rx_buf_sz(1 << 20)?;
-        socket.set_non_blocking(true)?;
-        Ok(Self(socket))
+    pub fn new(with_routes: bool) -> io::Result<Self> {
+        let subscribe = |groups: &[u32]| -> io::Result<_> {
+            let mut socket = netlink_sys::Socket::new(NETLINK_ROUTE)?;
+            socket.bind_auto()?;
+            groups.iter().try_for_each(|&group| socket.add_membership(group))?;
+            socket.set_rx_buf_sz(1 << 20)?;
+            socket.set_non_blocking(true)?;
+            Ok(socket)
+        };
+        let routes = if with_routes { &ROUTE_GROUPS[..] } else { &[] };
+        Ok(Self { links: subscribe(&[libc::RTNLGRP_LINK])?, routes: subscribe(routes)? })
+    }
+
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+        [self.links.as_fd(), self.routes.as_fd()]
     }
 
     /// Takes all that is waiting.
     pub fn changes(&self) -> LinkChanges {
         let (mut changes, mut buffer) = (LinkChanges::default(), Vec::with_capacity(1 << 14));
-        loop {
-            buffer.clear();
-            match self.0.recv(&mut buffer, 0) {
-                Ok(_) => changes.deleted.extend(deleted_index(&buffer)),
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => changes.overrun = true,
-                Err(_) => return changes,
+        let mut overran = |socket: &netlink_sys::Socket| {
+            let mut overran = false;
+            loop {
+                buffer.clear();
+                match socket.recv(&mut buffer, 0) {
+                    Ok(_) => changes.note(&buffer),
+                    Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => overran = true,
+                    Err(_) => return overran,
+                }
             }
-        }
-    }
-}
-
-fn deleted_index(datagram: &[u8]) -> Option<u32> {
-    let message = NetlinkBuffer::new_checked(datagram)
-        .ok()
-        .filter(|m| m.message_type() == libc::RTM_DELLINK)?;
-    // This is `struct ifinfomsg`. A bridge announces under its own family that a port has left it.
-    let &[0, _, _, _, a, b, c, d] = message.payload().first_chunk()? else { return None };
-    Some(u32::from_ne_bytes([a, b, c, d]))
-}
-
-impl AsFd for LinkMonitor {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        };
+        let (overrun, routes) = (overran(&self.links), overran(&self.routes));
+        LinkChanges { overrun, routes: routes || changes.routes, ..changes }
     }
 }

@@ -108,6 +108,14 @@ impl Memberships {
         self.links.clear();
     }
 
+    /// The interface index and group of every join.
+    pub(super) fn held(&self) -> impl Iterator<Item = (u32, IpAddr)> {
+        self.links.values().flat_map(|link| {
+            let groups = link.holders.values().flat_map(|holder| &holder.groups);
+            groups.filter_map(|&group| Some((link.state?.index, group)))
+        })
+    }
+
     pub fn joined(&self) -> usize {
         self.links
             .values()

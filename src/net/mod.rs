@@ -5,6 +5,7 @@ mod channel;
 pub mod clock;
 mod egress;
 mod inputs;
+pub mod kernel;
 mod links;
 mod memberships;
 mod outlets;

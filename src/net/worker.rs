@@ -18,6 +18,7 @@ use socket2::Socket;
 
 use super::clock::{self, Moment};
 use super::egress::Egress;
+use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::outlets::Sinks;
 use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
@@ -41,6 +42,8 @@ pub struct WorkerSetup {
     /// Rung when there is something in the [`Inbox`].
     pub control: Arc<Doorbell>,
     pub gso: bool,
+    /// Present if the kernel path runs beside this worker.
+    pub progress: Option<Progress>,
 }
 
 #[derive(Clone, Copy)]
@@ -87,6 +90,7 @@ impl Worker {
                     arrived: batch(),
                     waiting: batch(),
                     waiting_rounds: 0,
+                    latest_forwarded: Time::START,
                     notices_rung: 0,
                     stop_at: Time::NEVER,
                     poll,
@@ -195,6 +199,8 @@ struct Loop {
     waiting_rounds: u32,
     forwarder: Forwarder<Sinks>,
     egress: Egress,
+    /// The arrival of the latest packet that has been through the forwarder.
+    latest_forwarded: Time,
     notices_rung: u64,
     stop_at: Time,
 }
@@ -215,6 +221,13 @@ impl Loop {
             let moment = Moment::now();
             let complete_until = self.gather(polled_at, moment);
             self.forward(complete_until, moment.now);
+            // Not simply `complete_until`: a packet has its timestamp before it reaches a socket.
+            if let Some(progress) = &self.setup.progress
+                && complete_until != Time::NEVER
+                && self.forwarder.is_settled()
+            {
+                progress.settle(moment.timestamp(self.latest_forwarded.min(complete_until)));
+            }
         }
         self.forward(Time::NEVER, clock::now());
         self.forwarder.finish(&mut self.egress);
@@ -309,6 +322,7 @@ impl Loop {
             if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram)
             {
                 self.forwarder.forward(arrival, datagram, &mut self.egress);
+                self.latest_forwarded = self.latest_forwarded.max(arrival.at);
             }
         }
         self.arrived.clear();

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use report::{ConversationReport, Report};
+pub use report::Report;
 
 use self::output::{Sender, Tee};
 use self::recorder::Recorder;
@@ -22,7 +22,9 @@ use crate::capture::streams::Streams;
 use crate::capture::{Frame, Payload, network_layer};
 use crate::config::Config;
 use crate::control::{Control, Event, Group, Plane, Sink};
-use crate::forward::{Arrival, Call, Counters, DropReason, Forwarder, Inbox, Time, Totals};
+use crate::forward::{
+    Arrival, Call, Counters, DropReason, Forwarder, Inbox, MeterSlot, Time, Totals,
+};
 use crate::net::{Outlets, Sinks};
 use crate::wire::GroupId;
 
@@ -52,8 +54,10 @@ impl Plane for Replayed {
         self.outlets.as_mut().map(|outlets| outlets.open(sinks)).unwrap_or_default()
     }
 
-    fn opened(&mut self, call: &Arc<Call>) {
-        self.ledger.open(call);
+    fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
+        let call = Call::new(group, MeterSlot::default());
+        self.ledger.open(&call);
+        call
     }
 
     fn event(&mut self, _: Event) {}

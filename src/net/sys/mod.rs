@@ -4,6 +4,7 @@ mod address;
 mod options;
 mod receive;
 mod send;
+mod shared;
 
 use std::ffi::CString;
 use std::fs::File;
@@ -21,6 +22,7 @@ pub use options::{
 };
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
+pub use shared::SharedMemory;
 
 fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }

@@ -1,0 +1,136 @@
+/* What the program shares with the process. layout.rs and forward/meter.rs have the same layouts. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/types.h>
+
+#include <bpf/bpf_helpers.h>
+
+#define MAX_SINKS 16
+#define MAX_WORKERS 64
+#define FENCES 4096
+#define INTERFACES 4096
+#define SENDERS 4
+
+/* IPv4 is held in its mapped form. */
+struct address {
+	__u32 words[4];
+};
+
+struct stream {
+	struct address group;
+	__be16 port;
+	__u16 zero;
+};
+
+struct sink {
+	__u16 hop;
+	__be16 port;
+};
+
+#define ROUTE_HAS_SOURCE 1
+/* Some sink gets floor control at its media address, and so would notice a change of order. */
+#define ROUTE_ORDERS_FLOOR 2
+
+struct route {
+	__u32 meter;
+	__u32 tick;
+	__u32 sender_salt;
+	__u16 interface;
+	__u16 group_fence;
+	__u8 flags;
+	__u8 worker;
+	__u16 sink_count;
+	struct sink sinks[MAX_SINKS];
+	struct address source;
+};
+
+#define HOP_IPV6 1
+#define HOP_LOCAL 2
+
+/* How to reach one sink address from one of the process's sockets. */
+struct hop {
+	__u32 ifindex;
+	__u32 priority;
+	/* The ones' complement sum of both addresses. */
+	__u32 address_sum;
+	__u16 mtu;
+	__be16 source_port;
+	struct address source;
+	struct address destination;
+	__u8 macs[12];
+	__u8 ttl;
+	__u8 traffic_class;
+	__u16 flags;
+};
+
+struct sender {
+	__u32 key;
+	__u32 timestamp;
+	__u16 highest;
+	__u16 span;
+	__u32 probation;
+	__u64 window;
+	__u64 arrived;
+};
+
+struct meter {
+	__u64 packets;
+	__u64 bytes;
+	__u64 jitter;
+	/* The timestamp of the last packet left to the socket path. */
+	__u64 gate;
+	struct sender senders[SENDERS];
+	__u64 missed;
+	__u64 recovered;
+	__u64 late;
+	__u64 duplicates;
+	__u64 restarts;
+	__u64 for_the_process[7];
+};
+
+/* Times are packet timestamps. */
+struct shared {
+	/* The latest of all the fences. */
+	__u64 last_fence;
+	/* A fence for every stream at once. */
+	__u64 common_fence;
+	/* Up to when some worker, and each worker, has sent or acted on every packet. */
+	__u64 settled;
+	__u64 settled_by_worker[MAX_WORKERS];
+	/* When a packet last came that may change what a stream, an address or a group means. */
+	__u64 fences[FENCES];
+	__u32 ifindexes[INTERFACES];
+};
+
+struct counters {
+	__u64 packets;
+	__u64 bytes;
+	__u64 missed;
+	__u64 recovered;
+	__u64 failed;
+};
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, kind);                           \
+		__type(key, key_type);                        \
+		__type(value, value_type);                    \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
+	} name SEC(".maps")
+
+/* The process sets the sizes of the first three. */
+MAP(routes, BPF_MAP_TYPE_HASH, struct stream, struct route, 1, BPF_F_NO_PREALLOC);
+MAP(hops, BPF_MAP_TYPE_HASH, __u32, struct hop, 1, BPF_F_NO_PREALLOC);
+MAP(meters, BPF_MAP_TYPE_ARRAY, __u32, struct meter, 1, BPF_F_MMAPABLE);
+MAP(shared, BPF_MAP_TYPE_ARRAY, __u32, struct shared, 1, BPF_F_MMAPABLE);
+MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct counters, 1, 0);
+
+#define ONCE(place) (*(volatile typeof(place) *)&(place))
+
+static __always_inline void *only_entry(void *map)
+{
+	__u32 zero = 0;
+	return bpf_map_lookup_elem(map, &zero);
+}

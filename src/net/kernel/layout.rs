@@ -1,0 +1,132 @@
+//! What the process shares with the program. `bpf/maps.h` has the same layouts.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::forward::{InterfaceId, Stream};
+use crate::wire::GroupId;
+
+pub const MAX_SINKS: usize = 16;
+pub const MAX_WORKERS: usize = 64;
+const FENCES: usize = 4096;
+
+/// IPv4 in its mapped form.
+pub fn address(address: IpAddr) -> [u8; 16] {
+    Stream::new(address, 0).octets()
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct StreamKey {
+    group: [u8; 16],
+    port: [u8; 2],
+    zero: u16,
+}
+
+impl From<Stream> for StreamKey {
+    fn from(stream: Stream) -> Self {
+        Self { group: stream.octets(), port: stream.port.to_be_bytes(), zero: 0 }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct SinkEntry {
+    pub hop: u16,
+    pub port: [u8; 2],
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C)]
+pub struct RouteEntry {
+    pub meter: u32,
+    pub tick: u32,
+    pub sender_salt: u32,
+    /// An [`InterfaceId`] less one.
+    pub interface: u16,
+    pub group_fence: u16,
+    pub flags: u8,
+    pub worker: u8,
+    pub sink_count: u16,
+    /// The first gets the packet itself and the others get clones.
+    pub sinks: [SinkEntry; MAX_SINKS],
+    pub source: [u8; 16],
+}
+
+impl RouteEntry {
+    pub const HAS_SOURCE: u8 = 1;
+    pub const ORDERS_FLOOR: u8 = 2;
+
+    pub fn hops(&self) -> impl Iterator<Item = u16> {
+        self.sinks[..self.sink_count.into()].iter().map(|sink| sink.hop)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct HopEntry {
+    pub ifindex: u32,
+    pub priority: u32,
+    pub address_sum: u32,
+    pub mtu: u16,
+    pub source_port: [u8; 2],
+    pub source: [u8; 16],
+    pub destination: [u8; 16],
+    pub destination_mac: [u8; 6],
+    pub source_mac: [u8; 6],
+    pub ttl: u8,
+    pub traffic_class: u8,
+    pub flags: u16,
+}
+
+impl HopEntry {
+    pub const IPV6: u16 = 1;
+    pub const LOCAL: u16 = 2;
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct KernelCounters {
+    pub packets: u64,
+    pub bytes: u64,
+    pub missed: u64,
+    pub recovered: u64,
+    /// Packets lost because the kernel had no memory to rewrite them.
+    pub failed: u64,
+}
+
+#[repr(C)]
+pub struct SharedState {
+    last_fence: AtomicU64,
+    common_fence: AtomicU64,
+    pub settled: AtomicU64,
+    pub settled_by_worker: [AtomicU64; MAX_WORKERS],
+    fences: [AtomicU64; FENCES],
+    pub ifindexes: [AtomicU32; InterfaceId::COUNT],
+}
+
+/// The fence that the program raises for a Map or Unmap of `group`; see `bpf/fences.h`.
+pub fn group_fence(group: &GroupId) -> u16 {
+    let mut prefix = [0; 64];
+    prefix.iter_mut().zip(group.as_str().bytes()).for_each(|(to, from)| *to = from);
+    let hash = prefix.as_chunks().0.iter().fold(0, |hash: u64, &word| {
+        let hash = (hash ^ u64::from_ne_bytes(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        hash ^ hash >> 32
+    });
+    (hash % FENCES as u64) as u16
+}
+
+/// The ones' complement sum of two addresses of one family, in the order of memory.
+pub fn address_sum(source: IpAddr, destination: IpAddr) -> u32 {
+    let start = if source.is_ipv4() { 12 } else { 0 };
+    let words = |ip| {
+        address(ip)[start..]
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&w| u32::from(u16::from_ne_bytes(w)))
+            .sum::<u32>()
+    };
+    let fold = |sum: u32| (sum & 0xffff) + (sum >> 16);
+    fold(fold(words(source) + words(destination)))
+}

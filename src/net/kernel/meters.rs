@@ -1,0 +1,89 @@
+//! Meters in memory that the program shares, so that both paths count in one place and a
+//! conversation can change path without a hand-over.
+
+use std::io;
+use std::ops::Deref;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam::queue::SegQueue;
+
+use crate::forward::{Meter, MeterSlot, Time};
+use crate::net::clock;
+use crate::net::sys::SharedMemory;
+
+/// Meters are mapped as they are needed, this many at a time: 64 KiB, a multiple of any page size.
+pub(super) const CHUNK: usize = 256;
+/// Far longer than the program can take over a packet that it looked up before a removal.
+const QUARANTINE: Duration = Duration::from_millis(50);
+
+type Chunk = SharedMemory<[Meter; CHUNK]>;
+
+struct Lease {
+    chunk: Arc<Chunk>,
+    index: u32,
+    returned: Arc<SegQueue<(u32, Time)>>,
+}
+
+impl Deref for Lease {
+    type Target = Meter;
+
+    fn deref(&self) -> &Meter {
+        &self.chunk[self.index as usize % CHUNK]
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.returned.push((self.index, clock::now() + QUARANTINE));
+    }
+}
+
+pub(super) struct Meters {
+    map: OwnedFd,
+    capacity: u32,
+    chunks: Vec<Arc<Chunk>>,
+    never_used: u32,
+    returned: Arc<SegQueue<(u32, Time)>>,
+    /// The head of `returned`, which was still in quarantine when last looked at.
+    oldest: Option<(u32, Time)>,
+}
+
+impl Meters {
+    pub(super) fn new(map: OwnedFd, capacity: u32) -> Self {
+        Self {
+            map,
+            capacity,
+            chunks: Vec::new(),
+            never_used: 0,
+            returned: Arc::default(),
+            oldest: None,
+        }
+    }
+
+    /// A cleared meter, or `None` if all are in use.
+    pub(super) fn lease(&mut self) -> Option<MeterSlot> {
+        self.oldest = self.oldest.or_else(|| self.returned.pop());
+        let index = match self.oldest.take_if(|(_, free_at)| *free_at <= clock::now()) {
+            Some((index, _)) => index,
+            None if self.never_used < self.capacity => self.extend().ok()?,
+            None => return None,
+        };
+        let lease = Lease {
+            chunk: self.chunks[index as usize / CHUNK].clone(),
+            index,
+            returned: self.returned.clone(),
+        };
+        lease.clear();
+        Some(MeterSlot::Shared(Arc::new(lease), index))
+    }
+
+    fn extend(&mut self) -> io::Result<u32> {
+        if self.never_used as usize == self.chunks.len() * CHUNK {
+            self.chunks.push(Arc::new(SharedMemory::map(self.map.as_fd(), self.chunks.len())?));
+        }
+        self.never_used += 1;
+        Ok(self.never_used - 1)
+    }
+}

@@ -1,0 +1,185 @@
+//! Asking the kernel how it would send to an address.
+
+use std::io;
+use std::net::IpAddr;
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use netlink_packet_route::neighbour::{
+    NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_sys::protocols::NETLINK_ROUTE;
+
+use super::program::Framing;
+
+pub(super) struct Netlink {
+    socket: netlink_sys::Socket,
+    sequence: u32,
+}
+
+#[derive(Default)]
+pub(super) struct RouteInfo {
+    pub is_local: bool,
+    pub ifindex: u32,
+    pub source: Option<IpAddr>,
+    pub gateway: Option<IpAddr>,
+    pub mtu: Option<u32>,
+    pub ttl: Option<u32>,
+}
+
+pub(super) struct LinkInfo {
+    /// `None` for a kind of link that the program does not know.
+    pub framing: Option<Framing>,
+    pub is_up: bool,
+    pub uses_neighbours: bool,
+    pub mac: [u8; 6],
+    pub mtu: u32,
+}
+
+#[derive(Default)]
+pub(super) struct NeighbourInfo {
+    pub mac: Option<[u8; 6]>,
+    /// The kernel would confirm the address if a socket sent to it.
+    pub is_stale: bool,
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}
+
+fn neighbour_message(ifindex: u32, address: IpAddr) -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    (message.header.family, message.header.ifindex) = (family(address), ifindex);
+    message.attributes.push(NeighbourAttribute::Destination(address.into()));
+    message
+}
+
+impl Netlink {
+    pub(super) fn new() -> io::Result<Self> {
+        let mut socket = netlink_sys::Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        // The kernel has queued its answer by the time a request has been sent.
+        socket.set_non_blocking(true)?;
+        Ok(Self { socket, sequence: 0 })
+    }
+
+    fn ask(&mut self, request: Message, flags: u16) -> Option<Message> {
+        let mut request = NetlinkMessage::from(request);
+        self.sequence = self.sequence.wrapping_add(1);
+        (request.header.flags, request.header.sequence_number) =
+            (NLM_F_REQUEST | flags, self.sequence);
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.socket.send(&bytes, 0).ok()?;
+        loop {
+            let answer =
+                NetlinkMessage::<Message>::deserialize(&self.socket.recv_from_full().ok()?.0)
+                    .ok()?;
+            match answer.payload {
+                _ if answer.header.sequence_number != self.sequence => {}
+                NetlinkPayload::InnerMessage(message) => return Some(message),
+                _ => return None,
+            }
+        }
+    }
+
+    /// `None` if there is no route, or one that does more than choose a link and a neighbour.
+    pub(super) fn route(
+        &mut self,
+        to: IpAddr,
+        ifindex: Option<u32>,
+        traffic_class: u8,
+    ) -> Option<RouteInfo> {
+        let mut request = RouteMessage::default();
+        request.header.address_family = family(to);
+        request.header.destination_prefix_length = if to.is_ipv4() { 32 } else { 128 };
+        request.header.tos = traffic_class;
+        request.attributes.push(RouteAttribute::Destination(to.into()));
+        request.attributes.extend(ifindex.map(RouteAttribute::Oif));
+        let Message::NewRoute(route) = self.ask(Message::GetRoute(request), 0)? else {
+            return None;
+        };
+        let mut info = match route.header.kind {
+            RouteType::Local => RouteInfo { is_local: true, ..RouteInfo::default() },
+            RouteType::Unicast | RouteType::Multicast => RouteInfo::default(),
+            _ => return None,
+        };
+        for attribute in &route.attributes {
+            match attribute {
+                RouteAttribute::Oif(ifindex) => info.ifindex = *ifindex,
+                RouteAttribute::PrefSource(address) => info.source = ip(address),
+                RouteAttribute::Gateway(address) => info.gateway = ip(address),
+                RouteAttribute::Metrics(metrics) => {
+                    metrics.iter().for_each(|metric| match *metric {
+                        RouteMetric::Mtu(mtu) => info.mtu = Some(mtu),
+                        RouteMetric::Hoplimit(ttl) => info.ttl = Some(ttl),
+                        _ => {}
+                    })
+                }
+                RouteAttribute::Via(_) | RouteAttribute::EncapType(_) => return None,
+                _ => {}
+            }
+        }
+        Some(info)
+    }
+
+    pub(super) fn link(&mut self, ifindex: u32) -> Option<LinkInfo> {
+        let mut request = LinkMessage::default();
+        request.header.index = ifindex;
+        let Message::NewLink(link) = self.ask(Message::GetLink(request), 0)? else { return None };
+        let flags = link.header.flags;
+        let mut info = LinkInfo {
+            framing: match link.header.link_layer_type {
+                LinkLayerType::Ether | LinkLayerType::Loopback => Some(Framing::Ethernet),
+                LinkLayerType::None | LinkLayerType::Rawip => Some(Framing::RawIp),
+                _ => None,
+            },
+            is_up: flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+            uses_neighbours: !flags.intersects(LinkFlags::Noarp | LinkFlags::Loopback),
+            mac: [0; 6],
+            mtu: 0,
+        };
+        for attribute in &link.attributes {
+            match attribute {
+                LinkAttribute::Address(mac) => {
+                    info.mac = mac.as_slice().try_into().unwrap_or_default()
+                }
+                LinkAttribute::Mtu(mtu) => info.mtu = *mtu,
+                _ => {}
+            }
+        }
+        Some(info)
+    }
+
+    pub(super) fn neighbour(&mut self, ifindex: u32, address: IpAddr) -> Option<NeighbourInfo> {
+        let request = Message::GetNeighbour(neighbour_message(ifindex, address));
+        let Message::NewNeighbour(neighbour) = self.ask(request, 0)? else { return None };
+        // The kernel gives the address only while it would use it itself.
+        let mac = neighbour.attributes.iter().find_map(|attribute| match attribute {
+            NeighbourAttribute::LinkLayerAddress(mac) => mac.as_slice().try_into().ok(),
+            _ => None,
+        });
+        Some(NeighbourInfo { mac, is_stale: neighbour.header.state == NeighbourState::Stale })
+    }
+
+    /// Has the kernel resolve or confirm a neighbour, as a packet from a socket would. It must
+    /// not be done to a permanent entry, which would lose that standing.
+    pub(super) fn use_neighbour(&mut self, ifindex: u32, address: IpAddr) {
+        let mut request = neighbour_message(ifindex, address);
+        request.header.flags = NeighbourFlags::Use;
+        self.ask(Message::NewNeighbour(request), NLM_F_CREATE | NLM_F_ACK);
+    }
+}
