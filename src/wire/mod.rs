@@ -5,6 +5,7 @@ pub mod floor;
 pub mod hex;
 mod ids;
 pub mod rtp;
+pub mod signalling;
 pub mod subchannel;
 pub mod subchannel_control;
 

@@ -1,0 +1,149 @@
+//! The sockets and shared state of one SIP address.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use rsipstack::platform::CancellationToken;
+use rsipstack::transaction::EndpointBuilder;
+use rsipstack::transaction::endpoint::{EndpointInnerRef, EndpointOption};
+use rsipstack::transport::channel::ChannelConnection;
+use rsipstack::transport::connection::TransportReceiver;
+use rsipstack::transport::{SipAddr, SipConnection};
+use socket2::SockRef;
+use tokio::net::{TcpListener, UdpSocket};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::transport::{self, Connection};
+use super::{Answer, Request};
+
+/// Connections from hosts that will only be told 403. They have their own places, so that they
+/// cannot keep a peer out.
+const MAX_STRANGERS: usize = 8;
+/// Room for a burst of announcements. The kernel may grant less.
+const RECEIVE_BUFFER: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// For UDP and TCP. Port 0 finds one that is free for both.
+    pub listen: SocketAddr,
+    /// The only hosts whose requests are believed.
+    pub peers: Vec<IpAddr>,
+    /// TCP connections accepted from peers, and as many again opened. More are closed at once.
+    pub max_connections: usize,
+    /// Requests that the handler holds at once, and as many again being sent. More wait: on TCP
+    /// unread, on UDP for their retransmission.
+    pub max_pending: usize,
+    /// Transactions remembered, each for 64 T1, to answer retransmissions.
+    pub max_transactions: usize,
+    /// The round-trip estimate that every SIP timer derives from (RFC 3261 17.1.1.1).
+    pub t1: Duration,
+}
+
+impl Settings {
+    pub fn new(listen: SocketAddr, peers: Vec<IpAddr>) -> Self {
+        let t1 = Duration::from_millis(500);
+        Self { listen, peers, max_connections: 64, max_pending: 256, max_transactions: 16_384, t1 }
+    }
+}
+
+type Handler = Box<dyn Fn(Request) -> Pin<Box<dyn Future<Output = Answer> + Send>> + Send + Sync>;
+/// The connection to one address. Locked while it is being opened, so that only one is.
+pub(super) type Slot = Arc<tokio::sync::Mutex<Option<Arc<Connection>>>>;
+
+pub(super) struct Shared {
+    pub settings: Settings,
+    pub local: SocketAddr,
+    pub udp: Arc<UdpSocket>,
+    pub transactions: EndpointInnerRef,
+    pub handler: Handler,
+    pub handling: Arc<Semaphore>,
+    pub sending: Semaphore,
+    pub from_peers: Arc<Semaphore>,
+    pub from_strangers: Arc<Semaphore>,
+    pub opened: Mutex<HashMap<SocketAddr, Slot>>,
+    stop: CancellationToken,
+}
+
+impl Shared {
+    pub fn is_peer(&self, address: SocketAddr) -> bool {
+        self.settings.peers.iter().any(|peer| peer.to_canonical() == address.ip().to_canonical())
+    }
+
+    /// Runs a task for no longer than the endpoint lives.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// A connection for the transaction layer whose output we carry ourselves. The layer takes it
+    /// as reliable, so it never consults a `Via` or a resolver for the destination.
+    pub async fn outlet(&self) -> io::Result<(SipConnection, TransportReceiver)> {
+        let (output, outlet) = mpsc::unbounded_channel();
+        let input = mpsc::unbounded_channel().1;
+        let channel = ChannelConnection::create_connection(input, output, sip_address(self.local), None);
+        Ok((channel.await.map_err(io::Error::other)?.into(), outlet))
+    }
+}
+
+pub(super) fn sip_address(address: SocketAddr) -> SipAddr {
+    SipAddr { r#type: None, addr: address.into() }
+}
+
+/// Dropping it closes its sockets and ends its tasks. Share it in an `Arc`.
+pub struct Endpoint(pub(super) Arc<Shared>);
+
+impl Endpoint {
+    /// Starts listening. The handler is called in the order of arrival, once for each request
+    /// however often it is retransmitted.
+    pub async fn bind<F: Future<Output = Answer> + Send + 'static>(
+        settings: Settings,
+        handler: impl Fn(Request) -> F + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let (udp, tcp) = bind_both(settings.listen).await?;
+        SockRef::from(&udp).set_recv_buffer_size(RECEIVE_BUFFER)?;
+        let t1 = settings.t1;
+        let timers = EndpointOption { t1, t2: t1 * 8, t4: t1 * 10, t1x64: t1 * 64, ..Default::default() };
+        let shared = Arc::new(Shared {
+            local: udp.local_addr()?,
+            udp: Arc::new(udp),
+            transactions: EndpointBuilder::new().with_option(timers).build().inner,
+            handler: Box::new(move |request| Box::pin(handler(request))),
+            handling: Arc::new(Semaphore::new(settings.max_pending)),
+            sending: Semaphore::new(settings.max_pending),
+            from_peers: Arc::new(Semaphore::new(settings.max_connections)),
+            from_strangers: Arc::new(Semaphore::new(MAX_STRANGERS)),
+            opened: Mutex::default(),
+            stop: CancellationToken::new(),
+            settings,
+        });
+        let transactions = shared.transactions.clone();
+        shared.spawn(async move { transactions.process_timer().await });
+        shared.spawn(transport::receive_datagrams(shared.clone()));
+        shared.spawn(transport::accept_connections(shared.clone(), tcp));
+        Ok(Self(shared))
+    }
+
+    pub fn local_addr(&self) -> SocketAddr {
+        self.0.local
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.0.stop.cancel();
+    }
+}
+
+async fn bind_both(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
+    let mut retries = if address.port() == 0 { 16 } else { 0 };
+    loop {
+        let tcp = TcpListener::bind(address).await?;
+        match UdpSocket::bind(tcp.local_addr()?).await {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && retries > 0 => retries -= 1,
+            udp => return Ok((udp?, tcp)),
+        }
+    }
+}

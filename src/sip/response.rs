@@ -1,0 +1,116 @@
+//! Writes responses (RFC 3261 8.2.6).
+
+use std::hash::BuildHasher;
+use std::net::SocketAddr;
+
+use foldhash::quality::FixedState;
+use rsipstack::sip::StatusCode;
+use tokio::sync::oneshot;
+
+use crate::wire::signalling::{Head, Refusal, StartLine, split_unquoted};
+
+/// How to answer a request.
+#[derive(Debug)]
+pub struct Answer {
+    status: u16,
+    headers: Vec<(&'static str, String)>,
+    sent: Option<oneshot::Sender<()>>,
+}
+
+impl Answer {
+    /// A final status. Anything outside 200 to 699 becomes 500.
+    pub fn new(status: u16) -> Self {
+        let status = if (200..700).contains(&status) { status } else { 500 };
+        let headers = match status {
+            405 => vec![("Allow", ALLOW.into())],
+            415 => vec![("Accept", ACCEPT.into()), ("Accept-Encoding", "identity".into())],
+            _ => Vec::new(),
+        };
+        Self { status, headers, sent: None }
+    }
+
+    /// Gives the cause in a `Warning` header.
+    pub fn because(self, cause: &str) -> Self {
+        let text: String = cause.chars().take(200).collect();
+        let quoted = text.replace('\\', "\\\\").replace('"', "\\\"");
+        self.with("Warning", format!("399 mbsrelay \"{quoted}\""))
+    }
+
+    /// The receiver wakes once the response has left or failed. Reports wait for it, so that
+    /// none overtakes the 200 for its announcement.
+    pub fn when_sent(&mut self) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        self.sent = Some(sender);
+        receiver
+    }
+
+    pub(super) fn capabilities() -> Self {
+        Self::new(200).with("Allow", ALLOW.into()).with("Accept", ACCEPT.into())
+    }
+
+    pub(super) fn with(mut self, name: &'static str, value: String) -> Self {
+        self.headers.push((name, value));
+        self
+    }
+
+    pub(super) fn mark_sent(self) {
+        if let Some(sent) = self.sent {
+            let _ = sent.send(());
+        }
+    }
+}
+
+impl From<&Refusal> for Answer {
+    fn from(refusal: &Refusal) -> Self {
+        Self::new(refusal.sip_status()).because(&refusal.to_string())
+    }
+}
+
+const ALLOW: &str = "MESSAGE, OPTIONS";
+const ACCEPT: &str = "multipart/mixed";
+
+/// `None` for what is never answered: a response, an ACK, or a request without a `Via`.
+pub(super) fn build(request: &Head, remote: SocketAddr, answer: &Answer) -> Option<Vec<u8>> {
+    if !matches!(&request.start, StartLine::Request { method } if method != "ACK") {
+        return None;
+    }
+    let headers = &request.headers;
+    let mut vias = headers.items("via");
+    let top = vias.next()?;
+    let status = StatusCode::from(answer.status);
+    let mut lines = vec![format!("SIP/2.0 {} {}", answer.status, status.text())];
+    lines.push(format!("Via: {}", stamp(top, remote)));
+    // On one line, so that many short ones cannot make the response larger than the request.
+    let others = vias.collect::<Vec<_>>().join(",");
+    lines.extend((!others.is_empty()).then(|| format!("Via: {others}")));
+    lines.extend(headers.get("from").map(|from| format!("From: {from}")));
+    lines.extend(headers.get("to").map(|to| {
+        if split_unquoted(to, ';').skip(1).any(|parameter| is_named(parameter, "tag")) {
+            return format!("To: {to}");
+        }
+        // The same for a retransmission, even when no state is kept (RFC 3261 8.2.7).
+        let tag = FixedState::default().hash_one((top, headers.get("call-id")));
+        format!("To: {to};tag={tag:x}")
+    }));
+    lines.extend(headers.get("call-id").map(|id| format!("Call-ID: {id}")));
+    lines.extend(headers.get("cseq").map(|sequence| format!("CSeq: {sequence}")));
+    lines.extend(answer.headers.iter().map(|(name, value)| format!("{name}: {value}")));
+    lines.extend(["Content-Length: 0".into(), String::new()]);
+    let text: String = lines.iter().map(|line| line.replace(char::is_control, " ") + "\r\n").collect();
+    Some(text.into_bytes())
+}
+
+/// Records where the request really came from (RFC 3261 18.2.1, RFC 3581 4).
+fn stamp(via: &str, remote: SocketAddr) -> String {
+    let is_ours = |piece: &&str| is_named(piece, "received") || is_named(piece, "rport");
+    let kept: Vec<_> = split_unquoted(via, ';').filter(|piece| !is_ours(piece)).collect();
+    let mut stamped = format!("{};received={}", kept.join(";"), remote.ip().to_canonical());
+    if split_unquoted(via, ';').any(|piece| is_named(piece, "rport")) {
+        stamped += &format!(";rport={}", remote.port());
+    }
+    stamped
+}
+
+fn is_named(parameter: &str, name: &str) -> bool {
+    parameter.split('=').next().is_some_and(|have| have.trim().eq_ignore_ascii_case(name))
+}

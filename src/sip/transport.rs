@@ -1,0 +1,178 @@
+//! Moves messages over UDP and TCP, with every wait and count bounded.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rsipstack::platform::CancellationToken;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::endpoint::{Shared, Slot};
+use super::{Answer, response, server};
+use crate::wire::signalling::{Framer, Unframed};
+
+const IDLE: Duration = Duration::from_secs(600);
+/// After a failure such as running out of file descriptors.
+const PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Connection {
+    writer: Mutex<OwnedWriteHalf>,
+    patience: Duration,
+    pub closed: CancellationToken,
+}
+
+impl Connection {
+    fn new(shared: &Shared, stream: TcpStream) -> (Arc<Self>, OwnedReadHalf) {
+        // Without it a message is only slower.
+        let _ = stream.set_nodelay(true);
+        let (reader, writer) = stream.into_split();
+        let (patience, closed) = (shared.settings.t1 * 16, CancellationToken::new());
+        (Arc::new(Self { writer: Mutex::new(writer), patience, closed }), reader)
+    }
+
+    /// A peer that does not read loses its connection, since half a message may have gone.
+    pub async fn write(&self, message: &[u8]) -> io::Result<()> {
+        let write = async { self.writer.lock().await.write_all(message).await };
+        let result = timeout(self.patience, write).await.map_err(io::Error::from).flatten();
+        result.inspect_err(|_| self.closed.cancel())
+    }
+}
+
+/// Where a message came from, and the way back.
+#[derive(Clone)]
+pub struct Link {
+    pub remote: SocketAddr,
+    /// `None` is UDP.
+    pub connection: Option<Arc<Connection>>,
+}
+
+impl Link {
+    /// A response that cannot be sent is the requester's time-out, and nothing to us.
+    pub async fn reply(&self, shared: &Shared, response: &[u8]) {
+        let _ = match &self.connection {
+            Some(connection) => connection.write(response).await,
+            None => shared.udp.send_to(response, self.remote).await.map(drop),
+        };
+    }
+}
+
+pub async fn receive_datagrams(shared: Arc<Shared>) {
+    let mut buffer = vec![0; 1 << 16];
+    loop {
+        match shared.udp.recv_from(&mut buffer).await {
+            Ok((length, remote)) => {
+                let message = Bytes::copy_from_slice(&buffer[..length]);
+                server::receive(&shared, message, &Link { remote, connection: None }).await;
+            }
+            Err(_) => sleep(PAUSE).await,
+        }
+    }
+}
+
+pub async fn accept_connections(shared: Arc<Shared>, listener: TcpListener) {
+    loop {
+        let Ok((stream, remote)) = listener.accept().await else {
+            sleep(PAUSE).await;
+            continue;
+        };
+        let (places, lifetime) = match shared.is_peer(remote) {
+            true => (&shared.from_peers, Duration::MAX),
+            false => (&shared.from_strangers, shared.settings.t1 * 4),
+        };
+        let Ok(place) = places.clone().try_acquire_owned() else { continue };
+        let (connection, reader) = Connection::new(&shared, stream);
+        let serving = serve(shared.clone(), connection, reader, remote);
+        shared.spawn(async move {
+            let _ = timeout(lifetime, serving).await;
+            drop(place);
+        });
+    }
+}
+
+/// The open connection to `remote`, or a new one.
+pub async fn connect(shared: &Arc<Shared>, remote: SocketAddr) -> io::Result<Arc<Connection>> {
+    let slot = slot(shared, remote)?;
+    let open = async {
+        let mut slot = slot.lock().await;
+        if let Some(open) = slot.as_ref().filter(|open| !open.closed.is_cancelled()) {
+            return Ok(open.clone());
+        }
+        let socket = if remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        if !shared.local.ip().is_unspecified() {
+            // The other end knows us by our listening address.
+            let mut local = shared.local;
+            local.set_port(0);
+            socket.bind(local)?;
+        }
+        let (connection, reader) = Connection::new(shared, socket.connect(remote).await?);
+        shared.spawn(serve(shared.clone(), connection.clone(), reader, remote));
+        Ok(slot.insert(connection).clone())
+    };
+    timeout(shared.settings.t1 * 8, open).await?
+}
+
+fn slot(shared: &Shared, remote: SocketAddr) -> io::Result<Slot> {
+    let mut opened = shared.opened.lock().unwrap_or_else(PoisonError::into_inner);
+    if !opened.contains_key(&remote) {
+        let is_open = |slot: &Slot| {
+            slot.try_lock().is_ok_and(|open| open.as_ref().is_some_and(|c| !c.closed.is_cancelled()))
+        };
+        opened.retain(|_, slot| Arc::strong_count(slot) > 1 || is_open(slot));
+        if opened.len() >= shared.settings.max_connections {
+            return Err(io::Error::other("too many SIP connections are open"));
+        }
+    }
+    Ok(opened.entry(remote).or_default().clone())
+}
+
+async fn serve(
+    shared: Arc<Shared>,
+    connection: Arc<Connection>,
+    mut reader: OwnedReadHalf,
+    remote: SocketAddr,
+) {
+    let link = Link { remote, connection: Some(connection.clone()) };
+    let reading = read_messages(&shared, &mut reader, &link);
+    let unframed = connection.closed.run_until_cancelled(reading).await.flatten();
+    connection.closed.cancel();
+    let Some(Unframed { refusal, head }) = unframed else { return };
+    let answer = if shared.is_peer(remote) { Answer::from(&refusal) } else { server::stranger() };
+    if let Some(response) = head.and_then(|head| response::build(&head, remote, &answer)) {
+        link.reply(&shared, &response).await;
+    }
+    // Closing with input unread would reset the connection, and could destroy the response.
+    let drain = async {
+        connection.writer.lock().await.shutdown().await?;
+        tokio::io::copy(&mut reader, &mut tokio::io::sink()).await
+    };
+    let _ = timeout(shared.settings.t1 * 4, drain).await;
+}
+
+/// Reads until the connection ends, stalls or can no longer be framed.
+async fn read_messages(shared: &Arc<Shared>, reader: &mut OwnedReadHalf, link: &Link) -> Option<Unframed> {
+    let mut framer = Framer::default();
+    let mut buffer = vec![0; 16 * 1024];
+    // A whole message has one time limit, so that trickling bytes cannot hold a place.
+    let mut message_deadline = None;
+    loop {
+        let deadline = message_deadline.unwrap_or_else(|| Instant::now() + IDLE);
+        let read = timeout_at(deadline, reader.read(&mut buffer)).await;
+        let Ok(Ok(length @ 1..)) = read else { return framer.end() };
+        framer.push(&buffer[..length]);
+        while let Some(framed) = framer.pop() {
+            message_deadline = None;
+            match framed {
+                Ok(message) => server::receive(shared, message, link).await,
+                Err(unframed) => return Some(unframed),
+            }
+        }
+        let limit = Instant::now() + shared.settings.t1 * 64;
+        message_deadline = framer.is_mid_message().then(|| message_deadline.unwrap_or(limit));
+    }
+}

@@ -1,0 +1,43 @@
+//! Announcements, reports and key downloads for MCPTT, MCVideo and MCData on LTE and 5G
+//! (TS 24.379 14 and 14B, TS 24.282 19A). Read leniently, written to the schema.
+//!
+//! | To | Use |
+//! |---|---|
+//! | Cut a TCP stream into SIP messages | [`Framer`] |
+//! | Read a SIP MESSAGE, or its body alone | [`Incoming::from_sip`], [`Incoming::from_body`] |
+//! | Answer what cannot be read | [`Refusal::sip_status`], [`Refusal::http_status`] and its text |
+//! | Write a report | [`Outgoing::report`], or [`Body::report`] for another SIP stack to send |
+//! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`], [`announcement_sdp`] and [`Body::key_download`] |
+//! | Describe a sink to a player | [`Catalogue::playable`], then [`player_sdp`] |
+//!
+//! Text that is kept from a message holds no control characters.
+
+mod framer;
+mod incoming;
+mod message;
+mod mime;
+pub mod multipart;
+mod names;
+mod outgoing;
+mod refusal;
+mod sdp;
+mod sdp_writer;
+mod uri;
+mod usage;
+mod usage_reader;
+mod usage_writer;
+mod xml;
+
+pub use framer::{Framer, Unframed};
+pub use incoming::{Announcements, Incoming, KeyDownload, Parties, Reports};
+pub use message::{Head, MAX_MESSAGE, StartLine};
+pub use mime::{Headers, split_unquoted};
+pub use names::{Dialect, Misspelt};
+pub use outgoing::{Body, Hop, Outgoing, Transport};
+pub use refusal::Refusal;
+pub use sdp::{Catalogue, Format, Gpms, MediaLine, Mikey, Sdp};
+pub use sdp_writer::{announcement_sdp, player_sdp};
+pub use uri::{InvalidUri, Uri};
+pub use usage::{
+    Area, Bearer, Element, KeyScope, Listening, LteBearer, MbsSession, Mode, Rohc, Status, Technology,
+};

@@ -1,0 +1,131 @@
+//! Multipart bodies (RFC 2046 5.1). Parts are bytes: MIKEY and UTF-16 pass through unharmed.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::alphabet::STANDARD;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use memchr::memmem;
+
+use super::Refusal;
+use super::mime::{Headers, end_of_headers, media_type, parameter};
+
+const MAX_PARTS: usize = 64;
+const MAX_NESTING: usize = 3;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part<'a> {
+    pub content_type: String,
+    pub content: Cow<'a, [u8]>,
+}
+
+/// The leaves of a body. One that is not multipart is its own only part.
+pub fn split<'a>(content_type: &str, body: &'a [u8]) -> Result<Vec<Part<'a>>, Refusal> {
+    let mut parts = Vec::new();
+    collect(content_type, body, 0, &mut parts)?;
+    Ok(parts)
+}
+
+fn collect<'a>(
+    content_type: &str,
+    body: &'a [u8],
+    nesting: usize,
+    parts: &mut Vec<Part<'a>>,
+) -> Result<(), Refusal> {
+    if !media_type(content_type).starts_with("multipart/") {
+        return add(parts, content_type, body.into());
+    }
+    if nesting == MAX_NESTING {
+        return Err(Refusal::Limit("levels of multipart", MAX_NESTING));
+    }
+    let boundary = parameter(content_type, "boundary")
+        .filter(|boundary| (1..=200).contains(&boundary.len()))
+        .ok_or(Refusal::Multipart("its Content-Type has no boundary"))?;
+    for section in sections(body, boundary)? {
+        let header_length = match section {
+            [b'\n', ..] => 1,
+            [b'\r', b'\n', ..] => 2,
+            _ => end_of_headers(section, 0).unwrap_or(section.len()),
+        };
+        let (headers, content) = section.split_at(header_length);
+        let headers = Headers::parse(headers)?;
+        let content_type = headers.get("content-type").unwrap_or("text/plain");
+        if headers.all("content-transfer-encoding").any(|name| name.eq_ignore_ascii_case("base64")) {
+            let content = decode_base64(content).ok_or(Refusal::Multipart("invalid base64"))?;
+            add(parts, content_type, content.into())?;
+        } else {
+            collect(content_type, content, nesting + 1, parts)?;
+        }
+    }
+    Ok(())
+}
+
+fn add<'a>(
+    parts: &mut Vec<Part<'a>>,
+    content_type: &str,
+    content: Cow<'a, [u8]>,
+) -> Result<(), Refusal> {
+    if parts.len() == MAX_PARTS {
+        return Err(Refusal::Limit("parts", MAX_PARTS));
+    }
+    parts.push(Part { content_type: content_type.into(), content });
+    Ok(())
+}
+
+/// What lies between delimiters. The line end before a delimiter belongs to the delimiter.
+fn sections<'a>(body: &'a [u8], boundary: &str) -> Result<Vec<&'a [u8]>, Refusal> {
+    let delimiter = format!("--{boundary}");
+    let mut sections = Vec::new();
+    let mut start = None;
+    for at in memmem::find_iter(body, &delimiter).filter(|&at| at == 0 || body[at - 1] == b'\n') {
+        let rest = &body[at + delimiter.len()..];
+        let is_last = rest.starts_with(b"--");
+        let rest = if is_last { &rest[2..] } else { rest };
+        let padding = rest.iter().take_while(|byte| b" \t\r".contains(byte)).count();
+        if !rest.get(padding).map_or(is_last, |&byte| byte == b'\n') {
+            continue;
+        }
+        if let Some(start) = start {
+            let section: &[u8] = &body[start..at];
+            let section = section.strip_suffix(b"\n").unwrap_or(section);
+            sections.push(section.strip_suffix(b"\r").unwrap_or(section));
+        }
+        if is_last {
+            return Ok(sections);
+        }
+        start = Some(body.len() - rest.len() + padding + 1);
+    }
+    Err(Refusal::Multipart("it has no closing boundary"))
+}
+
+/// The `Content-Type` and bytes of a `multipart/mixed` body, with a boundary that no part holds.
+pub fn join(parts: &[Part<'_>]) -> (String, Vec<u8>) {
+    let is_unused = |boundary: &String| {
+        parts.iter().all(|part| memmem::find(&part.content, boundary.as_bytes()).is_none())
+    };
+    let boundary = (0..u64::MAX)
+        .map(|n| format!("mc-{n:x}x"))
+        .find(is_unused)
+        .expect("finite parts cannot hold every boundary");
+    let mut body = Vec::new();
+    for Part { content_type, content } in parts {
+        body.extend(format!("--{boundary}\r\nContent-Type: {content_type}\r\n").bytes());
+        if content_type == "application/sdp" {
+            // A catalogue, not an offer (TS 24.379 14.2.2.2).
+            body.extend(b"Content-Disposition: render\r\n");
+        }
+        body.extend([b"\r\n", &content[..], b"\r\n"].concat());
+    }
+    body.extend(format!("--{boundary}--\r\n").bytes());
+    (format!("multipart/mixed;boundary={boundary}"), body)
+}
+
+/// Decodes with or without padding and white space.
+pub(super) fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {
+    const LENIENT: GeneralPurpose = GeneralPurpose::new(
+        &STANDARD,
+        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+    );
+    let digits: Vec<u8> = text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
+    LENIENT.decode(digits).ok()
+}
