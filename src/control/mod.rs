@@ -10,6 +10,7 @@ mod conversation;
 mod event;
 mod interface;
 mod refusal;
+pub mod signalling;
 mod sink;
 pub(crate) mod spec;
 mod status;

@@ -6,6 +6,7 @@ pub mod hex;
 mod ids;
 pub mod ip;
 pub mod rtp;
+pub mod signalling;
 pub mod subchannel;
 pub mod subchannel_control;
 pub mod text;
