@@ -32,6 +32,7 @@ impl<P: Plane> Control<P> {
                     .inspect(|merge| merge.grow());
             }
         }
+        self.follow_signalling();
     }
 
     fn hear_control(
@@ -52,6 +53,7 @@ impl<P: Plane> Control<P> {
             }
             Body::Paging { group } => Event::Paging { group: group.parse().ok()? },
             Body::Announcement { bearer, alternatives, monitoring } => {
+                self.signalling.client.bearer_announcement_heard(&bearer);
                 Event::BearerAnnounced { bearer, alternatives: alternatives.to_vec(), monitoring }
             }
             Body::Notification(notification) => Event::GroupNotification {
@@ -77,7 +79,8 @@ impl<P: Plane> Control<P> {
         started.fec = subchannel.fec_port.map(at);
         started.service = Some(mapping.service);
         started.control_ssrc = subchannel.control_ssrc.map(|ssrc| ssrc.0);
-        if self.bearers.find(&bearer).is_none() {
+        // An announcement does not say which interface a media-only bearer is on.
+        if self.bearers.find(&bearer).is_none_or(|k| !k.is_configured && k.channels().count() == 0) {
             started.interface =
                 arrival.interface.and_then(|id| self.interfaces.get(id)).map(|i| i.name);
         }
@@ -85,9 +88,12 @@ impl<P: Plane> Control<P> {
             && self.bearers.source(&bearer, subchannel.address).is_none()
         {
             let source = |known: &super::bearers::Known| {
-                self.bearers.source(&known.spec.id, subchannel.address)
+                let mut announced = known.channels().filter_map(|channel| channel.source);
+                (self.bearers.source(&known.spec.id, subchannel.address))
+                    .or_else(|| announced.find(|s| s.is_ipv4() == subchannel.address.is_ipv4()))
             };
-            started.source = self.bearers.signalling(arrival).find_map(source);
+            let own = self.bearers.find(&bearer).into_iter();
+            started.source = own.chain(self.bearers.signalling(arrival)).find_map(source);
         }
         let reason = if subchannel.address.is_multicast() {
             self.start_mapped(&started, (mapping, arrival.stream), arrival.at).err()?.reason

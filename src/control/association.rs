@@ -52,7 +52,9 @@ impl<P: Plane> Control<P> {
                 "this group has no conversation",
             ));
         }
-        let chosen = |leg: &Leg| bearer.is_none_or(|bearer| leg.layout.is_on(bearer));
+        let home = bearer.and_then(|id| self.bearers.find(id)).map(|known| known.spec.id.clone());
+        let is_on = |leg: &Leg| bearer.into_iter().chain(&home).any(|id| leg.layout.is_on(id));
+        let chosen = |leg: &Leg| bearer.is_none() || is_on(leg);
         match self.end_legs(group, self.now, EndReason::Ended, chosen) {
             0 => Err(Refusal::new(
                 RefusalKind::NotFound,
@@ -74,7 +76,7 @@ impl<P: Plane> Control<P> {
         Ok(own.or(self.rivals(group, &layout).pop().map(|(rival, _)| rival)))
     }
 
-    fn layout(&mut self, conversation: &Conversation) -> Result<Layout, Refusal> {
+    pub(super) fn layout(&mut self, conversation: &Conversation) -> Result<Layout, Refusal> {
         if conversation.group.is_every() {
             return Err(Refusal::invalid("group", "name one group; \"*\" is only for subscribing"));
         }
@@ -162,6 +164,7 @@ impl<P: Plane> Control<P> {
             layout,
             mapped_via,
             from: at,
+            watch: Default::default(),
         };
         mapped_via.inspect(|_| leg.shared.note_map(at));
         if !live.legs.is_empty() {
@@ -191,7 +194,7 @@ impl<P: Plane> Control<P> {
     }
 
     /// Other groups' legs that could not be told from `layout`.
-    fn rivals(&self, group: &GroupId, layout: &Layout) -> Vec<(GroupId, Arc<forward::Leg>)> {
+    pub(super) fn rivals(&self, group: &GroupId, layout: &Layout) -> Vec<(GroupId, Arc<forward::Leg>)> {
         let mut rivals = Vec::new();
         for (_, channel) in &layout.ports {
             let lookup = self.table().lookup(channel.stream);
@@ -212,7 +215,7 @@ impl<P: Plane> Control<P> {
         rivals
     }
 
-    fn check_room(
+    pub(super) fn check_room(
         &self,
         group: &GroupId,
         layout: &Layout,
@@ -316,6 +319,7 @@ impl<P: Plane> Control<P> {
     }
 
     fn retire(&mut self, live: &Live<P::Sinks>, leg: Leg, until: Time, reason: Option<EndReason>) {
+        self.unwatch(live, &leg);
         for channel in leg.channels() {
             self.change_route(channel.stream, |route| {
                 route
@@ -387,7 +391,7 @@ impl<P: Plane> Control<P> {
 
     fn bind(&mut self, live: &Live<P::Sinks>, leg: &Leg) {
         for (role, channel) in &leg.layout.ports {
-            let binding = live.binding(leg, *role, channel);
+            let binding = self.binding(live, leg, *role, channel);
             self.change_route(channel.stream, |route| {
                 match route.bindings.iter_mut().find(|known| Arc::ptr_eq(&known.leg, &leg.shared)) {
                     Some(known) => *known = binding,
@@ -414,6 +418,7 @@ impl<P: Plane> Control<P> {
 
     /// Stores a conversation that has changed, and sets the time of its next review.
     fn put_back(&mut self, mut live: Live<P::Sinks>) {
+        self.watch_legs(&mut live);
         let group = live.call.group.clone();
         self.reviews.remove(&(live.review_at, group.clone()));
         live.review_at =

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::watch::Watch;
 use super::{Channel, Talker};
 use crate::forward::{self, Binding, Call, Merge, Role, Stream, Tick, Time};
 use crate::wire::floor::{self, Change, Indicator, MAX_TALKERS};
@@ -86,6 +87,7 @@ pub(super) struct Leg {
     /// The stream that its Map arrived on.
     pub mapped_via: Option<Stream>,
     pub from: Time,
+    pub watch: Watch,
 }
 
 impl Leg {

@@ -4,7 +4,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{BearerId, GroupId, Service};
+use super::signalling::Reception;
+use super::{Announced, KeyMaterial, Report};
+use crate::wire::signalling::Area;
+use crate::wire::{BearerId, GroupId, Service, System};
 
 /// Someone who holds the floor. The server may withhold either detail.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +36,8 @@ pub enum EndReason {
     TakenOver,
     /// It was not wanted, and a wanted conversation needed its place.
     Evicted,
+    /// The server cancelled its bearer.
+    Cancelled,
 }
 
 /// Something that happened. As JSON, `type` holds the variant's name in snake case.
@@ -80,4 +85,28 @@ pub enum Event {
     /// Every port of a sink's range is taken; the conversation gets the next that comes free.
     #[non_exhaustive]
     PortsExhausted { group: GroupId },
+    /// A server announced a bearer, or changed an announcement.
+    #[non_exhaustive]
+    Announced {
+        #[serde(flatten)]
+        bearer: Box<Announced>,
+        update: bool,
+    },
+    /// A server cancelled an announcement.
+    #[non_exhaustive]
+    Cancelled { bearer: BearerId, service: Service, system: System },
+    /// The device's service areas changed.
+    #[non_exhaustive]
+    ServiceAreas { areas: Vec<Area> },
+    /// A bearer's reception turned good or bad. Every bearer starts good.
+    #[non_exhaustive]
+    Reception {
+        bearer: BearerId,
+        #[serde(flatten)]
+        reception: Reception,
+    },
+    /// The server must be told this. The gateway sends it itself only if it has a SIP proxy.
+    Report(Box<Report>),
+    /// A message carried keys.
+    KeyMaterial(Box<KeyMaterial>),
 }

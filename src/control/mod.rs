@@ -4,30 +4,41 @@
 //! deadline; its effects are the association table and calls on a [`Plane`].
 
 mod air;
+mod announced;
 mod association;
+mod bearer_status;
 mod bearers;
 mod conversation;
 mod event;
+mod foresight;
+mod formats;
 mod interface;
+mod messages;
 mod refusal;
 pub mod signalling;
 mod sink;
 pub(crate) mod spec;
 mod status;
 mod subscriptions;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
+pub use announced::Identity;
+pub use bearer_status::{BearerStatus, Origin, Reported};
+pub use foresight::StandingLeg;
+pub use messages::{Announced, KeyMaterial, Rejection, Report};
 pub use event::{EndReason, Event, Talker};
 pub use interface::{Channel, Interface, InterfaceName};
 pub use refusal::{Refusal, RefusalKind};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
 pub use status::{
-    BearerStatus, Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State,
+    Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State,
 };
 
+use self::announced::Signalling;
 use self::association::Lingering;
 use self::bearers::Bearers;
 use self::conversation::Live;
@@ -68,6 +79,12 @@ pub trait Plane {
     }
 
     fn event(&mut self, event: Event);
+
+    /// The time of the events that follow.
+    fn set_time(&mut self, _now: Time) {}
+
+    /// [`Control::take_report`] has something.
+    fn reports_due(&mut self) {}
 }
 
 pub struct Control<P: Plane> {
@@ -84,6 +101,7 @@ pub struct Control<P: Plane> {
     reviews: BTreeSet<(Time, GroupId)>,
     /// Ended legs, oldest first.
     lingering: VecDeque<Lingering>,
+    signalling: Signalling,
     refused_maps: u64,
     last_refusal: Option<Event>,
     now: Time,
@@ -103,6 +121,7 @@ impl<P: Plane> Control<P> {
             unwanted: BTreeSet::new(),
             reviews: BTreeSet::new(),
             lingering: VecDeque::new(),
+            signalling: Signalling::default(),
             refused_maps: 0,
             last_refusal: None,
             now: Time::START,
@@ -116,6 +135,7 @@ impl<P: Plane> Control<P> {
     /// Tells the time. Call it before any other input.
     pub fn set_time(&mut self, now: Time) {
         self.now = self.now.max(now);
+        self.plane.set_time(self.now);
     }
 
     /// When [`advance`](Self::advance) next has something to do.

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::conversation::{Leg, Live};
 use super::subscriptions::sinks_for_slot;
-use super::{Bearer, Control, Group, InterfaceName, Plane, Sink, Talker};
+use super::{Control, Group, InterfaceName, Plane, Sink, Talker};
 use crate::forward::{Reading, Role, Time};
 use crate::wire::{BearerId, GroupId, Service, System};
 
@@ -154,23 +154,6 @@ pub struct GroupStatus {
     pub conversations: usize,
 }
 
-/// A bearer that is configured, or that a conversation is on.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct BearerStatus {
-    /// As it was given, with the interface that is in effect.
-    #[serde(flatten)]
-    pub bearer: Bearer,
-    /// False if only a conversation names it.
-    pub configured: bool,
-    /// `active` while it carries a conversation.
-    pub state: State,
-    /// Why its general purpose subchannel cannot be joined.
-    pub error: Option<String>,
-    /// How many conversations it carries, wanted or not.
-    pub conversations: usize,
-}
-
 fn after<T>(last: Option<&T>) -> (Bound<&T>, Bound<&T>) {
     (last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)
 }
@@ -206,13 +189,6 @@ impl<P: Plane> Control<P> {
 
     pub fn group(&self, id: &GroupId) -> Option<GroupStatus> {
         self.subscriptions.groups.get(id).map(|group| self.group_status(group))
-    }
-
-    pub fn bearers(&self) -> Vec<BearerStatus> {
-        let unknown =
-            self.bearers.carrying.keys().filter(|id| !self.bearers.known.contains_key(id));
-        let ids = self.bearers.known.keys().chain(unknown.take(self.limits.bearers));
-        ids.map(|id| self.bearer_status(id)).collect()
     }
 
     pub fn census(&self) -> Census {
@@ -311,21 +287,6 @@ impl<P: Plane> Control<P> {
         };
         let state = if conversations > 0 { State::Active } else { State::Idle };
         GroupStatus { group: group.clone(), state, conversations }
-    }
-
-    fn bearer_status(&self, id: &BearerId) -> BearerStatus {
-        let known = self.bearers.known.get(id);
-        let conversations = self.bearers.carrying.get(id).map_or(0, |groups| groups.len());
-        let error = known.and_then(|known| self.plane.fault(&known.general_purpose?));
-        let mut bearer =
-            known.map_or_else(|| Bearer::new(id.clone(), None), |known| known.spec.clone());
-        bearer.interface = known.and_then(|known| known.interface).map(|interface| interface.name);
-        let state = match conversations {
-            _ if error.is_some() => State::Failed,
-            0 => State::Idle,
-            _ => State::Active,
-        };
-        BearerStatus { bearer, configured: known.is_some(), state, error, conversations }
     }
 }
 

@@ -11,6 +11,7 @@ use super::{
 };
 use crate::forward::Stream;
 use crate::wire::GroupId;
+use crate::wire::signalling::{InvalidUri, Uri};
 
 const LOOP: &str =
     "a sink and an input have this address, so packets would circle; change one of them";
@@ -142,16 +143,17 @@ impl<P: Plane> Control<P> {
         Ok(Channel { stream, interface, source, port_is_shared })
     }
 
-    fn validate_group(&self, group: &Group) -> Result<(), Refusal> {
+    /// Why [`subscribe`](Self::subscribe) would refuse.
+    pub fn validate_group(&self, group: &Group) -> Result<(), Refusal> {
         let groups = &self.subscriptions.groups;
         if group.sinks.len() > self.limits.sinks {
             return Err(Refusal::limit("sinks", self.limits.sinks, "sinks a group"));
         } else if groups.len() >= self.limits.conversations && !groups.contains_key(&group.id) {
             return Err(Refusal::limit("id", self.limits.conversations, "groups"));
-        } else if group.call.as_deref().is_some_and(|call| GroupId::checked(call).is_none()) {
+        } else if group.call.as_deref().is_some_and(|call| call.parse::<Uri>().is_err()) {
             return Err(Refusal::invalid(
                 "call",
-                "write a URI of 1 to 255 bytes without control characters",
+                InvalidUri.to_string(),
             ));
         } else if group.clock_rate.is_some_and(|rate| !(1000..=1_000_000).contains(&rate)) {
             return Err(Refusal::invalid("clock_rate", "give a rate from 1000 to 1000000 hertz"));
@@ -273,6 +275,7 @@ impl<P: Plane> Control<P> {
                 live.legs.iter().for_each(|leg| self.linger(None, leg.channels().collect(), true));
             }
         }
+        self.watch_legs_anew(&mut live);
         self.conversations.insert(id.clone(), live);
         self.release_slot(id, freed);
     }

@@ -26,30 +26,46 @@ pub struct Mapping {
     pub heard_as: Option<(Service, System)>,
 }
 
-/// A leg's totals so far. Counters that start again are recognised.
+/// What a leg has carried since its last sample.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Sample {
     pub received: u64,
-    /// May fall when late packets arrive.
     pub lost: u64,
-    pub last_map: Option<Duration>,
-    /// RTP or floor control.
-    pub last_media: Option<Duration>,
+    /// Its last sign of life.
+    pub heard: Option<Duration>,
 }
 
-#[derive(Debug)]
+/// Turns a meter's totals into the packets received and lost since the last reading.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    received: u64,
+    lost: u64,
+}
+
+impl Tally {
+    /// Totals that start again are recognised, and `lost` may fall when late packets arrive.
+    pub fn advance(&mut self, received: u64, lost: u64) -> (u64, u64) {
+        if received < self.received {
+            *self = Self::default();
+        }
+        let news = (received - self.received, lost.saturating_sub(self.lost));
+        *self = Self { received, lost: self.lost.max(lost) };
+        news
+    }
+}
+
+#[derive(Debug, Default)]
 pub(super) struct Leg {
     call: Option<Uri>,
     heard_as: Option<(Service, System)>,
     is_mapped: bool,
     silence: Option<SilenceJudge>,
-    received: u64,
-    lost: u64,
     announced: Option<BearerKey>,
     scope: Option<ScopeKey>,
 }
 
-pub(super) type Legs = BTreeMap<BearerId, Leg>;
+/// Nearly always one, for which a map would take ten times the room.
+pub(super) type Legs = Vec<(BearerId, Leg)>;
 
 impl Leg {
     fn is_silent(&self) -> bool {
@@ -67,21 +83,14 @@ impl Client {
     pub fn mapped(&mut self, now: Duration, mapping: Mapping) {
         let Mapping { group, bearer, call, heard_as } = mapping;
         let legs = self.calls.entry(group.clone()).or_default();
-        let leg = legs.entry(bearer.clone()).or_insert_with(|| {
+        let index = legs.iter().position(|(id, _)| *id == bearer).unwrap_or_else(|| {
             self.air.entry(&bearer).groups.insert(group.clone());
             self.resting += 1;
-            let (call, heard_as, silence, announced, scope) = (None, None, None, None, None);
-            Leg {
-                call,
-                heard_as,
-                is_mapped: false,
-                silence,
-                received: 0,
-                lost: 0,
-                announced,
-                scope,
-            }
+            legs.reserve_exact(1);
+            legs.push((bearer.clone(), Leg::default()));
+            legs.len() - 1
         });
+        let leg = &mut legs[index].1;
         let is_fresh = !leg.is_mapped;
         let is_changed = is_fresh || leg.call != call || leg.heard_as != heard_as;
         self.resting -= usize::from(is_fresh);
@@ -102,24 +111,23 @@ impl Client {
     /// Conversation Ended, by an Unmap or otherwise. An unknown leg is ignored.
     pub fn unmapped(&mut self, now: Duration, group: &GroupId, bearer: &BearerId) {
         let Some(leg) = self.leg(group, bearer).filter(|leg| leg.is_mapped) else { return };
-        (leg.is_mapped, leg.received, leg.lost) = (false, 0, 0);
+        leg.is_mapped = false;
         self.resting += 1;
         self.watch(now, group, bearer, |silence| *silence = None);
         self.review_call(group);
     }
 
+    /// Loss counts against the bearer even if the leg is unknown.
     pub fn sample(&mut self, now: Duration, group: &GroupId, bearer: &BearerId, sample: Sample) {
-        let Some(leg) = self.leg(group, bearer).filter(|leg| leg.is_mapped) else { return };
-        if sample.received < leg.received {
-            (leg.received, leg.lost) = (0, 0);
+        if sample.received > 0 || sample.lost > 0 {
+            let condition = self.air.entry(bearer);
+            let before = condition.deadline();
+            condition.loss.add(now, sample.received, sample.lost);
+            if condition.deadline() != before {
+                self.timers.set(Timer::Condition(bearer.clone()), condition.deadline());
+            }
         }
-        let (received, lost) =
-            (sample.received - leg.received, sample.lost.saturating_sub(leg.lost));
-        (leg.received, leg.lost) = (sample.received, leg.lost.max(sample.lost));
-        let condition = self.air.entry(bearer);
-        condition.loss.add(now, received, lost);
-        self.timers.set(Timer::Condition(bearer.clone()), condition.deadline());
-        if let Some(heard) = sample.last_map.max(sample.last_media) {
+        if let Some(heard) = sample.heard {
             self.watch(now, group, bearer, |silence| {
                 silence.iter_mut().for_each(|judge| judge.heard(heard.min(now)));
             });
@@ -127,7 +135,7 @@ impl Client {
     }
 
     fn leg(&mut self, group: &GroupId, bearer: &BearerId) -> Option<&mut Leg> {
-        self.calls.get_mut(group)?.get_mut(bearer)
+        self.calls.get_mut(group)?.iter_mut().find(|(id, _)| id == bearer).map(|(_, leg)| leg)
     }
 
     /// Changes a leg's silence judge, and follows up if its verdict changed.
@@ -193,7 +201,7 @@ impl Client {
                 .is_some_and(|v| v.is_usable)
         };
         let is_heard = |leg: &Leg| leg.is_mapped && is_usable(leg) && !leg.is_silent();
-        let is_heard_anywhere = legs.values().any(is_heard);
+        let is_heard_anywhere = legs.iter().any(|(_, leg)| is_heard(leg));
         let mut stated: BTreeMap<ScopeKey, (_, Facts)> = BTreeMap::new();
         let (mut old_scopes, mut ended) = (Vec::new(), Vec::new());
         for (id, leg) in legs.iter_mut() {
@@ -228,7 +236,7 @@ impl Client {
             self.reporter.set(key, announcement, *facts);
         }
         for id in &ended {
-            legs.remove(id);
+            legs.retain(|(its, _)| its != id);
             self.resting -= 1;
             self.air.entry(id).groups.remove(group);
             self.air.forget_if_blank(id);

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 
 use super::calls::Legs;
-use super::radio::{Air, RadioError, RadioUpdate, judge};
+use super::radio::{Air, RadioUpdate, judge};
 use super::reception::{Impairment, Reception};
 use super::reporter::{Outcome, Reporter, Ticket};
 use super::scope::{Facts, Report, ScopeKey};
@@ -92,12 +92,6 @@ impl Client {
         Ok(plan)
     }
 
-    /// The announcements as they will be after `plan`, for the state file.
-    pub fn stored_after(&self, plan: &Plan) -> Vec<Arc<Announcement>> {
-        let kept = self.store.iter().filter(|(key, _)| !plan.changes.contains_key(key));
-        kept.map(|(_, kept)| kept).chain(plan.changes.values().flatten()).cloned().collect()
-    }
-
     /// Fails only if another plan was committed since this one was prepared.
     pub fn commit(&mut self, now: Duration, plan: Plan) -> Result<(), Refusal> {
         if plan.revision != self.store.revision {
@@ -123,7 +117,7 @@ impl Client {
         Ok(())
     }
 
-    pub fn radio(&mut self, now: Duration, update: &RadioUpdate) -> Result<(), RadioError> {
+    pub fn radio(&mut self, now: Duration, update: &RadioUpdate) -> Result<(), crate::control::Refusal> {
         self.air.check(update)?;
         for (id, news) in &update.bearers {
             self.air.apply(now, id, *news);
@@ -155,8 +149,10 @@ impl Client {
         self.timers.next().into_iter().chain(self.reporter.next_deadline()).min()
     }
 
-    pub fn advance(&mut self, now: Duration) {
-        while let Some(timer) = self.timers.pop_due(now) {
+    /// Runs up to `most` of the timers that are due, and says whether any are left.
+    pub fn advance(&mut self, now: Duration, most: usize) -> bool {
+        for _ in 0..most {
+            let Some(timer) = self.timers.pop_due(now) else { break };
             match timer {
                 Timer::Condition(id) => {
                     let condition = self.air.entry(&id);
@@ -171,6 +167,7 @@ impl Client {
             }
         }
         self.reporter.advance(now);
+        self.timers.next().is_some_and(|deadline| deadline <= now)
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
@@ -191,6 +188,21 @@ impl Client {
         self.reporter.current()
     }
 
+    /// Whether [`poll_report`](Self::poll_report) has something.
+    pub fn has_report(&self) -> bool {
+        self.reporter.is_ready()
+    }
+
+    /// Whether the server takes an announced subchannel to be listened to, if it has been told.
+    pub fn reported(&self, announcement: &Announcement) -> Option<bool> {
+        self.reporter.belief(&ScopeKey::of_bearer(announcement))
+    }
+
+    pub fn announcement(&self, key: &BearerKey) -> Option<&Arc<Announcement>> {
+        self.store.get(key)
+    }
+
+    #[cfg(feature = "internals")]
     pub fn announcements(&self) -> impl Iterator<Item = &Arc<Announcement>> {
         self.store.iter().map(|(_, announcement)| announcement)
     }
@@ -200,9 +212,14 @@ impl Client {
         self.store.named(bearer).into_iter().filter_map(|key| self.store.get(&key))
     }
 
-    /// `None` until the radio has given any.
-    pub fn service_areas(&self) -> Option<&BTreeSet<Area>> {
-        self.air.areas.as_ref()
+    /// All that the radio has said.
+    pub fn radio_input(&self) -> RadioUpdate {
+        self.air.input()
+    }
+
+    pub fn forget_radio(&mut self, now: Duration, bearer: &BearerId) {
+        self.air.forget_input(bearer);
+        self.review_id(now, bearer);
     }
 
     pub fn reception(&self, bearer: &BearerId) -> Reception {

@@ -8,7 +8,7 @@
 //! | When | Call |
 //! |---|---|
 //! | At start-up, with a state file | [`Client::restore`] |
-//! | An announcement arrives | [`Client::prepare`]; save [`Client::stored_after`] if [`Plan::changes_store`]; [`Client::commit`]; answer 200 |
+//! | An announcement arrives | [`Client::prepare`]; save [`Plan::changes`]; [`Client::commit`]; answer 200 |
 //! | The radio has news | [`Client::radio`] |
 //! | A bearer cannot be received at all, or can again | [`Client::set_receivable`] |
 //! | A wanted group gains or loses a leg, or its call URI changes | [`Client::mapped`], [`Client::unmapped`] |
@@ -41,10 +41,13 @@ mod scope;
 mod store;
 mod timers;
 
-pub use calls::{Mapping, Sample};
+pub use calls::{Mapping, Sample, Tally};
+pub(super) use names::NameIndex;
 pub use client::{Client, Event, Settings};
-pub use radio::{RadioBearer, RadioError, RadioUpdate};
-pub use reception::{Impairment, Reception};
+pub use radio::{RadioBearer, RadioUpdate};
+pub use reception::{Impairment, Reception, quality_of_loss};
 pub use reporter::{Outcome, Ticket};
 pub use scope::Report;
-pub use store::{Announcement, BearerKey, MAX_BEARERS, Note, Plan};
+pub use store::{Announcement, BearerKey, Plan};
+#[cfg(feature = "internals")]
+pub use store::{MAX_BEARERS, Note};

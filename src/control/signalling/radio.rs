@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::names::NameIndex;
 use super::reception::{BEST, Impairment, LossJudge, RadioJudge, Reception};
 use super::store::{Announcement, MAX_BEARERS};
+use crate::control::Refusal;
 use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, System};
 
@@ -16,34 +17,27 @@ const MAX_AREAS: usize = 1024;
 /// The radio also sees bearers that nobody announced.
 const MAX_RADIO_BEARERS: usize = 4 * MAX_BEARERS;
 
-/// The body of `PUT /v1/radio`. What is left out is unchanged.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+/// News from the radio: the body of `PUT /v1/radio`. What is left out is unchanged.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
 pub struct RadioUpdate {
     /// Until these are first given, the device counts as inside every area.
     pub service_areas: Option<Vec<Area>>,
+    /// By TMGI or MBS session ID.
     pub bearers: BTreeMap<BearerId, RadioBearer>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+/// What the radio says of one bearer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
 pub struct RadioBearer {
     /// 0 to 5. Below 2 is bad.
     pub quality: Option<u8>,
     /// The bearer is about to be suspended or, on 5G, released. The warning is spent once the
     /// quality turns bad.
     pub suspending: Option<bool>,
-}
-
-/// A refused update changes nothing.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum RadioError {
-    #[error("bearers.{0}.quality: write a number from 0 to 5")]
-    Quality(BearerId),
-    #[error("service_areas: give at most {MAX_AREAS}")]
-    TooManyAreas,
-    #[error("bearers: at most {MAX_RADIO_BEARERS} can be tracked")]
-    TooManyBearers,
 }
 
 /// The condition of a bearer under one of its IDs, announced or not.
@@ -90,18 +84,18 @@ pub struct Air {
 }
 
 impl Air {
-    pub fn check(&self, update: &RadioUpdate) -> Result<(), RadioError> {
+    pub fn check(&self, update: &RadioUpdate) -> Result<(), Refusal> {
         if let Some((id, _)) = update.bearers.iter().find(|(_, news)| news.quality > Some(BEST)) {
-            return Err(RadioError::Quality(id.clone()));
+            return Err(Refusal::invalid(format!("bearers.{id}.quality"), "write a number from 0 to 5"));
         }
         if update.service_areas.as_ref().is_some_and(|areas| areas.len() > MAX_AREAS) {
-            return Err(RadioError::TooManyAreas);
+            return Err(Refusal::invalid("service_areas", format!("give at most {MAX_AREAS}")));
         }
         let is_new =
             |id: &&BearerId| !self.conditions.get(*id).is_some_and(Condition::has_radio_input);
         if self.with_radio_input + update.bearers.keys().filter(is_new).count() > MAX_RADIO_BEARERS
         {
-            return Err(RadioError::TooManyBearers);
+            return Err(Refusal::limit("bearers", MAX_RADIO_BEARERS, "bearers with radio input"));
         }
         Ok(())
     }
@@ -119,6 +113,25 @@ impl Air {
         let has_input = condition.has_radio_input();
         self.with_radio_input =
             self.with_radio_input + usize::from(has_input) - usize::from(had_input);
+    }
+
+    pub fn input(&self) -> RadioUpdate {
+        let given = self.conditions.iter().filter(|(_, condition)| condition.has_radio_input());
+        let news = |c: &Condition| RadioBearer {
+            quality: c.radio.quality,
+            suspending: Some(c.is_suspending),
+        };
+        RadioUpdate {
+            service_areas: self.areas.as_ref().map(|areas| areas.iter().cloned().collect()),
+            bearers: given.map(|(id, condition)| (id.clone(), news(condition))).collect(),
+        }
+    }
+
+    pub fn forget_input(&mut self, id: &BearerId) {
+        if let Some(condition) = self.conditions.get_mut(id).filter(|c| c.has_radio_input()) {
+            (condition.radio, condition.is_suspending) = (RadioJudge::default(), false);
+            self.with_radio_input -= 1;
+        }
     }
 
     pub fn get_mut(&mut self, id: &BearerId) -> Option<&mut Condition> {

@@ -5,7 +5,8 @@
 
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::ser::SerializeStruct;
+use serde::{Serialize, Serializer};
 
 /// The lowest quality with acceptable speech (TS 24.379 F.2.3).
 const ACCEPTABLE: u8 = 2;
@@ -33,22 +34,51 @@ const PROBATION: Duration = Duration::from_secs(1);
 /// Why a bearer is not being received.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Impairment {
+    /// It cannot be joined, or its packets cannot be read.
     Unreceivable,
+    /// The device is in none of its service areas.
     OutOfArea,
+    /// The radio gives a quality below 2.
     Radio,
+    /// Too many of its RTP packets are missing.
     Loss,
     /// Every call that was mapped on it fell silent. Only those calls are reported, so that the
     /// server goes on sending the Maps that will show recovery. It ends with the last such call.
     Silence,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+/// How well a bearer is being received.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reception {
     /// `None` is good. An idle bearer is a good one.
     pub impairment: Option<Impairment>,
     /// 0 to 5: the lower of the radio's figure and the one from packet loss.
     pub quality: Option<u8>,
+}
+
+impl Reception {
+    /// Whether nothing is known to be wrong.
+    pub fn is_good(&self) -> bool {
+        self.impairment.is_none()
+    }
+}
+
+impl Serialize for Reception {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Reception", 3)?;
+        fields.serialize_field("reception", if self.is_good() { "good" } else { "bad" })?;
+        fields.serialize_field("impairment", &self.impairment)?;
+        fields.serialize_field("quality", &self.quality)?;
+        fields.end()
+    }
+}
+
+/// 0 to 5.
+pub fn quality_of_loss(lost: u64, expected: u64) -> u8 {
+    let is_within = |limit: &&u128| u128::from(lost) * 100 <= u128::from(expected) * **limit;
+    LOSS_LIMITS.iter().filter(is_within).count() as u8
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -142,9 +172,7 @@ impl LossJudge {
             return;
         }
         self.window = Some(next);
-        let is_within =
-            |limit: &&u128| u128::from(window.lost) * 100 <= u128::from(expected) * **limit;
-        let quality = LOSS_LIMITS.iter().filter(is_within).count() as u8;
+        let quality = quality_of_loss(window.lost, expected);
         let was_poor = self.quality.replace(quality).is_some_and(|before| before < ACCEPTABLE);
         // One short burst is not worth a switch to unicast.
         if !self.is_bad() && (quality == 0 || (quality < ACCEPTABLE && was_poor)) {

@@ -152,6 +152,16 @@ impl Reporter {
         self.schedule(key);
     }
 
+    pub fn is_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    /// Whether the server is known to believe "listening", or "not listening".
+    pub fn belief(&self, key: &ScopeKey) -> Option<bool> {
+        let belief = self.scopes.get(key)?.listening;
+        matches!(belief, Belief::Yes | Belief::No).then_some(belief == Belief::Yes)
+    }
+
     pub fn poll(&mut self) -> Option<(Ticket, Report)> {
         let server = self.servers.get_mut(&self.ready.pop_first()?)?;
         let ((step, _), key) = server.queue.pop_first()?;

@@ -16,7 +16,7 @@ use crate::wire::{BearerId, Service, System};
 pub const MAX_BEARERS: usize = 4096;
 
 /// One ID may be announced for several services, and on both systems.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BearerKey {
     pub id: BearerId,
     pub service: Service,
@@ -91,12 +91,11 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// False for a repeat, which needs no saving.
-    pub fn changes_store(&self) -> bool {
-        !self.changes.is_empty()
+    pub fn cancels(&self, key: &BearerKey) -> bool {
+        self.changes.get(key).is_some_and(Option::is_none)
     }
 
-    /// Each bearer that would change, with `None` for a cancellation.
+    /// Each bearer that would change, with `None` for a cancellation. A repeat has none.
     pub fn changes(&self) -> impl Iterator<Item = (&BearerKey, Option<&Arc<Announcement>>)> {
         self.changes.iter().map(|(key, change)| (key, change.as_ref()))
     }

@@ -5,7 +5,7 @@
 //! |---|---|
 //! | Cut a TCP stream into SIP messages | [`Framer`] |
 //! | Read a SIP MESSAGE, or its body alone | [`Incoming::from_sip`], [`Incoming::from_body`] |
-//! | Answer what cannot be read | [`Refusal::sip_status`], [`Refusal::http_status`] and its text |
+//! | Answer what cannot be read | [`Refusal::sip_status`] and its text |
 //! | Write a report | [`Outgoing::report`], or [`Body::report`] for another SIP stack to send |
 //! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`], [`announcement_sdp`] and [`Body::key_download`] |
 //! | Describe a sink to a player | [`Catalogue::playable`], then [`player_sdp`] |

@@ -59,9 +59,11 @@ impl Body {
         Self { dialect, content_type, bytes }
     }
 
-    /// The headers that name the service in a report, for another SIP stack to add.
-    pub fn report_headers(&self) -> [(&'static str, String); 2] {
-        [self.accept_contact(), ("P-Preferred-Service", self.dialect.icsi())]
+    /// The headers that name the service and the sender of a report.
+    pub fn report_headers(&self, public_identity: Option<&Uri>) -> Vec<(&'static str, String)> {
+        let sender = public_identity.map(|uri| ("P-Preferred-Identity", format!("<{uri}>")));
+        let service = [self.accept_contact(), ("P-Preferred-Service", self.dialect.icsi())];
+        service.into_iter().chain(sender).collect()
     }
 
     fn accept_contact(&self) -> (&'static str, String) {
@@ -99,8 +101,7 @@ pub struct Outgoing {
 impl Outgoing {
     /// From a client to the PSI of the announcement (TS 24.379 14.3.3.2).
     pub fn report(public_identity: &Uri, psi: &Uri, body: Body) -> Self {
-        let mut headers = body.report_headers().to_vec();
-        headers.push(("P-Preferred-Identity", format!("<{public_identity}>")));
+        let headers = body.report_headers(Some(public_identity));
         Self { from: public_identity.clone(), to: psi.clone(), headers, body }
     }
 

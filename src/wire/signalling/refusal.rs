@@ -55,15 +55,6 @@ impl Refusal {
             _ => 400,
         }
     }
-
-    /// The status for a message that was posted over HTTP.
-    pub fn http_status(&self) -> u16 {
-        match self {
-            Self::Method => 400,
-            Self::HeadersTooLarge => 413,
-            _ => self.sip_status(),
-        }
-    }
 }
 
 /// A library's error, which may quote its input, cut to one short line.

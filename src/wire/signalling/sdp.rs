@@ -3,7 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::ser::SerializeStruct;
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::Refusal;
 use super::multipart::decode_base64;
@@ -23,10 +26,21 @@ pub(super) const TEMPLATE_PORT: u16 = 9;
 pub struct Mikey {
     /// The CSB ID, which comes back as the MKI of protected packets.
     pub key_id: u32,
+    /// As it arrived.
     pub message: Arc<[u8]>,
 }
 
+impl Serialize for Mikey {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Mikey", 2)?;
+        fields.serialize_field("key_id", &format!("{:08x}", self.key_id))?;
+        fields.serialize_field("mikey", &STANDARD.encode(&self.message))?;
+        fields.end()
+    }
+}
+
 impl Mikey {
+    #[doc(hidden)]
     pub fn parse(message: &[u8]) -> Result<Self, Refusal> {
         let id =
             message.get(4..).and_then(<[u8]>::first_chunk).ok_or(Refusal::Value("MIKEY data"))?;
@@ -85,10 +99,11 @@ impl Catalogue {
         self.0.get(number.checked_sub(1)?)
     }
 
-    /// The cited line if it describes RTP, or else the first that does.
-    pub fn playable(&self, cited: Option<usize>) -> Option<&MediaLine> {
+    /// The cited line if it describes RTP, or else the first such line of this `kind`.
+    pub fn playable(&self, cited: Option<usize>, kind: &str) -> Option<&MediaLine> {
         let cited = cited.and_then(|number| self.line(number));
-        cited.into_iter().chain(&self.0).find(|line| !line.formats.is_empty())
+        let others = self.0.iter().filter(|line| line.media == kind);
+        cited.into_iter().chain(others).find(|line| !line.formats.is_empty())
     }
 
     /// What `<GPMS>` names. The specification does not say which lines count, so every line is

@@ -9,10 +9,10 @@ use super::sdp::TEMPLATE_PORT;
 use super::{Catalogue, MediaLine, Mikey};
 use crate::wire::Service;
 
-/// Describes the RTP that arrives at `sink`, so that a stock player can listen there.
-pub fn player_sdp(title: &str, sink: SocketAddr, line: &MediaLine) -> String {
+/// Describes the RTP that arrives at each address, so that a stock player can listen there.
+pub fn player_sdp(title: &str, lines: &[(SocketAddr, &MediaLine)]) -> String {
     let mut sdp = session(Ipv4Addr::LOCALHOST.into(), title);
-    media(&mut sdp, line, sink, "");
+    lines.iter().for_each(|&(sink, line)| media(&mut sdp, line, sink, ""));
     finish(&sdp)
 }
 

@@ -119,7 +119,9 @@ impl Rohc {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "AreaText", into = "AreaText")]
 pub enum Area {
+    /// An MBMS service area identity, or an MBS area of two octets.
     Number(u16),
+    /// An MBS area of another length.
     Opaque(Box<[u8]>),
 }
 
@@ -223,5 +225,6 @@ impl Status {
 pub struct KeyScope {
     /// The key is for `groups`. Otherwise it is the default, and `groups` lose their own.
     pub explicit: bool,
+    /// As the download lists them.
     pub groups: Vec<GroupId>,
 }

@@ -1,0 +1,184 @@
+//! Announcements, reports and key material as users see them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Serialize, Serializer};
+
+use super::signalling::{self, Announcement};
+use crate::wire::signalling::{
+    self as wire, Area, KeyScope, Mikey, Outgoing, Status, Technology, Uri,
+};
+use crate::wire::{BearerId, GroupId, Service, System};
+
+/// What a server has announced of one bearer for one service.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Announced {
+    /// Its TMGI or MBS session ID.
+    pub bearer: BearerId,
+    /// Its TMGIs in other networks.
+    pub aliases: Vec<BearerId>,
+    /// The service that announced it.
+    pub service: Service,
+    /// LTE or 5G.
+    pub system: System,
+    /// Where it is on the air.
+    pub areas: Vec<Area>,
+    /// The QoS class of an LTE bearer.
+    pub qci: Option<u8>,
+    /// An EARFCN or NR-ARFCN.
+    pub frequency: Option<u64>,
+    /// The group that a 5G session is for.
+    pub group: Option<GroupId>,
+    /// Where its Maps arrive. A media-only bearer has none.
+    pub general_purpose: Option<SocketAddr>,
+    /// The only sender of those Maps.
+    pub source: Option<IpAddr>,
+    /// The ID of the key that protects those Maps, in hex.
+    pub key_id: Option<String>,
+    /// The highest context ID, if its headers are compressed with ROHC.
+    pub rohc_max_cid: Option<u16>,
+    /// The server's identity, to which reports are addressed.
+    pub psi: Option<String>,
+}
+
+impl Announced {
+    pub(super) fn of(announcement: &Announcement) -> Self {
+        let Announcement { bearer, dialect, psi, gpms, .. } = announcement;
+        let (qci, group) = match &bearer.technology {
+            Technology::Lte(lte) => (lte.qci, None),
+            Technology::FiveG(mbs) => (None, mbs.group.clone()),
+        };
+        Self {
+            bearer: bearer.id.clone(),
+            aliases: bearer.aliases().to_vec(),
+            service: dialect.service,
+            system: dialect.system,
+            areas: announcement.areas().to_vec(),
+            qci,
+            frequency: bearer.frequency,
+            group,
+            general_purpose: gpms.map(|gpms| gpms.address),
+            source: announcement.source(),
+            key_id: gpms.and_then(|gpms| gpms.key_id).map(|id| format!("{id:08x}")),
+            rohc_max_cid: bearer.rohc.map(|rohc| rohc.max_cid),
+            psi: psi.as_ref().map(Uri::to_string),
+        }
+    }
+}
+
+/// A report to the server, with all that a SIP stack needs to send it as a MESSAGE.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub(super) report: signalling::Report,
+    pub(super) public_identity: Option<Uri>,
+}
+
+impl Report {
+    /// The status in the specification's words, such as `listening` or `ue-session-join`.
+    pub fn status(&self) -> &'static str {
+        self.report.status.word(self.report.dialect.system)
+    }
+
+    /// The bearer that it is about.
+    pub fn bearer(&self) -> &BearerId {
+        match &self.report.status {
+            Status::Listening(listening) => &listening.bearers[0],
+            Status::Warning { bearer, .. } | Status::Join { bearer, .. } => bearer,
+        }
+    }
+
+    /// The call that it is about, if not the bearer as a whole.
+    pub fn call(&self) -> Option<&str> {
+        match &self.report.status {
+            Status::Listening(wire::Listening { call, .. }) | Status::Join { call, .. } => {
+                call.as_ref().map(Uri::as_str)
+            }
+            Status::Warning { .. } => None,
+        }
+    }
+
+    /// The Request-URI. It is unknown if the announcement came as a body alone.
+    pub fn psi(&self) -> Option<&str> {
+        self.report.psi.as_ref().map(Uri::as_str)
+    }
+
+    /// The headers to add, `Content-Type` among them, and the body.
+    pub fn content(&self) -> (Vec<(&'static str, String)>, String) {
+        let body = self.report.body();
+        let mut headers = body.report_headers(self.public_identity.as_ref());
+        headers.push(("Content-Type", body.content_type));
+        (headers, String::from_utf8_lossy(&body.bytes).into_owned())
+    }
+
+    pub(crate) fn request(&self) -> Option<Outgoing> {
+        self.report.request(self.public_identity.as_ref()?)
+    }
+}
+
+impl Serialize for Report {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        #[derive(Serialize)]
+        struct Shown<'a> {
+            status: &'a str,
+            bearer: &'a BearerId,
+            call: Option<&'a str>,
+            service: Service,
+            system: System,
+            psi: Option<&'a str>,
+            headers: BTreeMap<&'a str, String>,
+            body: String,
+        }
+        let (headers, body) = self.content();
+        let shown = Shown {
+            status: self.status(),
+            bearer: self.bearer(),
+            call: self.call(),
+            service: self.report.dialect.service,
+            system: self.report.dialect.system,
+            psi: self.psi(),
+            headers: headers.into_iter().collect(),
+            body,
+        };
+        shown.serialize(serializer)
+    }
+}
+
+/// The MIKEY data of a message, for the MC client to open.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct KeyMaterial {
+    /// Set if the server is waiting for the answer; see
+    /// [`Handle::answer_key_download`](crate::Handle::answer_key_download).
+    pub id: Option<u64>,
+    /// The server's identity, which must be the MIKEY sender's.
+    pub psi: Option<String>,
+    /// The groups of a MuSiK download. Empty for the key of a general purpose subchannel.
+    pub scopes: Vec<KeyScope>,
+    /// Unchanged.
+    pub keys: Vec<Mikey>,
+}
+
+/// A SIP message that was refused. Nothing was altered.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}")]
+#[non_exhaustive]
+pub struct Rejection {
+    /// The SIP status to answer with.
+    pub status: u16,
+    /// The cause, fit for a `Warning` header.
+    pub reason: String,
+}
+
+impl Rejection {
+    pub(crate) fn new(status: u16, reason: impl Into<String>) -> Self {
+        Self { status, reason: reason.into() }
+    }
+}
+
+impl From<wire::Refusal> for Rejection {
+    fn from(refusal: wire::Refusal) -> Self {
+        Self::new(refusal.sip_status(), refusal.to_string())
+    }
+}
