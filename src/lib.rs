@@ -57,8 +57,8 @@ pub use cli::main;
 pub use config::{Config, ConfigError, Http, PathChoice, Receive};
 pub use control::{
     Bearer, BearerStatus, Conversation, ConversationStatus, EndReason, Event, Group, GroupStatus,
-    InterfaceName, LegStatus, Limits, Packets, Path, Refusal, RefusalKind, Sink, SinkAddress,
-    State, Talker,
+    InterfaceName, LegPackets, LegStatus, Limits, Packets, Path, Refusal, RefusalKind, Sink,
+    SinkAddress, State, Talker,
 };
 pub use forward::Flow;
 pub use gateway::{EventError, Events, Gateway, Handle, StartError};

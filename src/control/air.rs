@@ -25,12 +25,7 @@ impl<P: Plane> Control<P> {
                     self.hear_floor(call, &message);
                 }
             }
-            Subject::FastMerge(call) => {
-                self.conversations
-                    .get(&call.group)
-                    .and_then(|live| live.merge.as_ref())
-                    .inspect(|merge| merge.grow());
-            }
+            Subject::Merge(call, concern) => self.look_into(call, *concern),
         }
     }
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::conversation::{Floor, Layout, Leg, Live};
+use super::merging::Tally;
 use super::spec::validate_input;
 use super::{Channel, Control, Conversation, EndReason, Event, Plane, Refusal, RefusalKind};
-use crate::forward::{self, Call, Mapping, Merge, MeterSlot, Role, Stream, Time};
+use crate::forward::{self, Call, Mapping, MeterSlot, Role, Stream, Time};
 use crate::wire::{BearerId, GroupId, Service, Ssrc};
 
 /// A Map may follow an Unmap, and leaving at once would miss the Unmap's repeats.
@@ -156,20 +157,16 @@ impl<P: Plane> Control<P> {
         let stays = old.as_ref().is_some_and(|old| old.layout.has_same_streams(&layout));
         let number = old.as_ref().map_or_else(|| live.take_leg_number(), |old| old.shared.number);
         let (mapping, mapped_via) = map.unzip();
-        let leg = Leg {
+        let mut leg = Leg {
             standing: mapping.is_none() || stays && old.as_ref().is_some_and(|old| old.standing),
             shared: Arc::new(forward::Leg::new(number, mapping)),
             layout,
             mapped_via,
             from: at,
+            tally: Tally::default(),
         };
         mapped_via.inspect(|_| leg.shared.note_map(at));
-        if !live.legs.is_empty() {
-            self.begin_merge(&mut live);
-        }
-        if live.merge.is_some() {
-            leg.shared.meter.get_or_init(Box::default);
-        }
+        self.admit_to_merge(&mut live, &mut leg);
         // The new leg goes in first, so that a stream which both have is never without one.
         self.bind(&live, &leg);
         if live.subscribed.is_some() {
@@ -261,6 +258,7 @@ impl<P: Plane> Control<P> {
             subscribed: None,
             merge: None,
             merge_ends: Time::NEVER,
+            suspicion: None,
             floor: Floor::default(),
             started: at,
             review_at: Time::NEVER,
@@ -271,19 +269,6 @@ impl<P: Plane> Control<P> {
             (service.unwrap_or(Service::Mcptt), self.subscriptions.for_group(group).is_some());
         self.plane.event(Event::ConversationStarted { group: group.clone(), service, wanted });
         self.resubscribe(group);
-    }
-
-    /// Prepares a conversation for a further leg.
-    fn begin_merge(&mut self, live: &mut Live<P::Sinks>) {
-        live.merge_ends = Time::NEVER;
-        if live.merge.is_none() {
-            let (merge, first) = (Arc::new(Merge::default()), live.legs[0].shared.clone());
-            let own = first.meter.get_or_init(Box::default);
-            live.call.meter.last_packet().inspect(|&at| own.touch(at));
-            live.merge = Some(merge.clone());
-            self.rebind(live);
-            merge.begin(first.number, &live.call.meter, self.now);
-        }
     }
 
     /// Ends the chosen legs for packets that arrive after `until`, and says how many they were.
@@ -307,9 +292,8 @@ impl<P: Plane> Control<P> {
             self.release_slot(group, live.subscribed.and_then(|subscribed| subscribed.slot));
             return count;
         }
-        if count > 0 && live.legs.len() == 1 {
-            // The leg that remains may be the one that lags.
-            live.merge_ends = self.now + Merge::MEMORY;
+        if count > 0 {
+            self.note_fewer_legs(&mut live);
         }
         self.put_back(live);
         count
@@ -403,8 +387,7 @@ impl<P: Plane> Control<P> {
         let silent = live.legs.iter().filter(|leg| expiry(&live, leg) <= self.now);
         let expired: Vec<u8> = silent.map(|leg| leg.shared.number).collect();
         if live.merge_ends <= self.now {
-            (live.merge, live.merge_ends) = (None, Time::NEVER);
-            self.rebind(&live);
+            self.end_merge(&mut live);
         }
         self.conversations.insert(group.clone(), live);
         self.end_legs(group, self.now, EndReason::Expired, |leg| {
@@ -413,7 +396,7 @@ impl<P: Plane> Control<P> {
     }
 
     /// Stores a conversation that has changed, and sets the time of its next review.
-    fn put_back(&mut self, mut live: Live<P::Sinks>) {
+    pub(super) fn put_back(&mut self, mut live: Live<P::Sinks>) {
         let group = live.call.group.clone();
         self.reviews.remove(&(live.review_at, group.clone()));
         live.review_at =

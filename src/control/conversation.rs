@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::merging::Tally;
 use super::{Channel, Talker};
 use crate::forward::{self, Binding, Call, Merge, Role, Stream, Tick, Time};
 use crate::wire::floor::{self, Change, Indicator, MAX_TALKERS};
@@ -16,6 +17,8 @@ pub(super) struct Live<S> {
     pub merge: Option<Arc<Merge>>,
     /// When the merge can go, if the conversation is down to one leg.
     pub merge_ends: Time,
+    /// Since when the legs have had nothing in common, and their RTP packets by then.
+    pub suspicion: Option<(Time, u64)>,
     pub floor: Floor,
     pub started: Time,
     pub review_at: Time,
@@ -27,6 +30,7 @@ pub(super) struct Subscribed<S> {
     /// Its place in the port ranges of group `*`.
     pub slot: Option<u16>,
     pub clock_rate: Option<u32>,
+    pub reorder_ms: u16,
 }
 
 /// Where a leg's packets arrive.
@@ -86,6 +90,7 @@ pub(super) struct Leg {
     /// The stream that its Map arrived on.
     pub mapped_via: Option<Stream>,
     pub from: Time,
+    pub tally: Tally,
 }
 
 impl Leg {
@@ -118,6 +123,7 @@ impl<S: Clone> Live<S> {
             sinks: self.subscribed.as_ref().map(|subscribed| subscribed.sinks.clone()),
             merge: self.merge.clone(),
             tick: rate.filter(|_| role != Role::Audio).map_or(usual, Tick::of),
+            reorder_ms: self.subscribed.as_ref().map_or(0, |subscribed| subscribed.reorder_ms),
             role,
             filter: channel.filter(),
             control_ssrc: leg.layout.control_ssrc,

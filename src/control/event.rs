@@ -53,6 +53,10 @@ pub enum Event {
     /// One leg of a conversation has ended.
     #[non_exhaustive]
     LegEnded { group: GroupId, bearer: Option<BearerId>, media: SocketAddr, reason: EndReason },
+    /// A conversation's legs do not carry the same content, so only one is forwarded: at first the
+    /// one on `bearer`, and another whenever that has been silent for 2 s.
+    #[non_exhaustive]
+    LegsDiverged { group: GroupId, bearer: Option<BearerId> },
     /// The talkers or the state of emergency changed. No talkers means that the floor is idle.
     #[non_exhaustive]
     Talker { group: GroupId, talkers: Vec<Talker>, emergency: bool, imminent_peril: bool },

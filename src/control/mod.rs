@@ -9,6 +9,7 @@ mod bearers;
 mod conversation;
 mod event;
 mod interface;
+mod merging;
 mod refusal;
 pub mod signalling;
 mod sink;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 
 pub use event::{EndReason, Event, Talker};
 pub use interface::{Channel, Interface, InterfaceName};
+pub use merging::LegPackets;
 pub use refusal::{Refusal, RefusalKind};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};

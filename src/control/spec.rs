@@ -47,12 +47,22 @@ pub struct Group {
     /// The RTP clock rate in hertz, for jitter; by default 16,000 for voice and 90,000 for video.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clock_rate: Option<u32>,
+    /// While the conversation has several legs, how long packets wait behind a gap for another
+    /// leg to fill it. For sinks without a jitter buffer; by default they do not wait.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reorder_ms: Option<u16>,
 }
 
 impl Group {
     /// A subscription that sends the group's packets to `sinks`.
     pub fn new(id: GroupId, sinks: impl IntoIterator<Item = Sink>) -> Self {
-        Self { id, sinks: sinks.into_iter().collect(), call: None, clock_rate: None }
+        Self {
+            id,
+            sinks: sinks.into_iter().collect(),
+            call: None,
+            clock_rate: None,
+            reorder_ms: None,
+        }
     }
 }
 

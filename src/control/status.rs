@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::conversation::{Leg, Live};
 use super::subscriptions::sinks_for_slot;
-use super::{Bearer, Control, Group, InterfaceName, Plane, Sink, Talker};
+use super::{Bearer, Control, Group, InterfaceName, LegPackets, Plane, Sink, Talker};
 use crate::forward::{Reading, Role, Time};
 use crate::wire::{BearerId, GroupId, Service, System};
 
@@ -109,6 +109,9 @@ pub struct LegStatus {
     pub system: Option<System>,
     /// From the file, the API or the library, and so never expiring.
     pub standing: bool,
+    /// It is not forwarded, because it differs from the leg that is.
+    pub set_aside: bool,
+    pub packets: LegPackets,
     pub state: State,
     /// Why it cannot be joined.
     pub error: Option<String>,
@@ -289,6 +292,12 @@ impl<P: Plane> Control<P> {
             control_ssrc: layout.control_ssrc.map(|ssrc| ssrc.0),
             system: leg.shared.mapping.as_ref().map(|mapping| mapping.system),
             standing: leg.standing,
+            set_aside: live
+                .merge
+                .as_ref()
+                .and_then(|merge| merge.kept())
+                .is_some_and(|kept| kept != leg.shared.number),
+            packets: live.leg_packets(leg),
             state: match idle_seconds {
                 _ if !is_wanted => State::Unwanted,
                 _ if error.is_some() => State::Failed,

@@ -155,6 +155,11 @@ impl<P: Plane> Control<P> {
             ));
         } else if group.clock_rate.is_some_and(|rate| !(1000..=1_000_000).contains(&rate)) {
             return Err(Refusal::invalid("clock_rate", "give a rate from 1000 to 1000000 hertz"));
+        } else if group.reorder_ms.is_some_and(|window| window > 3000) {
+            return Err(Refusal::invalid(
+                "reorder_ms",
+                "give a window from 0 to 3000 milliseconds",
+            ));
         }
         let mut range_starts = HashMap::default();
         for (index, sink) in group.sinks.iter().enumerate() {
@@ -256,9 +261,13 @@ impl<P: Plane> Control<P> {
             sinks: self.plane.open_sinks(&sinks_for_slot(group, slot)),
             slot,
             clock_rate: group.clock_rate,
+            reorder_ms: group.reorder_ms.unwrap_or(0),
         });
         if live.subscribed.is_some() && before.is_none() {
             live.call = self.plane.open_call(id);
+        }
+        if live.subscribed.is_some() != before.is_some() {
+            live.restart_merge();
         }
         self.rebind(&live);
         if live.subscribed.is_some() {

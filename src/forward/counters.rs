@@ -47,6 +47,10 @@ labelled_enum! {
         UnknownTalker = "unknown_talker",
         /// Another leg delivered it first.
         Duplicate = "duplicate",
+        /// Its leg carries something other than the leg that is kept.
+        Divergent = "divergent",
+        /// It came after the reorder window had given up on it.
+        TooLate = "too_late",
         /// Neither RTP nor RTCP, or subchannel control that cannot be read.
         Malformed = "malformed",
         /// The capture or the receive buffer holds only part of it.
@@ -65,7 +69,14 @@ labelled_enum! {
 impl DropReason {
     /// Whether a listener may miss the packet, as opposed to its being ignored by design.
     pub fn is_loss(self) -> bool {
-        !matches!(self, Self::Unassociated | Self::Unwanted | Self::Duplicate | Self::Malformed)
+        !matches!(
+            self,
+            Self::Unassociated
+                | Self::Unwanted
+                | Self::Duplicate
+                | Self::Divergent
+                | Self::Malformed
+        )
     }
 }
 

@@ -2,17 +2,12 @@
 
 use std::sync::Arc;
 
-use super::hold::{Fences, Held, Hold, Scope, Wait};
-use super::inbox::{self, Outbox};
-use super::merge::Novelty;
+use super::deliver::{Fate, State};
+use super::hold::{Held, Hold, Scope, Wait};
 use super::route::Owner;
-use super::{
-    Arrival, Binding, Counters, DropReason, Flow, Inbox, Role, Route, Stream, Subject, Table, Time,
-};
+use super::{Arrival, Binding, Counters, DropReason, Flow, Inbox, Table, Time, inbox};
 use crate::wire::app::{self, App};
-use crate::wire::rtp::{self, Header, Kind};
-use crate::wire::subchannel_control::{Body, Message};
-use crate::wire::{Ssrc, floor};
+use crate::wire::rtp::{self, Kind};
 
 /// Where forwarded packets go.
 pub trait Output<S> {
@@ -20,19 +15,10 @@ pub trait Output<S> {
     fn deliver(&mut self, binding: &Binding<S>, flow: Flow, arrival: &Arrival, packet: &[u8]);
 }
 
-/// What is left to do about a datagram.
-enum Fate {
-    /// The [`Output`] has it.
-    Delivered,
-    Consumed,
-    Dropped(DropReason),
-    AwaitsTalker,
-}
-
 /// One worker's view of the table, and its state between packets.
 pub struct Forwarder<S> {
     table: Arc<Table<S>>,
-    state: State,
+    state: State<S>,
     hold: Hold,
     /// Believe subchannel control on any stream, for a capture without a configuration.
     promiscuous: bool,
@@ -41,18 +27,10 @@ pub struct Forwarder<S> {
     now: Time,
 }
 
-/// The part of a [`Forwarder`] that changes while a route is borrowed from the table.
-struct State {
-    counters: Arc<Counters>,
-    outbox: Outbox,
-    fences: Fences,
-    applied: u64,
-}
-
-impl<S> Forwarder<S> {
+impl<S: Clone> Forwarder<S> {
     pub fn new(table: Arc<Table<S>>, counters: Arc<Counters>) -> (Self, Inbox) {
         let (outbox, inbox) = inbox::pair();
-        let state = State { counters, outbox, fences: Fences::new(), applied: 0 };
+        let state = State::new(counters, outbox);
         let hold = Hold::new();
         (Self { table, state, hold, promiscuous: false, talker_serial: 0, now: Time::START }, inbox)
     }
@@ -73,7 +51,7 @@ impl<S> Forwarder<S> {
 
     /// When [`resume`](Self::resume) is next needed, if nothing happens before.
     pub fn deadline(&self) -> Time {
-        self.hold.deadline()
+        self.hold.deadline().min(self.state.reorder.deadline())
     }
 
     /// Tells the time, and lets go of held packets that need wait no longer. Call it before each
@@ -86,11 +64,15 @@ impl<S> Forwarder<S> {
         if !self.hold.is_empty() && (changed || now >= self.hold.deadline()) {
             self.review_hold(now, out);
         }
+        if now >= self.state.reorder.deadline() {
+            self.state.reorder.expire(now, out);
+        }
     }
 
     /// Lets go of every held packet, before stopping.
     pub fn finish(&mut self, out: &mut impl Output<S>) {
         self.review_hold(Time::NEVER, out);
+        self.state.reorder.expire(Time::NEVER, out);
     }
 
     /// Counts a datagram that cannot be handled at all.
@@ -156,7 +138,7 @@ impl<S> Forwarder<S> {
             .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
         if !held {
             // Going by the table as it stands is better than losing speech.
-            self.finish(out);
+            self.review_hold(Time::NEVER, out);
         }
         held
     }
@@ -249,229 +231,4 @@ impl<S> Forwarder<S> {
             Owner::Undecided => Fate::Dropped(DropReason::UnknownTalker),
         }
     }
-}
-
-impl State {
-    fn submit<S>(
-        &mut self,
-        table: &Table<S>,
-        arrival: &Arrival,
-        app: &App<'_>,
-        piece: &[u8],
-    ) -> Fate {
-        let message = match Message::parse(app) {
-            Ok(Some(message)) => message,
-            Ok(None) => return Fate::Consumed,
-            Err(_) => return Fate::Dropped(DropReason::Malformed),
-        };
-        let scopes = match &message.body {
-            Body::Map { group, subchannel, .. } => {
-                [Some(Scope::Group(group)), Some(Scope::Address(subchannel.address))]
-            }
-            Body::Unmap { group, .. } => [Some(Scope::Group(group)), None],
-            _ => [None; 2],
-        };
-        let settled =
-            scopes.iter().flatten().all(|&scope| self.fences.ticket(scope) <= self.applied);
-        if settled && note_repeated_map(table, &message, arrival.at) {
-            return Fate::Consumed;
-        }
-        let Some(ticket) = self.outbox.send(arrival, Subject::Control, piece) else {
-            return Fate::Dropped(DropReason::ControlBusy);
-        };
-        scopes.into_iter().flatten().for_each(|scope| self.fences.raise(scope, ticket));
-        Fate::Consumed
-    }
-
-    /// Forwards all but the subchannel control in a datagram, whole if it is for one conversation.
-    fn dispatch_rtcp<S>(
-        &mut self,
-        table: &Table<S>,
-        route: Option<&Route<S>>,
-        believed: bool,
-        arrival: &Arrival,
-        datagram: &[u8],
-        out: &mut impl Output<S>,
-    ) -> Fate {
-        let unowned = Fate::Dropped(DropReason::Unassociated);
-        let Some(route) = route else { return unowned };
-        let mut fate = None;
-        for (owner, run) in runs(route, arrival, datagram) {
-            let binding = match owner {
-                RunOwner::Gateway if believed => {
-                    fate.get_or_insert(Fate::Consumed);
-                    continue;
-                }
-                RunOwner::Gateway | RunOwner::Nobody => continue,
-                RunOwner::Leg(index) => &route.bindings[index],
-            };
-            let messages = || {
-                app::pieces(run).filter_map(|p| Some((floor::Message::parse(&App::parse(p)?)?, p)))
-            };
-            if binding.control_ssrc.is_some() {
-                for ssrc in messages().flat_map(|(message, _)| message.ssrcs()) {
-                    binding.leg.note_talker(ssrc, table.talker_serial().wrapping_add(1));
-                    table.advance_talker_serial();
-                }
-            }
-            let outcome = self.deliver(binding, arrival, Kind::Rtcp, run, out);
-            if matches!(outcome, Fate::Delivered) {
-                for (_, piece) in messages() {
-                    self.outbox.send(arrival, Subject::Floor(binding.call.clone()), piece);
-                }
-                // The parts of a split datagram each count as a packet.
-                self.counters.received.add(matches!(fate, Some(Fate::Delivered)).into());
-            }
-            if !matches!(fate, Some(Fate::Delivered)) {
-                fate = Some(outcome);
-            }
-        }
-        fate.unwrap_or(unowned)
-    }
-
-    #[inline]
-    fn deliver<S>(
-        &mut self,
-        binding: &Binding<S>,
-        arrival: &Arrival,
-        kind: Kind,
-        packet: &[u8],
-        out: &mut impl Output<S>,
-    ) -> Fate {
-        if binding.sinks.is_none() {
-            return Fate::Dropped(DropReason::Unwanted);
-        }
-        let (flow, header) = match (binding.role, kind) {
-            (Role::Fec, _) => (Flow::Fec, None),
-            (Role::Data, _) => (Flow::Data, None),
-            (Role::Audio, Kind::Rtp(header)) => (Flow::Audio, Some(header)),
-            (_, Kind::Rtp(header)) => (Flow::Media, Some(header)),
-            (_, Kind::Rtcp) => (Flow::Floor, None),
-            (_, Kind::Other) => return Fate::Dropped(DropReason::Malformed),
-        };
-        let novelty = binding
-            .merge
-            .is_some()
-            .then(|| self.merge(binding, flow, header.as_ref(), arrival, packet));
-        if novelty == Some(Novelty::Copy) {
-            return Fate::Dropped(DropReason::Duplicate);
-        }
-        let meter = &binding.meter;
-        match header {
-            Some(header) => {
-                let (key, unique) = (flow.sender_key(header.ssrc), novelty == Some(Novelty::First));
-                let gaps =
-                    meter.record_rtp(key, &header, packet.len(), arrival.at, binding.tick, unique);
-                self.counters.missed.add(gaps.missed.into());
-                self.counters.recovered.add(gaps.recovered.into());
-            }
-            None if flow == Flow::Floor => meter.record_floor(arrival.at),
-            None => meter.record_data(arrival.at),
-        }
-        out.deliver(binding, flow, arrival, packet);
-        Fate::Delivered
-    }
-
-    fn merge<S>(
-        &mut self,
-        binding: &Binding<S>,
-        flow: Flow,
-        header: Option<&Header>,
-        arrival: &Arrival,
-        packet: &[u8],
-    ) -> Novelty {
-        let (Some(merge), leg, at) = (&binding.merge, &binding.leg, arrival.at) else {
-            return Novelty::First;
-        };
-        let novelty = match header {
-            Some(header) => {
-                let key = flow.sender_key(header.ssrc);
-                leg.meter.get().map(|meter| {
-                    meter.record_rtp(key, header, packet.len(), at, binding.tick, false)
-                });
-                merge.admit_rtp(key, header.sequence, leg.number, at)
-            }
-            None => {
-                leg.meter.get().inspect(|meter| meter.touch(at));
-                merge.admit_opaque(packet, leg.number, at)
-            }
-        };
-        if merge.take_growth_request() {
-            self.outbox.send(arrival, Subject::FastMerge(binding.call.clone()), &[]);
-        }
-        novelty
-    }
-}
-
-/// Whether a message is a Map that is already in force, which then counts as a sign of life.
-fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, at: Time) -> bool {
-    let Body::Map { group, bearer, subchannel } = &message.body else { return false };
-    let lookup = table.lookup(Stream::new(subchannel.address, subchannel.media_port));
-    let repeats = |binding: &&Binding<S>| {
-        binding.is_open()
-            && binding.call.group.as_str() == *group
-            && binding.leg.mapping.as_ref().is_some_and(|known| {
-                (known.service, known.system, &known.bearer, &known.subchannel)
-                    == (message.service, message.system, bearer, subchannel)
-            })
-    };
-    let binding = lookup.route().and_then(|route| route.bindings.iter().find(repeats));
-    binding.inspect(|binding| binding.leg.note_map(at)).is_some()
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum RunOwner {
-    Gateway,
-    /// An index into the route's bindings.
-    Leg(usize),
-    Nobody,
-}
-
-/// Splits an RTCP datagram into the longest runs of packets that have one owner.
-fn runs<'a, S>(
-    route: &'a Route<S>,
-    arrival: &'a Arrival,
-    mut datagram: &'a [u8],
-) -> impl Iterator<Item = (RunOwner, &'a [u8])> {
-    let leg = |binding: Option<&Binding<S>>| {
-        let index =
-            route.bindings.iter().position(|b| binding.is_some_and(|its| std::ptr::eq(b, its)));
-        index.map_or(RunOwner::Nobody, RunOwner::Leg)
-    };
-    // `None` is a piece that says nothing of its owner, such as a report or an SRTCP trailer.
-    let owner_of = move |piece: &[u8]| {
-        let app = App::parse(piece)?;
-        if app.name.is_subchannel_control() {
-            return Some(RunOwner::Gateway);
-        }
-        let is_whole = app::stated_length(piece) == Some(piece.len());
-        is_whole.then(|| leg(route.for_control(arrival, app.ssrc)))
-    };
-    std::iter::from_fn(move || {
-        let (mut owner, mut length) = (None, 0);
-        for piece in app::pieces(datagram) {
-            let next = owner_of(piece);
-            let continues = match (owner, next) {
-                _ if length == 0 => true,
-                (Some(RunOwner::Gateway), _) | (_, Some(RunOwner::Gateway)) => false,
-                _ => owner.zip(next).is_none_or(|(owner, next)| owner == next),
-            };
-            if !continues {
-                break;
-            }
-            (owner, length) = (owner.or(next), length + piece.len());
-        }
-        let run = datagram.split_off(..length).filter(|run| !run.is_empty())?;
-        let by_sender = || {
-            let ssrc = run
-                .get(4..)
-                .and_then(<[u8]>::first_chunk)
-                .map(|&ssrc| Ssrc(u32::from_be_bytes(ssrc)));
-            match route.for_sender(arrival, ssrc) {
-                Owner::Known(binding) => leg(Some(binding)),
-                _ => leg(ssrc.and_then(|_| route.for_control(arrival, ssrc))),
-            }
-        };
-        Some((owner.unwrap_or_else(by_sender), run))
-    })
 }

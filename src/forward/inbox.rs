@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::{Arrival, Call};
+use super::{Arrival, Call, Concern};
 
 /// Enough for every conversation of a large relay box to be mapped in one burst.
 const NOTICES: usize = 10_240;
@@ -23,8 +23,8 @@ pub enum Subject {
     Control,
     /// A floor message that was forwarded.
     Floor(Arc<Call>),
-    /// The conversation's merge needs a longer memory.
-    FastMerge(Arc<Call>),
+    /// Something is amiss with the merging of a conversation's legs.
+    Merge(Arc<Call>, Concern),
 }
 
 /// The worker's end.

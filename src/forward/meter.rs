@@ -85,7 +85,12 @@ struct Sender {
 /// What one packet changed in the count of missing sequence numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Gaps {
+    /// How many numbers were skipped, from `first_missed` on.
     pub missed: u16,
+    pub first_missed: u16,
+    /// It came after a later packet.
+    pub is_late: bool,
+    /// It had been counted as missed.
     pub recovered: bool,
 }
 
@@ -159,7 +164,11 @@ impl Meter {
         if ahead > 1 {
             self.missed.add(u64::from(ahead - 1));
         }
-        Gaps { missed: ahead - 1, recovered: false }
+        Gaps {
+            missed: ahead - 1,
+            first_missed: header.sequence.wrapping_sub(ahead - 1),
+            ..Gaps::default()
+        }
     }
 
     #[cold]
@@ -201,12 +210,17 @@ impl Meter {
         let span = sender.span.load(Relaxed);
         if behind < span {
             self.recovered.add(1);
-            return Gaps { missed: 0, recovered: true };
+            return Gaps { is_late: true, recovered: true, ..Gaps::default() };
         }
         // Older than the first packet seen, so what lies between the two is missing.
         sender.span.store(behind + 1, Relaxed);
         self.missed.add(u64::from(behind - span));
-        Gaps { missed: behind - span, recovered: false }
+        Gaps {
+            missed: behind - span,
+            first_missed: header.sequence.wrapping_add(1),
+            is_late: true,
+            recovered: false,
+        }
     }
 
     pub(super) fn record_floor(&self, at: Time) {
@@ -266,6 +280,20 @@ impl Meter {
             span: sender.span.load(Relaxed),
             window: sender.window.load(Relaxed),
         })
+    }
+
+    /// Whether the latest sender here is another stream than any that `other` follows: one that
+    /// it has never had, or has had with numbers further off than `lag` explains.
+    pub fn is_foreign_to(&self, other: &Self, lag: u16) -> bool {
+        let latest = self
+            .senders
+            .iter()
+            .zip(self.histories())
+            .max_by_key(|(sender, _)| sender.arrived.load(Relaxed));
+        let Some((_, own)) = latest.filter(|(_, history)| history.span != 0) else { return false };
+        let is_near =
+            |its: &History| (its.highest.wrapping_sub(own.highest) as i16).unsigned_abs() <= lag;
+        !other.histories().iter().any(|its| its.span != 0 && its.key == own.key && is_near(its))
     }
 
     pub fn last_packet(&self) -> Option<Time> {

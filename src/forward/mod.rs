@@ -6,12 +6,15 @@
 
 mod batch;
 mod counters;
+mod deliver;
 mod forwarder;
 mod hold;
 mod inbox;
 mod merge;
 mod meter;
+mod reorder;
 mod route;
+mod rtcp;
 mod table;
 mod time;
 
@@ -21,7 +24,7 @@ pub use batch::Batch;
 pub use counters::{Counter, Counters, DropReason, PacketKind, Totals};
 pub use forwarder::{Forwarder, Output};
 pub use inbox::{Inbox, Notice, Subject};
-pub use merge::Merge;
+pub use merge::{Concern, Merge};
 pub use meter::{Meter, MeterSlot, Reading, Tick};
 pub use route::{Binding, Call, Filter, Flow, InterfaceId, Leg, Mapping, Role, Route, Stream};
 pub use table::{Table, TableWriter};

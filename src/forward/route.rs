@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use smallvec::SmallVec;
 
+use super::merge::{FloorLog, Losses};
 use super::{Arrival, Merge, Meter, MeterSlot, PacketKind, Tick, Time};
 use crate::wire::floor::MAX_TALKERS;
 use crate::wire::subchannel::Subchannel;
@@ -162,11 +163,19 @@ impl Flow {
 pub struct Call {
     pub group: GroupId,
     pub meter: MeterSlot,
+    /// These two are kept even for a lone leg, since a second may join it and lag.
+    pub(super) losses: Losses,
+    pub(super) floor_log: FloorLog,
 }
 
 impl Call {
     pub fn new(group: &GroupId, meter: MeterSlot) -> Arc<Self> {
-        Arc::new(Self { group: group.clone(), meter })
+        Arc::new(Self {
+            group: group.clone(),
+            meter,
+            losses: Losses::default(),
+            floor_log: FloorLog::default(),
+        })
     }
 }
 
@@ -240,6 +249,8 @@ pub struct Binding<S> {
     /// Present while the conversation has, or lately had, more than one leg.
     pub merge: Option<Arc<Merge>>,
     pub tick: Tick,
+    /// How long a merged packet waits behind a gap; 0 for not at all.
+    pub reorder_ms: u16,
     pub role: Role,
     pub filter: Filter,
     pub control_ssrc: Option<Ssrc>,

@@ -179,6 +179,11 @@ impl Plane for Live {
                     "a conversation has no port of its own; widen the range of group \"*\""
                 );
             }
+            Event::LegsDiverged { .. } if self.air_warnings.allows() => {
+                tracing::warn!(
+                    "the legs of a conversation carry different content; only one is forwarded"
+                );
+            }
             // Identities stay out of the log unless it is asked for them.
             _ => tracing::debug!("{event:?}"),
         }

@@ -1,5 +1,6 @@
 //! The Prometheus metrics. A scrape reads the workers' counters and never touches their path.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use axum::extract::State;
@@ -11,7 +12,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::{Api, ApiError};
-use crate::control::{ConversationStatus, Path};
+use crate::control::{ConversationStatus, LegPackets, Path};
 use crate::forward::{DropReason, PacketKind};
 use crate::gateway::Snapshot;
 use crate::net::OutletDrops;
@@ -77,7 +78,8 @@ impl Collector for Scrape {
         let mut families = Families(encoder);
         self.packets(&mut families)?;
         self.state(&mut families)?;
-        self.conversations(&mut families)
+        self.conversations(&mut families)?;
+        self.legs(&mut families)
     }
 }
 
@@ -230,5 +232,40 @@ impl Scrape {
         out.add(Gauge, "conversation_lost_packets", help, each(|c| c.packets.lost as f64))?;
         let help = "Interarrival jitter of a conversation (RFC 3550).";
         out.add(Gauge, "conversation_jitter_seconds", help, each(|c| c.packets.jitter_seconds))
+    }
+
+    fn legs(&self, out: &mut Families<'_>) -> fmt::Result {
+        // A group's voice and video may be on one bearer, and must not give one series twice.
+        let mut legs = BTreeMap::<_, LegPackets>::new();
+        for status in &self.0.conversations {
+            for leg in &status.legs {
+                let bearer = leg.bearer.as_ref().map_or("unicast".into(), ToString::to_string);
+                let sum = legs.entry((status.group.as_str(), bearer)).or_default();
+                *sum = *sum + leg.packets;
+            }
+        }
+        let each = |value: fn(&LegPackets) -> u64| {
+            legs.iter().map(move |((group, bearer), leg)| {
+                (vec![("group", *group), ("bearer", bearer.as_str())], value(leg) as f64)
+            })
+        };
+        out.add(
+            Counter,
+            "leg_first_packets",
+            "RTP packets that a leg delivered before any other.",
+            each(|leg| leg.first),
+        )?;
+        out.add(
+            Counter,
+            "leg_repaired_packets",
+            "Those of them that another leg had lost.",
+            each(|leg| leg.repaired),
+        )?;
+        out.add(
+            Gauge,
+            "leg_lost_packets",
+            "Sequence numbers that never arrived on a leg.",
+            each(|leg| leg.lost),
+        )
     }
 }

@@ -1,0 +1,302 @@
+//! Makes one stream of a conversation's legs (TS 23.280 10.7.3.7.2): the first copy of each packet
+//! goes out at once, and later ones are dropped.
+
+mod floor;
+mod losses;
+mod recent;
+
+use std::hash::BuildHasher;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+pub use floor::FloorLog;
+pub(super) use floor::Signature;
+use foldhash::fast::FixedState;
+pub use losses::Losses;
+
+use self::recent::{Forwarded, Key, Recent};
+use super::meter::{Gaps, History, SENDERS};
+use super::{Call, Counter, Meter, Time};
+
+/// One packet in this many has its content compared between legs.
+const COMPARED: u16 = 4;
+/// So many comparisons in a row must fail before the legs are taken to differ.
+const MISMATCHES: u8 = 2;
+/// Legs that take turns this often without one packet in common are looked into.
+const TURNS: u8 = 16;
+/// When legs differ, another takes over after the one that is kept has been silent this long.
+const TAKEOVER: Duration = Duration::from_secs(2);
+/// How many packets of one gap are looked up to credit the leg that made up for them.
+const LONGEST_CREDIT: u16 = 512;
+/// In place of a leg's number.
+const EVERY_LEG: u8 = u8::MAX;
+
+/// What a packet is to the conversation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Novelty {
+    First,
+    /// Sent again on the leg that delivered it first.
+    Repeat,
+    /// Another leg has delivered it, or something newer.
+    Copy,
+}
+
+/// What a worker has noticed and the control plane must look into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Concern {
+    /// There are too many packets to remember; see [`Merge::grow`].
+    Rate,
+    /// Packets with the same SSRC and sequence number differ.
+    Mismatch,
+    /// The legs are all busy and have nothing in common.
+    Disjoint,
+}
+
+/// What the first leg delivered while it was alone.
+struct Prelude {
+    leg: u8,
+    until: Time,
+    senders: [History; SENDERS],
+}
+
+/// What one leg has contributed.
+#[derive(Default)]
+struct Share {
+    first: Counter,
+    repaired: Counter,
+}
+
+/// The state that a conversation's legs share. Legs are known by their numbers.
+#[repr(C)] // What every packet needs comes first.
+pub struct Merge {
+    recent: Recent,
+    /// The only leg that is forwarded, if the legs differ.
+    kept: AtomicU8,
+    /// The leg of the last packet forwarded, and how often that has changed since the last copy.
+    last_first: AtomicU8,
+    turns: AtomicU8,
+    mismatches: AtomicU8,
+    /// One bit for each leg whose last RTP packet was a copy.
+    lagging: AtomicU16,
+    /// Two legs have one stream, so a copy looks like a repeat.
+    has_twins: AtomicBool,
+    asked_to_grow: AtomicBool,
+    last_copy: AtomicU64,
+    kept_heard: AtomicU64,
+    shares: [Share; 16],
+    prelude: OnceLock<Prelude>,
+}
+
+impl Default for Merge {
+    fn default() -> Self {
+        Self {
+            recent: Recent::new(),
+            kept: AtomicU8::new(EVERY_LEG),
+            last_first: AtomicU8::new(EVERY_LEG),
+            turns: AtomicU8::new(0),
+            mismatches: AtomicU8::new(0),
+            lagging: AtomicU16::new(0),
+            has_twins: AtomicBool::new(false),
+            asked_to_grow: AtomicBool::new(false),
+            last_copy: AtomicU64::new(0),
+            kept_heard: AtomicU64::new(0),
+            shares: Default::default(),
+            prelude: OnceLock::new(),
+        }
+    }
+}
+
+/// The control plane's side.
+impl Merge {
+    /// How long a packet is remembered: twice as long as legs may be apart.
+    pub const MEMORY: Duration = Duration::from_secs(4);
+
+    /// Records what `leg` has delivered so far. Call it once workers use this merge for that leg,
+    /// and before they see the second.
+    pub fn begin(&self, leg: u8, meter: &Meter, now: Time) {
+        self.prelude.get_or_init(|| Prelude {
+            leg,
+            until: now + Self::MEMORY,
+            senders: meter.histories(),
+        });
+    }
+
+    /// Makes room for video rates.
+    pub fn grow(&self) {
+        self.recent.grow();
+    }
+
+    /// Says that two legs arrive on one stream. Repeats are dropped from then on.
+    pub fn expect_twins(&self) {
+        self.has_twins.store(true, Relaxed);
+    }
+
+    /// Forwards only one leg for as long as it is heard, or with `None` every leg again.
+    pub fn keep(&self, leg: Option<u8>, now: Time) {
+        self.kept_heard.store(now.0, Relaxed);
+        self.mismatches.store(0, Relaxed);
+        self.kept.store(leg.unwrap_or(EVERY_LEG), Relaxed);
+    }
+
+    pub fn kept(&self) -> Option<u8> {
+        Some(self.kept.load(Relaxed)).filter(|&leg| leg != EVERY_LEG)
+    }
+
+    /// When the legs last had a packet in common.
+    pub fn last_copy(&self) -> Time {
+        Time(self.last_copy.load(Relaxed))
+    }
+
+    /// How many RTP packets the leg with this number has delivered first, and how many of those
+    /// another leg had lost.
+    pub fn share(&self, leg: u8) -> (u64, u64) {
+        let share = self.share_of(leg);
+        (share.first.get(), share.repaired.get())
+    }
+}
+
+/// The workers' side.
+impl Merge {
+    #[inline]
+    fn share_of(&self, leg: u8) -> &Share {
+        &self.shares[usize::from(leg & 15)]
+    }
+
+    /// Whether a leg's packets are held back because they differ from those of the leg that is kept.
+    #[inline]
+    pub(super) fn sets_aside(&self, leg: u8, at: Time) -> bool {
+        let Some(kept) = self.kept() else { return false };
+        if kept != leg {
+            if at - Time(self.kept_heard.load(Relaxed)) < TAKEOVER {
+                return true;
+            }
+            // It fails only if the control plane has just decided otherwise.
+            let _ = self.kept.compare_exchange(kept, leg, Relaxed, Relaxed);
+        }
+        self.kept_heard.store(at.0, Relaxed);
+        false
+    }
+
+    pub(super) fn lags(&self, leg: u8) -> bool {
+        self.lagging.load(Relaxed) >> leg & 1 != 0
+    }
+
+    #[inline]
+    pub(super) fn admit_rtp(
+        &self,
+        call: &Call,
+        sender: u32,
+        sequence: u16,
+        packet: &[u8],
+        leg: u8,
+        at: Time,
+    ) -> (Novelty, Option<Concern>) {
+        let key = Key::rtp(sender, sequence);
+        let is_compared = sequence.is_multiple_of(COMPARED);
+        // The first word is left out, since a server may give each leg its own payload type.
+        let content = if is_compared {
+            (FixedState::default().hash_one(packet.get(4..)) >> 56) as u8
+        } else {
+            0
+        };
+        let before_merge = || {
+            let prelude = self.prelude.get().filter(|prelude| at < prelude.until)?;
+            let was_seen = prelude.senders.iter().any(|history| history.has_seen(sender, sequence));
+            (was_seen && !call.losses.is_missing(sender, sequence, at))
+                .then_some(Forwarded { leg: prelude.leg, content })
+        };
+        let earlier = self.recent.find(key, at).or_else(before_merge);
+        match earlier.map_or_else(|| self.recent.insert(key, Forwarded { leg, content }, at), Err) {
+            Ok(is_crowded) => (Novelty::First, self.note_first(leg, is_crowded)),
+            Err(earlier) if earlier.leg == leg && !self.has_twins.load(Relaxed) => {
+                (Novelty::Repeat, None)
+            }
+            Err(earlier) => (
+                Novelty::Copy,
+                self.note_copy(leg, is_compared.then_some(earlier.content == content), at),
+            ),
+        }
+    }
+
+    /// For packets without a sequence number, which are known by their content.
+    pub(super) fn admit_opaque(
+        &self,
+        packet: &[u8],
+        leg: u8,
+        at: Time,
+    ) -> (Novelty, Option<Concern>) {
+        let key = Key::hashed(foldhash::quality::FixedState::default().hash_one(packet));
+        match self
+            .recent
+            .find(key, at)
+            .map_or_else(|| self.recent.insert(key, Forwarded { leg, content: 0 }, at), Err)
+        {
+            Ok(is_crowded) => (Novelty::First, self.ask_to_grow(is_crowded)),
+            Err(earlier) => (
+                self.unless_twin(if earlier.leg == leg { Novelty::Repeat } else { Novelty::Copy }),
+                None,
+            ),
+        }
+    }
+
+    pub(super) fn unless_twin(&self, novelty: Novelty) -> Novelty {
+        if novelty == Novelty::Repeat && self.has_twins.load(Relaxed) {
+            Novelty::Copy
+        } else {
+            novelty
+        }
+    }
+
+    #[inline]
+    fn note_first(&self, leg: u8, is_crowded: bool) -> Option<Concern> {
+        self.share_of(leg).first.add(1);
+        self.lagging.store(self.lagging.load(Relaxed) & !(1 << leg), Relaxed);
+        if self.last_first.load(Relaxed) != leg {
+            self.last_first.store(leg, Relaxed);
+            let turns = (self.turns.load(Relaxed) + 1) % TURNS;
+            self.turns.store(turns, Relaxed);
+            if turns == 0 {
+                return Some(Concern::Disjoint);
+            }
+        }
+        self.ask_to_grow(is_crowded)
+    }
+
+    #[inline]
+    fn ask_to_grow(&self, is_crowded: bool) -> Option<Concern> {
+        (is_crowded && !self.asked_to_grow.swap(true, Relaxed)).then_some(Concern::Rate)
+    }
+
+    /// For when the control plane could not be told.
+    pub(super) fn ask_again(&self) {
+        self.asked_to_grow.store(false, Relaxed);
+    }
+
+    #[inline]
+    fn note_copy(&self, leg: u8, matches: Option<bool>, at: Time) -> Option<Concern> {
+        self.lagging.store(self.lagging.load(Relaxed) | 1 << leg, Relaxed);
+        self.turns.store(0, Relaxed);
+        self.last_copy.store(at.0, Relaxed);
+        let mismatches = if matches? { 0 } else { self.mismatches.load(Relaxed) + 1 };
+        self.mismatches.store(mismatches % MISMATCHES, Relaxed);
+        (mismatches == MISMATCHES).then_some(Concern::Mismatch)
+    }
+
+    /// Credits the legs that have already delivered what one leg turns out to have lost.
+    #[cold]
+    pub(super) fn credit_earlier(&self, sender: u32, gaps: Gaps, at: Time) {
+        let sequences = (0..gaps.missed.min(LONGEST_CREDIT))
+            .map(|offset| gaps.first_missed.wrapping_add(offset));
+        for forwarded in
+            sequences.filter_map(|sequence| self.recent.find(Key::rtp(sender, sequence), at))
+        {
+            self.credit(forwarded.leg);
+        }
+    }
+
+    /// Credits a leg with a packet that another had lost.
+    pub(super) fn credit(&self, leg: u8) {
+        self.share_of(leg).repaired.add(1);
+    }
+}

@@ -1,0 +1,131 @@
+//! The packets that a conversation has lately forwarded, and which leg each came from.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::Merge;
+use crate::forward::Time;
+
+const WAYS: usize = 4;
+/// 1,024 packets, which is voice for the whole of [`Merge::MEMORY`].
+const SLOW_SETS: usize = 256;
+/// 32,768 packets: half the sequence space.
+const FAST_SETS: usize = 8192;
+
+/// An entry is, from the top: 40 bits of tag, 8 of content, 4 of leg and 12 of a clock that counts
+/// in units of 134 ms.
+const TAG_MASK: u64 = !0 << 24;
+const CLOCK_SHIFT: u32 = 27;
+const CLOCK_MASK: u64 = (1 << 12) - 1;
+/// Another worker may have stored a slightly later packet.
+const CLOCK_SLACK: u64 = 2;
+const MEMORY: u64 = (Merge::MEMORY.as_nanos() as u64 >> CLOCK_SHIFT) + CLOCK_SLACK;
+
+/// What a packet is known by.
+#[derive(Clone, Copy)]
+pub(super) struct Key {
+    index: usize,
+    tag: u64,
+}
+
+impl Key {
+    /// Consecutive packets take consecutive sets, and the tag is exact.
+    #[inline]
+    pub(super) fn rtp(sender: u32, sequence: u16) -> Self {
+        let index = usize::from(sequence) + (sender.wrapping_mul(0x9e37_79b9) >> 16) as usize;
+        Self { index, tag: u64::from(sender) << 32 | u64::from(sequence >> 8) << 24 }
+    }
+
+    pub(super) fn hashed(hash: u64) -> Self {
+        Self { index: hash as usize, tag: hash & TAG_MASK }
+    }
+}
+
+/// The copy of a packet that was forwarded.
+#[derive(Clone, Copy)]
+pub(super) struct Forwarded {
+    pub leg: u8,
+    pub content: u8,
+}
+
+#[derive(Default)]
+#[repr(align(32))]
+struct Set([AtomicU64; WAYS]);
+
+impl Set {
+    #[inline]
+    fn load(&self) -> [u64; WAYS] {
+        self.0.each_ref().map(|entry| entry.load(Relaxed))
+    }
+}
+
+fn sets(count: usize) -> Box<[Set]> {
+    std::iter::repeat_with(Set::default).take(count).collect()
+}
+
+#[inline]
+fn age(entry: u64, at: Time) -> u64 {
+    if entry == 0 {
+        CLOCK_MASK + 1
+    } else {
+        ((at.0 >> CLOCK_SHIFT) + CLOCK_SLACK).wrapping_sub(entry) & CLOCK_MASK
+    }
+}
+
+#[inline]
+fn find_in(entries: &[u64; WAYS], key: Key, at: Time) -> Option<Forwarded> {
+    let entry =
+        entries.iter().find(|&&entry| entry & TAG_MASK == key.tag && age(entry, at) <= MEMORY)?;
+    Some(Forwarded { leg: (entry >> 12) as u8 & 15, content: (entry >> 16) as u8 })
+}
+
+pub(super) struct Recent {
+    slow: Box<[Set]>,
+    /// Takes over from `slow` once the control plane has allocated it.
+    fast: OnceLock<Box<[Set]>>,
+}
+
+impl Recent {
+    pub(super) fn new() -> Self {
+        Self { slow: sets(SLOW_SETS), fast: OnceLock::new() }
+    }
+
+    pub(super) fn grow(&self) {
+        self.fast.get_or_init(|| sets(FAST_SETS));
+    }
+
+    #[inline]
+    pub(super) fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
+        let fast =
+            self.fast.get().and_then(|sets| find_in(&sets[key.index % FAST_SETS].load(), key, at));
+        fast.or_else(|| find_in(&self.slow[key.index % SLOW_SETS].load(), key, at))
+    }
+
+    /// Records a packet that [`find`](Self::find) did not find, and says whether there is need to
+    /// [`grow`](Self::grow). It fails if a leg on another worker has just recorded it.
+    #[inline]
+    pub(super) fn insert(&self, key: Key, packet: Forwarded, at: Time) -> Result<bool, Forwarded> {
+        let fast = self.fast.get().map(|sets| &sets[key.index % FAST_SETS]);
+        let set = fast.unwrap_or(&self.slow[key.index % SLOW_SETS]);
+        let details = u64::from(packet.content) << 16
+            | u64::from(packet.leg) << 12
+            | at.0 >> CLOCK_SHIFT & CLOCK_MASK;
+        loop {
+            let entries = set.load();
+            if let Some(earlier) = find_in(&entries, key, at) {
+                return Err(earlier);
+            }
+            let ages = entries.map(|entry| age(entry, at));
+            let oldest = (1..WAYS)
+                .fold(0, |oldest, way| if ages[way] > ages[oldest] { way } else { oldest });
+            if set.0[oldest]
+                .compare_exchange(entries[oldest], (key.tag | details).max(1), Relaxed, Relaxed)
+                .is_ok()
+            {
+                return Ok(
+                    fast.is_none() && ages.iter().filter(|&&age| age <= MEMORY / 2).count() >= 2
+                );
+            }
+        }
+    }
+}
