@@ -1,0 +1,65 @@
+//! Captures of other people's compressors.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use mbsrelay::rohc::{Decompressor, Error, MAX_LARGE_CID, MAX_SMALL_CID};
+
+use super::decompress;
+
+fn folder() -> PathBuf {
+    PathBuf::from(std::env::var_os("MBSRELAY_CORPUS").expect("MBSRELAY_CORPUS")).join("data/rohc")
+}
+
+/// The times and contents, without Ethernet headers, of a little-endian pcap file.
+fn frames(path: &Path) -> Vec<(Duration, Vec<u8>)> {
+    let file = std::fs::read(path).unwrap();
+    let word = |at: usize| u32::from_le_bytes(file[at..at + 4].try_into().unwrap());
+    let link_header = if word(20) == 1 { 14 } else { 0 };
+    let (mut frames, mut at) = (Vec::new(), 24);
+    while at < file.len() {
+        let end = at + 16 + word(at + 8) as usize;
+        let time = Duration::new(word(at).into(), word(at + 4) * 1000);
+        frames.push((time, file[at + 16 + link_header..end].to_vec()));
+        at = end;
+    }
+    frames
+}
+
+#[test]
+#[ignore = "needs MBSRELAY_CORPUS"]
+fn every_capture_gives_its_source_byte_for_byte() {
+    let entries = |folder: &Path| folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let mut captures = 0;
+    for path in entries(&folder()).flat_map(|set| entries(&set)) {
+        let name = path.file_name().unwrap().to_str().unwrap();
+        if !name.starts_with("rohc_") {
+            continue;
+        }
+        let max_cid = if name.contains("largecid") { MAX_LARGE_CID } else { MAX_SMALL_CID };
+        let (source, both) = (frames(&path.with_file_name("source.pcap")), frames(&path));
+        assert_eq!(both.len(), 2 * source.len());
+        // Two channels take turns in each file. A clock that stands still must do no harm.
+        for (turn, has_clock) in [(0, true), (1, true), (0, false)] {
+            let mut channel = Decompressor::new(max_cid);
+            for (n, (time, frame)) in both.iter().skip(turn).step_by(2).enumerate() {
+                let now = if has_clock { *time } else { Duration::ZERO };
+                let packet = decompress(&mut channel, frame, now);
+                assert_eq!(packet.as_ref(), Ok(&source[n].1), "{path:?}, packet {n}");
+            }
+        }
+        captures += 1;
+    }
+    assert!(captures >= 17, "only {captures} captures");
+}
+
+#[test]
+#[ignore = "needs MBSRELAY_CORPUS"]
+fn the_ip_only_profile_is_unsupported_and_yields_nothing() {
+    let mut channel = Decompressor::new(MAX_SMALL_CID);
+    let results: Vec<_> = frames(&folder().join("p4-other-vendor/source_rohc.pcap"))
+        .iter()
+        .map(|(time, frame)| decompress(&mut channel, frame, *time))
+        .collect();
+    assert_eq!(results, vec![Err(Error::UnsupportedProfile(4)); 23]);
+}

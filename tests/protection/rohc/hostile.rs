@@ -1,0 +1,122 @@
+//! Frames that no compressor would send.
+
+use std::time::Duration;
+
+use mbsrelay::rohc::{Decompressor, Error};
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::packets::{Checksum, Ip, Packet, crc};
+use super::script::{NBO, Script};
+use super::{TICK, decompress};
+
+fn any_flow() -> impl Strategy<Value = u8> {
+    0..16u8
+}
+
+fn any_time() -> impl Strategy<Value = Duration> {
+    prop_oneof![Just(Duration::MAX), Just(TICK), any::<Duration>()]
+}
+
+fn start(flow: u8) -> Script {
+    let ip = if flow & 1 == 0 { Ip::v4(5) } else { Ip::v6() };
+    let outer = (flow & 2 != 0).then(|| Ip::v4(9));
+    let checksum = if flow & 4 == 0 { Checksum::Absent } else { Checksum::Right };
+    let mut script =
+        Script::start(Packet { outer, checksum, is_rtp: flow & 8 == 0, ..Packet::rtp(ip) }, NBO);
+    (0..2).for_each(|_| script.steady());
+    script
+}
+
+/// Noise, often behind the start of a UOR-2 with extension 3, and rich in small values.
+fn noise() -> impl Strategy<Value = Vec<u8>> {
+    let starts = vec![vec![], vec![0xc1, 0x03, 0x80, 0xcb], vec![0xc3, 0x80, 0xcb], vec![0xf8, 1]];
+    let octets = vec(prop_oneof![any::<u8>(), 0..3u8], 0..90);
+    (prop::sample::select(starts), octets).prop_map(|(start, rest)| [start, rest].concat())
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(1000))]
+
+    #[test]
+    fn an_ir_restores_the_flow_after_any_noise(flow in any_flow(), frames in vec(noise(), 1..30)) {
+        let mut script = start(flow);
+        frames.iter().for_each(|frame| _ = script.feed(frame));
+        script.refresh(0xfd);
+        script.steady();
+    }
+
+    #[test]
+    fn a_refused_frame_does_not_disturb_the_next_packet(flow in any_flow(), frame in noise()) {
+        let mut script = start(flow);
+        match script.feed(&frame) {
+            Ok(_) | Err(Error::Unconfirmed | Error::UnsupportedProfile(_)) => {}
+            Err(_) => script.steady(),
+        }
+    }
+
+    #[test]
+    fn any_clock_and_cid_limit_will_do(
+        flow in any_flow(),
+        max_cid in prop_oneof![0..20u16, any::<u16>()],
+        frames in vec((noise(), any_time()), 1..20),
+    ) {
+        let mut channel = Decompressor::new(max_cid);
+        let opening = start(flow).frames.into_iter().zip((0..).map(|n| TICK * n));
+        for (frame, now) in opening.chain(frames) {
+            if let Ok(packet) = decompress(&mut channel, &frame, now) {
+                prop_assert!(packet.len() <= 65535);
+            }
+        }
+    }
+
+    /// The CRC is made right for every length of header, so that altered chains are taken.
+    #[test]
+    fn altered_chains_with_a_good_crc_are_survived(
+        flow in any_flow(),
+        edits in vec((3..120usize, any::<u8>()), 1..4),
+        after in vec(noise(), 4),
+    ) {
+        let mut script = start(flow);
+        let mut frame = script.chains(0xfd);
+        frame.resize(120, 0);
+        edits.into_iter().for_each(|(at, octet)| frame[at] = octet);
+        let _ = (20..120).find(|&length| {
+            frame[2] = 0;
+            frame[2] = crc(8, &frame[..length]);
+            script.feed(&frame) != Err(Error::Crc)
+        });
+        after.iter().for_each(|frame| _ = script.feed(frame));
+        script.rtp_tail = "00 07 80a0 00";
+        script.refresh(0xfd);
+        script.steady();
+    }
+}
+
+#[test]
+fn a_cut_ir_is_refused_at_every_length() {
+    let mut script = start(3);
+    let frame = script.chains(0xfd);
+    for length in 1..frame.len() - script.packet.payload.len() {
+        assert_eq!(script.feed(&frame[..length]), Err(Error::Truncated));
+    }
+    script.steady();
+}
+
+#[test]
+fn a_packet_too_long_for_ip_is_refused() {
+    let frame = [vec![0x18], vec![0; 65535]].concat();
+    assert_eq!(start(0).feed(&frame), Err(Error::Malformed("packet length")));
+}
+
+#[test]
+fn old_list_items_make_way_for_new_ones() {
+    let mut script = start(1);
+    for index in 0..128u8 {
+        // One 1 KiB destination options header under each index.
+        let mut frame = vec![0xf8, 2, 0, 0, 64, 0x31, index, 0x80 | index, 60, 127];
+        frame.resize(frame.len() + 1022 + 4, 0);
+        frame[2] = crc(8, &frame);
+        assert_eq!(script.feed(&frame).map(|packet| packet.len()), Ok(40 + 1024 + 8));
+    }
+}

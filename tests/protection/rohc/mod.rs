@@ -1,0 +1,21 @@
+mod by_hand;
+mod corpus;
+mod hostile;
+mod loss;
+mod packets;
+mod round_trip;
+mod script;
+
+use std::time::Duration;
+
+use mbsrelay::rohc::{Decompressor, Error};
+
+/// The time between voice packets.
+const TICK: Duration = Duration::from_millis(20);
+
+fn decompress(channel: &mut Decompressor, frame: &[u8], now: Duration) -> Result<Vec<u8>, Error> {
+    let mut out = vec![0xaa];
+    let result = channel.decompress(frame, now, &mut out);
+    assert_eq!(result.is_err(), out.is_empty());
+    result.map(|()| out)
+}
