@@ -12,4 +12,4 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(rohc, wire);
+internal_modules!(rohc, srtp, wire);

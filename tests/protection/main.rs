@@ -1,6 +1,7 @@
 //! Compressed and protected bearers.
 
 mod rohc;
+mod srtp;
 
 use proptest::test_runner::{Config, RngSeed};
 

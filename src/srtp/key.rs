@@ -1,0 +1,206 @@
+//! Keys, their IDs, and the master keys that derive from them (RFC 3830 4.1.3, TS 33.180 F.1.3).
+
+use std::fmt;
+use std::sync::Arc;
+
+use aws_lc_rs::hmac;
+use zeroize::Zeroizing;
+
+use super::session::Session;
+use crate::wire::BearerId;
+
+const MASTER_KEY_CONSTANT: u32 = 0x2ad0_1c64;
+const MASTER_SALT_CONSTANT: u32 = 0x39a2_c14b;
+
+/// The ID of a key. It is no secret: every packet carries it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct KeyId(pub u32);
+
+/// What a key is for, by the top four bits of its ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Group media.
+    Gmk,
+    /// Multicast floor control in a call without a MuSiK.
+    Mkfc,
+    /// Subchannel control.
+    Mscck,
+    /// Multicast floor and transmission control.
+    Musik,
+    /// A tag that has no use on a bearer.
+    Other(u8),
+}
+
+impl KeyId {
+    pub fn purpose(self) -> Purpose {
+        match self.0 >> 28 {
+            0 => Purpose::Gmk,
+            4 => Purpose::Mkfc,
+            5 => Purpose::Mscck,
+            6 => Purpose::Musik,
+            tag => Purpose::Other(tag as u8),
+        }
+    }
+}
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}", self.0)
+    }
+}
+
+impl fmt::Debug for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// The name of a key in a keyring: its ID, and for one talker's master key that talker's GUK-ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Mki {
+    pub id: KeyId,
+    pub guk_id: Option<u32>,
+}
+
+impl Mki {
+    /// From four or eight octets.
+    pub fn from_octets(octets: &[u8]) -> Option<Self> {
+        let (&id, rest) = octets.split_first_chunk()?;
+        let guk_id = if rest.is_empty() { None } else { Some(rest.try_into().ok()?) };
+        Some(Self { id: KeyId(u32::from_be_bytes(id)), guk_id: guk_id.map(u32::from_be_bytes) })
+    }
+}
+
+impl From<KeyId> for Mki {
+    fn from(id: KeyId) -> Self {
+        Self { id, guk_id: None }
+    }
+}
+
+/// Why a key cannot be used. It never holds key material.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum KeyError {
+    #[error("`{field}` must be {expected}")]
+    Invalid { field: &'static str, expected: &'static str },
+    #[error("`{0}` is missing")]
+    Missing(&'static str),
+    #[error("`{0}` is given twice")]
+    Repeated(&'static str),
+    #[error("unknown field `{0}`")]
+    Unknown(String),
+    #[error("give `id` with either `master_key` and `master_salt`, or `key`, `rand` and `cs_id`")]
+    Form,
+}
+
+/// A key, ready for use. Clones share one copy, which is wiped when the last is dropped.
+#[derive(Clone)]
+pub struct Key {
+    mki: Mki,
+    bearers: Option<Arc<[BearerId]>>,
+    pub(super) secret: Arc<Secret>,
+}
+
+pub(super) enum Secret {
+    /// Every sender uses the same master key.
+    Shared(Session),
+    /// A GMK.
+    PerTalker(Source),
+}
+
+/// What master keys are derived from.
+pub(super) struct Source {
+    id: KeyId,
+    key: Zeroizing<Vec<u8>>,
+    rand: Zeroizing<Vec<u8>>,
+    cs_id: u8,
+}
+
+impl Key {
+    /// An SRTP master key and salt. Without a GUK-ID it serves every talker under its ID.
+    pub fn master(mki: impl Into<Mki>, key: &[u8], salt: &[u8]) -> Result<Self, KeyError> {
+        let invalid = |field, expected| KeyError::Invalid { field, expected };
+        let key = key.try_into().map_err(|_| invalid("master_key", "16 octets"))?;
+        let salt = salt.try_into().map_err(|_| invalid("master_salt", "12 octets"))?;
+        let secret = Arc::new(Secret::Shared(Session::new(key, salt)));
+        Ok(Self { mki: mki.into(), bearers: None, secret })
+    }
+
+    /// An MSCCK, MuSiK or GMK, with the RAND and CS-ID of the MIKEY message that delivered it.
+    pub fn derived(id: KeyId, key: &[u8], rand: &[u8], cs_id: u8) -> Result<Self, KeyError> {
+        if !matches!(key.len(), 16 | 32) {
+            return Err(KeyError::Invalid { field: "key", expected: "16 or 32 octets" });
+        }
+        if !(1..=255).contains(&rand.len()) {
+            return Err(KeyError::Invalid { field: "rand", expected: "1 to 255 octets" });
+        }
+        let source = Source { id, key: key.to_vec().into(), rand: rand.to_vec().into(), cs_id };
+        let secret = match id.purpose() {
+            Purpose::Gmk => Secret::PerTalker(source),
+            _ => Secret::Shared(source.session(id.0)),
+        };
+        Ok(Self { mki: id.into(), bearers: None, secret: Arc::new(secret) })
+    }
+
+    /// Confines an MSCCK, which otherwise covers every bearer.
+    pub fn for_bearers(self, bearers: Vec<BearerId>) -> Result<Self, KeyError> {
+        let invalid = |expected| Err(KeyError::Invalid { field: "bearers", expected });
+        match self.mki.id.purpose() {
+            _ if bearers.is_empty() => invalid("left out, or name at least one bearer"),
+            Purpose::Mscck => Ok(Self { bearers: Some(bearers.into()), ..self }),
+            _ => invalid("left out unless the key is an MSCCK, whose `id` starts with 5"),
+        }
+    }
+
+    pub fn mki(&self) -> Mki {
+        self.mki
+    }
+
+    /// The bearers that the key is confined to, if it is.
+    pub fn bearers(&self) -> Option<&[BearerId]> {
+        self.bearers.as_deref()
+    }
+
+    /// Whether this is an MSCCK for `bearer`.
+    pub fn covers(&self, bearer: &BearerId) -> bool {
+        self.mki.id.purpose() == Purpose::Mscck
+            && self.bearers().is_none_or(|all| all.iter().any(|one| one.names_same_bearer(bearer)))
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Key").field("id", &self.mki.id).finish_non_exhaustive()
+    }
+}
+
+impl Source {
+    fn mac(&self, parts: &[&[u8]]) -> hmac::Tag {
+        let mut context = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, &self.key));
+        parts.iter().for_each(|part| context.update(part));
+        context.sign()
+    }
+
+    /// The GUK-ID of the talker with this URI.
+    pub fn guk_id(&self, uri: &str) -> u32 {
+        let mac = self.mac(&[&[0x50], uri.as_bytes(), &(uri.len() as u16).to_be_bytes()]);
+        let salt = mac.as_ref().last_chunk().expect("SHA-256 gives 32 octets");
+        self.id.0 ^ (u32::from_be_bytes(*salt) & 0x0fff_ffff)
+    }
+
+    /// The session under a CSB-ID: a talker's GUK-ID for a GMK, and otherwise the key's own ID.
+    pub fn session(&self, csb_id: u32) -> Session {
+        Session::new(
+            &self.output(MASTER_KEY_CONSTANT, csb_id),
+            &self.output(MASTER_SALT_CONSTANT, csb_id),
+        )
+    }
+
+    /// MIKEY's PRF, for a key and an output of at most one block each.
+    fn output<const N: usize>(&self, constant: u32, csb_id: u32) -> Zeroizing<[u8; N]> {
+        let (constant, csb_id) = (constant.to_be_bytes(), csb_id.to_be_bytes());
+        let inner = self.mac(&[&constant, &[self.cs_id], &csb_id, &self.rand]);
+        let outer = self.mac(&[inner.as_ref(), &constant, &[self.cs_id], &csb_id, &self.rand]);
+        Zeroizing::new(*outer.as_ref().first_chunk().expect("SHA-256 gives 32 octets"))
+    }
+}

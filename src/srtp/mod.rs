@@ -1,0 +1,51 @@
+//! Keys, and SRTP and SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714, TS 33.180).
+//!
+//! ```text
+//! SRTP   RTP header | ciphertext | tag | GMK-ID | GUK-ID (optional) | ROC
+//! SRTCP  first 8 octets | ciphertext | tag | E bit and index | key ID
+//! ```
+//!
+//! - A [`Key`] comes from [`parse_keys_file`], from any serde format, or from its constructors.
+//! - The control plane holds a [`Keyring`]. A change makes a new one, which it hands to each
+//!   thread's [`Opener`] with [`Opener::set_keyring`]. A key is wiped once none of them has it.
+//! - [`srtcp_key_id`] tells protected control from clear without any key, and the ID's
+//!   [`Purpose`] tells subchannel control from floor control.
+//! - [`Opener::open_rtcp`] and [`Opener::open_rtp`] authenticate, check for replay and decrypt.
+//!   They pick the key by its ID alone and return that ID. Whether that key may speak for a bearer
+//!   is for the caller to ask, of [`Keyring::covers`] and [`Keyring::protects`].
+//! - [`Protector`] is the sending side, for the simulator.
+
+mod key;
+mod key_text;
+mod keyring;
+mod opener;
+mod protector;
+mod recent;
+mod replay;
+mod session;
+mod trailer;
+
+pub use key::{Key, KeyError, KeyId, Mki, Purpose};
+pub use key_text::{KeysFileError, parse_keys_file};
+pub use keyring::{Keyring, KeyringFull, MAX_KEYS};
+pub use opener::{MAX_STREAMS, Opener};
+pub use protector::{Protector, Talker};
+pub use trailer::srtcp_key_id;
+
+/// Why a protected packet is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// The ID is read from the end of the packet, unauthenticated. SRTP states no length, so a
+    /// packet that has lost its end comes here too, with an ID that means nothing.
+    #[error("no key has the ID {0}")]
+    UnknownKey(KeyId),
+    #[error("key {0} is a GMK, and neither the packet nor the caller names the talker")]
+    UnknownTalker(KeyId),
+    #[error("the authentication tag is wrong")]
+    Forged,
+    #[error("the packet is too short for its header and trailer")]
+    Cut,
+    /// Authentic, but seen before or too old to tell.
+    #[error("the packet is a replay")]
+    Replayed,
+}

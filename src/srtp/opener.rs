@@ -1,0 +1,189 @@
+//! Authenticating, checking for replay, and decrypting.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use foldhash::quality::RandomState;
+
+use super::key::Secret;
+use super::recent::Recent;
+use super::replay::Window;
+use super::session::{Session, rtcp_ssrc};
+use super::trailer::{self, E_BIT, TAG, pop_word};
+use super::{Error, KeyId, Keyring, Mki};
+use crate::wire::rtp;
+
+/// Senders whose replay state one opener keeps, for media and again for control. Past that, the
+/// longest silent are forgotten.
+pub const MAX_STREAMS: usize = 16_384;
+/// Talkers whose keys are kept derived.
+const MAX_TALKERS: usize = 4096;
+
+/// Over 8,000 packets: two seconds of video at 40 Mbit/s.
+type MediaWindow = Window<128>;
+type ControlWindow = Window<16>;
+
+/// The MKI is not authenticated, so a sender is known by the key itself. That also keeps its state
+/// when the key is installed again, and starts afresh when its ID gets another key.
+#[derive(PartialEq, Eq, Hash)]
+struct Sender {
+    scope: u64,
+    fingerprint: u64,
+    ssrc: u32,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum TalkerName {
+    GukId(u32),
+    /// A collision could only make a packet fail its tag.
+    UriHash(u64),
+}
+
+/// One thread's means of opening packets.
+///
+/// Each method takes a `scope`, any number that the caller gives to a bearer or leg. A packet is a
+/// replay only within its scope, since the same one may rightly arrive on two bearers. All packets
+/// of a scope must reach the same opener.
+///
+/// Each replaces `out` with the clear packet, or on an error empties it and changes nothing else.
+/// Only the first good packet of a sender allocates, as long as `out` has room.
+pub struct Opener {
+    keyring: Keyring,
+    talkers: Recent<(KeyId, TalkerName), Box<Session>>,
+    hasher: RandomState,
+    media: Recent<Sender, Box<MediaWindow>>,
+    control: Recent<Sender, ControlWindow>,
+}
+
+impl Opener {
+    pub fn new(keyring: Keyring) -> Self {
+        Self {
+            keyring,
+            talkers: Recent::new(MAX_TALKERS),
+            hasher: RandomState::default(),
+            media: Recent::new(MAX_STREAMS),
+            control: Recent::new(MAX_STREAMS),
+        }
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keyring
+    }
+
+    /// Changes keys, and wipes what was derived from those that have gone. Replay state stays.
+    pub fn set_keyring(&mut self, keyring: Keyring) {
+        self.talkers.retain(|&(id, _)| {
+            let both = self.keyring.get(id).zip(keyring.get(id));
+            both.is_some_and(|(old, new)| Arc::ptr_eq(&old.secret, &new.secret))
+        });
+        self.keyring = keyring;
+    }
+
+    /// Opens an SRTP packet. `talker` is the sender's URI if known, as from Floor Taken; it is used
+    /// only for a GMK when the packet carries no GUK-ID.
+    pub fn open_rtp(
+        &mut self,
+        scope: u64,
+        packet: &[u8],
+        talker: Option<&str>,
+        out: &mut Vec<u8>,
+    ) -> Result<KeyId, Error> {
+        out.clear();
+        self.try_rtp(scope, packet, talker, out).inspect_err(|_| out.clear())
+    }
+
+    /// Opens the SRTCP at the start of `datagram`, and moves `datagram` past it even on an error.
+    /// Call it until `datagram` is empty: that takes one call if the messages share a trailer, and
+    /// one for each if they are stacked with trailers, and perhaps keys, of their own.
+    pub fn open_rtcp(
+        &mut self,
+        scope: u64,
+        datagram: &mut &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<KeyId, Error> {
+        let all = std::mem::take(datagram);
+        let mut result = self.try_rtcp(scope, all, out);
+        if let Err(Error::Forged | Error::UnknownKey(_) | Error::UnknownTalker(_)) = result
+            && let Some(first) = trailer::first_length(all)
+            && first < all.len()
+            && trailer::is_stack(all)
+        {
+            *datagram = &all[first..];
+            result = self.try_rtcp(scope, &all[..first], out);
+        }
+        result.inspect_err(|_| out.clear())
+    }
+
+    #[inline]
+    fn try_rtp(
+        &mut self,
+        scope: u64,
+        packet: &[u8],
+        talker: Option<&str>,
+        out: &mut Vec<u8>,
+    ) -> Result<KeyId, Error> {
+        let header_length = rtp::header_length(packet).ok_or(Error::Cut)?;
+        let (header, mut with_short_mki) = packet.split_at(header_length);
+        let &[_, _, high, low, _, _, _, _, ssrc @ ..]: &[u8; rtp::FIXED_HEADER] =
+            header.first_chunk().ok_or(Error::Cut)?;
+        let ssrc = u32::from_be_bytes(ssrc);
+        // RFC 4771 mode RCCm3. The ROC is in the nonce, so a false one fails the tag.
+        let roc = pop_word(&mut with_short_mki).ok_or(Error::Cut)?;
+        let index = u64::from(roc) << 16 | u64::from(u16::from_be_bytes([high, low]));
+
+        let last = pop_word(&mut with_short_mki).ok_or(Error::Cut)?;
+        let mut with_long_mki = with_short_mki;
+        let before = pop_word(&mut with_long_mki).filter(|_| with_short_mki.len() >= TAG);
+        let long = Mki { id: KeyId(before.ok_or(Error::Cut)?), guk_id: Some(last) };
+        let ring = &self.keyring;
+        let (key, guk_id, sealed) = match ring.get(long).or_else(|| ring.get(long.id)) {
+            Some(key) => (key, long.guk_id, with_long_mki),
+            None => {
+                // A GUK-ID has the purpose tag of its GMK, which the end of a tag seldom has.
+                let is_long = long.id.purpose() == KeyId(last).purpose();
+                let unknown = Error::UnknownKey(if is_long { long.id } else { KeyId(last) });
+                (ring.get(KeyId(last)).ok_or(unknown)?, None, with_short_mki)
+            }
+        };
+
+        let id = key.mki().id;
+        let mut open = |session: &Session| {
+            session.rtp.open_rtp(ssrc, index, (header, sealed), out)?;
+            let sender = Sender { scope, fingerprint: session.fingerprint, ssrc };
+            self.media.try_with(sender, Box::default, |window| window.admit(index)).map(|()| id)
+        };
+        let source = match &*key.secret {
+            Secret::Shared(session) => return open(session),
+            Secret::PerTalker(source) => source,
+        };
+        let (name, uri) = match (guk_id, talker) {
+            (Some(guk_id), _) => (TalkerName::GukId(guk_id), ""),
+            (None, Some(uri)) => (TalkerName::UriHash(self.hasher.hash_one(uri)), uri),
+            (None, None) => return Err(Error::UnknownTalker(id)),
+        };
+        let derive = || Box::new(source.session(guk_id.unwrap_or_else(|| source.guk_id(uri))));
+        self.talkers.try_with((id, name), derive, |session| open(session))
+    }
+
+    fn try_rtcp(
+        &mut self,
+        scope: u64,
+        mut packet: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<KeyId, Error> {
+        out.clear();
+        if trailer::first_length(packet).is_none() || !packet.len().is_multiple_of(4) {
+            return Err(Error::Cut);
+        }
+        let ssrc = rtcp_ssrc(packet.first_chunk().ok_or(Error::Cut)?);
+        let id = KeyId(pop_word(&mut packet).ok_or(Error::Cut)?);
+        let word = pop_word(&mut packet).ok_or(Error::Cut)?;
+        let key = self.keyring.get(id).ok_or(Error::UnknownKey(id))?;
+        let Secret::Shared(session) = &*key.secret else { return Err(Error::UnknownTalker(id)) };
+
+        session.rtcp.open_rtcp(word, packet, out)?;
+        let sender = Sender { scope, fingerprint: session.fingerprint, ssrc };
+        let admit = |window: &mut ControlWindow| window.admit((word & !E_BIT).into());
+        self.control.try_with(sender, Window::default, admit).map(|()| id)
+    }
+}

@@ -1,0 +1,59 @@
+//! What can be read of a protected packet without a key.
+
+use super::KeyId;
+use crate::wire::app::{self, App, Protocol};
+
+pub const TAG: usize = 16;
+/// The octets of SRTCP that are never encrypted.
+pub const RTCP_HEADER: usize = 8;
+pub const E_BIT: u32 = 1 << 31;
+/// The tag, the index and the key ID.
+const RTCP_TRAILER: usize = TAG + 8;
+/// Opening a stack reads what is left of it once for each message, so its height is bounded.
+const MAX_STACKED: usize = 32;
+
+/// Takes the last word off `packet`.
+#[inline]
+pub fn pop_word(packet: &mut &[u8]) -> Option<u32> {
+    let (rest, word) = packet.split_last_chunk()?;
+    *packet = rest;
+    Some(u32::from_be_bytes(*word))
+}
+
+/// The length of the first RTCP packet in `datagram` and a trailer, if there is room for both.
+pub fn first_length(datagram: &[u8]) -> Option<usize> {
+    let stated = app::stated_length(datagram).filter(|&stated| stated >= RTCP_HEADER)?;
+    Some(stated + RTCP_TRAILER).filter(|&length| length <= datagram.len())
+}
+
+/// Whether `datagram` is exactly one or more RTCP packets, each with a trailer of its own.
+pub fn is_stack(mut datagram: &[u8]) -> bool {
+    for _ in 0..MAX_STACKED {
+        match first_length(datagram) {
+            Some(length) if length == datagram.len() => return true,
+            Some(length) => datagram = &datagram[length..],
+            None => break,
+        }
+    }
+    false
+}
+
+/// The key ID of a datagram that looks like SRTCP; of its first message if several are stacked.
+/// Clear RTCP, whose lengths add up to the datagram's, gives `None`.
+pub fn srtcp_key_id(datagram: &[u8]) -> Option<KeyId> {
+    let first = first_length(datagram).filter(|_| datagram.len().is_multiple_of(4))?;
+    let last_piece = app::pieces(datagram).last()?;
+    if app::stated_length(last_piece) == Some(last_piece.len()) {
+        return None;
+    }
+    if is_stack(datagram) {
+        return pop_word(&mut &datagram[..first]).map(KeyId);
+    }
+    // Several messages under one trailer. If they are encrypted no name is legible, and if they
+    // are not, their lengths lead up to the trailer.
+    let mut rest = datagram;
+    let (id, word) = (pop_word(&mut rest)?, pop_word(&mut rest)?);
+    let is_legible = App::parse(datagram).is_some_and(|app| app.name.protocol() != Protocol::Other);
+    let fits = if word & E_BIT != 0 { !is_legible } else { last_piece.len() == RTCP_TRAILER };
+    fits.then_some(KeyId(id))
+}
