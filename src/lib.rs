@@ -32,7 +32,11 @@ mod gateway;
 #[cfg(not(feature = "internals"))]
 mod net;
 #[cfg(not(feature = "internals"))]
+mod rohc;
+#[cfg(not(feature = "internals"))]
 mod sip;
+#[cfg(not(feature = "internals"))]
+mod srtp;
 #[cfg(not(feature = "internals"))]
 mod wire;
 
@@ -50,7 +54,7 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(capture, control, forward, gateway, net, sip, wire);
+internal_modules!(capture, control, forward, gateway, net, rohc, sip, srtp, wire);
 
 #[doc(hidden)]
 pub use cli::main;
