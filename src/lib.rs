@@ -32,7 +32,11 @@ mod gateway;
 #[cfg(not(feature = "internals"))]
 mod net;
 #[cfg(not(feature = "internals"))]
+mod rohc;
+#[cfg(not(feature = "internals"))]
 mod sip;
+#[cfg(not(feature = "internals"))]
+mod srtp;
 #[cfg(not(feature = "internals"))]
 mod wire;
 
@@ -50,17 +54,19 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(capture, control, forward, gateway, net, sip, wire);
+internal_modules!(capture, control, forward, gateway, net, rohc, sip, srtp, wire);
 
 #[doc(hidden)]
 pub use cli::main;
-pub use config::{Config, ConfigError, Http, PathChoice, Receive};
+pub use config::{Config, ConfigError, Http, PathChoice, Radio, Receive, Signalling, SipTransport};
+pub use control::signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use control::{
-    Bearer, BearerStatus, Conversation, ConversationStatus, EndReason, Event, Group, GroupStatus,
-    InterfaceName, LegStatus, Limits, Packets, Path, Refusal, RefusalKind, Sink, SinkAddress,
-    State, Talker,
+    Announced, Bearer, BearerStatus, Conversation, ConversationStatus, EndReason, Event, Group,
+    GroupStatus, InterfaceName, KeyMaterial, LegPackets, LegStatus, Limits, Origin, Packets, Path,
+    Refusal, RefusalKind, Rejection, Report, Reported, Sink, SinkAddress, State, Talker,
 };
 pub use forward::Flow;
-pub use gateway::{EventError, Events, Gateway, Handle, StartError};
+pub use gateway::{EventError, Events, Gateway, Handle, Received, StartError};
 pub use net::{Packet, PacketReceiver, RecvError};
+pub use wire::signalling::{Area, KeyScope, Mikey};
 pub use wire::{BearerId, GroupId, IdError, Service, System};

@@ -5,6 +5,7 @@ mod link;
 mod pcapng;
 mod reader;
 pub mod reassembly;
+pub mod sip;
 pub mod streams;
 mod writer;
 

@@ -6,13 +6,11 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use axum::body::Body;
-use axum::http::{Request, header};
-use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 
 use super::{Failure, table};
 use crate::config::Config;
+use crate::http::client;
 use crate::wire::text::printable;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -80,25 +78,15 @@ async fn get(
     path: &str,
     token: Option<&str>,
 ) -> Result<Vec<Value>, Box<dyn Error>> {
-    let stream = tokio::net::TcpStream::connect(address).await.map_err(|error| {
-        format!(
-            "{error}; is the gateway running? Use --address or --config if it listens elsewhere"
-        )
-    })?;
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    let mut request = Request::get(path).header(header::HOST, address.to_string());
-    if let Some(token) = token {
-        request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
-    }
-    let response = sender.send_request(request.body(Body::empty())?).await?;
-    match response.status().as_u16() {
-        200 => Ok(serde_json::from_slice(
-            &axum::body::to_bytes(Body::new(response.into_body()), MAX_ANSWER).await?,
-        )?),
+    let answer = client::get(address, path, token, MAX_ANSWER).await.map_err(|error| {
+        let hint = "; is the gateway running? Use --address or --config if it listens elsewhere";
+        format!("{error}{}", if error.is::<io::Error>() { hint } else { "" })
+    });
+    let (status, body) = answer?;
+    match status {
+        200 => Ok(serde_json::from_slice(&body)?),
         401 => Err("it needs its token; use --config, or set MBSRELAY_TOKEN".into()),
-        _ => Err(format!("it answered {}", response.status()).into()),
+        _ => Err(format!("it answered {status}").into()),
     }
 }
 
@@ -120,9 +108,33 @@ fn joined(list: &Value, key: &str, absent: &str) -> String {
 }
 
 fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io::Result<()> {
-    let keys = ["id", "state", "interface", "general_purpose", "conversations"];
+    let keys = [
+        "id",
+        "state",
+        "interface",
+        "general_purpose",
+        "conversations",
+        "origin",
+        "reception",
+        "quality",
+        "reported",
+    ];
     let rows = bearers.iter().map(|bearer| keys.map(|key| cell(&bearer[key])));
-    table::write(out, ["BEARER", "STATE", "INTERFACE", "GENERAL PURPOSE", "CONVERSATIONS"], rows)?;
+    table::write(
+        out,
+        [
+            "BEARER",
+            "STATE",
+            "INTERFACE",
+            "GENERAL PURPOSE",
+            "CONVERSATIONS",
+            "ORIGIN",
+            "RECEPTION",
+            "QUALITY",
+            "REPORTED",
+        ],
+        rows,
+    )?;
     writeln!(out)?;
     let rows = conversations.iter().map(|conversation| {
         let packets = &conversation["packets"];

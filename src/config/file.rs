@@ -109,7 +109,13 @@ impl Config {
             }
             _ => None,
         });
-        self.http.iter_mut().filter_map(|http| http.token_file.as_mut()).chain(sockets)
+        let files = [
+            self.state_dir.as_mut().filter(|folder| !folder.as_os_str().is_empty()),
+            self.http.as_mut().and_then(|http| http.token_file.as_mut()),
+            self.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),
+            self.radio.as_mut().and_then(|radio| radio.token_file.as_mut()),
+        ];
+        files.into_iter().flatten().chain(sockets)
     }
 }
 

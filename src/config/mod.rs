@@ -1,6 +1,7 @@
 //! The configuration: its keys, and the checks that need no host.
 
 mod file;
+mod signalling;
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -9,10 +10,12 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 pub use file::ConfigError;
+pub use signalling::{Radio, Signalling, SipTransport};
 
 use crate::control::spec::typed;
 use crate::control::{
-    Bearer, Control, Conversation, Event, Group, InterfaceName, Limits, Plane, Refusal, Sink,
+    Bearer, Control, Conversation, Event, Group, Identity, InterfaceName, Limits, Plane, Refusal,
+    Sink,
 };
 
 const MAX_WORKERS: usize = 64;
@@ -23,10 +26,16 @@ const MAX_LIMIT: usize = 1 << 20;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
+    /// A folder in which announcements and changes made at run time outlive the process.
+    pub state_dir: Option<PathBuf>,
     /// The API and metrics. Without it the library serves none, and `mbsrelay run` the default.
     pub http: Option<Http>,
     /// How packets are received.
     pub receive: Receive,
+    /// Who the device is, and where it speaks SIP.
+    pub signalling: Option<Signalling>,
+    /// A modem to ask about reception.
+    pub radio: Option<Radio>,
     /// How much the gateway will hold.
     pub limits: Limits,
     /// The `[[bearer]]` tables.
@@ -76,27 +85,45 @@ impl fmt::Debug for Http {
 impl Http {
     /// The token, from whichever key gives it.
     pub(crate) fn read_token(&self) -> Result<Option<String>, Refusal> {
-        let (key, token) = match (&self.token, &self.token_file) {
-            (None, None) => return Ok(None),
-            (Some(_), Some(_)) => {
-                return Err(Refusal::invalid("http.token_file", "give either this or `token`"));
-            }
-            (Some(token), None) => ("http.token", token.clone()),
-            (None, Some(path)) => {
-                let unreadable =
-                    |error: ConfigError| Refusal::invalid("http.token_file", error.to_string());
-                ("http.token_file", file::read_text(path).map_err(unreadable)?)
-            }
-        };
-        let token = token.trim();
-        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(Refusal::invalid(
-                key,
-                "give one word of printable ASCII, such as `openssl rand -hex 16` prints",
-            ));
-        }
-        Ok(Some(token.into()))
+        read_token("http", &self.token, &self.token_file)
     }
+}
+
+/// A value that is given under `key` or in the file under `key_file`, with the key that gave it.
+fn read_secret(
+    table: &str,
+    key: &str,
+    value: &Option<String>,
+    path: &Option<PathBuf>,
+) -> Result<Option<(String, String)>, Refusal> {
+    let file_key = format!("{table}.{key}_file");
+    match (value, path) {
+        (None, None) => Ok(None),
+        (Some(_), Some(_)) => {
+            Err(Refusal::invalid(file_key, format!("give either this or `{key}`")))
+        }
+        (Some(value), None) => Ok(Some((format!("{table}.{key}"), value.clone()))),
+        (None, Some(path)) => match file::read_text(path) {
+            Ok(text) => Ok(Some((file_key, text.trim_end_matches('\n').into()))),
+            Err(error) => Err(Refusal::invalid(file_key, error.to_string())),
+        },
+    }
+}
+
+fn read_token(
+    table: &str,
+    value: &Option<String>,
+    path: &Option<PathBuf>,
+) -> Result<Option<String>, Refusal> {
+    let Some((key, token)) = read_secret(table, "token", value, path)? else { return Ok(None) };
+    let token = token.trim();
+    if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(Refusal::invalid(
+            key,
+            "give one word of printable ASCII, such as `openssl rand -hex 16` prints",
+        ));
+    }
+    Ok(Some(token.into()))
 }
 
 /// The `[receive]` table.
@@ -186,7 +213,16 @@ impl Config {
             let reason = "the API can aim traffic anywhere; set `token` or `token_file`, or listen on 127.0.0.1";
             return Err(Refusal::invalid("http.listen", reason));
         }
+        if self.state_dir.as_ref().is_some_and(|folder| folder.as_os_str().is_empty()) {
+            return Err(Refusal::invalid("state_dir", "name a folder, or remove this key"));
+        }
+        self.signalling.iter().try_for_each(|signalling| signalling.agent().map(drop))?;
+        self.radio.iter().try_for_each(Radio::validate)?;
         self.apply(&mut Control::new(DryRun, self.receive.interface, self.limits), true)
+    }
+
+    pub(crate) fn identity(&self) -> Result<Identity, Refusal> {
+        self.signalling.as_ref().map_or(Ok(Identity::default()), Signalling::identity)
     }
 
     /// Enters the tables into an empty state machine. `strict` refuses a table that would undo

@@ -25,12 +25,7 @@ impl<P: Plane> Control<P> {
                     self.hear_floor(call, &message);
                 }
             }
-            Subject::FastMerge(call) => {
-                self.conversations
-                    .get(&call.group)
-                    .and_then(|live| live.merge.as_ref())
-                    .inspect(|merge| merge.grow());
-            }
+            Subject::Merge(call, concern) => self.look_into(call, *concern),
         }
         self.follow_signalling();
     }
@@ -80,7 +75,8 @@ impl<P: Plane> Control<P> {
         started.service = Some(mapping.service);
         started.control_ssrc = subchannel.control_ssrc.map(|ssrc| ssrc.0);
         // An announcement does not say which interface a media-only bearer is on.
-        if self.bearers.find(&bearer).is_none_or(|k| !k.is_configured && k.channels().count() == 0) {
+        if self.bearers.find(&bearer).is_none_or(|k| !k.is_configured && k.channels().count() == 0)
+        {
             started.interface =
                 arrival.interface.and_then(|id| self.interfaces.get(id)).map(|i| i.name);
         }

@@ -20,16 +20,6 @@ pub enum Origin {
     Conversation,
 }
 
-impl Origin {
-    pub(crate) fn label(self) -> &'static str {
-        match self {
-            Self::File => "file",
-            Self::Announcement => "announcement",
-            Self::Conversation => "conversation",
-        }
-    }
-}
-
 /// What the server was last told of a bearer's general purpose subchannel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -76,6 +66,7 @@ pub struct BearerStatus {
 }
 
 impl<P: Plane> Control<P> {
+    #[cfg(feature = "internals")]
     pub fn bearers(&self) -> Vec<BearerStatus> {
         self.bearer_ids().filter_map(|id| self.bearer(id)).collect()
     }

@@ -39,7 +39,14 @@ impl Subchannel {
 impl Known {
     pub(super) fn new(spec: Bearer, interface: Option<Interface>) -> Self {
         let (general_purpose, announced) = (None, Vec::new());
-        Self { spec, interface, general_purpose, is_configured: false, announced, is_receivable: true }
+        Self {
+            spec,
+            interface,
+            general_purpose,
+            is_configured: false,
+            announced,
+            is_receivable: true,
+        }
     }
 
     /// Its general purpose subchannels.
@@ -92,7 +99,11 @@ impl Bearers {
 
     /// The bearers that have a general purpose subchannel at this address.
     pub(super) fn at(&self, stream: Stream) -> impl Iterator<Item = &Known> {
-        self.by_general_purpose.get(&stream).into_iter().flatten().filter_map(|id| self.known.get(id))
+        self.by_general_purpose
+            .get(&stream)
+            .into_iter()
+            .flatten()
+            .filter_map(|id| self.known.get(id))
     }
 
     /// The bearers whose general purpose subchannel a packet arrived on.
@@ -153,7 +164,11 @@ impl<P: Plane> Control<P> {
             general_purpose = Some(channel);
         }
         let id = spec.id.clone();
-        self.bearers.put(Known { general_purpose, is_configured: true, ..Known::new(spec, interface) });
+        self.bearers.put(Known {
+            general_purpose,
+            is_configured: true,
+            ..Known::new(spec, interface)
+        });
         self.judge_receivable(&id);
         Ok(())
     }

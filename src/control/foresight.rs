@@ -1,19 +1,19 @@
 //! Which standing legs a change would end, so that the change can be saved before it is made.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::announced::goes_with;
 use super::conversation::Leg;
 use super::signalling::Plan;
 use super::{Control, Conversation, Plane, Refusal};
+use crate::forward::Stream;
 use crate::wire::{BearerId, GroupId};
 
 /// A leg from the file, the API or the library.
 pub struct StandingLeg {
     pub group: GroupId,
     pub bearer: Option<BearerId>,
-    pub media: SocketAddr,
+    pub media: Stream,
 }
 
 impl<P: Plane> Control<P> {
@@ -52,7 +52,7 @@ impl<P: Plane> Control<P> {
         let name = |leg: &Leg| StandingLeg {
             group: group.clone(),
             bearer: leg.layout.bearer.clone(),
-            media: leg.layout.media().into(),
+            media: leg.layout.media(),
         };
         legs.filter(|leg| leg.standing && chosen(leg)).map(name).collect()
     }

@@ -53,8 +53,10 @@ impl<P: Plane> Control<P> {
     pub(super) fn follow_formats(&mut self, live: &Live<P::Sinks>) {
         let is_stale = |leg: &Leg| {
             leg.layout.ports.iter().any(|(role, channel)| {
-                let (lookup, tick) =
-                    (self.table().lookup(channel.stream), self.binding(live, leg, *role, channel).tick);
+                let (lookup, tick) = (
+                    self.table().lookup(channel.stream),
+                    self.binding(live, leg, *role, channel).tick,
+                );
                 let mut bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
                 bindings.any(|b| std::sync::Arc::ptr_eq(&b.leg, &leg.shared) && b.tick != tick)
             })
@@ -72,7 +74,8 @@ impl<P: Plane> Control<P> {
         let is_via = |its: &&super::bearers::Subchannel| {
             its.joined().is_some_and(|channel| Some(channel.stream) == leg.mapped_via)
         };
-        let via = own.into_iter().chain(leg.mapped_via.into_iter().flat_map(|s| self.bearers.at(s)));
+        let via =
+            own.into_iter().chain(leg.mapped_via.into_iter().flat_map(|s| self.bearers.at(s)));
         let mut announced = (via.flat_map(|known| &known.announced).filter(is_via))
             .chain(own.into_iter().flat_map(|known| &known.announced))
             .map(|its| &its.announcement);

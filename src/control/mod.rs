@@ -13,6 +13,7 @@ mod event;
 mod foresight;
 mod formats;
 mod interface;
+mod merging;
 mod messages;
 mod refusal;
 pub mod signalling;
@@ -27,16 +28,15 @@ use std::sync::Arc;
 
 pub use announced::Identity;
 pub use bearer_status::{BearerStatus, Origin, Reported};
-pub use foresight::StandingLeg;
-pub use messages::{Announced, KeyMaterial, Rejection, Report};
 pub use event::{EndReason, Event, Talker};
+pub use foresight::StandingLeg;
 pub use interface::{Channel, Interface, InterfaceName};
+pub use merging::LegPackets;
+pub use messages::{Announced, KeyMaterial, Rejection, Report};
 pub use refusal::{Refusal, RefusalKind};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
-pub use status::{
-    Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State,
-};
+pub use status::{Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
 
 use self::announced::Signalling;
 use self::association::Lingering;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::conversation::{Leg, Live};
 use super::signalling::{Client, Mapping, Sample, Tally};
 use super::{Control, Plane};
-use crate::forward::{Meter, Time};
+use crate::forward::Time;
 use crate::wire::GroupId;
 
 /// Conversations read, or timers run, in one step.
@@ -28,10 +28,8 @@ pub(super) struct Watch {
     /// A sweep has been asked for on its account.
     is_swept: bool,
     tally: Tally,
-    /// The tally follows the leg's own meter rather than the conversation's.
-    is_own_meter: bool,
-    /// RTP packets of the whole conversation.
-    delivered: u64,
+    /// RTP packets of the whole conversation, if it has other legs.
+    delivered: Option<u64>,
     /// Since when someone has been talking with no RTP on this leg.
     starved_since: Option<Time>,
 }
@@ -60,11 +58,12 @@ enum Stage {
 impl<P: Plane> Control<P> {
     /// When [`attend`](Self::attend) next has something to do.
     pub fn attention_due(&self) -> Time {
-        match self.signalling.sweep.due {
+        let sweep = &self.signalling.sweep;
+        match sweep.due {
             _ if self.has_reports_to_publish() => self.now,
             // Timers wait for the sweep, or they would judge by old readings.
-            Some(due) => due,
-            None => self.timers_due(),
+            Some(due) if sweep.has_news => due,
+            due => due.unwrap_or(Time::NEVER).min(self.timers_due()),
         }
     }
 
@@ -74,13 +73,13 @@ impl<P: Plane> Control<P> {
         let sweep = &mut self.signalling.sweep;
         self.signalling.sweep.stage = match std::mem::take(&mut sweep.stage) {
             Stage::Resting => match sweep.due {
-                Some(due) if self.now < due => Stage::Resting,
-                Some(_) => {
+                Some(due) if due <= self.now => {
                     (sweep.due, sweep.legs, sweep.has_news) = (None, 0, false);
                     sweep.restates = std::mem::take(&mut sweep.restates_next);
                     self.read_meters(None)
                 }
-                None => self.run_timers(self.now),
+                Some(_) if sweep.has_news => Stage::Resting,
+                _ => self.run_timers(self.now),
             },
             Stage::Reading(last) => self.read_meters(last),
             Stage::Timers(until) => self.run_timers(until),
@@ -154,8 +153,9 @@ impl<P: Plane> Control<P> {
 
     /// Tells the client of those legs that have become wanted and joined, or have ceased to be.
     pub(super) fn watch_legs(&mut self, live: &mut Live<P::Sinks>) {
-        let (now, group) = (self.elapsed(), &live.call.group);
-        for leg in &mut live.legs {
+        for index in 0..live.legs.len() {
+            let (now, packets) = (self.elapsed(), live.leg_packets(&live.legs[index]));
+            let (group, leg) = (&live.call.group, &mut live.legs[index]);
             let Some(bearer) = leg.layout.bearer.clone() else { continue };
             let is_joined = live.subscribed.is_some()
                 && leg.channels().all(|channel| self.plane.fault(&channel).is_none());
@@ -171,7 +171,7 @@ impl<P: Plane> Control<P> {
             }
             leg.watch.told = told;
             leg.watch.starved_since = None;
-            leg.watch.follow(own_meter(&leg.shared, live.merge.is_some()), &live.call.meter);
+            leg.watch.tally.advance(packets.rtp, packets.lost);
             // One URI cannot stand for the calls of every group, so that of `*` is not used.
             let call = self.subscriptions.groups.get(group).and_then(|its| its.call.as_ref());
             let call = call.and_then(|call| call.parse().ok());
@@ -206,43 +206,28 @@ impl<P: Plane> Control<P> {
     }
 }
 
-fn own_meter(leg: &crate::forward::Leg, is_merged: bool) -> Option<&Meter> {
-    leg.meter.get().filter(|_| is_merged).map(|meter| &**meter)
-}
-
-impl Watch {
-    /// Counts from the present reading on.
-    fn follow(&mut self, own: Option<&Meter>, whole: &Meter) {
-        let reading = own.unwrap_or(whole).read();
-        self.tally.advance(reading.rtp, reading.lost);
-        self.is_own_meter = own.is_some();
-    }
-}
-
 /// Returns whether any leg had traffic or is timed.
-fn sample<S>(live: &mut Live<S>, client: &mut Client, now: Time) -> bool {
+fn sample<S: Clone>(live: &mut Live<S>, client: &mut Client, now: Time) -> bool {
     let mut has_news = false;
-    for Leg { layout, shared, watch, standing, .. } in &mut live.legs {
+    for index in 0..live.legs.len() {
+        let leg = &live.legs[index];
+        let packets = live.leg_packets(leg);
+        let delivered = live.merge.as_ref().map(|_| live.call.meter.read().rtp);
+        let heard = (!leg.standing).then(|| leg.shared.last_map().max(live.last_packet(leg)));
+        let Leg { layout, watch, .. } = &mut live.legs[index];
         let Some(bearer) = layout.bearer.as_ref().filter(|_| watch.told.is_some()) else {
             continue;
         };
-        let (own, whole) = (own_meter(shared, live.merge.is_some()), &*live.call.meter);
-        if watch.is_own_meter != own.is_some() {
-            watch.follow(own, whole);
-        }
-        let reading = own.unwrap_or(whole).read();
-        let delivered = own.map_or(reading.rtp, |_| whole.read().rtp);
-        let (received, lost) = watch.tally.advance(reading.rtp, reading.lost);
+        let (received, lost) = watch.tally.advance(packets.rtp, packets.lost);
         let is_talking = std::mem::replace(&mut watch.delivered, delivered) != delivered
             || !live.floor.talkers.is_empty();
         // Maps and floor control may come by another bearer than the media. While someone talks,
         // only media shows that this leg is received.
         watch.starved_since =
             (is_talking && received == 0).then(|| watch.starved_since.unwrap_or(now));
-        let heard = shared.last_map().max(reading.last_packet).filter(|_| !*standing);
-        let heard = heard.map(|at| at.min(watch.starved_since.unwrap_or(at)) - Time::START);
+        let heard = heard.flatten().map(|at| watch.starved_since.map_or(at, |since| since.min(at)));
         if received > 0 || heard.is_some() {
-            let sample = Sample { received, lost, heard };
+            let sample = Sample { received, lost, heard: heard.map(|at| at - Time::START) };
             client.sample(now - Time::START, &live.call.group, bearer, sample);
             has_news = true;
         }

@@ -20,8 +20,12 @@ impl Publisher {
         Self(broadcast::Sender::new(BACKLOG))
     }
 
+    pub(super) fn has_readers(&self) -> bool {
+        self.0.receiver_count() > 0
+    }
+
     pub(super) fn publish(&self, event: Event) {
-        if self.0.receiver_count() > 0 {
+        if self.has_readers() {
             // It fails only if the last reader has just gone.
             let _ = self.0.send(Some(Arc::new(event)));
         }

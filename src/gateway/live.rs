@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use tokio::sync::Notify;
+
 use super::events::Publisher;
 use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
@@ -18,6 +20,8 @@ pub(super) struct Live {
     pub memberships: Memberships,
     pub outlets: Outlets,
     pub events: Publisher,
+    /// Wakes the SIP thread.
+    pub reports_due: Arc<Notify>,
     pub fast: Option<FastPath>,
     /// Set as soon as the state machine that writes it exists.
     pub table: Option<Arc<Table<Sinks>>>,
@@ -42,6 +46,7 @@ impl Live {
             memberships: Memberships::new(interfaces),
             outlets: Outlets::default(),
             events: Publisher::new(),
+            reports_due: Arc::default(),
             fast,
             table: None,
             is_running: true,
@@ -163,6 +168,10 @@ impl Plane for Live {
         )
     }
 
+    fn reports_due(&mut self) {
+        self.reports_due.notify_one();
+    }
+
     fn event(&mut self, event: Event) {
         match &event {
             Event::Interface { interface, up } if self.join_warnings.allows() => {
@@ -177,6 +186,11 @@ impl Plane for Live {
             Event::PortsExhausted { .. } if self.air_warnings.allows() => {
                 tracing::warn!(
                     "a conversation has no port of its own; widen the range of group \"*\""
+                );
+            }
+            Event::LegsDiverged { .. } if self.air_warnings.allows() => {
+                tracing::warn!(
+                    "the legs of a conversation carry different content; only one is forwarded"
                 );
             }
             // Identities stay out of the log unless it is asked for them.

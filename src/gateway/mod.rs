@@ -1,28 +1,35 @@
 //! Wires the parts together, live or from a capture.
 
+mod agent;
+mod changes;
 mod events;
 mod fast_path;
 mod handle;
 mod live;
 mod log_limit;
+mod modem;
 pub mod replay;
+mod signalling;
+mod state;
 mod supervisor;
 
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Deref;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 pub use events::{EventError, Events};
 pub use handle::Handle;
 pub(crate) use handle::Snapshot;
+pub use signalling::Received;
 use tokio::sync::watch;
 
 use self::fast_path::FastPath;
 use self::handle::Shared;
 use self::live::Live;
-use crate::config::Config;
+use self::state::State;
+use crate::config::{Config, Radio, Signalling};
 use crate::control::{Control, Refusal};
 use crate::http;
 use crate::net::{self, Doorbell, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
@@ -59,14 +66,20 @@ fn no_kernel_path(reason: String) -> StartError {
 pub struct Gateway {
     handle: Handle,
     http_address: Option<SocketAddr>,
+    sip_address: Option<SocketAddr>,
     stop: watch::Sender<bool>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Gateway {
     /// Joins what the configuration lists. An interface that is missing is waited for.
-    pub fn start(config: Config) -> Result<Self, StartError> {
+    pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
+        let state = config.state_dir.clone().map(|folder| {
+            let action = format!("keep state in {}", folder.display());
+            State::open(&folder, &mut config).map_err(cannot(action))
+        });
+        let state = state.transpose()?;
         let server = config.http.as_ref().map(|http| {
             let token = http.read_token()?;
             http::Server::bind(http, token).map_err(cannot(format!("listen on {}", http.listen)))
@@ -77,7 +90,6 @@ impl Gateway {
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
         let interfaces = Arc::new(InterfaceIndexes::default());
         let plane = Live::new(&config.receive, interfaces.clone(), fast);
-        let events = plane.events.clone();
         let mut control = Control::new(plane, config.receive.interface, config.limits);
 
         control.plane.table = Some(control.table().clone());
@@ -97,18 +109,24 @@ impl Gateway {
             inboxes.push(inbox);
         }
         control.set_time(net::clock::now());
+        control.set_identity(config.identity()?);
         config.apply(&mut control, false)?;
+        state.iter().for_each(|state| state.restore(&mut control));
+        control.follow_signalling();
         if let Some(fault) = control.plane.fast.as_mut().and_then(FastPath::take_start_fault) {
             return Err(no_kernel_path(fault));
         }
 
         let mut gateway = Self {
-            handle: Handle(Arc::new(Shared { control: Mutex::new(control), doorbell, events })),
+            handle: Handle(Arc::new(Shared::new(control, doorbell, state))),
             http_address: server.as_ref().map(http::Server::address),
+            sip_address: None,
             stop: watch::Sender::new(false),
             threads: Vec::new(),
         };
         gateway.spawn("control", supervisor::run(gateway.handle.clone(), inboxes, links))?;
+        config.signalling.iter().try_for_each(|signalling| gateway.speak_sip(signalling))?;
+        config.radio.iter().try_for_each(|radio| gateway.poll_modem(radio))?;
         if let Some(server) = server {
             // A thread of its own, so that no request delays a Map.
             gateway.spawn("http", server.serve(gateway.handle.clone()))?;
@@ -121,9 +139,28 @@ impl Gateway {
         self.http_address
     }
 
+    /// Where SIP is received, which tells the port if the configuration gave 0.
+    pub fn sip_address(&self) -> Option<SocketAddr> {
+        self.sip_address
+    }
+
     /// A handle for other threads. It does not keep the gateway running.
     pub fn handle(&self) -> Handle {
         self.handle.clone()
+    }
+
+    fn speak_sip(&mut self, signalling: &Signalling) -> Result<(), StartError> {
+        let Some(setup) = signalling.agent()? else { return Ok(()) };
+        let (action, (bound, address)) =
+            (format!("listen for SIP on {}", setup.0.listen), mpsc::channel());
+        self.spawn("sip", agent::run(self.handle(), setup, bound))?;
+        let address = address.recv().map_err(io::Error::other).flatten();
+        self.sip_address = Some(address.map_err(cannot(action))?);
+        Ok(())
+    }
+
+    fn poll_modem(&mut self, radio: &Radio) -> Result<(), StartError> {
+        self.spawn("radio", modem::run(self.handle(), radio.clone(), radio.read_token()?))
     }
 
     fn spawn(
@@ -165,5 +202,7 @@ impl Drop for Gateway {
             let _ = thread.join();
         }
         self.handle.lock().plane.stop();
+        // Handles may live on, but the folder is free for the next gateway.
+        *self.handle.state() = None;
     }
 }

@@ -29,7 +29,7 @@ pub(super) async fn run(
     loop {
         let due = {
             let control = handle.lock();
-            control.deadline().min(control.plane.deadline())
+            control.deadline().min(control.plane.deadline()).min(control.attention_due())
         };
         let wake_at = due.max(timers_from).min(recheck_at);
         let mut changes = None;
@@ -40,6 +40,9 @@ pub(super) async fn run(
                 // Notices come first, or a stall would expire what they show to be alive.
                 apply_notices(&handle, &mut inboxes);
                 handle.lock().advance(now);
+                while handle.lock_after_others().attend() {
+                    apply_notices(&handle, &mut inboxes);
+                }
                 handle.lock().plane.look_for_listeners(false);
                 timers_from = now + TIMER_SPACING;
                 if now >= recheck_at {
@@ -58,6 +61,9 @@ pub(super) async fn run(
         }
         if let Some(changes) = changes {
             handle.lock().plane.refresh(&changes);
+            if changes.affects_links() {
+                handle.lock().recheck_joins(!changes.is_periodic());
+            }
         }
         if apply_notices(&handle, &mut inboxes) {
             handle.0.doorbell.ring();

@@ -94,7 +94,7 @@ pub(super) async fn end(
 }
 
 /// A JSON array, written as the client takes it.
-fn list<T: Serialize>(entries: impl Iterator<Item = T> + Send + 'static) -> Response {
+pub(super) fn list<T: Serialize>(entries: impl Iterator<Item = T> + Send + 'static) -> Response {
     let (mut entries, mut separator) = (Some(entries), "");
     let mut chunk = b"[".to_vec();
     let mut next_chunk = move || {

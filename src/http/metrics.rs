@@ -1,5 +1,6 @@
 //! The Prometheus metrics. A scrape reads the workers' counters and never touches their path.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use axum::extract::State;
@@ -9,12 +10,15 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
+use serde_json::json;
 
 use super::{Api, ApiError};
-use crate::control::{ConversationStatus, Path};
+use crate::control::{BearerStatus, ConversationStatus, LegPackets, Path, Reported};
 use crate::forward::{DropReason, PacketKind};
 use crate::gateway::Snapshot;
 use crate::net::OutletDrops;
+
+const AREAS_IN_LABEL: usize = 16;
 
 pub(super) async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
     let mut registry = Registry::with_prefix("mbsrelay");
@@ -77,7 +81,9 @@ impl Collector for Scrape {
         let mut families = Families(encoder);
         self.packets(&mut families)?;
         self.state(&mut families)?;
-        self.conversations(&mut families)
+        self.bearers(&mut families)?;
+        self.conversations(&mut families)?;
+        self.legs(&mut families)
     }
 }
 
@@ -207,6 +213,43 @@ impl Scrape {
         )
     }
 
+    fn bearers(&self, out: &mut Families<'_>) -> fmt::Result {
+        let text = |value: serde_json::Value| match value {
+            serde_json::Value::Null => String::new(),
+            value => value.as_str().map_or_else(|| value.to_string(), String::from),
+        };
+        let described = |status: &BearerStatus| {
+            let areas = status.areas.iter().take(AREAS_IN_LABEL).map(|area| text(json!(area)));
+            [
+                ("bearer", status.bearer.id.to_string()),
+                ("origin", text(json!(status.origin))),
+                ("service", text(json!(status.service))),
+                ("system", text(json!(status.system))),
+                ("qci", text(json!(status.qci))),
+                ("areas", areas.collect::<Vec<_>>().join(",")),
+            ]
+        };
+        let labels: Vec<_> = self.0.bearers.iter().map(described).collect();
+        let info = labels.iter().map(|all| (all.iter().map(|(k, v)| (*k, &**v)).collect(), 1.0));
+        out.add(Gauge, "bearer_info", "What is known of a bearer.", info)?;
+        let each = |value: fn(&BearerStatus) -> Option<u8>| {
+            (self.0.bearers.iter().zip(&labels)).filter_map(move |(status, [(key, id), ..])| {
+                Some((vec![(*key, id.as_str())], value(status)?.into()))
+            })
+        };
+        let help = "Reception quality, from 0 to 5.";
+        out.add(Gauge, "bearer_quality", help, each(|b| b.reception.quality))?;
+        let help = "1 if a bearer is received well.";
+        out.add(
+            Gauge,
+            "bearer_reception_good",
+            help,
+            each(|b| Some(b.reception.is_good().into())),
+        )?;
+        let listening = each(|b| Some((b.reported? == Reported::Listening).into()));
+        out.add(Gauge, "bearer_reported_listening", "What the server was last told.", listening)
+    }
+
     fn conversations(&self, out: &mut Families<'_>) -> fmt::Result {
         let each = |value: fn(&ConversationStatus) -> f64| {
             self.0
@@ -230,5 +273,40 @@ impl Scrape {
         out.add(Gauge, "conversation_lost_packets", help, each(|c| c.packets.lost as f64))?;
         let help = "Interarrival jitter of a conversation (RFC 3550).";
         out.add(Gauge, "conversation_jitter_seconds", help, each(|c| c.packets.jitter_seconds))
+    }
+
+    fn legs(&self, out: &mut Families<'_>) -> fmt::Result {
+        // A group's voice and video may be on one bearer, and must not give one series twice.
+        let mut legs = BTreeMap::<_, LegPackets>::new();
+        for status in &self.0.conversations {
+            for leg in &status.legs {
+                let bearer = leg.bearer.as_ref().map_or("unicast".into(), ToString::to_string);
+                let sum = legs.entry((status.group.as_str(), bearer)).or_default();
+                *sum = *sum + leg.packets;
+            }
+        }
+        let each = |value: fn(&LegPackets) -> u64| {
+            legs.iter().map(move |((group, bearer), leg)| {
+                (vec![("group", *group), ("bearer", bearer.as_str())], value(leg) as f64)
+            })
+        };
+        out.add(
+            Counter,
+            "leg_first_packets",
+            "RTP packets that a leg delivered before any other.",
+            each(|leg| leg.first),
+        )?;
+        out.add(
+            Counter,
+            "leg_repaired_packets",
+            "Those of them that another leg had lost.",
+            each(|leg| leg.repaired),
+        )?;
+        out.add(
+            Gauge,
+            "leg_lost_packets",
+            "Sequence numbers that never arrived on a leg.",
+            each(|leg| leg.lost),
+        )
     }
 }

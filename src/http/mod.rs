@@ -2,9 +2,11 @@
 
 mod access;
 mod api;
+pub(crate) mod client;
 mod error;
 mod events;
 mod metrics;
+mod signalling;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -13,7 +15,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::StatusCode;
-use axum::routing::get;
+use axum::routing::{get, post};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::sync::Semaphore;
@@ -97,6 +99,11 @@ fn routes() -> Router<Api> {
         .route("/v1/bearers", get(api::bearers))
         .route("/v1/groups", get(api::groups).post(api::subscribe).delete(api::unsubscribe))
         .route("/v1/conversations", get(api::conversations).post(api::start).delete(api::end))
+        .route("/v1/conversations/{group}/sdp", get(signalling::sdp))
+        .route("/v1/announcements", post(signalling::announce))
+        .route("/v1/reports", get(signalling::reports))
+        .route("/v1/key-downloads/{id}", post(signalling::answer_key_download))
+        .route("/v1/radio", get(signalling::radio).put(signalling::set_radio))
         .route("/v1/events", get(events::events))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "path", "there is no such route"))
         .method_not_allowed_fallback(async || {

@@ -117,7 +117,11 @@ impl Client {
         Ok(())
     }
 
-    pub fn radio(&mut self, now: Duration, update: &RadioUpdate) -> Result<(), crate::control::Refusal> {
+    pub fn radio(
+        &mut self,
+        now: Duration,
+        update: &RadioUpdate,
+    ) -> Result<(), crate::control::Refusal> {
         self.air.check(update)?;
         for (id, news) in &update.bearers {
             self.air.apply(now, id, *news);

@@ -42,8 +42,8 @@ mod store;
 mod timers;
 
 pub use calls::{Mapping, Sample, Tally};
-pub(super) use names::NameIndex;
 pub use client::{Client, Event, Settings};
+pub(super) use names::NameIndex;
 pub use radio::{RadioBearer, RadioUpdate};
 pub use reception::{Impairment, Reception, quality_of_loss};
 pub use reporter::{Outcome, Ticket};

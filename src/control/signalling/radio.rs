@@ -86,7 +86,10 @@ pub struct Air {
 impl Air {
     pub fn check(&self, update: &RadioUpdate) -> Result<(), Refusal> {
         if let Some((id, _)) = update.bearers.iter().find(|(_, news)| news.quality > Some(BEST)) {
-            return Err(Refusal::invalid(format!("bearers.{id}.quality"), "write a number from 0 to 5"));
+            return Err(Refusal::invalid(
+                format!("bearers.{id}.quality"),
+                "write a number from 0 to 5",
+            ));
         }
         if update.service_areas.as_ref().is_some_and(|areas| areas.len() > MAX_AREAS) {
             return Err(Refusal::invalid("service_areas", format!("give at most {MAX_AREAS}")));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::history::Entry;
 use crate::capture::streams::Stream;
 use crate::forward::Call;
 use crate::wire::GroupId;
@@ -23,6 +24,9 @@ pub struct Report {
     pub unlisted_stream_packets: u64,
     pub conversations: Vec<ConversationReport>,
     pub unlisted_conversations: u64,
+    pub timeline: Vec<Entry>,
+    /// Entries beyond the number that is listed.
+    pub unlisted_timeline: u64,
     pub forwarded: u64,
     pub consumed: u64,
     pub dropped: BTreeMap<&'static str, u64>,

@@ -1,0 +1,175 @@
+//! The `[signalling]` and `[radio]` tables.
+
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use super::{read_secret, read_token};
+use crate::control::signalling::Settings;
+use crate::control::spec::typed;
+use crate::control::{Identity, InterfaceName, Refusal};
+use crate::sip;
+use crate::wire::signalling::{InvalidUri, Transport, Uri};
+
+/// The `[signalling]` table. Without `listen` the gateway speaks no SIP itself.
+#[derive(Clone, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Signalling {
+    /// Where SIP arrives, on UDP and TCP.
+    #[serde(deserialize_with = "typed::optional")]
+    pub listen: Option<SocketAddr>,
+    /// Where reports are sent.
+    #[serde(deserialize_with = "typed::optional")]
+    pub proxy: Option<SocketAddr>,
+    /// The only hosts whose messages are believed; by default the proxy.
+    pub peers: Vec<IpAddr>,
+    /// How reports are sent.
+    pub transport: SipTransport,
+    /// The MC service ID, for reports on an announcement that names none.
+    pub user: Option<String>,
+    /// The sender of reports; by default `user`.
+    pub public_identity: Option<String>,
+    /// For digest authentication.
+    pub username: Option<String>,
+    /// For digest authentication.
+    pub password: Option<String>,
+    /// A file that holds the password.
+    pub password_file: Option<PathBuf>,
+}
+
+impl fmt::Debug for Signalling {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Signalling").field("listen", &self.listen).finish_non_exhaustive()
+    }
+}
+
+/// The values of `transport` in [`Signalling`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum SipTransport {
+    /// UDP up to 1300 bytes; above that TCP, or UDP if the proxy takes no TCP.
+    #[default]
+    Auto,
+    /// UDP only.
+    Udp,
+    /// TCP only.
+    Tcp,
+}
+
+fn invalid(key: &str, reason: impl Into<String>) -> Refusal {
+    Refusal::invalid(key, reason).within("signalling")
+}
+
+impl Signalling {
+    pub(crate) fn peers(&self) -> Vec<IpAddr> {
+        let proxy = self.proxy.filter(|_| self.peers.is_empty()).map(|proxy| proxy.ip());
+        self.peers.iter().copied().chain(proxy).map(|peer| peer.to_canonical()).collect()
+    }
+
+    pub(crate) fn identity(&self) -> Result<Identity, Refusal> {
+        let uri = |key, text: &Option<String>| {
+            let uri = text.as_deref().map(str::parse::<Uri>).transpose();
+            uri.map_err(|error: InvalidUri| invalid(key, error.to_string()))
+        };
+        let (user, public) =
+            (uri("user", &self.user)?, uri("public_identity", &self.public_identity)?);
+        Ok(Identity {
+            public_identity: public.or(user.clone().filter(|_| self.listen.is_some())),
+            client: Settings { user, seed: RandomState::new().hash_one(()) },
+            plane_sends_reports: self.listen.is_some(),
+        })
+    }
+
+    /// What the SIP thread needs, if there is to be one. It checks the whole table.
+    pub(crate) fn agent(&self) -> Result<Option<(sip::Settings, sip::Route)>, Refusal> {
+        let (identity, credentials) = (self.identity()?, self.credentials()?);
+        let is_host = |ip: &IpAddr| !ip.is_multicast() && !ip.to_canonical().is_unspecified();
+        if let Some(index) = self.peers.iter().position(|peer| !is_host(peer)) {
+            return Err(invalid(&format!("peers[{index}]"), "give the address of one host"));
+        }
+        let (listen, proxy) = match (self.listen, self.proxy) {
+            (None, None) => return Ok(None),
+            (Some(listen), Some(proxy)) => (listen, proxy),
+            (Some(_), None) => return Err(invalid("proxy", "add this key, or remove `listen`")),
+            (None, Some(_)) => return Err(invalid("listen", "add this key, or remove `proxy`")),
+        };
+        let faults = [
+            ("listen", listen.ip().is_multicast(), "give an address of this host"),
+            ("proxy", !is_host(&proxy.ip()) || proxy.port() == 0, "give one host and its port"),
+            ("proxy", proxy.is_ipv4() != listen.is_ipv4(), "use the same IP version as `listen`"),
+            ("proxy", proxy == listen, "this is the gateway's own address; give the proxy's"),
+            ("public_identity", identity.public_identity.is_none(), "add this key, or `user`"),
+        ];
+        if let Some((key, _, reason)) = faults.into_iter().find(|fault| fault.1) {
+            return Err(invalid(key, reason));
+        }
+        let transport = match self.transport {
+            SipTransport::Auto => None,
+            SipTransport::Udp => Some(Transport::Udp),
+            SipTransport::Tcp => Some(Transport::Tcp),
+        };
+        let route = sip::Route { transport, credentials, ..sip::Route::new(proxy) };
+        Ok(Some((sip::Settings::new(listen, self.peers()), route)))
+    }
+
+    fn credentials(&self) -> Result<Option<sip::Credentials>, Refusal> {
+        let password = read_secret("signalling", "password", &self.password, &self.password_file)?;
+        match (self.username.clone(), password) {
+            (None, None) => Ok(None),
+            (Some(username), Some((_, password))) => {
+                Ok(Some(sip::Credentials { username, password }))
+            }
+            (None, Some(_)) => Err(invalid("username", "add this key, or remove the password")),
+            (Some(_), None) => Err(invalid("password", "add this key or `password_file`")),
+        }
+    }
+}
+
+/// The `[radio]` table: an rt-mbms-modem to poll.
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Radio {
+    /// Where its REST interface listens.
+    #[serde(deserialize_with = "typed::required")]
+    pub modem: SocketAddr,
+    /// The modem speaks only for the bearers on this interface; by default for all on LTE.
+    pub interface: Option<InterfaceName>,
+    /// The pause between polls.
+    pub interval_ms: u64,
+    /// Its API key.
+    pub token: Option<String>,
+    /// A file that holds the API key.
+    pub token_file: Option<PathBuf>,
+}
+
+impl Default for Radio {
+    fn default() -> Self {
+        let modem = (Ipv4Addr::LOCALHOST, 3010).into();
+        Self { modem, interface: None, interval_ms: 1000, token: None, token_file: None }
+    }
+}
+
+impl fmt::Debug for Radio {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Radio").field("modem", &self.modem).finish_non_exhaustive()
+    }
+}
+
+impl Radio {
+    pub(crate) fn read_token(&self) -> Result<Option<String>, Refusal> {
+        read_token("radio", &self.token, &self.token_file)
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Refusal> {
+        if !(50..=60_000).contains(&self.interval_ms) {
+            return Err(Refusal::invalid("radio.interval_ms", "give a value from 50 to 60000"));
+        }
+        self.read_token().map(drop)
+    }
+}

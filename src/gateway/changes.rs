@@ -1,0 +1,113 @@
+//! Changes that outlive the process. Each is checked, saved and then made, one at a time, and the
+//! state machine is not locked while the disk is waited for.
+
+use std::sync::{MutexGuard, PoisonError};
+
+use super::Handle;
+use super::live::Live;
+use super::state::{Edit, State};
+use crate::control::{Control, Conversation, Group, Refusal, RefusalKind, Rejection};
+use crate::wire::signalling::Announcements;
+use crate::wire::{BearerId, GroupId};
+
+impl Handle {
+    /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
+    pub fn subscribe(&self, group: Group) -> Result<(), Refusal> {
+        self.change_for_good(
+            |_, control| control.validate_group(&group).map(|()| vec![State::subscribing(&group)]),
+            |control| control.subscribe(group.clone()),
+        )
+    }
+
+    /// Stops forwarding a group.
+    pub fn unsubscribe(&self, id: &GroupId) -> Result<(), Refusal> {
+        self.change_for_good(
+            |state, _| Ok(vec![state.unsubscribing(id)]),
+            |control| control.unsubscribe(id),
+        )
+    }
+
+    /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
+    /// group's leg on the same stream.
+    pub fn start_conversation(&self, conversation: &Conversation) -> Result<(), Refusal> {
+        self.change_for_good(
+            |state, control| state.starting(control, conversation),
+            |control| control.start(conversation),
+        )
+    }
+
+    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
+    pub fn end_conversation(
+        &self,
+        group: &GroupId,
+        bearer: Option<&BearerId>,
+    ) -> Result<(), Refusal> {
+        self.change_for_good(
+            |state, control| Ok(state.ending(control, group, bearer)),
+            |control| control.end(group, bearer),
+        )
+    }
+
+    pub(super) fn store_announcements(&self, message: &Announcements) -> Result<(), Rejection> {
+        let unavailable = |refusal: Refusal| Rejection::new(503, refusal.to_string());
+        let mut state = self.state();
+        let plan = self.running().map_err(unavailable)?.prepare_announcements(message)?;
+        for note in &plan.notes {
+            self.warn(format_args!("{note}"));
+        }
+        if let Some(state) = &mut *state {
+            let edits = state.announcing(&self.lock_after_others(), &plan);
+            self.save(state, edits).map_err(unavailable)?;
+        }
+        self.running().map_err(unavailable)?.commit_announcements(plan)?;
+        while self.running().map_err(unavailable)?.apply_announcement() {}
+        self.0.doorbell.ring();
+        Ok(())
+    }
+
+    /// A change that is not saved.
+    pub(super) fn change(
+        &self,
+        change: impl FnOnce(&mut Control<Live>) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let mut control = self.running()?;
+        change(&mut control)?;
+        control.follow_signalling();
+        drop(control);
+        // The change may have brought the next deadline forward.
+        self.0.doorbell.ring();
+        Ok(())
+    }
+
+    fn change_for_good(
+        &self,
+        edits: impl FnOnce(&State, &mut Control<Live>) -> Result<Vec<Edit>, Refusal>,
+        change: impl FnOnce(&mut Control<Live>) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let mut state = self.state();
+        let Some(state) = &mut *state else { return self.change(change) };
+        let edits = edits(state, &mut *self.running()?)?;
+        let undo = self.save(state, edits)?;
+        match self.change(change) {
+            // It was saved but not in force, as after an Unmap, and now it is gone for good.
+            Err(refusal) if refusal.kind == RefusalKind::NotFound && !undo.is_empty() => Ok(()),
+            // The air got in first.
+            Err(refusal) => self.save(state, undo).and(Err(refusal)),
+            Ok(()) => Ok(()),
+        }
+    }
+
+    fn save(&self, state: &mut State, edits: Vec<Edit>) -> Result<Vec<Edit>, Refusal> {
+        state.save(edits).inspect_err(|refusal| self.warn(format_args!("{refusal}")))
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, Option<State>> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn running(&self) -> Result<MutexGuard<'_, Control<Live>>, Refusal> {
+        let stopped =
+            || Refusal::new(RefusalKind::Unavailable, "gateway", "the gateway has stopped");
+        Some(self.lock_after_others()).filter(|c| c.plane.is_running).ok_or_else(stopped)
+    }
+}

@@ -1,0 +1,103 @@
+//! The routes for a client that owns the SIP stack, for the radio and for players.
+
+use axum::Json;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Api;
+use super::api::list;
+use super::error::{ApiError, Bounded, JsonBody, Parameters};
+use crate::control::Rejection;
+use crate::control::signalling::RadioUpdate;
+use crate::wire::GroupId;
+use crate::wire::signalling::{Incoming, Uri};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Sender {
+    psi: Option<Uri>,
+}
+
+pub(super) async fn announce(
+    State(api): State<Api>,
+    Parameters(Sender { psi }): Parameters<Sender>,
+    headers: HeaderMap,
+    Bounded(body): Bounded,
+) -> Result<Json<Value>, ApiError> {
+    let stated = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let stated = stated.unwrap_or_default();
+    let name = stated.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    // Anything else is taken for `message/sip`: `curl --data-binary` states another type.
+    let incoming = if name.starts_with("multipart/") || name.ends_with("+xml") {
+        Incoming::from_body(stated, &body, psi)
+    } else {
+        Incoming::from_sip(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&body))
+    };
+    let parts = api.gateway.await_key(incoming.map_err(Rejection::from)?).await?;
+    api.gateway.receive(parts).map(drop)?;
+    Ok(Json(json!({"sip_status": 200})))
+}
+
+pub(super) async fn reports(State(api): State<Api>) -> Response {
+    list(api.gateway.reports().into_iter())
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct KeyAnswer {
+    status: u16,
+    warning: Option<String>,
+}
+
+pub(super) async fn answer_key_download(
+    State(api): State<Api>,
+    id: Result<Path<u64>, PathRejection>,
+    JsonBody(answer): JsonBody<KeyAnswer>,
+) -> Result<StatusCode, ApiError> {
+    api.gateway.answer_key_download(
+        segment("id", id)?,
+        answer.status,
+        answer.warning.as_deref(),
+    )?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn radio(State(api): State<Api>) -> Json<RadioUpdate> {
+    Json(api.gateway.radio())
+}
+
+pub(super) async fn set_radio(
+    State(api): State<Api>,
+    JsonBody(update): JsonBody<RadioUpdate>,
+) -> Result<StatusCode, ApiError> {
+    api.gateway.set_radio(&update)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhichSink {
+    sink: Option<String>,
+}
+
+pub(super) async fn sdp(
+    State(api): State<Api>,
+    group: Result<Path<GroupId>, PathRejection>,
+    Parameters(which): Parameters<WhichSink>,
+) -> Result<impl IntoResponse, ApiError> {
+    let sink = which.sink.map_or(Ok(0), |index| index.parse()).map_err(|_| {
+        ApiError::new(StatusCode::BAD_REQUEST, "sink", "give the sink's place, counted from 0")
+    })?;
+    let sdp = api.gateway.sdp(&segment("group", group)?, sink)?;
+    Ok(([(header::CONTENT_TYPE, "application/sdp")], sdp))
+}
+
+fn segment<T>(field: &str, path: Result<Path<T>, PathRejection>) -> Result<T, ApiError> {
+    let refused =
+        |error: PathRejection| ApiError::new(StatusCode::BAD_REQUEST, field, error.body_text());
+    path.map(|Path(value)| value).map_err(refused)
+}
