@@ -1,11 +1,19 @@
 //! Announcements, reports and their SIP transport.
 
+#[path = "../support/air.rs"]
+mod air;
+#[path = "../live/harness/mod.rs"]
+#[allow(unused, reason = "these tests need only a part")]
+mod harness;
+
 mod bad_input;
 mod endpoint;
+mod gateway;
 mod properties;
 mod quality;
 mod reports;
 mod samples;
+mod sipp;
 mod store;
 mod support;
 mod tolerance;

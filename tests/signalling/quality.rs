@@ -9,22 +9,24 @@ use crate::support::*;
 struct Talk {
     device: Device,
     bearer: &'static str,
-    totals: Sample,
+    /// Received and lost.
+    totals: (u64, u64),
+    tally: Tally,
 }
 
 impl Talk {
     fn on(bearer: &'static str) -> Self {
         let mut device = Device::after(&["01"]);
         device.start("g", bearer).reports();
-        Self { device, bearer, totals: Sample::default() }
+        Self { device, bearer, totals: (0, 0), tally: Tally::default() }
     }
 
     fn run(&mut self, seconds: u64, per_cent_lost: u64) -> &mut Device {
         for tick in 0..seconds * 4 {
             let lost = (per_cent_lost + tick % 4) / 4;
-            self.totals.received += 25 - lost;
-            self.totals.lost += lost;
-            self.device.sample("g", self.bearer, self.totals).wait(250);
+            self.totals = (self.totals.0 + 25 - lost, self.totals.1 + lost);
+            let (received, lost) = self.tally.advance(self.totals.0, self.totals.1);
+            self.device.sample("g", self.bearer, Sample { received, lost, heard: None }).wait(250);
         }
         &mut self.device
     }
@@ -39,7 +41,7 @@ fn verdicts(device: &mut Device) -> Vec<Option<Impairment>> {
 }
 
 fn media_now(device: &mut Device) -> &mut Device {
-    let sample = Sample { last_media: Some(device.now), ..Sample::default() };
+    let sample = Sample { heard: Some(device.now), ..Sample::default() };
     device.sample("g", A2, sample)
 }
 
@@ -85,9 +87,9 @@ fn an_idle_bearer_is_good_and_needs_no_timer() {
 fn counters_that_restart_or_fall_are_not_loss() {
     let mut talk = Talk::on(A2);
     talk.run(30, 5);
-    talk.totals.lost -= 20;
+    talk.totals.1 -= 20;
     says!(talk.run(3, 0));
-    talk.totals = Sample::default();
+    talk.totals = (0, 0);
     says!(talk.run(3, 0));
 }
 
@@ -171,12 +173,13 @@ fn a_bad_radio_update_changes_nothing() {
     let mut device = Device::after(&["01"]);
     let json = format!(r#"{{"service_areas": [], "bearers": {{"{A1}": {{"quality": 6}}}}}}"#);
     let result = device.client.radio(device.now, &serde_json::from_str(&json).unwrap());
-    assert_eq!(result, Err(RadioError::Quality(id(A1))));
-    let bearer = RadioBearer { quality: Some(0), suspending: None };
-    let bearers = (0..20_000).map(|n| (id(&format!("{n:06x}")), bearer)).collect();
-    let result = device.client.radio(device.now, &RadioUpdate { service_areas: None, bearers });
-    assert_eq!(result, Err(RadioError::TooManyBearers));
-    assert_eq!((device.client.service_areas(), device.client.next_deadline()), (None, None));
+    assert_eq!(result.unwrap_err().field, format!("bearers.{A1}.quality"));
+    let mut update = RadioUpdate::default();
+    update.bearers = (0..20_000).map(|n| (id(&format!("{n:06x}")), Default::default())).collect();
+    let result = device.client.radio(device.now, &update);
+    assert_eq!(result.unwrap_err().kind, mbsrelay::RefusalKind::Limit);
+    assert_eq!(device.client.radio_input(), RadioUpdate::default());
+    assert_eq!(device.client.next_deadline(), None);
     assert_eq!(device.events(), []);
     assert!(serde_json::from_str::<RadioUpdate>(r#"{"service_areas": [65536]}"#).is_err());
 }

@@ -152,8 +152,11 @@ fn sample_07_uses_mcvideo_names() {
     assert_eq!(stored.gpms, gpms("239.192.50.1:40500", None));
     let media: Vec<_> = stored.catalogue.0.iter().map(|line| &*line.media).collect();
     assert_eq!(media, ["video", "audio", "application", "application"]);
-    assert_eq!(stored.catalogue.playable(None).unwrap().formats[0].clock_rate, Some(90_000));
-    assert_eq!(stored.catalogue.playable(Some(2)).unwrap().media, "audio");
+    assert_eq!(
+        stored.catalogue.playable(None, "video").unwrap().formats[0].clock_rate,
+        Some(90_000)
+    );
+    assert_eq!(stored.catalogue.playable(Some(2), "video").unwrap().media, "audio");
 }
 
 #[test]

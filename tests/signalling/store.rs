@@ -10,7 +10,8 @@ fn a_plan_can_be_saved_before_it_takes_effect_and_restored() {
     let mut device = Device::after(&["01", "04", "05", "07", "08", "09"]);
     let before = device.ids();
     let plan = device.client.prepare(&announcements(fixture("06"))).unwrap();
-    let saved = serde_json::to_string(&device.client.stored_after(&plan)).unwrap();
+    let after = device.client.announcements().chain(plan.changes().filter_map(|(_, new)| new));
+    let saved = serde_json::to_string(&after.collect::<Vec<_>>()).unwrap();
     assert_eq!((device.ids(), device.events()), (before, vec![]));
     assert!(!saved.contains("ARoFAVoX") && saved.contains(&0x5a17_c3e1.to_string()));
     device.client.commit(device.now, plan).unwrap();
@@ -39,7 +40,7 @@ fn a_saved_subchannel_that_is_not_multicast_is_refused() {
 #[test]
 fn a_repeat_changes_nothing_and_a_stale_plan_is_refused() {
     let mut device = Device::after(&["01"]);
-    assert!(!device.client.prepare(&announcements(fixture("01"))).unwrap().changes_store());
+    assert_eq!(device.client.prepare(&announcements(fixture("01"))).unwrap().changes().count(), 0);
     let stale = device.client.prepare(&announcements(fixture("02"))).unwrap();
     device.receive(fixture("03"));
     assert_eq!(device.client.commit(device.now, stale), Err(Refusal::Overtaken));

@@ -150,7 +150,7 @@ impl Device {
         let end = self.now + Duration::from_millis(milliseconds);
         while let Some(deadline) = self.client.next_deadline().filter(|&deadline| deadline <= end) {
             self.now = self.now.max(deadline);
-            self.client.advance(self.now);
+            while self.client.advance(self.now, 1) {}
             assert!(self.client.next_deadline().is_none_or(|next| next > self.now));
         }
         self.now = end;

@@ -89,7 +89,8 @@ fn mvdata_is_accepted_and_echoed_in_any_mix() {
         let mut edits: Vec<_> = (0..5).filter(|&n| is_edited(n)).map(|n| names[n]).collect();
         edits.extend(is_edited(1).then_some(("</mvdata-mbs", "</mcdata-mbs")));
         let body = Device::default().receive(edited("08", &edits)).reports()[0].body();
-        let text = format!("{:?}{}", body.report_headers(), String::from_utf8_lossy(&body.bytes));
+        let text =
+            format!("{:?}{}", body.report_headers(None), String::from_utf8_lossy(&body.bytes));
         for (index, (original, other)) in names.into_iter().enumerate() {
             assert!(text.contains(if is_edited(index) { other } else { original }), "{mix} {text}");
         }

@@ -1,8 +1,8 @@
 //! What other people's software makes of ours.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::time::Duration;
 
 use mbsrelay::sip::{Credentials, Route};
@@ -11,6 +11,7 @@ use mbsrelay::wire::signalling::*;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use crate::endpoint::{listener, report, settings};
+use crate::sipp::{Sipp, respond};
 use crate::support::*;
 use crate::writing::{bytes, dialects, requests};
 
@@ -91,94 +92,9 @@ async fn tshark_finds_nothing_malformed() {
     assert_eq!(matching("_ws.malformed || _ws.expert.severity >= warning"), "");
 }
 
-/// One SIPp call on loopback, ended with the test.
-struct Sipp {
-    child: Child,
-    address: SocketAddr,
-    folder: tempfile::TempDir,
-}
-
-impl Sipp {
-    fn start(steps: &str, transport: Transport, remote: Option<SocketAddr>) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let scenario =
-            format!("<?xml version=\"1.0\"?>\n<scenario name=\"test\">\n{steps}</scenario>\n");
-        std::fs::write(folder.path().join("scenario.xml"), scenario).unwrap();
-        let free = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-        let address = free.local_addr().unwrap();
-        drop(free);
-        let child = Command::new("sipp")
-            .args([
-                "-sf",
-                "scenario.xml",
-                "-m",
-                "1",
-                "-timeout",
-                "20s",
-                "-timeout_error",
-                "-nostdin",
-            ])
-            .args([
-                "-i",
-                "127.0.0.1",
-                "-ci",
-                "127.0.0.1",
-                "-bind_local",
-                "-p",
-                &address.port().to_string(),
-            ])
-            .args(["-t", if transport == Transport::Udp { "u1" } else { "t1" }])
-            .args(remote.map(|remote| remote.to_string()))
-            .current_dir(&folder)
-            .stdout(Stdio::null())
-            .stderr(std::fs::File::create(folder.path().join("errors")).unwrap())
-            .spawn()
-            .unwrap();
-        Self { child, address, folder }
-    }
-
-    async fn succeeds(mut self) {
-        while self.child.try_wait().unwrap().is_none() {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        let errors = std::fs::read_to_string(self.folder.path().join("errors")).unwrap();
-        assert!(self.child.wait().unwrap().success(), "{errors}");
-    }
-}
-
-impl Drop for Sipp {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
-
-#[tokio::test]
-#[ignore = "needs SIPp"]
-async fn sipp_announces_over_udp_and_tcp() {
-    let request = fixture("01")
-        .replace("\r\n", "\n")
-        .replace(
-            "TCP 192.0.2.10:5060;branch=z9hG4bK407a1c238fef1d",
-            "[transport] [local_ip]:[local_port];branch=[branch]",
-        )
-        .replace("0aa0c04e7c57aea86484@mcptt.example.org", "[call_id]")
-        .replace("Length: 1539", "Length: [len]");
-    let steps = format!("<send><![CDATA[\n{request}]]></send>\n<recv response=\"200\"/>\n");
-    for transport in [Transport::Udp, Transport::Tcp] {
-        let (endpoint, mut handled) = listener(settings()).await;
-        Sipp::start(&steps, transport, Some(endpoint.local_addr())).succeeds().await;
-        assert_eq!(announcements(handled.try_recv().unwrap()), announcements(fixture("01")));
-    }
-}
-
 #[tokio::test]
 #[ignore = "needs SIPp"]
 async fn sipp_verifies_the_digest_of_a_report() {
-    let respond = |status: &str| {
-        let copied = "[last_Via:]\n[last_From:]\n[last_To:];tag=1\n[last_Call-ID:]\n[last_CSeq:]";
-        format!("<send><![CDATA[\nSIP/2.0 {status}\n{copied}\nContent-Length: 0\n\n]]></send>\n")
-    };
     let steps = [
         "<recv request=\"MESSAGE\"/>\n",
         &respond("401 Who\nWWW-Authenticate: Digest realm=\"ims\", nonce=\"47eb\", qop=\"auth\""),
@@ -209,6 +125,6 @@ async fn sipp_verifies_the_digest_of_a_report() {
             }
         }
         assert_eq!(status.unwrap(), expected);
-        sipp.succeeds().await;
+        sipp.succeeds();
     }
 }

@@ -110,9 +110,9 @@ fn every_request_reads_back_in_every_dialect() {
 #[test]
 fn a_player_gets_the_announced_format_at_the_sink() {
     let catalogue = announcements(fixture("01")).catalogue.unwrap();
-    let line = catalogue.playable(Some(2)).unwrap();
+    let line = catalogue.playable(Some(2), "audio").unwrap();
     assert_eq!(
-        player_sdp("engine\r\nm=video", "[::1]:5004".parse().unwrap(), line),
+        player_sdp("engine\r\nm=video", &[("[::1]:5004".parse().unwrap(), line)]),
         "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=engine  m=video\r\nt=0 0\r\nm=audio 5004 RTP/AVP 97\r\n\
          c=IN IP6 ::1\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 mode-change-capability=2;max-red=0\r\n"
     );
