@@ -1,0 +1,60 @@
+//! The system calls of the harness.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::process::Child;
+
+use libc::c_int;
+
+#[track_caller]
+fn check(result: c_int, call: &str) {
+    assert!(result >= 0, "{call}: {}", io::Error::last_os_error());
+}
+
+/// Moves the calling thread, and what it starts from now on, to a new network namespace.
+pub fn unshare_network() {
+    // SAFETY: the call takes no pointers.
+    check(unsafe { libc::unshare(libc::CLONE_NEWNET) }, "unshare");
+}
+
+pub fn enter_network(namespace: &File) {
+    // SAFETY: the call takes no pointers.
+    check(unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) }, "setns");
+}
+
+pub fn signal(child: &Child, signal: c_int) {
+    // SAFETY: the call takes no pointers.
+    check(unsafe { libc::kill(child.id() as _, signal) }, "kill");
+}
+
+/// Returns once every thread of the child has stopped.
+pub fn stop(child: &Child) {
+    signal(child, libc::SIGSTOP);
+    let mut status = 0;
+    // SAFETY: `status` is writable.
+    check(unsafe { libc::waitpid(child.id() as _, &mut status, libc::WUNTRACED) }, "waitpid");
+    assert!(libc::WIFSTOPPED(status), "the process ended");
+}
+
+/// Goes past `rmem_max`, which only root may.
+pub fn force_receive_buffer(socket: &impl AsRawFd, bytes: c_int) -> bool {
+    let (value, length) = ((&raw const bytes).cast(), size_of::<c_int>() as _);
+    // SAFETY: the kernel only reads `length` octets, which is the size of `bytes`.
+    unsafe {
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, value, length)
+            == 0
+    }
+}
+
+/// A TUN device that lasts as long as the file.
+pub fn open_tun(name: &str) -> File {
+    let file = File::options().read(true).write(true).open("/dev/net/tun").unwrap();
+    // SAFETY: an `ifreq` holds only integers and raw pointers.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as _);
+    request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as _;
+    // SAFETY: the request takes an `ifreq`.
+    check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) }, "TUNSETIFF");
+    file
+}
