@@ -4,6 +4,11 @@
 mod air;
 mod harness;
 
+mod api;
 mod associations;
+mod commands;
 mod delivery;
+mod library;
 mod receiving;
+mod replay;
+mod sinks;

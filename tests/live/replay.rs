@@ -1,0 +1,215 @@
+//! `mbsrelay replay`.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use mbsrelay::capture::{Format, Reader, Writer};
+use mbsrelay::wire::ip;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::air::*;
+use crate::harness::*;
+
+/// One datagram every 20 ms.
+fn capture(datagrams: impl IntoIterator<Item = (&'static str, Vec<u8>)>) -> Vec<u8> {
+    let mut writer = Writer::new(Vec::new(), Format::Pcap).unwrap();
+    for (index, (to, datagram)) in (0..).zip(datagrams) {
+        let mut packet = Vec::new();
+        ip::write_udp(address("192.0.2.1:40000"), address(to), &datagram, &mut packet).unwrap();
+        writer.write(Duration::from_millis(1_700_000_000_000 + 20 * index), &packet).unwrap();
+    }
+    writer.finish().unwrap()
+}
+
+/// What is forwarded of [`call`].
+fn forwarded() -> Vec<Vec<u8>> {
+    [vec![taken(SERVER, 7)], speech(7, 0..5), speech(7, 7..10)].concat()
+}
+
+fn call() -> Vec<u8> {
+    let map = Map::new(ENGINE, MEDIA);
+    let on_media = forwarded().into_iter().chain([map.unmap(), rtp(7, 10)]).map(|d| (MEDIA, d));
+    capture([(GENERAL_PURPOSE, map.bytes())].into_iter().chain(on_media))
+}
+
+/// A folder that holds `call.pcap`.
+struct Folder(TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        let folder = Self(tempfile::tempdir().unwrap());
+        folder.write("call.pcap", call());
+        folder
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::write(self.path(name), content).unwrap();
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = mbsrelay(["replay"].into_iter().chain(arguments.split(' ')));
+        command.current_dir(&self.0);
+        command
+    }
+
+    fn replay(&self, arguments: &str) -> Finished {
+        run_to_end(&mut self.command(arguments))
+    }
+}
+
+/// The values of some keys, of each entry of a list.
+fn columns(list: &Value, keys: &[&str]) -> Value {
+    let row = |entry: &Value| keys.iter().map(|&key| entry[key].clone()).collect::<Value>();
+    list.as_array().unwrap().iter().map(row).collect()
+}
+
+#[test]
+fn the_report_has_streams_conversations_and_drops() {
+    let report = Folder::new().replay("call.pcap --json").json();
+    assert_eq!(
+        [&report["frames"], &report["udp"], &report["dropped"]["unassociated"]],
+        [12, 12, 1]
+    );
+    assert_eq!(
+        columns(
+            &report["streams"],
+            &["destination", "ssrc", "packets", "lost", "duplicates", "late"]
+        ),
+        json!([[MEDIA, 7, 9, 2, 0, 0]])
+    );
+    assert_eq!(
+        columns(&report["conversations"], &["group", "rtp", "floor", "lost"]),
+        json!([[ENGINE, 8, 1, 2]])
+    );
+    let tables = Folder::new().replay("call.pcap").exits(0).stdout;
+    let row: Vec<_> = tables.lines().last().unwrap().split_whitespace().collect();
+    assert_eq!(row, [ENGINE, "1", "8", "1", "0", "2"]);
+}
+
+#[test]
+fn standard_input_and_gzip_give_the_same_report() {
+    let folder = Folder::new();
+    let mut zipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    zipped.write_all(&call()).unwrap();
+    folder.write("zipped", zipped.finish().unwrap());
+    let expected = folder.replay("call.pcap --json").json();
+    assert_eq!(folder.replay("zipped --json").json(), expected);
+    for name in ["call.pcap", "zipped"] {
+        let input = File::open(folder.path(name)).unwrap();
+        assert_eq!(run_to_end(folder.command("- --json").stdin(input)).json(), expected);
+    }
+}
+
+#[test]
+fn a_cut_file_gives_what_came_before_and_a_warning() {
+    let (folder, whole) = (Folder::new(), call());
+    folder.write("cut.pcap", &whole[..whole.len() - 5]);
+    let finished = folder.replay("cut.pcap --json");
+    assert!(finished.stderr.contains("warning: cut.pcap: the capture is cut off"));
+    assert_eq!(finished.json()["frames"], 11);
+}
+
+#[test]
+fn what_cannot_be_replayed_is_named() {
+    let folder = Folder::new();
+    folder.write("notes.txt", "These are not the packets of any capture.");
+    for (arguments, code, reason) in [
+        ("notes.txt", 1, "notes.txt: not a pcap"),
+        ("absent.pcap", 1, "absent.pcap: No such file"),
+        ("call.pcap --out notes.txt", 1, "cannot write notes.txt"),
+        ("call.pcap --config notes.txt", 2, "notes.txt:1"),
+        ("call.pcap --send", 2, "--config"),
+        ("call.pcap --write-ip ./call.pcap", 2, "would overwrite the capture"),
+    ] {
+        let finished = folder.replay(arguments).exits(code);
+        assert!(finished.stderr.contains(reason) && finished.stdout.is_empty(), "{finished:?}");
+    }
+}
+
+#[test]
+fn out_writes_each_conversation_under_a_harmless_name() {
+    let folder = Folder::new();
+    folder.replay("call.pcap --out calls").exits(0);
+    let file = File::open(folder.path("calls/sip_engine-7@example.org.pcap")).unwrap();
+    let (mut reader, mut written) = (Reader::new(file).unwrap(), Vec::new());
+    while let Some(frame) = reader.next_frame().unwrap() {
+        let Ok(ip::Packet::Udp(udp)) = ip::parse(frame.data) else { panic!("not UDP") };
+        written.push(udp.payload.to_vec());
+    }
+    assert_eq!(written, forwarded());
+
+    let turn = |group| [(GENERAL_PURPOSE, Map::new(group, MEDIA).bytes()), (MEDIA, rtp(7, 0))];
+    folder.write("odd.pcap", capture(["../a", "a/b", "a_B"].into_iter().flat_map(turn)));
+    folder.replay("odd.pcap --out odd").exits(0);
+    assert_eq!(fs::read_dir(folder.path("odd")).unwrap().count(), 3);
+}
+
+#[test]
+fn write_ip_saves_the_packets_as_read() {
+    let folder = Folder::new();
+    folder.replay("call.pcap --write-ip copy.pcap").exits(0);
+    assert_eq!(fs::read(folder.path("copy.pcap")).unwrap(), call());
+}
+
+#[test]
+fn only_send_delivers_and_no_faster_than_recorded() {
+    let (folder, sink) = (Folder::new(), Listener::loopback());
+    let bearer = format!("[[bearer]]\nid = '{BEARER}'\ngeneral_purpose = '{GENERAL_PURPOSE}'\n");
+    folder.write("gateway.toml", bearer + "interface = 'wwan0'\n" + &group(ENGINE, &[&sink]));
+    assert_eq!(folder.replay("call.pcap --config gateway.toml --json").json()["forwarded"], 9);
+    sink.assert_quiet();
+
+    let start = Instant::now();
+    folder.replay("call.pcap --config gateway.toml --send").exits(0);
+    assert!(start.elapsed() >= Duration::from_millis(8 * 20));
+    sink.expect(&forwarded());
+}
+
+fn corpus(name: &str) -> PathBuf {
+    let root = std::env::var_os("MBSRELAY_CORPUS").expect("MBSRELAY_CORPUS names the corpus");
+    PathBuf::from(root).join("data").join(name)
+}
+
+#[test]
+#[ignore = "needs MBSRELAY_CORPUS"]
+fn every_datagram_of_the_corpus_is_accounted_for() {
+    let folders =
+        ["rtp", "multicast", "containers"].map(|name| fs::read_dir(corpus(name)).unwrap());
+    for file in folders.into_iter().flatten().map(|entry| entry.unwrap().path()) {
+        let report = run_to_end(mbsrelay(["replay", "--json"]).arg(&file)).json();
+        let counts = report["dropped"].as_object().unwrap().values();
+        let counts = counts.chain([&report["forwarded"], &report["consumed"]]);
+        assert_eq!(report["udp"], counts.map(|n| n.as_u64().unwrap()).sum::<u64>(), "{file:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs MBSRELAY_CORPUS and tshark"]
+fn two_groups_with_one_port_and_ssrc_are_two_conversations_or_two_legs() {
+    let (folder, file) = (Folder::new(), corpus("multicast/two-groups-same-port-same-ssrc.pcap"));
+    let replay = |second: &str| {
+        let first = conversation(ENGINE, "239.1.2.1:6000") + &format!("bearer = '{BEARER}'\n");
+        let second = conversation(second, "239.1.2.2:6000") + &format!("bearer = '{OTHER_BEARER}'");
+        folder.write("gateway.toml", group("*", &[]) + &first + &second);
+        run_to_end(folder.command("--json --config gateway.toml").arg(&file)).json()
+    };
+    let figures = |report: &Value| columns(&report["conversations"], &["rtp", "lost"]);
+    assert_eq!(figures(&replay(LADDER)), json!([[189, 11], [185, 5]]));
+
+    let fields = ["-d", "udp.port==6000,rtp", "-T", "fields", "-e", "rtp.seq", "-r"];
+    let listing = run_to_end(Command::new("tshark").args(fields).arg(&file)).exits(0).stdout;
+    let seen: std::collections::BTreeSet<usize> =
+        listing.lines().map(|n| n.parse().unwrap()).collect();
+    let missing = seen.last().unwrap() + 1 - seen.first().unwrap() - seen.len();
+    let merged = replay(ENGINE);
+    assert_eq!(figures(&merged), json!([[seen.len(), missing]]));
+    assert_eq!(merged["dropped"]["duplicate"], 374 - seen.len());
+}
