@@ -134,18 +134,7 @@ impl<S> Forwarder<S> {
         if !self.hold.is_empty() && self.talker_serial != self.table.talker_serial() {
             self.review_hold(self.now, out);
         }
-        let address = Scope::Address(arrival.stream.address());
-        let lookup = self.table.lookup(arrival.stream);
-        let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
-        let scopes =
-            bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
-        let ticket = scopes.map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
-        if ticket <= self.state.applied {
-            return false;
-        }
-        // The route may change, and later packets must not overtake this one.
-        self.state.fences.raise(address, ticket);
-        let wait = Wait::Control(ticket);
+        let Some(wait) = self.fence(arrival) else { return false };
         let held = self
             .hold
             .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
@@ -156,15 +145,33 @@ impl<S> Forwarder<S> {
         held
     }
 
+    /// What a packet must wait for, as far as the table shows at present.
+    fn fence(&mut self, arrival: &Arrival) -> Option<Wait> {
+        let address = Scope::Address(arrival.stream.address());
+        let lookup = self.table.lookup(arrival.stream);
+        let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
+        let scopes =
+            bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
+        let tickets = scopes.map(|scope| self.state.fences.ticket(scope));
+        let ticket = tickets.max().filter(|&ticket| ticket > self.state.applied)?;
+        // The route may change, and later packets must not overtake this one.
+        self.state.fences.raise(address, ticket);
+        Some(Wait::Control(ticket))
+    }
+
     fn review_hold(&mut self, now: Time, out: &mut impl Output<S>) {
         let Some(batch) = self.hold.take() else { return };
         self.talker_serial = self.table.talker_serial();
         let real_now = std::mem::replace(&mut self.now, now);
         for (held, datagram) in batch.iter() {
-            if matches!(held.wait, Wait::Control(ticket) if ticket > self.state.applied)
-                && now < held.deadline
-                && self.hold.push(*held, datagram)
-            {
+            let wait = match held.wait {
+                Wait::Control(_) if now >= held.deadline => None,
+                Wait::Control(ticket) if ticket > self.state.applied => Some(held.wait),
+                // The stream may have gone to a group that has a change of its own to come.
+                Wait::Control(_) => self.fence(&held.arrival),
+                Wait::Talker => None,
+            };
+            if wait.is_some_and(|wait| self.hold.push(Held { wait, ..*held }, datagram)) {
                 continue;
             }
             let fate = self.dispatch(&held.arrival, rtp::classify(datagram), datagram, out);
