@@ -68,7 +68,7 @@ impl<S> Forwarder<S> {
 
     /// When [`resume`](Self::resume) is next needed, if nothing happens before.
     pub fn deadline(&self) -> Time {
-        self.hold.deadline()
+        if self.has_news_of_talkers() { self.now } else { self.hold.deadline() }
     }
 
     /// Tells the time, and lets go of held packets that need wait no longer. Call it before each
@@ -131,7 +131,7 @@ impl<S> Forwarder<S> {
     /// Holds a datagram if a control message before it may change its conversation.
     #[cold]
     fn defer(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) -> bool {
-        if !self.hold.is_empty() && self.talker_serial != self.table.talker_serial() {
+        if self.has_news_of_talkers() {
             self.review_hold(self.now, out);
         }
         let Some(wait) = self.fence(arrival) else { return false };
@@ -160,11 +160,25 @@ impl<S> Forwarder<S> {
     }
 
     fn review_hold(&mut self, now: Time, out: &mut impl Output<S>) {
+        self.go_through_hold(now, out);
+        // A held floor message may have named the talker of packets held before it.
+        while self.has_news_of_talkers() {
+            self.go_through_hold(now, out);
+        }
+    }
+
+    fn has_news_of_talkers(&self) -> bool {
+        !self.hold.is_empty() && self.talker_serial != self.table.talker_serial()
+    }
+
+    fn go_through_hold(&mut self, now: Time, out: &mut impl Output<S>) {
         let Some(batch) = self.hold.take() else { return };
+        let mut must_start_over = false;
         self.talker_serial = self.table.talker_serial();
         let real_now = std::mem::replace(&mut self.now, now);
         for (held, datagram) in batch.iter() {
             let wait = match held.wait {
+                _ if must_start_over => Some(held.wait),
                 Wait::Control(_) if now >= held.deadline => None,
                 Wait::Control(ticket) if ticket > self.state.applied => Some(held.wait),
                 // The stream may have gone to a group that has a change of its own to come.
@@ -174,16 +188,14 @@ impl<S> Forwarder<S> {
             if wait.is_some_and(|wait| self.hold.push(Held { wait, ..*held }, datagram)) {
                 continue;
             }
-            let fate = self.dispatch(&held.arrival, rtp::classify(datagram), datagram, out);
+            let kind = rtp::classify(datagram);
+            let fate = self.dispatch(&held.arrival, kind, datagram, out);
+            must_start_over |= kind == Kind::Rtcp && self.has_news_of_talkers();
             let deadline = (held.wait == Wait::Talker).then_some(held.deadline);
             self.conclude(fate, &held.arrival, datagram, deadline);
         }
         self.now = real_now;
         self.hold.recycle(batch);
-        // A held floor message may have named the talker of packets held before it.
-        if !self.hold.is_empty() && self.talker_serial != self.table.talker_serial() {
-            self.review_hold(now, out);
-        }
     }
 
     /// Acts on the subchannel control in a datagram. `None` if it holds anything else as well.
