@@ -13,6 +13,8 @@ const MAX_DROPOUT: u16 = 3000;
 const WINDOW: u16 = 64;
 /// How far back a packet that is known to be no repeat still counts as a repair.
 pub(super) const MAX_REPAIR: u16 = 30_000;
+/// And how far its timestamp may be from the latest: 11 s of video. Further off is a restart.
+const MAX_REPAIR_TICKS: u32 = 1 << 20;
 /// A larger change of delay is a pause between talk bursts and not jitter.
 const MAX_DELAY_STEP_NS: u64 = 1_000_000_000;
 /// The most senders that are followed at once; a new one replaces the longest silent.
@@ -175,7 +177,9 @@ impl Meter {
         unique: bool,
     ) -> Gaps {
         let behind = sender.highest.load(Relaxed).wrapping_sub(header.sequence);
-        if behind >= if unique { MAX_REPAIR } else { WINDOW } {
+        let ticks = header.timestamp.wrapping_sub(sender.timestamp.load(Relaxed)) as i32;
+        let may_repair = unique && ticks.unsigned_abs() < MAX_REPAIR_TICKS;
+        if behind >= if may_repair { MAX_REPAIR } else { WINDOW } {
             // A stray packet, unless the next one follows it.
             if sender.probation.load(Relaxed) == u32::from(header.sequence) + 1 {
                 self.restarts.add(1);
