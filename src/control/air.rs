@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use super::association::LINGER;
 use super::conversation::Leg;
 use super::{Control, Conversation, EndReason, Event, Plane};
 use crate::forward::{Arrival, Call, Mapping, Notice, Stream, Subject};
@@ -120,7 +121,10 @@ impl<P: Plane> Control<P> {
         let bearers_here: Vec<BearerId> = signalling.chain(neighbours).collect();
         let is_on_bearer_here =
             |leg: &Leg| bearers_here.iter().any(|bearer| leg.layout.is_on(bearer));
-        let legs = &self.conversations.get(group)?.legs;
+        let live = self.conversations.get(group)?;
+        let legs = &live.legs;
+        let repeated =
+            live.last_unmap.filter(|&(via, at)| via == arrival.stream && arrival.at < at + LINGER);
         let (any_on_bearer_here, is_lone) = (legs.iter().any(is_on_bearer_here), legs.len() == 1);
         let chosen = |leg: &Leg| match &bearer {
             // A late repeat must not end the leg that has since moved.
@@ -129,11 +133,16 @@ impl<P: Plane> Control<P> {
             }
             None if !own.is_empty() => own.iter().any(|shared| Arc::ptr_eq(shared, &leg.shared)),
             None if any_on_bearer_here => is_on_bearer_here(leg),
+            // A repeat must not go on to end a leg that the first Unmap spared.
+            None if repeated.is_some_and(|(_, at)| leg.from < at) => false,
             // In a capture without a configuration nothing is known of the channel.
             None => leg.mapped_via == Some(arrival.stream) || is_lone && route.is_empty(),
         };
         let in_force = |leg: &Leg| leg.layout.serves(service) && leg.from <= arrival.at;
-        self.end_legs(group, arrival.at, EndReason::Unmapped, |leg| in_force(leg) && chosen(leg));
+        let ends = |leg: &Leg| in_force(leg) && chosen(leg);
+        if self.end_legs(group, arrival.at, EndReason::Unmapped, ends) > 0 {
+            self.conversations.get_mut(group)?.last_unmap = Some((arrival.stream, arrival.at));
+        }
         Some(())
     }
 

@@ -10,7 +10,7 @@ use crate::forward::{self, Call, Mapping, Merge, MeterSlot, Role, Stream, Time};
 use crate::wire::{BearerId, GroupId, Service, Ssrc};
 
 /// A Map may follow an Unmap, and leaving at once would miss the Unmap's repeats.
-const LINGER: Duration = Duration::from_secs(1);
+pub(super) const LINGER: Duration = Duration::from_secs(1);
 /// A little over the server's T15, because the Unmap may never come.
 const EXPIRY: Duration = Duration::from_secs(35);
 const MAX_LEGS: usize = 8;
@@ -265,6 +265,7 @@ impl<P: Plane> Control<P> {
             started: at,
             review_at: Time::NEVER,
             next_leg_number: 0,
+            last_unmap: None,
         };
         self.conversations.insert(group.clone(), live);
         let (service, wanted) =

@@ -20,6 +20,8 @@ pub(super) struct Live<S> {
     pub started: Time,
     pub review_at: Time,
     pub next_leg_number: u8,
+    /// Where and when the last Unmap that ended a leg arrived.
+    pub last_unmap: Option<(Stream, Time)>,
 }
 
 pub(super) struct Subscribed<S> {
