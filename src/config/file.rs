@@ -142,7 +142,12 @@ fn advice(message: &str) -> String {
     } else if message.ends_with("expected a string") {
         format!("{message}; put the value in quotes")
     } else {
-        message.replace("expected usize", "expected a whole number without quotes")
+        let numbers =
+            [("u8", " from 0 to 255"), ("u16", " from 0 to 65535"), ("u32", ""), ("usize", "")];
+        numbers.into_iter().fold(message.into(), |message, (name, range)| {
+            let plain = format!("expected a whole number{range} without quotes");
+            message.replace(&format!("expected {name}"), &plain)
+        })
     }
 }
 
