@@ -134,7 +134,10 @@ impl<S> Forwarder<S> {
         if self.has_news_of_talkers() {
             self.review_hold(self.now, out);
         }
-        let Some(wait) = self.fence(arrival) else { return false };
+        if !self.is_fenced(arrival) {
+            return false;
+        }
+        let wait = Wait::Control;
         let held = self
             .hold
             .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
@@ -145,18 +148,20 @@ impl<S> Forwarder<S> {
         held
     }
 
-    /// What a packet must wait for, as far as the table shows at present.
-    fn fence(&mut self, arrival: &Arrival) -> Option<Wait> {
+    /// Whether a packet must wait for the control plane, as far as the table shows at present.
+    fn is_fenced(&mut self, arrival: &Arrival) -> bool {
         let address = Scope::Address(arrival.stream.address());
         let lookup = self.table.lookup(arrival.stream);
         let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
         let scopes =
             bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
-        let tickets = scopes.map(|scope| self.state.fences.ticket(scope));
-        let ticket = tickets.max().filter(|&ticket| ticket > self.state.applied)?;
-        // The route may change, and later packets must not overtake this one.
-        self.state.fences.raise(address, ticket);
-        Some(Wait::Control(ticket))
+        let ticket = scopes.clone().map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
+        if ticket <= self.state.applied {
+            return false;
+        }
+        // The route may change, and later packets on any leg must not overtake this one.
+        scopes.for_each(|scope| self.state.fences.raise(scope, ticket));
+        true
     }
 
     fn review_hold(&mut self, now: Time, out: &mut impl Output<S>) {
@@ -177,15 +182,12 @@ impl<S> Forwarder<S> {
         self.talker_serial = self.table.talker_serial();
         let real_now = std::mem::replace(&mut self.now, now);
         for (held, datagram) in batch.iter() {
-            let wait = match held.wait {
-                _ if must_start_over => Some(held.wait),
-                Wait::Control(_) if now >= held.deadline => None,
-                Wait::Control(ticket) if ticket > self.state.applied => Some(held.wait),
-                // The stream may have gone to a group that has a change of its own to come.
-                Wait::Control(_) => self.fence(&held.arrival),
-                Wait::Talker => None,
-            };
-            if wait.is_some_and(|wait| self.hold.push(Held { wait, ..*held }, datagram)) {
+            // The stream may since have gone to a group that has a change of its own to come.
+            let stays = must_start_over
+                || held.wait == Wait::Control
+                    && now < held.deadline
+                    && self.is_fenced(&held.arrival);
+            if stays && self.hold.push(*held, datagram) {
                 continue;
             }
             let kind = rtp::classify(datagram);

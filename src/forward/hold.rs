@@ -20,8 +20,8 @@ const FENCES: usize = 1 << 14;
 /// What a held packet waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Wait {
-    /// The notice with this ticket to be applied.
-    Control(u64),
+    /// The notices about its address and groups to be applied.
+    Control,
     /// A floor message that names its SSRC.
     Talker,
 }
@@ -29,7 +29,7 @@ pub(super) enum Wait {
 impl Wait {
     pub(super) fn limit(self) -> Duration {
         Duration::from_millis(match self {
-            Self::Control(_) => 100,
+            Self::Control => 100,
             Self::Talker => 200,
         })
     }
