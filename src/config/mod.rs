@@ -107,6 +107,7 @@ pub struct Receive {
     /// Where bearers arrive unless they say otherwise. Without it the routing table chooses.
     pub interface: Option<InterfaceName>,
     /// What forwards RTP.
+    #[serde(deserialize_with = "typed::word")]
     pub path: PathChoice,
     /// Threads that forward packets. Each port belongs to one of them.
     pub workers: usize,

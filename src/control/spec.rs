@@ -91,7 +91,11 @@ pub struct Conversation {
     )]
     pub fec: Option<SocketAddr>,
     /// By default MCPTT, or MCVideo if `audio` or `fec` is given.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "typed::optional_word",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub service: Option<Service>,
     /// Overrides the bearer's interface.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -185,12 +189,12 @@ pub(super) fn validate_input(
     }
 }
 
-/// Addresses as people type them, with errors that show the right form.
+/// Addresses and fixed words as people type them, with errors that show the right form.
 pub(crate) mod typed {
     use std::net::{IpAddr, SocketAddr};
     use std::str::FromStr;
 
-    use serde::de::Error;
+    use serde::de::{DeserializeOwned, Error, IntoDeserializer};
     use serde::{Deserialize, Deserializer};
 
     pub trait Address: FromStr {
@@ -218,5 +222,21 @@ pub(crate) mod typed {
         deserializer: D,
     ) -> Result<Option<T>, D::Error> {
         Option::<String>::deserialize(deserializer)?.as_deref().map(parse).transpose()
+    }
+
+    fn parse_word<T: DeserializeOwned, E: Error>(text: &str) -> Result<T, E> {
+        T::deserialize(text.trim().to_lowercase().into_deserializer())
+    }
+
+    pub fn word<'de, D: Deserializer<'de>, T: DeserializeOwned>(
+        deserializer: D,
+    ) -> Result<T, D::Error> {
+        parse_word(&String::deserialize(deserializer)?)
+    }
+
+    pub fn optional_word<'de, D: Deserializer<'de>, T: DeserializeOwned>(
+        deserializer: D,
+    ) -> Result<Option<T>, D::Error> {
+        Option::<String>::deserialize(deserializer)?.as_deref().map(parse_word).transpose()
     }
 }
