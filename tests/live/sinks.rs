@@ -1,6 +1,6 @@
 //! Sinks on the gateway's own host.
 
-use std::net::SocketAddr;
+use std::net::{Shutdown, SocketAddr};
 
 use crate::air::*;
 use crate::harness::*;
@@ -69,6 +69,7 @@ fn a_unix_sink_may_start_late_and_restart() {
         // More than the socket's own queue holds by default.
         air.burst(input, &speech(7, 1..60));
         sink.expect(&speech(7, 1..60));
+        sink.options().shutdown(Shutdown::Read).unwrap();
         std::fs::remove_file(&path).unwrap();
     }
 }

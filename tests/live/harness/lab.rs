@@ -166,11 +166,11 @@ impl Lab {
 }
 
 /// A raw-IP device, as a modem gives. Dropping it deletes the device.
-pub struct Tun(File);
+pub struct Tun(File, &'static str);
 
 impl Tun {
-    pub fn up(name: &str) -> Self {
-        let tun = Self(sys::open_tun(name));
+    pub fn up(name: &'static str) -> Self {
+        let tun = Self(sys::open_tun(name), name);
         ip(&format!("link set {name} up"));
         tun
     }
@@ -184,5 +184,12 @@ impl Tun {
             mbsrelay::wire::ip::write_udp(from, to, datagram, &mut packet).unwrap();
             (&self.0).write_all(&packet).unwrap();
         }
+    }
+}
+
+impl Drop for Tun {
+    fn drop(&mut self) {
+        // Closing is not enough: a process that another test is starting has a copy of the file.
+        ip(&format!("link delete {}", self.1));
     }
 }

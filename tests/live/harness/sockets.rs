@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use etherparse::{SlicedPacket, TransportSlice};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
-use super::{PATIENCE, sys};
+use super::{PATIENCE, sys, wait_until};
 use crate::air::address;
 
 const BUFFER: i32 = 16 << 20;
@@ -83,7 +83,8 @@ impl Listener {
     fn udp(local: SocketAddr, shares_port: bool) -> Self {
         let socket = open(Domain::for_address(local), None);
         socket.set_reuse_address(shares_port).unwrap();
-        socket.bind(&local.into()).unwrap();
+        // A process that another test is starting keeps a closed socket for a moment.
+        wait_until(&format!("{local} to be free"), || socket.bind(&local.into()).is_ok());
         Self { name: socket.local_addr().unwrap().as_socket().unwrap().to_string(), socket }
     }
 
