@@ -1,0 +1,111 @@
+//! A worker neither allocates nor frees for a packet.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::net::UdpSocket;
+use std::os::unix::net::UnixDatagram;
+use std::sync::Arc;
+
+use mbsrelay::control::{Control, Plane};
+use mbsrelay::forward::{Arrival, Counters, DropReason, Forwarder, Time, Totals};
+use mbsrelay::net::{Egress, Outlets, Sinks};
+use mbsrelay::{Event, Group, Limits, Sink, SinkAddress};
+
+use crate::air::*;
+use crate::rig::bearer;
+
+thread_local!(static CALLS: Cell<u64> = const { Cell::new(0) });
+
+struct Counting;
+
+#[allow(unsafe_code)]
+// SAFETY: every call is passed on to the system's allocator as it is.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        CALLS.set(CALLS.get() + 1);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        CALLS.set(CALLS.get() + 1);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+struct RealSinks(Outlets);
+
+impl Plane for RealSinks {
+    type Sinks = Sinks;
+
+    fn open_sinks(&mut self, sinks: &[Sink]) -> Sinks {
+        self.0.open(sinks)
+    }
+
+    fn event(&mut self, _: Event) {}
+}
+
+#[test]
+fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
+    let folder = tempfile::tempdir().unwrap();
+    let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let _never_read = UnixDatagram::bind(folder.path().join("slow")).unwrap();
+    let mut outlets = Outlets::default();
+    let (channel, _receiver) = outlets.open_channel(64).unwrap();
+    let [slow, absent] = ["slow", "absent"].map(|name| SinkAddress::Unix(folder.path().join(name)));
+    let sinks = [udp.local_addr().unwrap().into(), slow, absent, channel].map(Sink::new);
+
+    let mut control = Control::new(RealSinks(outlets), None, Limits::default());
+    control.add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
+    control.subscribe(Group::new("*".parse().unwrap(), sinks)).unwrap();
+    let (counters, poll) = (Arc::new(Counters::default()), mio::Poll::new().unwrap());
+    let (mut forwarder, mut inbox) = Forwarder::new(control.table().clone(), counters.clone());
+    let mut egress = Egress::new(counters.clone(), poll.registry().try_clone().unwrap(), true);
+
+    const SHARED: &str = "239.77.1.12:46000";
+    let maps = [
+        Map::new(ENGINE, MEDIA),
+        Map::new(ENGINE, OTHER_MEDIA).on(OTHER_BEARER),
+        Map::new("a", SHARED).five_g(1),
+        Map::new("b", SHARED).five_g(2),
+    ];
+    let mut now = Time::START;
+    for round in 0..12 {
+        let mut datagrams: Vec<_> = maps.iter().map(|map| (GENERAL_PURPOSE, map.bytes())).collect();
+        for packet in speech(7, round * 300..round * 300 + 290) {
+            datagrams.extend([MEDIA, OTHER_MEDIA, SHARED, FLOOR].map(|to| (to, packet.clone())));
+        }
+        let others = [
+            taken(1, 7),
+            [idle(1), idle(2)].concat(),
+            rtp(9, round),
+            vec![],
+            rtp_of_size(7, 0, 9000),
+        ];
+        datagrams.extend(others.iter().flat_map(|d| [(MEDIA, d.clone()), (SHARED, d.clone())]));
+        datagrams.extend((round % 4 == 3).then(|| (MEDIA, maps[0].unmap())));
+        let datagrams: Vec<_> = datagrams.into_iter().map(|(to, d)| (address(to), d)).collect();
+
+        let before = CALLS.get();
+        forwarder.resume(now, &mut egress);
+        for (to, datagram) in &datagrams {
+            now = Time(now.0 + 200_000);
+            forwarder.forward(&Arrival::captured(now, *to, *to), datagram, &mut egress);
+        }
+        egress.note_writable();
+        egress.flush();
+        assert_eq!(CALLS.get() - before, 0, "in round {round}");
+
+        control.advance(now);
+        while inbox.apply_next(|notice, message| control.hear(notice, message)).is_some() {}
+    }
+    let totals = Totals::sum([&*counters]);
+    assert!(totals.forwarded[0] > 3000 && totals.forwarded[1] > 10, "{totals:?}");
+    for reason in [DropReason::Duplicate, DropReason::UnknownTalker, DropReason::Malformed] {
+        assert!(totals.dropped[reason as usize] > 0, "{reason:?}");
+    }
+}

@@ -1,0 +1,18 @@
+//! The state machine and the per-packet step, in virtual time, and the configuration.
+
+#[path = "../support/air.rs"]
+mod air;
+mod rig;
+
+mod allocation;
+mod associations;
+mod config;
+mod flows;
+mod lag;
+mod legs;
+mod meter;
+mod model;
+mod replay;
+mod sharing;
+mod subscriptions;
+mod table;

@@ -1,0 +1,229 @@
+//! A gateway without sockets or a clock, which records what it does.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbsrelay::control::{Channel, Control, Plane};
+use mbsrelay::forward::{
+    Arrival, Binding, Counters, DropReason, Forwarder, Inbox, Output, Stream, Time, Totals,
+};
+use mbsrelay::{
+    Bearer, Conversation, ConversationStatus, EndReason, Event, Flow, Group, Limits, Refusal, Sink,
+};
+use proptest::test_runner::{Config, RngSeed};
+
+use crate::air::*;
+
+pub fn seeded(cases: u32) -> Config {
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(24_380),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}
+
+#[derive(Default)]
+pub struct Recording {
+    /// How many joins of each channel have not been matched by a leave.
+    pub joins: BTreeMap<Channel, usize>,
+    pub events: Vec<Event>,
+}
+
+impl Plane for Recording {
+    type Sinks = Arc<[Sink]>;
+
+    fn open_sinks(&mut self, sinks: &[Sink]) -> Self::Sinks {
+        sinks.into()
+    }
+
+    fn join(&mut self, channel: &Channel, _: Stream) {
+        *self.joins.entry(*channel).or_default() += 1;
+    }
+
+    fn leave(&mut self, channel: &Channel) {
+        *self.joins.get_mut(channel).expect("only what was joined is left") -= 1;
+        self.joins.retain(|_, joins| *joins > 0);
+    }
+
+    fn event(&mut self, event: Event) {
+        self.events.push(event);
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Delivery {
+    pub group: String,
+    pub flow: Flow,
+    /// The address of each sink.
+    pub to: Vec<String>,
+    pub packet: Vec<u8>,
+}
+
+pub struct Deliveries(Vec<Delivery>, Arc<Counters>);
+
+impl Output<Arc<[Sink]>> for Deliveries {
+    fn deliver(&mut self, binding: &Binding<Arc<[Sink]>>, flow: Flow, _: &Arrival, packet: &[u8]) {
+        let sinks = binding.sinks.as_ref().expect("only wanted packets are delivered");
+        let to = sinks.iter().map(|sink| sink.address(flow).to_string()).collect();
+        let group = binding.call.group.to_string();
+        self.0.push(Delivery { group, flow, to, packet: packet.into() });
+        self.1.count_forwarded(flow.kind(), packet.len());
+    }
+}
+
+pub struct Rig {
+    pub control: Control<Recording>,
+    pub forwarder: Forwarder<Arc<[Sink]>>,
+    pub now: Time,
+    inbox: Inbox,
+    out: Deliveries,
+}
+
+impl Rig {
+    /// It knows [`BEARER`], and wants `groups`.
+    pub fn new(groups: &[&str]) -> Self {
+        Self::with_limits(groups, |_| {})
+    }
+
+    pub fn with_limits(groups: &[&str], change: impl FnOnce(&mut Limits)) -> Self {
+        let mut limits = Limits::default();
+        change(&mut limits);
+        let control = Control::new(Recording::default(), None, limits);
+        let counters = Arc::new(Counters::default());
+        let (forwarder, inbox) = Forwarder::new(control.table().clone(), counters.clone());
+        let out = Deliveries(Vec::new(), counters);
+        let mut rig = Self { control, forwarder, now: Time::START, inbox, out };
+        rig.control.add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
+        groups.iter().for_each(|group| rig.subscribe(group, []).unwrap());
+        rig
+    }
+
+    pub fn subscribe(
+        &mut self,
+        group: &str,
+        sinks: impl IntoIterator<Item = Sink>,
+    ) -> Result<(), Refusal> {
+        self.control.subscribe(Group::new(group.parse().unwrap(), sinks))
+    }
+
+    /// The arrival of a datagram, a microsecond after the last.
+    pub fn arrival(&mut self, to: impl ToString) -> Arrival {
+        self.now = self.now + Duration::from_micros(1);
+        Arrival::captured(self.now, address("192.0.2.1:40000"), address(to))
+    }
+
+    /// A worker takes a datagram, and the control plane does not yet get to it.
+    pub fn receive(&mut self, arrival: Arrival, datagram: &[u8]) {
+        self.forwarder.resume(self.now, &mut self.out);
+        self.forwarder.forward(&arrival, datagram, &mut self.out);
+    }
+
+    pub fn rush(&mut self, to: impl ToString, datagrams: &[Vec<u8>]) {
+        for datagram in datagrams {
+            let arrival = self.arrival(to.to_string());
+            self.receive(arrival, datagram);
+        }
+    }
+
+    /// The control plane acts on at most `most` notices.
+    pub fn apply(&mut self, most: usize) -> usize {
+        self.control.set_time(self.now);
+        let next = || self.inbox.apply_next(|notice, message| self.control.hear(notice, message));
+        let applied = std::iter::from_fn(next).take(most).count();
+        self.forwarder.resume(self.now, &mut self.out);
+        applied
+    }
+
+    pub fn catch_up(&mut self) {
+        while self.apply(usize::MAX) > 0 {}
+    }
+
+    /// Datagrams arrive, and each has its whole effect before the next.
+    pub fn send(&mut self, to: impl ToString, datagrams: &[Vec<u8>]) {
+        for datagram in datagrams.chunks(1) {
+            self.rush(to.to_string(), datagram);
+            self.catch_up();
+        }
+    }
+
+    pub fn map(&mut self, map: &Map) {
+        self.send(GENERAL_PURPOSE, &[map.bytes()]);
+    }
+
+    pub fn pass(&mut self, milliseconds: u64) {
+        self.now = self.now + Duration::from_millis(milliseconds);
+        self.forwarder.resume(self.now, &mut self.out);
+        self.control.advance(self.now);
+    }
+
+    pub fn take_deliveries(&mut self) -> Vec<Delivery> {
+        std::mem::take(&mut self.out.0)
+    }
+
+    /// Takes the packets that one group has been given.
+    pub fn take(&mut self, group: &str) -> Vec<Vec<u8>> {
+        self.out.0.extract_if(.., |d| d.group == group).map(|d| d.packet).collect()
+    }
+
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.control.plane.events)
+    }
+
+    /// Takes the events, and gives why each leg among them ended.
+    pub fn take_endings(&mut self) -> Vec<EndReason> {
+        let reason = |event| match event {
+            Event::LegEnded { reason, .. } => Some(reason),
+            _ => None,
+        };
+        self.take_events().into_iter().filter_map(reason).collect()
+    }
+
+    pub fn totals(&self) -> Totals {
+        Totals::sum([&*self.out.1])
+    }
+
+    pub fn dropped(&self, reason: DropReason) -> u64 {
+        self.totals().dropped[reason as usize]
+    }
+
+    /// Packets that were received and are neither forwarded, consumed nor dropped.
+    pub fn held(&self) -> u64 {
+        let totals = self.totals();
+        totals.received
+            - totals.consumed
+            - totals.forwarded.iter().chain(&totals.dropped).sum::<u64>()
+    }
+
+    pub fn status(&self, group: &str) -> Option<ConversationStatus> {
+        self.control.conversation(&group.parse().unwrap())
+    }
+
+    /// The media address of each leg.
+    pub fn legs(&self, group: &str) -> Vec<String> {
+        self.status(group).into_iter().flat_map(|s| s.legs).map(|l| l.media.to_string()).collect()
+    }
+
+    pub fn is_joined(&self, stream: impl ToString) -> bool {
+        let stream = Stream::from(address(stream));
+        self.control.plane.joins.keys().any(|channel| channel.stream == stream)
+    }
+
+    pub fn is_in_table(&self, stream: SocketAddr) -> bool {
+        self.control.table().lookup(stream.into()).route().is_some()
+    }
+}
+
+pub fn bearer(id: &str, general_purpose: &str) -> Bearer {
+    Bearer::new(id.parse().unwrap(), Some(address(general_purpose)))
+}
+
+pub fn standing(group: &str, bearer: Option<&str>, media: impl ToString) -> Conversation {
+    Conversation::new(group.parse().unwrap(), bearer.map(|id| id.parse().unwrap()), address(media))
+}
+
+pub fn sink(media: &str) -> Sink {
+    Sink::new(media.parse::<mbsrelay::SinkAddress>().unwrap())
+}

@@ -1,0 +1,118 @@
+//! Groups on one port of a 5G session.
+
+use mbsrelay::EndReason;
+use mbsrelay::forward::DropReason;
+
+use crate::air::*;
+use crate::rig::*;
+
+pub const ENGINE_CONTROL: u32 = 100;
+pub const LADDER_CONTROL: u32 = 200;
+
+pub fn maps() -> [Map; 2] {
+    [Map::new(ENGINE, MEDIA).five_g(ENGINE_CONTROL), Map::new(LADDER, MEDIA).five_g(LADDER_CONTROL)]
+}
+
+fn shared(wanted: &[&str]) -> Rig {
+    let mut rig = Rig::new(wanted);
+    maps().iter().for_each(|map| rig.map(map));
+    rig
+}
+
+#[test]
+fn a_lone_group_gets_all_rtp_at_once() {
+    let mut rig = Rig::new(&["*"]);
+    rig.map(&maps()[0]);
+    rig.send(MEDIA, &[rtp(1, 0), rtp(2, 0)]);
+    assert_eq!(rig.take(ENGINE), [rtp(1, 0), rtp(2, 0)]);
+}
+
+#[test]
+fn floor_control_goes_by_its_ssrc_and_rtp_by_the_talker_that_it_names() {
+    let mut rig = shared(&["*"]);
+    let (engine, ladder) = (taken(ENGINE_CONTROL, 0), taken(LADDER_CONTROL, 2));
+    rig.send(MEDIA, &[engine.clone(), ladder.clone(), rtp(2, 0), rtp(0, 0), idle(300)]);
+    assert_eq!(rig.take(ENGINE), [engine, rtp(0, 0)]);
+    assert_eq!(rig.take(LADDER), [ladder, rtp(2, 0)]);
+    assert_eq!(rig.dropped(DropReason::Unassociated), 1);
+}
+
+#[test]
+fn rtp_ahead_of_its_floor_taken_is_held_and_keeps_its_order() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &speech(1, 0..3));
+    rig.pass(150);
+    rig.rush(MEDIA, &[taken(ENGINE_CONTROL, 1), rtp(1, 3)]);
+    assert_eq!(rig.take(ENGINE)[1..], speech(1, 0..4));
+}
+
+#[test]
+fn held_rtp_is_due_as_soon_as_its_talker_is_named() {
+    let mut rig = shared(&["*"]);
+    rig.rush(MEDIA, &[rtp(1, 0), taken(ENGINE_CONTROL, 1)]);
+    assert!(rig.forwarder.deadline() <= rig.now);
+}
+
+#[test]
+fn rtp_of_a_talker_who_is_never_named_is_dropped_after_a_moment() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &speech(1, 0..3));
+    assert_eq!(rig.held(), 3);
+    rig.pass(201);
+    assert_eq!((rig.held(), rig.dropped(DropReason::UnknownTalker)), (0, 3));
+}
+
+#[test]
+fn a_flood_of_unknown_talkers_is_bounded_and_delays_nobody() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &[taken(ENGINE_CONTROL, 1)]);
+    rig.rush(MEDIA, &(2..10_000).map(|ssrc| rtp(ssrc, 0)).collect::<Vec<_>>());
+    rig.rush(MEDIA, &[rtp(1, 0)]);
+    assert!(rig.held() <= 4096);
+    assert_eq!(rig.take(ENGINE)[1..], [rtp(1, 0)]);
+}
+
+#[test]
+fn a_talker_follows_the_group_that_named_it_last() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &[taken(ENGINE_CONTROL, 1), rtp(1, 0), taken(LADDER_CONTROL, 1), rtp(1, 1)]);
+    assert_eq!(
+        (&rig.take(ENGINE)[1..], &rig.take(LADDER)[1..]),
+        (&[rtp(1, 0)][..], &[rtp(1, 1)][..])
+    );
+}
+
+#[test]
+fn the_talker_of_an_unwanted_or_just_unmapped_group_reaches_no_other() {
+    let mut rig = shared(&[ENGINE]);
+    rig.send(
+        MEDIA,
+        &[taken(LADDER_CONTROL, 2), rtp(2, 0), maps()[1].unmap(), rtp(2, 1), rtp(1, 0)],
+    );
+    assert_eq!(rig.take(ENGINE), [rtp(1, 0)]);
+    assert_eq!(rig.dropped(DropReason::Unwanted), 2);
+}
+
+#[test]
+fn a_datagram_with_floor_control_of_two_groups_is_split() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &[[idle(ENGINE_CONTROL), idle(LADDER_CONTROL)].concat()]);
+    assert_eq!(rig.take(ENGINE), [idle(ENGINE_CONTROL)]);
+    assert_eq!((rig.take(LADDER), rig.held()), (vec![idle(LADDER_CONTROL)], 0));
+}
+
+#[test]
+fn groups_with_one_control_ssrc_cannot_share() {
+    let mut rig = Rig::new(&["*"]);
+    rig.map(&maps()[0]);
+    rig.map(&Map::new(LADDER, MEDIA).five_g(ENGINE_CONTROL));
+    assert_eq!(rig.take_endings(), [EndReason::TakenOver]);
+}
+
+#[test]
+fn at_most_256_groups_share_a_port() {
+    let mut rig = Rig::new(&["*"]);
+    (0..260).for_each(|n| rig.map(&Map::new(&numbered(n).0, MEDIA).five_g(n as u32)));
+    let census = rig.control.census();
+    assert_eq!((census.conversations, census.refused_maps), (256, 4));
+}
