@@ -178,11 +178,11 @@ fn floor_control_raises_talker_events(path: &'static str) {
 
     let call = [taken_with(SERVER, 7, Indicator::EMERGENCY), rtp(7, 0), idle(SERVER)];
     lab.air.burst(MEDIA, &call);
-    lab.air.send(MEDIA, &map.unmap());
     let talking = events.next("talker");
     assert_eq!(talking["talkers"], json!([{"user": TALKER, "ssrc": 7}]));
     assert_eq!(talking["emergency"], true);
     assert_eq!(events.next("talker")["talkers"], json!([]));
+    lab.air.send(MEDIA, &map.unmap());
     assert_eq!(events.next("conversation_ended")["reason"], "unmapped");
     sink.expect(&call);
 }
