@@ -1,0 +1,14 @@
+//! The binary and the library on real sockets: on loopback, and as root in namespaces.
+
+#[path = "../support/air.rs"]
+mod air;
+mod harness;
+
+mod api;
+mod associations;
+mod commands;
+mod delivery;
+mod library;
+mod receiving;
+mod replay;
+mod sinks;
