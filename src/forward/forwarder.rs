@@ -51,7 +51,8 @@ impl<S: Clone> Forwarder<S> {
 
     /// When [`resume`](Self::resume) is next needed, if nothing happens before.
     pub fn deadline(&self) -> Time {
-        self.hold.deadline().min(self.state.reorder.deadline())
+        let due = self.hold.deadline().min(self.state.reorder.deadline());
+        if self.has_news_of_talkers() { self.now } else { due }
     }
 
     /// Tells the time, and lets go of held packets that need wait no longer. Call it before each
@@ -118,21 +119,13 @@ impl<S: Clone> Forwarder<S> {
     /// Holds a datagram if a control message before it may change its conversation.
     #[cold]
     fn defer(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) -> bool {
-        if !self.hold.is_empty() && self.talker_serial != self.table.talker_serial() {
+        if self.has_news_of_talkers() {
             self.review_hold(self.now, out);
         }
-        let address = Scope::Address(arrival.stream.address());
-        let lookup = self.table.lookup(arrival.stream);
-        let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
-        let scopes =
-            bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
-        let ticket = scopes.map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
-        if ticket <= self.state.applied {
+        if !self.is_fenced(arrival) {
             return false;
         }
-        // The route may change, and later packets must not overtake this one.
-        self.state.fences.raise(address, ticket);
-        let wait = Wait::Control(ticket);
+        let wait = Wait::Control;
         let held = self
             .hold
             .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
@@ -143,27 +136,56 @@ impl<S: Clone> Forwarder<S> {
         held
     }
 
+    /// Whether a packet must wait for the control plane, as far as the table shows at present.
+    fn is_fenced(&mut self, arrival: &Arrival) -> bool {
+        let address = Scope::Address(arrival.stream.address());
+        let lookup = self.table.lookup(arrival.stream);
+        let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
+        let scopes =
+            bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
+        let ticket = scopes.clone().map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
+        if ticket <= self.state.applied {
+            return false;
+        }
+        // The route may change, and later packets on any leg must not overtake this one.
+        scopes.for_each(|scope| self.state.fences.raise(scope, ticket));
+        true
+    }
+
     fn review_hold(&mut self, now: Time, out: &mut impl Output<S>) {
+        self.go_through_hold(now, out);
+        // A held floor message may have named the talker of packets held before it.
+        while self.has_news_of_talkers() {
+            self.go_through_hold(now, out);
+        }
+    }
+
+    fn has_news_of_talkers(&self) -> bool {
+        !self.hold.is_empty() && self.talker_serial != self.table.talker_serial()
+    }
+
+    fn go_through_hold(&mut self, now: Time, out: &mut impl Output<S>) {
         let Some(batch) = self.hold.take() else { return };
+        let mut must_start_over = false;
         self.talker_serial = self.table.talker_serial();
         let real_now = std::mem::replace(&mut self.now, now);
         for (held, datagram) in batch.iter() {
-            if matches!(held.wait, Wait::Control(ticket) if ticket > self.state.applied)
-                && now < held.deadline
-                && self.hold.push(*held, datagram)
-            {
+            // The stream may since have gone to a group that has a change of its own to come.
+            let stays = must_start_over
+                || held.wait == Wait::Control
+                    && now < held.deadline
+                    && self.is_fenced(&held.arrival);
+            if stays && self.hold.push(*held, datagram) {
                 continue;
             }
-            let fate = self.dispatch(&held.arrival, rtp::classify(datagram), datagram, out);
+            let kind = rtp::classify(datagram);
+            let fate = self.dispatch(&held.arrival, kind, datagram, out);
+            must_start_over |= kind == Kind::Rtcp && self.has_news_of_talkers();
             let deadline = (held.wait == Wait::Talker).then_some(held.deadline);
             self.conclude(fate, &held.arrival, datagram, deadline);
         }
         self.now = real_now;
         self.hold.recycle(batch);
-        // A held floor message may have named the talker of packets held before it.
-        if !self.hold.is_empty() && self.talker_serial != self.table.talker_serial() {
-            self.review_hold(now, out);
-        }
     }
 
     /// Acts on the subchannel control in a datagram. `None` if it holds anything else as well.

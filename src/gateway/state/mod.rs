@@ -128,7 +128,13 @@ impl State {
         });
         // A removal lapses once the file no longer has the entry.
         removals.collect::<Vec<_>>().into_iter().for_each(|edit| state.saved.apply(edit));
-        state.compact()?;
+        match state.compact() {
+            // What is saved can still be served.
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                tracing::warn!("{} is full, so changes will be refused", folder.display());
+            }
+            result => result?,
+        }
         let is_saved = |key| state.saved.edits.contains_key(&key);
         config.groups.retain(|group| !is_saved(Key::Group(group.id.clone())));
         config.conversations.retain(|conversation| !is_saved(Key::of_leg(conversation)));

@@ -42,6 +42,7 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 macro_rules! on_each_path {
     ($($test:ident),* $(,)?) => {
         crate::harness::on_each_path!(@path socket: $($test)*);
+        crate::harness::on_each_path!(@path kernel: $($test)*);
     };
     (@path $path:ident: $($test:ident)*) => {
         mod $path {$(

@@ -7,6 +7,8 @@ use super::*;
 use crate::air::*;
 use crate::harness::*;
 
+on_each_path!(loss_and_silence_are_reported);
+
 /// Calls `tick` every 20 ms, for at most a minute, while `wait` runs.
 fn on_the_air<T>(mut tick: impl FnMut(u16) + Send, wait: impl FnOnce() -> T) -> T {
     let is_done = AtomicBool::new(false);
@@ -44,18 +46,6 @@ fn loss_and_silence_are_reported(path: &'static str) {
 
     assert_eq!(events.next("reception")["impairment"], "silence");
     assert_eq!(said(&events.next("report")), deaf);
-}
-
-#[test]
-#[ignore = "needs root and iproute2"]
-fn loss_and_silence_are_reported_on_the_socket_path() {
-    loss_and_silence_are_reported("socket");
-}
-
-#[test]
-#[ignore = "needs root, iproute2 and eBPF"]
-fn loss_and_silence_are_reported_on_the_kernel_path() {
-    loss_and_silence_are_reported("kernel");
 }
 
 #[test]
