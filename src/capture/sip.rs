@@ -75,7 +75,8 @@ impl Messages {
             self.flows.remove(other.unwrap_or(0));
         }
         // A retransmission may yet fill a gap before the FIN.
-        if !tcp.rst && !(tcp.fin && flow.held.is_empty() && !flow.framer.is_mid_message()) {
+        let is_finished = tcp.fin && flow.held.is_empty() && !flow.framer.is_mid_message();
+        if !tcp.rst && !is_finished {
             self.flows.push_back(flow);
         }
     }
