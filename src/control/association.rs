@@ -361,7 +361,11 @@ impl<P: Plane> Control<P> {
     }
 
     pub(super) fn join_leg(&mut self, live: &Live<P::Sinks>, leg: &Leg) {
-        let near = live.legs.first().unwrap_or(leg).layout.media();
+        // On one worker, a Map or Unmap falls between the right two packets.
+        let near = match live.legs.first() {
+            Some(first) if !Arc::ptr_eq(&first.shared, &leg.shared) => first.layout.media(),
+            _ => leg.mapped_via.unwrap_or(leg.layout.media()),
+        };
         leg.channels().for_each(|channel| self.plane.join(&channel, near));
     }
 

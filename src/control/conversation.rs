@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::merging::Tally;
+use super::merging::{Suspicion, Tally};
 use super::{Channel, Talker};
 use crate::forward::{self, Binding, Call, Merge, Role, Stream, Tick, Time};
 use crate::wire::floor::{self, Change, Indicator, MAX_TALKERS};
@@ -17,8 +17,7 @@ pub(super) struct Live<S> {
     pub merge: Option<Arc<Merge>>,
     /// When the merge can go, if the conversation is down to one leg.
     pub merge_ends: Time,
-    /// Since when the legs have had nothing in common, and their RTP packets by then.
-    pub suspicion: Option<(Time, u64)>,
+    pub suspicion: Option<Suspicion>,
     pub floor: Floor,
     pub started: Time,
     pub review_at: Time,

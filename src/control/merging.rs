@@ -13,6 +13,17 @@ use crate::wire::Service;
 
 /// For as long as one may lag, legs can have nothing in common and yet carry the same call.
 const LONGEST_LAG: Duration = Duration::from_millis(2250);
+/// A leg that is carrying speech is never silent for this long.
+const BUSY: Duration = Duration::from_millis(750);
+
+/// A stretch of time in which busy legs have had nothing in common.
+#[derive(Clone, Copy)]
+pub(super) struct Suspicion {
+    since: Time,
+    renewed: Time,
+    /// How many RTP packets had been sent on the legs at its start.
+    sent: u64,
+}
 
 /// What one leg has contributed to its conversation's RTP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -123,20 +134,26 @@ impl<S: Clone> Live<S> {
     /// Whether the legs have had nothing in common for longer than a lag explains.
     fn are_disjoint(&mut self, merge: &Merge, now: Time) -> bool {
         let meters = || self.legs.iter().filter_map(|leg| leg.shared.meter.get());
-        let is_busy = |at: Time| now - at < LONGEST_LAG / 4;
-        let busy = || meters().filter(|meter| meter.last_packet().is_some_and(is_busy));
-        let packets = meters().map(|meter| meter.read().rtp).sum::<u64>();
+        let busy =
+            || meters().filter(|meter| meter.last_packet().is_some_and(|at| now - at < BUSY));
+        let sent = meters()
+            .map(|meter| meter.read())
+            .map(|reading| reading.rtp + reading.lost)
+            .sum::<u64>();
         let is_unbroken =
-            |&(since, _): &(Time, u64)| merge.last_copy() < since && now - since < 2 * LONGEST_LAG;
-        let (since, packets_then) = self.suspicion.filter(is_unbroken).unwrap_or((now, packets));
-        // Both legs' packets over a whole lag are more than one leg can be behind.
-        let lag = packets.saturating_sub(packets_then).try_into().unwrap_or(u16::MAX);
+            |earlier: &Suspicion| merge.last_copy() < earlier.since && now - earlier.renewed < BUSY;
+        let first = self.suspicion.filter(is_unbroken).unwrap_or(Suspicion {
+            since: now,
+            renewed: now,
+            sent,
+        });
+        // What both legs send in a whole lag is more than one can be behind.
+        let lag = sent.saturating_sub(first.sent).try_into().unwrap_or(u16::MAX);
         let is_foreign = busy().any(|one| {
             busy().any(|other| one.is_foreign_to(other, lag) && other.is_foreign_to(one, lag))
         });
-        let is_due = now - since >= LONGEST_LAG;
-        self.suspicion = (!is_due).then_some((since, packets_then));
-        is_due && is_foreign
+        self.suspicion = is_foreign.then_some(Suspicion { renewed: now, ..first });
+        is_foreign && now - first.since >= LONGEST_LAG
     }
 }
 
@@ -144,7 +161,7 @@ impl<P: Plane> Control<P> {
     /// Prepares a conversation, and a leg that is about to join it, for each other.
     pub(super) fn admit_to_merge(&mut self, live: &mut Live<P::Sinks>, leg: &mut Leg) {
         if live.needs_merge(Some(leg)) {
-            live.merge_ends = Time::NEVER;
+            (live.merge_ends, live.suspicion) = (Time::NEVER, None);
             if live.merge.is_none() {
                 let merge = Arc::new(Merge::default());
                 live.set_merge(Some(merge.clone()));

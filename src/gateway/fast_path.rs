@@ -18,7 +18,7 @@ const FEW_GROUPS: usize = 32;
 
 pub(super) struct FastPath {
     pub kernel: Kernel,
-    /// The configuration insists on this path, so it takes packets even from other listeners.
+    /// The configuration insists on this path.
     is_required: bool,
     start_fault: Option<String>,
     next_look: Time,
@@ -77,8 +77,8 @@ impl FastPath {
         is_joining: bool,
     ) -> Vec<Stream> {
         let now = clock::now();
-        if self.is_required || !(now >= self.next_look || is_joining && own.joined() <= FEW_GROUPS)
-        {
+        let is_first = self.next_look == Time::NEVER;
+        if !(now >= self.next_look || is_joining && (is_first || own.joined() <= FEW_GROUPS)) {
             return Vec::new();
         }
         self.next_look = now + LOOK_INTERVAL.max(LOOK_INTERVAL_PER_GROUP * own.joined() as u32);

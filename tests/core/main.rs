@@ -7,6 +7,7 @@ mod rig;
 mod allocation;
 mod associations;
 mod config;
+mod continuity;
 mod flows;
 mod lag;
 mod legs;

@@ -83,7 +83,11 @@ fn an_unmap_falls_between_the_right_two_packets_of_a_backlog(path: &'static str)
 fn takeovers_in_a_burst(path: &'static str, as_backlog: bool) {
     let lab = Lab::new(path);
     let (engine, ladder) = (lab.sink(), lab.sink());
-    let relay = lab.relay(&(group(ENGINE, &[&engine]) + &group(LADDER, &[&ladder])));
+    let relay = lab.relay(&format!(
+        "workers = 2\n{}{}",
+        group(ENGINE, &[&engine]),
+        group(LADDER, &[&ladder])
+    ));
     lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, MEDIA).bytes());
     relay.await_leg(ENGINE, MEDIA);
     let turns = [1, 2, 3, 4].map(|ssrc| speech(ssrc, 0..BURST));

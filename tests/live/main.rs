@@ -8,6 +8,7 @@ mod api;
 mod associations;
 mod commands;
 mod delivery;
+mod kernel;
 mod library;
 mod receiving;
 mod replay;

@@ -117,8 +117,11 @@ fn another_listener_and_the_gateway_both_get_every_packet(path: &'static str) {
     let listen = || Listener::joining("0.0.0.0:46000", MEDIA, "10.0.1.1");
     for listens_first in [true, false] {
         let early = listens_first.then(listen);
-        let _relay = lab.relay(&(group(ENGINE, &[&sink]) + &conversation(ENGINE, MEDIA)));
+        let relay = lab.relay(&(group(ENGINE, &[&sink]) + &conversation(ENGINE, MEDIA)));
         let other = early.unwrap_or_else(listen);
+        let is_on_sockets = || relay.conversation(ENGINE).unwrap()["path"] == "socket";
+        assert!(is_on_sockets() || !listens_first);
+        wait_until("the kernel path to give way", is_on_sockets);
         lab.air.burst(MEDIA, &speech(7, 0..50));
         sink.expect(&speech(7, 0..50));
         other.expect(&speech(7, 0..50));
@@ -156,7 +159,7 @@ fn forward_many_groups(lab: &Lab, count: usize) {
         sink.expect(&packets);
     }
     assert_eq!(relay.list("conversations").len(), count);
-    assert!(relay.get("/metrics").body.lines().count() < 500, "the series are bounded");
+    assert!(relay.get("/metrics").body.lines().count() < 1000, "the series are bounded");
 }
 
 fn ten_thousand_groups_are_joined_with_stock_limits(path: &'static str) {

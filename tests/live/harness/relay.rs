@@ -64,11 +64,20 @@ pub struct Relay {
 impl Relay {
     /// Returns once what the file lists is joined. `config` continues an `[http]` table.
     pub fn start(config: &str) -> Self {
+        Self::start_with(config, &[])
+    }
+
+    pub fn start_with(config: &str, environment: &[(&str, &str)]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("mbsrelay.toml");
         fs::write(&file, format!("[http]\nlisten = '127.0.0.1:0'\n{config}")).unwrap();
         let log = File::create(folder.path().join("log")).unwrap();
-        let child = mbsrelay(["run", "--config"]).arg(file).stderr(log).spawn().unwrap();
+        let child = mbsrelay(["run", "--config"])
+            .arg(file)
+            .envs(environment.iter().copied())
+            .stderr(log)
+            .spawn()
+            .unwrap();
         let mut relay = Self { child, folder, api: Client::new(([127, 0, 0, 1], 0).into()) };
         relay.api = Client::new(eventually("the gateway to start", || {
             assert_eq!(relay.child.try_wait().unwrap(), None, "the gateway ended");

@@ -1,0 +1,261 @@
+//! What is particular to the kernel path. The other modules run on both paths.
+
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::air::*;
+use crate::harness::*;
+
+const BY_KERNEL: &str = r#"forwarded_packets_total{kind="rtp",path="kernel"}"#;
+const BY_SOCKET: &str = r#"forwarded_packets_total{kind="rtp",path="socket"}"#;
+
+fn standing(sinks: &[&dyn std::fmt::Display], media: &str) -> String {
+    group(ENGINE, sinks) + &conversation(ENGINE, media)
+}
+
+fn await_path(relay: &Relay, path: &str) {
+    wait_until(path, || relay.conversation(ENGINE).unwrap()["path"] == path);
+}
+
+/// Sends RTP while the process is stopped, so that only the program can be forwarding it.
+fn expect_by_kernel(relay: &Relay, sinks: &[&Listener], send: impl FnOnce(&[Vec<u8>])) {
+    await_path(relay, "kernel");
+    let before = relay.metric(BY_KERNEL);
+    let packets = speech(7, before as u16..before as u16 + 20);
+    relay.while_stopped(|| {
+        send(&packets);
+        sinks.iter().for_each(|sink| sink.expect(&packets));
+    });
+    assert_eq!((relay.metric(BY_KERNEL), relay.metric(BY_SOCKET)), (before + 20, 0));
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn sinks_of_both_families_near_and_far_are_served_from_every_kind_of_input() {
+    let lab = Lab::new("kernel");
+    let tun = Tun::up("modem0");
+    for (input, local) in Family::BOTH
+        .into_iter()
+        .flat_map(|f| ["127.0.0.1:0", "[::1]:0", "10.0.2.1:0", "[fd00:0:0:2::1]:0"].map(|l| (f, l)))
+    {
+        let media = input.pick(MEDIA, "[ff15::4d01]:46000");
+        let sinks = [
+            lab.sink(),
+            Listener::bind(local),
+            lab.sink_at(Family::V6, 3),
+            lab.sink_at(Family::V4, 3),
+        ];
+        let config = standing(&sinks.each_ref().map(|sink| sink as _), media);
+        let sender = lab.sender(input, 2);
+        expect_by_kernel(&lab.relay_on("air0", &config), &sinks.each_ref(), |rtp| {
+            sender.burst(media, rtp)
+        });
+        expect_by_kernel(&lab.relay_on("modem0", &config), &sinks.each_ref(), |rtp| {
+            tun.burst(media, rtp)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn a_multicast_sink_is_served_if_this_host_need_not_hear_it() {
+    let lab = Lab::new("kernel");
+    let sink = lab.far.run(|| Listener::joining("0.0.0.0:5004", "239.9.9.9:5004", "10.0.2.2"));
+    let keys = "media = '239.9.9.9:5004', interface = 'out0', loopback = false";
+    let relay = lab.relay(&format!(
+        "{}[[group]]\nid = '*'\nsinks = [{{ {keys} }}]",
+        conversation(ENGINE, MEDIA)
+    ));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn both_paths_give_the_same_figures() {
+    let figures = ["socket", "kernel"].map(|path| -> Value {
+        let lab = Lab::new(path);
+        let sink = lab.sink();
+        let relay = lab.relay(&standing(&[&sink], MEDIA));
+        await_path(&relay, path);
+        let numbers =
+            [65_533, 65_530, 65_535, 0, 3, 3, 1, 90, 40, 20_000, 91, 30_000, 30_001, 30_005];
+        let talkers = (1..=6).flat_map(|ssrc| numbers.map(|number| rtp(ssrc, number)));
+        let packets: Vec<_> = talkers.chain(speech(6, 30_006..30_010)).collect();
+        lab.air.burst(MEDIA, &packets);
+        sink.expect(&packets);
+        relay.await_metric(
+            if path == "kernel" { BY_KERNEL } else { BY_SOCKET },
+            packets.len() as u64,
+        );
+        let mut status = relay.conversation(ENGINE).unwrap();
+        // Packets 20 ms apart by their timestamps came all at once.
+        let jitter = status["packets"]["jitter_seconds"].take().as_f64().unwrap();
+        assert!(
+            (0.015..0.1).contains(&jitter) && status["idle_seconds"].is_number(),
+            "{jitter} on {path}"
+        );
+        let names = [
+            "received_packets",
+            "forwarded_bytes",
+            "sequence_missed_packets",
+            "sequence_recovered_packets",
+        ];
+        json!([status["packets"], names.map(|name| relay.metric(&format!("{name}_total")))])
+    });
+    assert_eq!(figures[0], figures[1]);
+    assert_eq!((&figures[0][0]["lost"], &figures[0][0]["restarts"]), (&json!(552), &json!(6)));
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn changing_path_in_mid_stream_loses_repeats_and_reorders_nothing() {
+    let lab = Lab::new("kernel");
+    let sink = lab.sink();
+    let relay = lab.relay(&standing(&[&sink], MEDIA));
+    let (done, mut sent) = (AtomicBool::new(false), Vec::new());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for sequence in (0..5000).take_while(|_| !done.load(Ordering::Relaxed)) {
+                // Now and then one is in fragments, which only a socket can take.
+                sent.push(rtp_of_size(7, sequence, if sequence % 50 == 49 { 2000 } else { 73 }));
+                lab.air.send(MEDIA, sent.last().unwrap());
+                std::thread::sleep(Duration::from_micros(if sequence % 4 == 0 { 1000 } else { 0 }));
+            }
+        });
+        let (udp, unix) = (json!({"media": sink.to_string()}), json!({"media": "unix:@nobody"}));
+        for _ in 0..10 {
+            for sinks in [json!([udp, unix]), json!([udp])] {
+                relay.post("/v1/groups", &json!({"id": ENGINE, "sinks": sinks})).ok();
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        }
+        done.store(true, Ordering::Relaxed);
+    });
+    sink.expect(&sent);
+    sink.assert_quiet();
+    assert!(relay.metric(BY_KERNEL) > 0 && relay.metric(BY_SOCKET) > 0);
+    assert_eq!(relay.conversation(ENGINE).unwrap()["packets"]["rtp"], sent.len());
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn a_second_leg_moves_the_conversation_to_sockets_and_is_merged_with_what_the_program_sent() {
+    let lab = Lab::new("auto");
+    let sink = lab.sink();
+    let relay = lab.relay(&standing(&[&sink], MEDIA));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+    lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, OTHER_MEDIA).bytes());
+    relay.await_leg(ENGINE, OTHER_MEDIA);
+    await_path(&relay, "socket");
+    lab.air.burst(OTHER_MEDIA, &speech(7, 0..30));
+    sink.expect(&speech(7, 20..30));
+    relay.await_dropped("duplicate", 20);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn changes_of_neighbour_and_route_are_followed() {
+    let lab = Lab::new("kernel");
+    let sink = lab.sink();
+    let relay = lab.relay(&standing(&[&sink], MEDIA));
+    let send = |rtp: &[Vec<u8>]| lab.air.burst(MEDIA, rtp);
+    expect_by_kernel(&relay, &[&sink], send);
+
+    ip("neigh del 10.0.2.2 dev out0");
+    await_path(&relay, "socket");
+    lab.far.run(|| ip("link set out1 address 02:00:00:00:00:42"));
+    ip("neigh replace 10.0.2.2 dev out0 lladdr 02:00:00:00:00:42");
+    expect_by_kernel(&relay, &[&sink], send);
+
+    lab.far.connect("alt", 3);
+    ip("route add unreachable 10.0.2.2/32");
+    await_path(&relay, "socket");
+    ip("route replace 10.0.2.2/32 via 10.0.3.2");
+    await_path(&relay, "kernel");
+    relay.while_stopped(|| {
+        send(&[rtp(8, 0)]);
+        assert_eq!(sink.next_source().ip(), Family::V4.host(3, 1));
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn nothing_forwards_after_sigkill_and_other_filters_keep_working() {
+    let lab = Lab::new("kernel");
+    let tc =
+        |arguments: &str| run_to_end(Command::new("tc").args(arguments.split(' '))).exits(0).stdout;
+    let (sink, ordinary, blocked) =
+        (lab.sink(), Listener::bind("10.0.1.1:7000"), Listener::bind("10.0.1.1:7001"));
+    tc("qdisc add dev air0 clsact");
+    // Classic BPF: drop if the UDP destination port is 7001, otherwise go on.
+    let filter = "4,40 0 0 36,21 0 1 7001,6 0 0 2,6 0 0 4294967295";
+    run_to_end(
+        Command::new("tc")
+            .args("filter add dev air0 ingress bpf da bytecode".split(' '))
+            .arg(filter),
+    )
+    .exits(0);
+    let mut relay = lab.relay(&standing(&[&sink], MEDIA));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+    let only_one_passes = || {
+        [&blocked, &ordinary].into_iter().for_each(|to| lab.air.send(to, b"other traffic"));
+        assert_eq!(ordinary.recv(), b"other traffic");
+        blocked.assert_quiet();
+    };
+    only_one_passes();
+    relay.signal(libc::SIGKILL);
+    relay.await_exit();
+    lab.air.burst(MEDIA, &speech(7, 100..110));
+    only_one_passes();
+    sink.assert_quiet();
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn without_tcx_the_next_start_removes_what_a_killed_gateway_left() {
+    let lab = Lab::new("socket");
+    let filters =
+        || run_to_end(Command::new("tc").args("filter show dev air0 ingress".split(' '))).stdout;
+    let sink = lab.sink();
+    let config =
+        format!("[receive]\ninterface = 'air0'\npath = 'kernel'\n{}", standing(&[&sink], MEDIA));
+    for (signal, leaves_filter) in [(libc::SIGTERM, false), (libc::SIGKILL, true)] {
+        let mut relay = Relay::start_with(&config, &[("MBSRELAY_TEST_WITHOUT_TCX", "1")]);
+        expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+        relay.signal(signal);
+        relay.await_exit();
+        assert_eq!(filters().contains("mbsrelay"), leaves_filter);
+    }
+    let _next = lab.relay("");
+    assert!(!filters().contains("mbsrelay"));
+}
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn a_missing_capability_is_named() {
+    Namespace::enter_new();
+    let folder = tempfile::tempdir().unwrap();
+    let run = |path: &str| {
+        let file = folder.path().join("mbsrelay.toml");
+        std::fs::write(&file, format!("[receive]\ninterface = 'lo'\npath = '{path}'")).unwrap();
+        let mut command = Command::new("timeout");
+        command.args([
+            "--preserve-status",
+            "2",
+            "setpriv",
+            "--bounding-set=-bpf,-sys_admin",
+            "--inh-caps=-all",
+        ]);
+        run_to_end(command.args([env!("CARGO_BIN_EXE_mbsrelay"), "run", "--config"]).arg(file))
+    };
+    assert!(
+        run("kernel")
+            .exits(1)
+            .stderr
+            .contains("cannot use the kernel path: the process lacks CAP_BPF")
+    );
+    assert_eq!(run("auto").exits(0).stderr.matches("CAP_BPF").count(), 1);
+}
