@@ -32,6 +32,8 @@ mod gateway;
 #[cfg(not(feature = "internals"))]
 mod net;
 #[cfg(not(feature = "internals"))]
+mod simulate;
+#[cfg(not(feature = "internals"))]
 mod wire;
 
 mod cli;
@@ -48,7 +50,7 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(capture, control, forward, gateway, net, wire);
+internal_modules!(capture, control, forward, gateway, net, simulate, wire);
 
 #[doc(hidden)]
 pub use cli::main;

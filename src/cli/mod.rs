@@ -1,8 +1,11 @@
 //! The subcommands. Results go to standard output; logs and progress to standard error.
 
 mod check;
+mod demo;
+mod interrupt;
 mod replay;
 mod run;
+mod simulate;
 mod status;
 mod table;
 
@@ -29,6 +32,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show a server, the gateway and listeners at work on loopback, and check the delivery
+    Demo(demo::Args),
     /// Run the gateway
     Run(run::Args),
     /// Validate a configuration, then look at the host for what would stop reception
@@ -37,6 +42,8 @@ enum Command {
     Status(status::Args),
     /// Run a capture through the gateway's pipeline
     Replay(replay::Args),
+    /// Play the server side, on an interface or into a capture
+    Simulate(simulate::Args),
 }
 
 /// Why a command ended early.
@@ -91,10 +98,12 @@ pub fn main() -> ExitCode {
         .with_max_level(if cli.verbose { Level::DEBUG } else { Level::INFO })
         .init();
     let result = match cli.command {
+        Command::Demo(args) => demo::run(args),
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
         Command::Status(args) => status::run(args),
         Command::Replay(args) => replay::run(args),
+        Command::Simulate(args) => simulate::run(args),
     };
     let (status, reason) = match result {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,

@@ -47,7 +47,7 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 impl ConfigError {
-    fn in_file(self, path: &Path) -> Self {
+    pub(crate) fn in_file(self, path: &Path) -> Self {
         Self { file: Some(path.into()), ..self }
     }
 
@@ -58,7 +58,7 @@ impl ConfigError {
     }
 
     /// Finds the line of a refused key, or of the table that lacks it.
-    fn refused(text: &str, Refusal { field, reason, .. }: Refusal) -> Self {
+    pub(crate) fn refused(text: &str, Refusal { field, reason, .. }: Refusal) -> Self {
         let root = DeTable::parse(text).ok().map(|table| DeValue::Table(table.into_inner()));
         let mut steps = field.split(['.', '[', ']']).filter(|step| !step.is_empty());
         let (mut value, mut span) = (root.as_ref(), None);
@@ -113,7 +113,7 @@ impl Config {
     }
 }
 
-fn deserialize<T: DeserializeOwned>(text: &str) -> Result<T, ConfigError> {
+pub(crate) fn deserialize<T: DeserializeOwned>(text: &str) -> Result<T, ConfigError> {
     let deserializer = toml::Deserializer::parse(text).map_err(|error| {
         let line_start = |span: Range<usize>| {
             text.get(..span.start).map(|before| before.rfind('\n').map_or(0, |at| at + 1))
@@ -146,7 +146,7 @@ fn advice(message: &str) -> String {
     }
 }
 
-pub(super) fn read_text(path: &Path) -> Result<String, ConfigError> {
+pub(crate) fn read_text(path: &Path) -> Result<String, ConfigError> {
     let failure =
         |line, reason: String| ConfigError { line, reason, ..ConfigError::default() }.in_file(path);
     let mut bytes = Vec::new();

@@ -1,6 +1,6 @@
 //! The configuration: its keys, and the checks that need no host.
 
-mod file;
+pub(crate) mod file;
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};

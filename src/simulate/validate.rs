@@ -1,0 +1,190 @@
+//! Checking a scenario, and working out what it leaves unsaid.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::media::FRAME;
+use super::pool::{PORT_SPAN, nth_address};
+use super::scenario::{Bearer, Group, Scenario, Timers};
+use crate::control::Refusal;
+use crate::wire::{GroupId, Service, System};
+
+const MAX_GROUPS: usize = 65_536;
+const MAX_BEARERS: usize = 4096;
+const MAX_TALKERS: usize = 64;
+const MAX_SHARING: usize = 256;
+
+/// A scenario that can be run.
+pub(super) struct Plan {
+    /// Copies included, each with the index of its bearer.
+    pub groups: Vec<(Group, usize)>,
+    /// By bearer.
+    pub pool_sizes: Vec<usize>,
+}
+
+fn require(is_met: bool, key: &str, reason: &str) -> Result<(), Refusal> {
+    is_met.then_some(()).ok_or_else(|| Refusal::invalid(key, reason))
+}
+
+fn in_range<T: PartialOrd + Debug>(
+    key: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), Refusal> {
+    range.contains(&value).then_some(()).ok_or_else(|| {
+        Refusal::invalid(key, format!("give a value from {:?} to {:?}", range.start(), range.end()))
+    })
+}
+
+fn at(table: &str, index: usize) -> impl Fn(Refusal) -> Refusal {
+    move |refusal| refusal.within(&format!("{table}[{index}]"))
+}
+
+impl Scenario {
+    pub(super) fn plan(&self) -> Result<Plan, Refusal> {
+        self.timers.validate().map_err(|refusal| refusal.within("timers"))?;
+        let bearer_count = self.bearers.len();
+        require((1..=MAX_BEARERS).contains(&bearer_count), "bearer", "give 1 to 4096 bearers")?;
+        require((1..=MAX_GROUPS).contains(&self.groups.len()), "group", "give 1 to 65536 groups")?;
+        let count = self.group_count.unwrap_or(self.groups.len());
+        in_range("groups", count, 1..=MAX_GROUPS)?;
+
+        let mut bearers = BTreeMap::new();
+        for (index, bearer) in self.bearers.iter().enumerate() {
+            let is_new = bearers.insert(&bearer.id, index).is_none();
+            require(is_new, "id", "this bearer is given twice; remove one")
+                .and_then(|()| bearer.validate())
+                .map_err(at("bearer", index))?;
+        }
+        let (mut groups, mut ids) = (Vec::new(), BTreeSet::new());
+        for (index, group) in self.groups.iter().enumerate() {
+            let at = at("group", index);
+            group.validate().map_err(&at)?;
+            require(ids.insert(group.id.clone()), "id", "this group is given twice; remove one")
+                .map_err(&at)?;
+            let unknown = || at(Refusal::invalid("bearer", "give the `id` of a [[bearer]]"));
+            groups.push((group.clone(), *bearers.get(&group.bearer).ok_or_else(unknown)?));
+        }
+        groups.truncate(count);
+        let originals = groups.len();
+        for index in originals..count {
+            let (original, bearer) = &groups[index % originals];
+            let id = copy_id(&original.id, index / originals + 1);
+            let id = id.filter(|id| ids.insert(id.clone())).ok_or_else(|| {
+                let reason = format!("the ID for a copy of {} is taken or too long", original.id);
+                Refusal::invalid("groups", reason)
+            })?;
+            // Spread out, as independent talkers are, so that the load has no bursts of its own.
+            let delay = self.timers.t16.mul_f64(index as f64 / count as f64);
+            groups.push((Group { id, start: original.start + delay, ..original.clone() }, *bearer));
+        }
+
+        let mut carried = vec![0; bearer_count];
+        groups.iter().for_each(|&(_, bearer)| carried[bearer] += 1);
+        let sizes = self.bearers.iter().zip(carried);
+        let pool_sizes: Vec<usize> =
+            sizes.map(|(bearer, carried)| bearer.subchannels.unwrap_or(carried).max(1)).collect();
+        self.check_pools(&pool_sizes)?;
+        Ok(Plan { groups, pool_sizes })
+    }
+
+    fn check_pools(&self, sizes: &[usize]) -> Result<(), Refusal> {
+        for (index, (bearer, &size)) in self.bearers.iter().zip(sizes).enumerate() {
+            let refusal = |reason: String| at("bearer", index)(Refusal::invalid("pool", reason));
+            let (first, last) = (bearer.pool.ip(), nth_address(bearer.pool.ip(), size - 1));
+            if !last.is_multicast() {
+                return Err(refusal(format!(
+                    "its {size} addresses must be multicast; start lower"
+                )));
+            }
+            let covers = |other: SocketAddr, span: u16| {
+                (first..=last).contains(&other.ip())
+                    && other.port() <= bearer.pool.port() + PORT_SPAN
+                    && bearer.pool.port() <= other.port() + span
+            };
+            let clashes = |&(other_index, other): &(usize, &Bearer)| {
+                covers(other.general_purpose, 0)
+                    || other_index != index && covers(other.pool, PORT_SPAN)
+            };
+            if let Some((_, other)) = self.bearers.iter().enumerate().find(clashes) {
+                return Err(refusal(format!(
+                    "{first} to {last} includes a subchannel of bearer {}; move one of them",
+                    other.id
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// `sip:engine-7@example.org` becomes `sip:engine-7.2@example.org`.
+fn copy_id(original: &GroupId, number: usize) -> Option<GroupId> {
+    let id = original.as_str();
+    let (user, host) = id.split_at(id.find('@').unwrap_or(id.len()));
+    format!("{user}.{number}{host}").parse().ok()
+}
+
+impl Timers {
+    fn validate(&self) -> Result<(), Refusal> {
+        let up_to = |seconds| Duration::from_millis(10)..=Duration::from_secs(seconds);
+        in_range("t15", self.t15, up_to(86_400))?;
+        in_range("t16", self.t16, up_to(60))?;
+        in_range("t17", self.t17, up_to(5))?;
+        in_range("c17", self.c17, 1..=10)
+    }
+}
+
+impl Bearer {
+    fn validate(&self) -> Result<(), Refusal> {
+        let is_5g = self.system == System::FiveG;
+        let is_tmgi = matches!(self.id.octets().len(), 3 | 6);
+        require(is_5g || is_tmgi, "id", "give a TMGI of 3 or 6 octets, or set system = \"5g\"")?;
+        for (key, address, span) in
+            [("general_purpose", self.general_purpose, 0), ("pool", self.pool, PORT_SPAN)]
+        {
+            require(address.ip().is_multicast(), key, "give a multicast address")?;
+            let last = u16::MAX - span;
+            let reason = format!("give a port from 1 to {last}");
+            require((1..=last).contains(&address.port()), key, &reason)?;
+        }
+        let is_ipv4 = self.general_purpose.is_ipv4();
+        require(self.pool.is_ipv4() == is_ipv4, "pool", "use the IP version of `general_purpose`")?;
+        require(
+            self.source.is_none_or(|source| {
+                source.is_ipv4() == is_ipv4 && !source.is_multicast() && !source.is_unspecified()
+            }),
+            "source",
+            "give a host's address in the IP version of `general_purpose`",
+        )?;
+        in_range("subchannels", self.subchannels.unwrap_or(1), 1..=MAX_GROUPS)?;
+        in_range("groups_per_port", self.groups_per_port, 1..=MAX_SHARING)?;
+        require(
+            is_5g || self.groups_per_port == 1,
+            "groups_per_port",
+            "LTE cannot tell groups on one port apart; remove this or set system = \"5g\"",
+        )?;
+        in_range("loss", self.loss, 0.0..=1.0)
+    }
+}
+
+impl Group {
+    fn validate(&self) -> Result<(), Refusal> {
+        require(!self.id.is_every(), "id", "name one group; \"*\" is only for subscribing")?;
+        require(self.talkers.len() <= MAX_TALKERS, "talkers", "give at most 64 talkers")?;
+        require(
+            self.talkers.iter().all(|talker| GroupId::checked(talker) == Some(talker)),
+            "talkers",
+            "write each as a URI of 1 to 255 bytes, such as \"sip:engine-7-driver@example.org\"",
+        )?;
+        require(self.talk >= FRAME, "talk", "give at least 0.02, which is one frame")?;
+        require(self.turns > 0, "turns", "give 1 or more")?;
+        require(
+            !self.emergency || self.service != Service::Mcdata,
+            "emergency",
+            "MCData has no floor control to say so; remove this",
+        )
+    }
+}

@@ -1,0 +1,84 @@
+//! Scenarios, and running the binary.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::{Command, Output};
+
+use tempfile::TempDir;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mbsrelay");
+
+/// An LTE bearer, whose table can be continued.
+pub const BEARER: &str = r#"[[bearer]]
+id = "a1b2c300f110"
+general_purpose = "239.77.0.1:46100"
+pool = "239.77.1.10:46000"
+"#;
+
+/// A group on [`BEARER`], whose table can be continued.
+pub fn group(name: &str) -> String {
+    format!("[[group]]\nid = \"sip:{name}@example.org\"\nbearer = \"a1b2c300f110\"\n")
+}
+
+/// Each service on each system and IP version, and two voice groups a bearer.
+pub fn every_kind() -> String {
+    let mut text = String::from("[timers]\nt15 = 0.5\n");
+    let bearers =
+        [("lte", "239.1.0."), ("5g", "239.2.0."), ("lte", "[ff15::3:"), ("5g", "[ff15::4:")];
+    for (n, (system, prefix)) in bearers.into_iter().enumerate() {
+        let end = if prefix.starts_with('[') { "]" } else { "" };
+        text += &format!(
+            "[[bearer]]\nid = '00000{n}00f110'\nsystem = '{system}'\ngroups_per_port = {}\n\
+             general_purpose = '{prefix}1{end}:46100'\npool = '{prefix}10{end}:46000'\n",
+            if system == "5g" { 2 } else { 1 }
+        );
+        for (k, service) in ["mcptt", "mcptt", "mcvideo", "mcdata"].iter().enumerate() {
+            text += &format!(
+                "[[group]]\nid = 'sip:{service}-{n}{k}@example.org'\nbearer = '00000{n}00f110'\n\
+                 service = '{service}'\nstart = 0.{k}\ntalk = 0.7\npause = 0.2\nturns = 2\nrest = 1.{n}\n\
+                 talkers = ['sip:driver@example.org', 'sip:dispatcher@example.org']\n"
+            );
+        }
+    }
+    text
+}
+
+pub fn succeeded(output: Output) -> String {
+    let [out, log] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert!(output.status.success(), "{}\n{out}\n{log}", output.status);
+    out
+}
+
+/// The numbers in each row of `simulate`'s table, by group.
+pub fn counts(table: &str) -> BTreeMap<String, Vec<u64>> {
+    let rows = table.lines().filter(|line| line.starts_with("sip:")).map(|line| {
+        let mut cells = line.split_whitespace();
+        (cells.next().unwrap().into(), cells.filter_map(|cell| cell.parse().ok()).collect())
+    });
+    rows.collect()
+}
+
+/// A folder to run commands in.
+pub struct Folder(TempDir);
+
+impl Folder {
+    pub fn with_scenario(text: impl AsRef<[u8]>) -> Self {
+        let folder = Self(TempDir::new().unwrap());
+        std::fs::write(folder.path("scenario.toml"), text).unwrap();
+        folder
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, program: &str, arguments: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(arguments.split_whitespace()).current_dir(self.0.path());
+        command
+    }
+
+    pub fn run(&self, program: &str, arguments: &str) -> String {
+        succeeded(self.command(program, arguments).output().expect("the program is installed"))
+    }
+}
