@@ -11,6 +11,7 @@ use super::{Failure, table};
 use crate::capture::{self, Format, Reader, Writer};
 use crate::config::Config;
 use crate::gateway::replay::{Options, Replay, Report};
+use crate::wire::text::printable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -151,6 +152,15 @@ fn print(out: &mut impl Write, report: &Report) -> io::Result<()> {
         if !counts.is_empty() {
             writeln!(out, "{what}: {}", counts.join(", "))?;
         }
+    }
+    if !report.timeline.is_empty() {
+        writeln!(out, "\n{:>10}  TIMELINE", "SECONDS")?;
+    }
+    for entry in &report.timeline {
+        writeln!(out, "{:>10.3}  {}", entry.seconds, printable(&entry.happening.to_string()))?;
+    }
+    if report.unlisted_timeline > 0 {
+        writeln!(out, "{} later entries are left out", report.unlisted_timeline)?;
     }
     if !report.streams.is_empty() {
         let rows = report.streams.iter().map(|s| {

@@ -32,6 +32,9 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         let gateway = Gateway::start(config)?;
         // Reading a large file leaves much behind.
         net::trim_heap();
+        if let Some(address) = gateway.sip_address() {
+            tracing::info!("SIP is at {address}");
+        }
         if let Some(address) = gateway.http_address() {
             tracing::info!("running; the API is at http://{address}");
         }

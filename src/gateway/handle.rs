@@ -1,21 +1,25 @@
 //! What can be asked of a running gateway.
 
-use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{fmt, io};
 
 use super::events::{Events, Publisher};
 use super::live::Live;
-use crate::control::{
-    BearerStatus, Census, Control, Conversation, ConversationStatus, Group, GroupStatus, Refusal,
-    RefusalKind, Sink,
-};
+use super::log_limit::LogLimit;
+use super::signalling::KeyDownloads;
+use super::state::State;
+use crate::control::{BearerStatus, Census, Control, ConversationStatus, GroupStatus, Sink};
 use crate::forward::Totals;
 use crate::net::kernel::KernelCounters;
 use crate::net::{Doorbell, OutletDrops, PacketReceiver, Worker, clock};
-use crate::wire::{BearerId, GroupId};
+use crate::wire::GroupId;
+use crate::wire::text::printable;
 
 /// How many entries of a list are made before a Map gets a turn at the lock.
 const PAGE: usize = 128;
+/// How often long work steps aside before it takes its place in the queue for the lock.
+const MAX_YIELDS: usize = 1000;
 const MAX_CHANNEL: usize = 1 << 16;
 /// How many destinations get metric series of their own.
 const DESTINATION_SERIES: usize = 50;
@@ -26,6 +30,31 @@ pub(super) struct Shared {
     /// Wakes the control thread.
     pub doorbell: Arc<Doorbell>,
     pub events: Publisher,
+    /// Held for the whole of a change that is saved. It is taken before `control`, and never by
+    /// the control thread.
+    pub state: Mutex<Option<State>>,
+    pub key_downloads: Mutex<KeyDownloads>,
+    /// Threads that are waiting for `control`.
+    waiting: AtomicUsize,
+    warnings: Mutex<LogLimit>,
+}
+
+impl Shared {
+    pub(super) fn new(
+        control: Control<Live>,
+        doorbell: Arc<Doorbell>,
+        state: Option<State>,
+    ) -> Self {
+        Self {
+            events: control.plane.events.clone(),
+            control: Mutex::new(control),
+            doorbell,
+            state: Mutex::new(state),
+            key_downloads: Mutex::default(),
+            waiting: AtomicUsize::new(0),
+            warnings: Mutex::default(),
+        }
+    }
 }
 
 /// Controls a [`Gateway`](super::Gateway). A change is in effect when its call returns.
@@ -43,34 +72,10 @@ pub(crate) struct Snapshot {
     pub memberships: usize,
     pub sink_drops: (OutletDrops, Vec<OutletDrops>),
     pub conversations: Vec<ConversationStatus>,
+    pub bearers: Vec<BearerStatus>,
 }
 
 impl Handle {
-    /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
-    pub fn subscribe(&self, group: Group) -> Result<(), Refusal> {
-        self.change(|control| control.subscribe(group))
-    }
-
-    /// Stops forwarding a group.
-    pub fn unsubscribe(&self, id: &GroupId) -> Result<(), Refusal> {
-        self.change(|control| control.unsubscribe(id))
-    }
-
-    /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
-    /// group's leg on the same stream.
-    pub fn start_conversation(&self, conversation: &Conversation) -> Result<(), Refusal> {
-        self.change(|control| control.start(conversation))
-    }
-
-    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
-    pub fn end_conversation(
-        &self,
-        group: &GroupId,
-        bearer: Option<&BearerId>,
-    ) -> Result<(), Refusal> {
-        self.change(|control| control.end(group, bearer))
-    }
-
     /// Makes an in-process sink that holds up to `capacity` packets (1 to 65,536). Any number of
     /// groups can use it.
     pub fn channel(&self, capacity: usize) -> io::Result<(Sink, PacketReceiver)> {
@@ -87,9 +92,9 @@ impl Handle {
         self.0.events.subscribe(self.lock().plane.is_running)
     }
 
-    /// The bearers that are configured or in use.
+    /// The bearers that are configured, announced or in use.
     pub fn bearers(&self) -> Vec<BearerStatus> {
-        self.lock().bearers()
+        self.first_bearers(usize::MAX)
     }
 
     /// The subscriptions, in order of ID. The list is read as the iterator advances.
@@ -135,8 +140,10 @@ impl Handle {
     }
 
     pub(crate) fn snapshot(&self, conversations: usize) -> Snapshot {
+        let bearers = self.first_bearers(conversations);
         let mut control = self.lock();
         Snapshot {
+            bearers,
             kernel_drops: control.plane.inputs.kernel_drops(),
             totals: Totals::sum(
                 control.plane.inputs.workers().iter().map(|worker| &*worker.counters),
@@ -156,9 +163,35 @@ impl Handle {
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, Control<Live>> {
+        self.0.waiting.fetch_add(1, Relaxed);
         let mut control = self.0.control.lock().unwrap_or_else(PoisonError::into_inner);
+        self.0.waiting.fetch_sub(1, Relaxed);
         control.set_time(clock::now());
         control
+    }
+
+    /// For one step of long work. The lock is not fair, so whoever has just let go of it would
+    /// otherwise get it again before a Map does.
+    pub(super) fn lock_after_others(&self) -> MutexGuard<'_, Control<Live>> {
+        let others_wait = |_: &usize| self.0.waiting.load(Relaxed) > 0;
+        (0..MAX_YIELDS).take_while(others_wait).for_each(|_| std::thread::yield_now());
+        self.lock()
+    }
+
+    /// Logs what a peer can provoke, at a bounded rate.
+    pub(super) fn warn(&self, message: fmt::Arguments<'_>) {
+        if self.0.warnings.lock().unwrap_or_else(PoisonError::into_inner).allows() {
+            tracing::warn!("{}", printable(&message.to_string()));
+        }
+    }
+
+    fn first_bearers(&self, count: usize) -> Vec<BearerStatus> {
+        let ids: Vec<_> = self.lock().bearer_ids().take(count).cloned().collect();
+        let page = |ids: &[_]| {
+            let control = self.lock_after_others();
+            ids.iter().filter_map(|id| control.bearer(id)).collect::<Vec<_>>()
+        };
+        ids.chunks(PAGE).flat_map(page).collect()
     }
 
     /// A guard that makes the gateway unhealthy when the thread that holds it ends.
@@ -170,22 +203,6 @@ impl Handle {
             }
         }
         Guard(self)
-    }
-
-    fn change(
-        &self,
-        change: impl FnOnce(&mut Control<Live>) -> Result<(), Refusal>,
-    ) -> Result<(), Refusal> {
-        let mut control = self.lock();
-        if !control.plane.is_running {
-            return Err(Refusal::new(
-                RefusalKind::Unavailable,
-                "gateway",
-                "the gateway has stopped",
-            ));
-        }
-        // The change may have brought the next deadline forward.
-        change(&mut control).inspect(|()| self.0.doorbell.ring())
     }
 
     fn paged<T: Send>(

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::READ_TIMEOUT;
-use crate::control::{Refusal, RefusalKind};
+use crate::control::{Refusal, RefusalKind, Rejection};
 use crate::wire::text;
 
 const MAX_BODY: usize = 256 << 10;
@@ -28,6 +28,9 @@ pub(super) struct ApiError {
     error: String,
     /// The key, parameter or header at fault.
     field: String,
+    /// What to answer the server, if a SIP message was refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sip_status: Option<u16>,
 }
 
 impl ApiError {
@@ -37,7 +40,7 @@ impl ApiError {
         reason: impl AsRef<str>,
     ) -> Self {
         let field = field.into();
-        Self { status, error: format!("{field}: {}", reason.as_ref()), field }
+        Self { status, error: format!("{field}: {}", reason.as_ref()), field, sip_status: None }
     }
 
     fn bad_body(reason: impl ToString) -> Self {
@@ -60,6 +63,20 @@ impl From<Refusal> for ApiError {
             RefusalKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, refusal.field, refusal.reason)
+    }
+}
+
+impl From<Rejection> for ApiError {
+    fn from(Rejection { status: sip_status, reason }: Rejection) -> Self {
+        let status = match sip_status {
+            403 => StatusCode::FORBIDDEN,
+            413 | 513 => StatusCode::PAYLOAD_TOO_LARGE,
+            415 => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            480 | 503 => StatusCode::SERVICE_UNAVAILABLE,
+            504 => StatusCode::GATEWAY_TIMEOUT,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        Self { sip_status: Some(sip_status), ..Self::new(status, "body", reason) }
     }
 }
 

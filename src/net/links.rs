@@ -92,7 +92,7 @@ impl LinkChanges {
         Self { links: true, periodic: true, ..Self::default() }
     }
 
-    pub(super) fn is_periodic(&self) -> bool {
+    pub fn is_periodic(&self) -> bool {
         self.periodic
     }
 

@@ -220,8 +220,10 @@ fn without_tcx_the_next_start_removes_what_a_killed_gateway_left() {
     let filters =
         || run_to_end(Command::new("tc").args("filter show dev air0 ingress".split(' '))).stdout;
     let sink = lab.sink();
-    let config =
-        format!("[receive]\ninterface = 'air0'\npath = 'kernel'\n{}", standing(&[&sink], MEDIA));
+    let config = format!(
+        "http.listen = '127.0.0.1:0'\n[receive]\ninterface = 'air0'\npath = 'kernel'\n{}",
+        standing(&[&sink], MEDIA)
+    );
     for (signal, leaves_filter) in [(libc::SIGTERM, false), (libc::SIGKILL, true)] {
         let mut relay = Relay::start_with(&config, &[("MBSRELAY_TEST_WITHOUT_TCX", "1")]);
         expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));

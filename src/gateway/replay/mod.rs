@@ -1,27 +1,32 @@
 //! Runs a capture through the gateway's own pipeline, in capture time.
 
+mod history;
 mod output;
 mod recorder;
 mod report;
+mod signalling;
 mod timeline;
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use report::Report;
 
+use self::history::{Happening, History};
 use self::output::{Sender, Tee};
 use self::recorder::Recorder;
 use self::report::Ledger;
 use self::timeline::Timeline;
 use crate::capture::reassembly::{Reassembler, Skipped, Transport};
+use crate::capture::sip::{self, Messages};
 use crate::capture::streams::Streams;
 use crate::capture::{Frame, Payload, network_layer};
-use crate::config::Config;
-use crate::control::{Control, Event, Group, Plane, Sink};
+use crate::config::{Config, Signalling};
+use crate::control::{Control, Event, Group, Identity, Plane, Sink};
 use crate::forward::{
     Arrival, Call, Counters, DropReason, Forwarder, Inbox, MeterSlot, Time, Totals,
 };
@@ -45,6 +50,7 @@ struct Replayed {
     /// `None` unless packets are to be sent, since an outlet is a socket.
     outlets: Option<Outlets>,
     ledger: Ledger,
+    history: History,
 }
 
 impl Plane for Replayed {
@@ -60,7 +66,13 @@ impl Plane for Replayed {
         call
     }
 
-    fn event(&mut self, _: Event) {}
+    fn event(&mut self, event: Event) {
+        self.history.add(Happening::Event(event));
+    }
+
+    fn set_time(&mut self, now: Time) {
+        self.history.now = now;
+    }
 }
 
 /// The gateway's core, driven by one thread.
@@ -72,6 +84,8 @@ struct Pipeline {
     notices_applied: u64,
     /// The earliest thing that is due without a packet.
     deadline: Time,
+    /// Only from the first announcement on, since without one there is nobody to report to.
+    judges_reception: bool,
 }
 
 pub struct Replay {
@@ -80,6 +94,9 @@ pub struct Replay {
     timeline: Timeline,
     reassembler: Reassembler,
     streams: Streams,
+    messages: Messages,
+    /// `None` believes every sender.
+    peers: Option<Vec<IpAddr>>,
     frames: u64,
     udp: u64,
     skipped: BTreeMap<&'static str, u64>,
@@ -93,9 +110,17 @@ impl Replay {
         let plane = Replayed {
             outlets: options.send.map(|_| Outlets::default()),
             ledger: Ledger::default(),
+            history: History::default(),
         };
         let mut control = Control::new(plane, None, config.limits);
+        let mut identity = config.identity().map_err(io::Error::other)?;
+        // A replay gives the same result every time.
+        identity.client.seed = 0;
+        control.set_identity(Identity { plane_sends_reports: false, ..identity });
         config.apply(&mut control, false).map_err(io::Error::other)?;
+        // The timeline is of the capture, not of the file.
+        control.plane.history = History::default();
+        let peers = config.signalling.as_ref().map(Signalling::peers).unwrap_or_default();
         let counters = Arc::new(Counters::default());
         let (mut forwarder, inbox) = Forwarder::new(control.table().clone(), counters.clone());
         if is_promiscuous {
@@ -117,11 +142,14 @@ impl Replay {
                 output,
                 notices_applied: 0,
                 deadline: Time::NEVER,
+                judges_reception: false,
             },
             counters,
             timeline: Timeline::default(),
             reassembler: Reassembler::default(),
             streams: Streams::default(),
+            messages: Messages::default(),
+            peers: (!is_promiscuous).then_some(peers),
             frames: 0,
             udp: 0,
             skipped: BTreeMap::new(),
@@ -165,11 +193,21 @@ impl Replay {
                     self.pipeline.output.set_time(now, self.timeline.capture_time());
                     self.pipeline
                         .forward(&Arrival::captured(now, udp.source, udp.destination), udp.payload);
+                    // What comes by multicast is from the air, and is not believed.
+                    if sip::is_message(udp.payload) && !udp.destination.ip().is_multicast() {
+                        self.messages.datagram(udp.source, udp.payload, now - Time::START);
+                        self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), now);
+                    }
                 }
                 return self.pipeline.output.check();
             }
             Err(Skipped::Held) => return Ok(()),
-            Ok(Transport::Tcp(_)) | Err(Skipped::OtherProtocol) => "not_udp",
+            Ok(Transport::Tcp(tcp)) => {
+                self.messages.segment(&tcp, now - Time::START);
+                self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), now);
+                "not_udp"
+            }
+            Err(Skipped::OtherProtocol) => "not_udp",
             Err(Skipped::BadFragment) => "bad_fragment",
             Err(Skipped::Truncated) => "truncated_header",
             Err(Skipped::Malformed) => "malformed_ip",
@@ -183,6 +221,10 @@ impl Replay {
     }
 
     pub fn finish(mut self) -> io::Result<Report> {
+        let end = self.timeline.next(None);
+        self.messages.finish(end - Time::START);
+        self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), end);
+        self.pipeline.run_timers(end);
         let Pipeline { control, mut forwarder, mut output, .. } = self.pipeline;
         forwarder.finish(&mut output);
         output.finish()?;
@@ -206,6 +248,8 @@ impl Replay {
             unlisted_stream_packets: self.streams.unlisted_packets(),
             conversations,
             unlisted_conversations,
+            timeline: control.plane.history.entries,
+            unlisted_timeline: control.plane.history.unlisted,
             warning: None,
         })
     }
@@ -216,8 +260,7 @@ impl Pipeline {
     fn forward(&mut self, arrival: &Arrival, datagram: &[u8]) {
         self.forwarder.resume(arrival.at, &mut self.output);
         if arrival.at >= self.deadline {
-            self.control.advance(arrival.at);
-            self.deadline = self.control.deadline();
+            self.run_timers(arrival.at);
         }
         self.forwarder.forward(arrival, datagram, &mut self.output);
         while self.notices_applied != self.forwarder.notices_sent() {
@@ -229,8 +272,21 @@ impl Pipeline {
                 .is_some()
             {}
             self.forwarder.resume(arrival.at, &mut self.output);
-            self.deadline = self.control.deadline();
+            self.set_deadline();
         }
+    }
+
+    fn run_timers(&mut self, now: Time) {
+        match self.judges_reception {
+            true => self.control.catch_up(now),
+            false => self.control.advance(now),
+        }
+        self.set_deadline();
+    }
+
+    fn set_deadline(&mut self) {
+        let attention = self.judges_reception.then(|| self.control.attention_due());
+        self.deadline = self.control.deadline().min(attention.unwrap_or(Time::NEVER));
     }
 }
 

@@ -64,13 +64,18 @@ pub struct Relay {
 impl Relay {
     /// Returns once what the file lists is joined. `config` continues an `[http]` table.
     pub fn start(config: &str) -> Self {
-        Self::start_with(config, &[])
+        Self::start_file(&format!("[http]\nlisten = '127.0.0.1:0'\n{config}"))
     }
 
-    pub fn start_with(config: &str, environment: &[(&str, &str)]) -> Self {
+    /// The same for a whole file.
+    pub fn start_file(text: &str) -> Self {
+        Self::start_with(text, &[])
+    }
+
+    pub fn start_with(text: &str, environment: &[(&str, &str)]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("mbsrelay.toml");
-        fs::write(&file, format!("[http]\nlisten = '127.0.0.1:0'\n{config}")).unwrap();
+        fs::write(&file, text).unwrap();
         let log = File::create(folder.path().join("log")).unwrap();
         let child = mbsrelay(["run", "--config"])
             .arg(file)

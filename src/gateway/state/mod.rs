@@ -1,0 +1,281 @@
+//! What `state_dir` keeps: announcements, and how the API has departed from the file.
+//!
+//! The JSON of [`Edit`], and so of all that it holds, is version 1 of the format.
+
+mod journal;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use self::journal::{Journal, MAX_BYTES};
+use crate::config::Config;
+use crate::control::signalling::{Announcement, BearerKey, Plan};
+use crate::control::{
+    Control, Conversation, Group, Plane, Refusal, RefusalKind, SinkAddress, StandingLeg,
+};
+use crate::wire::text::printable;
+use crate::wire::{BearerId, GroupId, Service};
+
+/// The journal is rewritten when it is this much longer than twice what it holds.
+const SLACK: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Key {
+    Group(GroupId),
+    Announcement(BearerKey),
+    Conversation { group: GroupId, bearer: Option<BearerId>, service: Option<Service> },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Edit {
+    Group(Group),
+    Announcement(Arc<Announcement>),
+    Conversation(Box<Conversation>),
+    /// The file's entry is left out.
+    Removed(Key),
+    /// Nothing is saved, so the file's entry stands if there is one.
+    Forgotten(Key),
+}
+
+impl Key {
+    fn of_leg(Conversation { group, bearer, service, .. }: &Conversation) -> Self {
+        Self::Conversation { group: group.clone(), bearer: bearer.clone(), service: *service }
+    }
+}
+
+impl Edit {
+    fn key(&self) -> Key {
+        match self {
+            Self::Group(group) => Key::Group(group.id.clone()),
+            Self::Announcement(announcement) => Key::Announcement(announcement.key()),
+            Self::Conversation(conversation) => Key::of_leg(conversation),
+            Self::Removed(key) | Self::Forgotten(key) => key.clone(),
+        }
+    }
+}
+
+fn record(edits: &[Edit]) -> Vec<u8> {
+    serde_json::to_vec(edits).expect("edits have only strings as keys")
+}
+
+fn size(edit: &Edit) -> u64 {
+    record(std::slice::from_ref(edit)).len() as u64
+}
+
+#[derive(Default)]
+struct Saved {
+    /// With their order, in which a later conversation takes a stream from an earlier one.
+    edits: BTreeMap<Key, (u64, Edit)>,
+    serial: u64,
+    bytes: u64,
+}
+
+impl Saved {
+    fn apply(&mut self, edit: Edit) {
+        let key = edit.key();
+        self.bytes -= self.edits.remove(&key).map_or(0, |(_, old)| size(&old));
+        if !matches!(edit, Edit::Forgotten(_)) {
+            self.serial += 1;
+            self.bytes += size(&edit);
+            self.edits.insert(key, (self.serial, edit));
+        }
+    }
+
+    fn get(&self, key: &Key) -> Edit {
+        self.edits.get(key).map_or_else(|| Edit::Forgotten(key.clone()), |(_, edit)| edit.clone())
+    }
+
+    fn in_order(&self) -> impl Iterator<Item = &Edit> {
+        let mut edits: Vec<_> = self.edits.values().collect();
+        edits.sort_by_key(|(serial, _)| serial);
+        edits.into_iter().map(|(_, edit)| edit)
+    }
+}
+
+pub(super) struct State {
+    journal: Journal,
+    saved: Saved,
+    file_groups: BTreeSet<GroupId>,
+    /// With their media addresses.
+    file_legs: BTreeMap<Key, SocketAddr>,
+}
+
+impl State {
+    /// Reads the folder, and takes out of `config` the entries that the API has replaced or removed.
+    pub(super) fn open(folder: &Path, config: &mut Config) -> io::Result<Self> {
+        let mut saved = Saved::default();
+        let journal = Journal::open(folder, |record| {
+            let edits = serde_json::from_slice::<Vec<Edit>>(record);
+            edits.map(|edits| edits.into_iter().for_each(|edit| saved.apply(edit))).is_ok()
+                && saved.bytes <= MAX_BYTES
+        })?;
+        let mut state = Self {
+            journal,
+            saved,
+            file_groups: config.groups.iter().map(|group| group.id.clone()).collect(),
+            file_legs: config.conversations.iter().map(|c| (Key::of_leg(c), c.media)).collect(),
+        };
+        let removals = state.saved.edits.values().filter_map(|(_, edit)| match edit {
+            Edit::Removed(key) => Some(state.removal(key.clone())),
+            _ => None,
+        });
+        // A removal lapses once the file no longer has the entry.
+        removals.collect::<Vec<_>>().into_iter().for_each(|edit| state.saved.apply(edit));
+        match state.compact() {
+            // What is saved can still be served.
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                tracing::warn!("{} is full, so changes will be refused", folder.display());
+            }
+            result => result?,
+        }
+        let is_saved = |key| state.saved.edits.contains_key(&key);
+        config.groups.retain(|group| !is_saved(Key::Group(group.id.clone())));
+        config.conversations.retain(|conversation| !is_saved(Key::of_leg(conversation)));
+        Ok(state)
+    }
+
+    /// Enters what is saved. An entry that the file now contradicts is skipped, but stays saved.
+    pub(super) fn restore<P: Plane>(&self, control: &mut Control<P>) {
+        let (mut announcements, mut conversations, mut faults) = (vec![], vec![], vec![]);
+        let fault = |id: &GroupId, refusal: Refusal| format!("{id}: {refusal}");
+        for edit in self.saved.in_order() {
+            match edit {
+                Edit::Group(group) => faults
+                    .extend(control.subscribe(group.clone()).err().map(|r| fault(&group.id, r))),
+                Edit::Announcement(saved) => announcements.push(Announcement::clone(saved)),
+                Edit::Conversation(conversation) => conversations.push(conversation),
+                Edit::Removed(_) | Edit::Forgotten(_) => {}
+            }
+        }
+        faults.extend(control.restore_announcements(announcements).err().map(|r| r.reason));
+        for leg in conversations {
+            faults.extend(control.start(leg).err().map(|refusal| fault(&leg.group, refusal)));
+        }
+        if let Some(first) = faults.first() {
+            let (count, first) = (faults.len(), printable(first));
+            tracing::warn!("{count} saved entries cannot be restored; the first is {first}");
+        }
+    }
+
+    /// Saves all the edits or none, and returns those that would undo them.
+    pub(super) fn save(&mut self, edits: Vec<Edit>) -> Result<Vec<Edit>, Refusal> {
+        let undo: Vec<Edit> = edits.iter().map(|edit| self.saved.get(&edit.key())).collect();
+        if undo == edits {
+            return Ok(Vec::new());
+        }
+        let record = record(&edits);
+        let growth = (record.len() as u64).saturating_sub(undo.iter().map(size).sum());
+        let adds = edits.iter().any(|edit| !matches!(edit, Edit::Forgotten(_)));
+        if adds && self.saved.bytes + growth > MAX_BYTES {
+            return Err(Refusal::limit("state_dir", (MAX_BYTES >> 20) as usize, "MiB"));
+        }
+        let has_room = self.journal.length().is_some_and(|n| n < self.saved.bytes * 2 + SLACK);
+        let ready = if has_room { Ok(()) } else { self.compact() };
+        ready.and_then(|()| self.journal.append(&record)).map_err(|error| {
+            let reason = format!("the change cannot be saved, so it was not made: {error}");
+            Refusal::new(RefusalKind::Unavailable, "state_dir", reason)
+        })?;
+        edits.into_iter().for_each(|edit| self.saved.apply(edit));
+        Ok(undo)
+    }
+
+    fn compact(&mut self) -> io::Result<()> {
+        self.journal.rewrite(self.saved.in_order().map(|edit| record(std::slice::from_ref(edit))))
+    }
+
+    /// In-process channels end with the process, so sinks that use one are left out.
+    pub(super) fn subscribing(group: &Group) -> Edit {
+        let mut lasting = group.clone();
+        lasting.sinks.retain(|sink| {
+            sink.addresses().all(|(_, address)| !matches!(address, SinkAddress::Channel(_)))
+        });
+        match lasting.sinks.is_empty() && !group.sinks.is_empty() {
+            true => Edit::Forgotten(Key::Group(lasting.id)),
+            false => Edit::Group(lasting),
+        }
+    }
+
+    pub(super) fn unsubscribing(&self, id: &GroupId) -> Edit {
+        self.removal(Key::Group(id.clone()))
+    }
+
+    pub(super) fn starting<P: Plane>(
+        &self,
+        control: &mut Control<P>,
+        conversation: &Conversation,
+    ) -> Result<Vec<Edit>, Refusal> {
+        let own = Key::of_leg(conversation);
+        let displaced = control.foresee_start(conversation)?;
+        let keys = displaced.iter().flat_map(|leg| self.keys_of(control, leg));
+        let mut edits: Vec<_> = keys.filter(|key| *key != own).map(|k| self.removal(k)).collect();
+        edits.push(Edit::Conversation(Box::new(conversation.clone())));
+        Ok(edits)
+    }
+
+    pub(super) fn ending<P: Plane>(
+        &self,
+        control: &Control<P>,
+        group: &GroupId,
+        bearer: Option<&BearerId>,
+    ) -> Vec<Edit> {
+        let legs = self.legs(group).filter(|(_, its, _)| {
+            bearer.is_none_or(|bearer| its.is_some_and(|its| control.is_same_bearer(its, bearer)))
+        });
+        legs.map(|(key, ..)| self.removal(key.clone())).collect()
+    }
+
+    pub(super) fn announcing<P: Plane>(&self, control: &Control<P>, plan: &Plan) -> Vec<Edit> {
+        let changes = plan.changes().map(|(key, change)| match change {
+            Some(announcement) => Edit::Announcement(announcement.clone()),
+            None => Edit::Forgotten(Key::Announcement(key.clone())),
+        });
+        // Only the API can remove an entry of the file for good.
+        let ended = control.foresee_cancellations(plan);
+        let keys = ended.iter().flat_map(|leg| self.keys_of(control, leg));
+        changes.chain(keys.map(Edit::Forgotten)).collect()
+    }
+
+    fn removal(&self, key: Key) -> Edit {
+        let is_in_file = match &key {
+            Key::Group(id) => self.file_groups.contains(id),
+            key => self.file_legs.contains_key(key),
+        };
+        if is_in_file { Edit::Removed(key) } else { Edit::Forgotten(key) }
+    }
+
+    /// The legs that a restart would give a group, each with its bearer and media address.
+    fn legs(&self, group: &GroupId) -> impl Iterator<Item = (&Key, Option<&BearerId>, SocketAddr)> {
+        let first = Key::Conversation { group: group.clone(), bearer: None, service: None };
+        let is_ours =
+            move |key: &Key| matches!(key, Key::Conversation { group: its, .. } if its == group);
+        let saved =
+            self.saved.edits.range(first.clone()..).take_while(move |(key, _)| is_ours(key));
+        let saved = saved.filter_map(|(key, (_, edit))| match edit {
+            Edit::Conversation(conversation) => Some((key, conversation.media)),
+            _ => None,
+        });
+        let file = self.file_legs.range(first..).take_while(move |(key, _)| is_ours(key));
+        let file = file.filter(|(key, _)| !self.saved.edits.contains_key(key));
+        saved.chain(file.map(|(key, media)| (key, *media))).filter_map(|(key, media)| match key {
+            Key::Conversation { bearer, .. } => Some((key, bearer.as_ref(), media)),
+            _ => None,
+        })
+    }
+
+    fn keys_of<P: Plane>(&self, control: &Control<P>, leg: &StandingLeg) -> Vec<Key> {
+        let is_on = |bearer: Option<&BearerId>| match (bearer, &leg.bearer) {
+            (Some(ours), Some(its)) => control.is_same_bearer(ours, its),
+            (ours, its) => ours.is_none() && its.is_none(),
+        };
+        let legs = self.legs(&leg.group);
+        let same = legs.filter(|&(_, bearer, media)| leg.media == media.into() && is_on(bearer));
+        same.map(|(key, ..)| key.clone()).collect()
+    }
+}
