@@ -34,6 +34,8 @@ mod net;
 #[cfg(not(feature = "internals"))]
 mod rohc;
 #[cfg(not(feature = "internals"))]
+mod simulate;
+#[cfg(not(feature = "internals"))]
 mod sip;
 #[cfg(not(feature = "internals"))]
 mod srtp;
@@ -54,7 +56,7 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(capture, control, forward, gateway, net, rohc, sip, srtp, wire);
+internal_modules!(capture, control, forward, gateway, net, rohc, simulate, sip, srtp, wire);
 
 #[doc(hidden)]
 pub use cli::main;

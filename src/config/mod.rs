@@ -1,6 +1,6 @@
 //! The configuration: its keys, and the checks that need no host.
 
-mod file;
+pub(crate) mod file;
 mod signalling;
 
 use std::fmt;

@@ -69,11 +69,20 @@ impl Relay {
 
     /// The same for a whole file.
     pub fn start_file(text: &str) -> Self {
+        Self::start_with(text, &[])
+    }
+
+    pub fn start_with(text: &str, environment: &[(&str, &str)]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("mbsrelay.toml");
         fs::write(&file, text).unwrap();
         let log = File::create(folder.path().join("log")).unwrap();
-        let child = mbsrelay(["run", "--config"]).arg(file).stderr(log).spawn().unwrap();
+        let child = mbsrelay(["run", "--config"])
+            .arg(file)
+            .envs(environment.iter().copied())
+            .stderr(log)
+            .spawn()
+            .unwrap();
         let mut relay = Self { child, folder, api: Client::new(([127, 0, 0, 1], 0).into()) };
         relay.api = Client::new(eventually("the gateway to start", || {
             assert_eq!(relay.child.try_wait().unwrap(), None, "the gateway ended");
