@@ -27,7 +27,7 @@ mod response;
 mod server;
 mod transport;
 
-pub use client::{Route, SendError};
+pub use client::Route;
 pub use digest::Credentials;
 pub use endpoint::{Endpoint, Settings};
 pub use response::Answer;

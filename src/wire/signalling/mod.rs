@@ -31,7 +31,7 @@ mod xml;
 pub use framer::{Framer, Unframed};
 pub use incoming::{Announcements, Incoming, KeyDownload, Parties, Reports};
 pub use message::{Head, MAX_MESSAGE, StartLine};
-pub use mime::{Headers, split_unquoted};
+pub use mime::split_unquoted;
 pub use names::{Dialect, Misspelt};
 pub use outgoing::{Body, Hop, Outgoing, Transport};
 pub use refusal::Refusal;
