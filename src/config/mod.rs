@@ -144,6 +144,9 @@ pub struct Receive {
     pub gso: bool,
     /// How many conversations the kernel path has room for; the rest use sockets.
     pub kernel_conversations: usize,
+    /// How often every group is reported again, for a switch that snoops but never queries; by
+    /// default never.
+    pub rejoin_seconds: Option<u16>,
 }
 
 impl Default for Receive {
@@ -155,6 +158,7 @@ impl Default for Receive {
             buffer: 4 << 20,
             gso: true,
             kernel_conversations: 16_384,
+            rejoin_seconds: None,
         }
     }
 }
@@ -190,6 +194,7 @@ impl Config {
             ("receive.workers", self.receive.workers, 1..=MAX_WORKERS),
             ("receive.buffer", self.receive.buffer, 4096..=1 << 30),
             ("receive.kernel_conversations", self.receive.kernel_conversations, 1..=MAX_LIMIT),
+            ("receive.rejoin_seconds", self.receive.rejoin_seconds.unwrap_or(1).into(), 1..=3600),
             ("limits.conversations", self.limits.conversations, 1..=MAX_LIMIT),
             ("limits.bearers", self.limits.bearers, 1..=MAX_LIMIT),
             ("limits.sinks", self.limits.sinks, 1..=Limits::MOST_SINKS),

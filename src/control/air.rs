@@ -164,6 +164,12 @@ impl<P: Plane> Control<P> {
                 imminent_peril: live.floor.imminent_peril,
             });
         }
+        if live.floor.is_urgent() != before.is_urgent()
+            && let Some(live) = self.conversations.remove(&call.group)
+        {
+            self.rebind(&live);
+            self.conversations.insert(call.group.clone(), live);
+        }
     }
 }
 

@@ -127,6 +127,7 @@ impl<S: Clone> Live<S> {
             merge: self.merge.clone(),
             tick: rate.filter(|_| role != Role::Audio).map_or(usual, Tick::of),
             reorder_ms: self.subscribed.as_ref().map_or(0, |subscribed| subscribed.reorder_ms),
+            is_urgent: self.floor.is_urgent(),
             role,
             filter: channel.filter(),
             control_ssrc: leg.layout.control_ssrc,
@@ -155,6 +156,10 @@ pub(super) struct Floor {
 }
 
 impl Floor {
+    pub(super) fn is_urgent(&self) -> bool {
+        self.emergency || self.imminent_peril
+    }
+
     pub(super) fn apply(&mut self, message: &floor::Message<'_>) {
         if let Some(indicator) = message.indicator {
             self.emergency = indicator.has(Indicator::EMERGENCY);

@@ -57,6 +57,8 @@ labelled_enum! {
         Truncated = "truncated",
         /// Subchannel control arrived faster than it could be acted on.
         ControlBusy = "control_busy",
+        /// More arrived than the worker could forward, and it was neither control nor urgent.
+        Overload = "overload",
         /// Its group has no sink, or its port range is used up.
         NoSink = "no_sink",
         /// The sink is not keeping up.

@@ -76,6 +76,19 @@ impl<S: Clone> Forwarder<S> {
         self.state.reorder.expire(Time::NEVER, out);
     }
 
+    /// Whether a datagram is neither control nor part of an emergency call.
+    pub fn can_spare(&self, arrival: &Arrival, datagram: &[u8]) -> bool {
+        let is_urgent = |stream| {
+            let lookup = self.table.lookup(stream);
+            lookup
+                .route()
+                .is_some_and(|route| route.bindings.iter().any(|binding| binding.is_urgent))
+        };
+        rtp::classify(datagram) != Kind::Rtcp
+            && !is_urgent(arrival.stream)
+            && !is_urgent(arrival.stream.wildcard())
+    }
+
     /// Counts a datagram that cannot be handled at all.
     pub fn reject(&self, reason: DropReason) {
         self.state.counters.received.add(1);

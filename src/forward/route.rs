@@ -251,6 +251,8 @@ pub struct Binding<S> {
     pub tick: Tick,
     /// How long a merged packet waits behind a gap; 0 for not at all.
     pub reorder_ms: u16,
+    /// An emergency or imminent peril call, which is served first when not all can be.
+    pub is_urgent: bool,
     pub role: Role,
     pub filter: Filter,
     pub control_ssrc: Option<Ssrc>,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::Notify;
 
@@ -9,9 +10,11 @@ use super::events::Publisher;
 use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
 use crate::config::Receive;
-use crate::control::{Channel, Event, Path, Plane, Sink};
+use crate::control::{Channel, Event, InterfaceName, Path, Plane, Sink};
 use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
-use crate::net::{Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, kernel};
+use crate::net::{
+    Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, clock, host, kernel,
+};
 use crate::wire::GroupId;
 use crate::wire::text::printable;
 
@@ -31,6 +34,8 @@ pub(super) struct Live {
     unchecked_buffer: Option<usize>,
     /// The interfaces that have been cleared of an earlier run's program.
     swept: BTreeSet<InterfaceId>,
+    /// How often every group is reported again, and when next.
+    rejoin: Option<(Duration, Time)>,
     join_warnings: LogLimit,
     air_warnings: LogLimit,
 }
@@ -41,6 +46,7 @@ impl Live {
         interfaces: Arc<InterfaceIndexes>,
         fast: Option<FastPath>,
     ) -> Self {
+        let every = receive.rejoin_seconds.map(|seconds| Duration::from_secs(seconds.into()));
         Self {
             inputs: Inputs::new(receive.buffer),
             memberships: Memberships::new(interfaces),
@@ -52,6 +58,7 @@ impl Live {
             is_running: true,
             unchecked_buffer: Some(receive.buffer),
             swept: BTreeSet::new(),
+            rejoin: every.map(|every| (every, clock::now() + every)),
             join_warnings: LogLimit::default(),
             air_warnings: LogLimit::default(),
         }
@@ -64,6 +71,9 @@ impl Live {
             self.outlets.refresh();
             for (interface, up) in self.memberships.refresh(changes) {
                 self.event(Event::Interface { interface, up });
+                if up {
+                    self.warn_of_filtering(interface);
+                }
             }
         }
         if let Some(fast) = &mut self.fast {
@@ -71,13 +81,31 @@ impl Live {
         }
     }
 
-    /// When [`look_for_listeners`](Self::look_for_listeners) is next due.
+    /// When [`advance`](Self::advance) is next due.
     pub(super) fn deadline(&self) -> Time {
-        self.fast.as_ref().map_or(Time::NEVER, FastPath::deadline)
+        let rejoin = self.rejoin.map_or(Time::NEVER, |(_, due)| due);
+        rejoin.min(self.fast.as_ref().map_or(Time::NEVER, FastPath::deadline))
+    }
+
+    pub(super) fn advance(&mut self, now: Time) {
+        if let Some((every, due)) = self.rejoin.as_mut().filter(|(_, due)| *due <= now) {
+            *due = now + *every;
+            self.memberships.report_again();
+        }
+        self.look_for_listeners(false);
+    }
+
+    fn warn_of_filtering(&mut self, interface: InterfaceName) {
+        if let Some(fix) = host::reverse_path_fix(interface).filter(|_| self.join_warnings.allows())
+        {
+            tracing::warn!(
+                "reverse-path filtering on {interface} drops senders that have no route back; run: {fix}"
+            );
+        }
     }
 
     /// Takes the groups that other programs have joined off the kernel path, and back onto it.
-    pub(super) fn look_for_listeners(&mut self, is_joining: bool) {
+    fn look_for_listeners(&mut self, is_joining: bool) {
         let changed =
             self.fast.as_mut().map(|fast| fast.look_for_listeners(&self.memberships, is_joining));
         changed.into_iter().flatten().for_each(|stream| self.mirror_again(stream));
@@ -116,6 +144,7 @@ impl Plane for Live {
         if let Some(interface) = channel.interface {
             if self.swept.insert(interface.id) {
                 kernel::remove_leftovers(interface.name);
+                self.warn_of_filtering(interface.name);
             }
             self.fast.iter_mut().for_each(|fast| fast.serve(interface));
         }

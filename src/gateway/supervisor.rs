@@ -43,7 +43,7 @@ pub(super) async fn run(
                 while handle.lock_after_others().attend() {
                     apply_notices(&handle, &mut inboxes);
                 }
-                handle.lock().plane.look_for_listeners(false);
+                handle.lock().plane.advance(now);
                 timers_from = now + TIMER_SPACING;
                 if now >= recheck_at {
                     (changes, recheck_at) = (Some(LinkChanges::periodic()), now + RECHECK);

@@ -16,7 +16,7 @@ use super::{Api, ApiError};
 use crate::control::{BearerStatus, ConversationStatus, LegPackets, Path, Reported};
 use crate::forward::{DropReason, PacketKind};
 use crate::gateway::Snapshot;
-use crate::net::OutletDrops;
+use crate::net::{OutletDrops, host};
 
 const AREAS_IN_LABEL: usize = 16;
 
@@ -129,6 +129,13 @@ impl Scrape {
             "Datagrams that the kernel dropped at a socket.",
             *kernel_drops,
         )?;
+        let help = "Packets that reverse-path filtering dropped, for any program in this network namespace.";
+        out.single(
+            Counter,
+            "reverse_path_dropped_packets",
+            help,
+            host::reverse_path_drops().unwrap_or(0),
+        )?;
         out.single(
             Counter,
             "sequence_missed_packets",
@@ -142,8 +149,9 @@ impl Scrape {
             totals.recovered,
         )?;
 
-        // What the kernel drops leaves a gap too.
-        let air = totals.missed.saturating_sub(totals.recovered).saturating_sub(*kernel_drops);
+        // What is dropped before it is accounted for leaves a gap too.
+        let unmetered = kernel_drops + totals.dropped[DropReason::Overload as usize];
+        let air = totals.missed.saturating_sub(totals.recovered).saturating_sub(unmetered);
         let gateway =
             DropReason::ALL.into_iter().zip(totals.dropped).filter(|(reason, _)| reason.is_loss());
         let places = [

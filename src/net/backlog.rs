@@ -21,6 +21,8 @@ use crate::forward::{DropReason, Time};
 /// How many sinks can be behind at once, and by how much each.
 const QUEUES: usize = 16;
 const QUEUE_BYTES: usize = 256 << 10;
+/// The part of a queue that only floor control and emergencies may use.
+const RESERVE: usize = QUEUE_BYTES / 4;
 /// Speech that is later than this is of no use.
 const STALE_AFTER: Duration = Duration::from_secs(1);
 /// A length and an expiry time precede each datagram.
@@ -58,7 +60,12 @@ impl Backlog {
     }
 
     /// Sends a datagram, now or as soon as the sink has room.
-    pub(super) fn send(&mut self, outlet: &Arc<Outlet>, datagram: &[u8]) -> Result<(), DropReason> {
+    pub(super) fn send(
+        &mut self,
+        outlet: &Arc<Outlet>,
+        datagram: &[u8],
+        is_urgent: bool,
+    ) -> Result<(), DropReason> {
         let own = |queue: &Queue| queue.outlet.as_ref().is_some_and(|its| Arc::ptr_eq(its, outlet));
         let index = match (self.stalled > 0).then(|| self.queues.iter().position(own)).flatten() {
             Some(index) => index,
@@ -68,7 +75,8 @@ impl Backlog {
             },
         };
         let bytes = &mut self.queues[index].bytes;
-        if bytes.len() + HEADER + datagram.len() > QUEUE_BYTES {
+        if bytes.len() + HEADER + datagram.len() > QUEUE_BYTES - if is_urgent { 0 } else { RESERVE }
+        {
             return Err(DropReason::SinkFull);
         }
         bytes.extend((datagram.len() as u32).to_ne_bytes());

@@ -16,6 +16,8 @@ use crate::wire::GroupId;
 /// Room for any packet that was not fragmented on an ordinary link.
 const SMALL: usize = 2048;
 const LARGE_BUFFERS: usize = 32;
+/// Buffers beyond the capacity, which only floor control and emergencies may use.
+const RESERVE: usize = 64;
 
 /// A packet for an in-process sink, exactly as it arrived.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,9 +71,9 @@ pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)
         pool
     };
     let shared = Arc::new(Shared {
-        small: pool(capacity, SMALL),
+        small: pool(capacity + RESERVE, SMALL),
         large: pool(LARGE_BUFFERS, MAX_DATAGRAM),
-        filled: ArrayQueue::new(capacity + LARGE_BUFFERS),
+        filled: ArrayQueue::new(capacity + RESERVE + LARGE_BUFFERS),
         doorbell: Doorbell::new()?,
         closed: AtomicBool::new(false),
     });
@@ -85,9 +87,12 @@ impl PacketSender {
         group: &GroupId,
         flow: Flow,
         packet: &[u8],
+        is_urgent: bool,
     ) -> Result<(), DropReason> {
         if self.is_closed() {
             return Err(DropReason::SinkUnreachable);
+        } else if !is_urgent && self.0.small.len() <= RESERVE {
+            return Err(DropReason::SinkFull);
         }
         let mut buffer = self.0.pool(packet.len()).pop().ok_or(DropReason::SinkFull)?;
         buffer.extend_from_slice(packet);

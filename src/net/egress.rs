@@ -36,6 +36,7 @@ const END: u16 = u16::MAX;
 /// What has become of a packet's copies so far.
 struct Outcome {
     kind: PacketKind,
+    is_urgent: bool,
     taken: bool,
     failure: DropReason,
 }
@@ -89,11 +90,12 @@ impl Output<Sinks> for Egress {
         {
             self.flush();
         }
-        let index = self.packets.len() as u16;
-        if !self
-            .packets
-            .push(Outcome { kind: flow.kind(), taken: false, failure: DropReason::NoSink }, packet)
-        {
+        let (index, is_urgent) =
+            (self.packets.len() as u16, flow == Flow::Floor || binding.is_urgent);
+        if !self.packets.push(
+            Outcome { kind: flow.kind(), is_urgent, taken: false, failure: DropReason::NoSink },
+            packet,
+        ) {
             return self.counters.count_dropped(DropReason::Truncated);
         }
         for target in
@@ -110,10 +112,10 @@ impl Output<Sinks> for Egress {
                     );
                     continue;
                 }
-                Transport::Unix(_) => self.backlog.send(&target.outlet, packet),
+                Transport::Unix(_) => self.backlog.send(&target.outlet, packet, is_urgent),
                 Transport::Channel(sender) => {
                     self.lane(&target.outlet);
-                    sender.send(&binding.call.group, flow, packet)
+                    sender.send(&binding.call.group, flow, packet, is_urgent)
                 }
                 Transport::Gone => Err(DropReason::SinkUnreachable),
             };
@@ -252,9 +254,8 @@ impl Egress {
                     next = message.next;
                     continue;
                 }
-                // The buffer is as full for the rest as for this one.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    (usize::MAX, Err(DropReason::SinkFull))
+                    return self.send_urgent(outlet, next);
                 }
                 Err(error) => (1, Err(reason_for(&error))),
             };
@@ -262,6 +263,22 @@ impl Egress {
                 packets(&self.copies, message)
                     .for_each(|packet| self.packets.label_mut(packet).record(outlet, result));
                 next = message.next;
+            }
+        }
+    }
+
+    /// The buffer is full, but for a reserve that only floor control and emergencies may use.
+    #[cold]
+    fn send_urgent(&mut self, outlet: &Outlet, first: u16) {
+        for message in messages(&self.messages, first) {
+            for packet in packets(&self.copies, message) {
+                let (outcome, datagram) = self.packets.get(packet);
+                let sent =
+                    outcome.is_urgent.then(|| outlet.send_from_reserve(datagram, message.to));
+                let result = sent.map_or(Err(DropReason::SinkFull), |sent| {
+                    sent.map_err(|error| reason_for(&error))
+                });
+                self.packets.label_mut(packet).record(outlet, result);
             }
         }
     }

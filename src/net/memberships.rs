@@ -103,6 +103,26 @@ impl Memberships {
         }
     }
 
+    /// Leaves and joins every group, which is how a process without privilege has the kernel
+    /// report them again. A packet that comes in between is lost.
+    pub fn report_again(&mut self) {
+        for link in self.links.values_mut() {
+            let Some(LinkState { index, .. }) = link.state else { continue };
+            for (&(group, source), member) in &mut link.members {
+                let Some(holder) =
+                    member.holder.as_ref().ok().and_then(|number| link.holders.get_mut(number))
+                else {
+                    continue;
+                };
+                let rejoin = |join| sys::membership(&holder.socket, join, index, group, source);
+                if let Err(error) = rejoin(false).and_then(|()| rejoin(true)) {
+                    holder.groups.retain(|&held| held != group);
+                    member.holder = Err(explain(&error));
+                }
+            }
+        }
+    }
+
     /// Leaves every group.
     pub fn clear(&mut self) {
         self.links.clear();

@@ -4,11 +4,13 @@ mod backlog;
 mod channel;
 pub mod clock;
 mod egress;
+pub mod host;
 mod inputs;
 pub mod kernel;
 mod links;
 mod memberships;
 mod outlets;
+mod overload;
 #[allow(unsafe_code)]
 mod sys;
 mod worker;

@@ -101,6 +101,14 @@ impl Outlet {
         self.socket.get().filter(|_| self.usable.load(Relaxed))
     }
 
+    /// Sends with the socket's buffer at twice its usual size.
+    pub(super) fn send_from_reserve(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
+        let socket = self.socket().ok_or(io::ErrorKind::NotConnected)?;
+        socket.set_send_buffer_size(SEND_BUFFER)?;
+        let sent = socket.send_to(datagram, &to.into());
+        keep_reserve(socket).and(sent.map(drop))
+    }
+
     pub(super) fn count_drop(&self, reason: DropReason) {
         if reason == DropReason::SinkFull { &self.full } else { &self.unreachable }
             .fetch_add(1, Relaxed);
@@ -144,6 +152,13 @@ fn open(domain: Domain) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Sets the send buffer to half of what the host allows.
+fn keep_reserve(socket: &Socket) -> io::Result<()> {
+    socket.set_send_buffer_size(SEND_BUFFER)?;
+    // The kernel reports twice what it was asked.
+    socket.set_send_buffer_size(socket.send_buffer_size()? / 4)
+}
+
 impl UdpOptions {
     fn open(&self) -> io::Result<Socket> {
         let any: IpAddr =
@@ -152,6 +167,7 @@ impl UdpOptions {
         let socket = open(Domain::for_address(any))?;
         // Nothing reads this socket, so whatever a sink sends back must not pile up.
         socket.set_recv_buffer_size(0)?;
+        keep_reserve(&socket)?;
         let (ttl, class) = (self.ttl.map(u32::from), u32::from(self.dscp.unwrap_or(0)) << 2);
         if self.is_ipv4 {
             let set_ttl =

@@ -21,7 +21,8 @@ use super::egress::Egress;
 use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::outlets::Sinks;
-use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
+use super::overload::Overload;
+use super::sys::{self, Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 use crate::forward::{Arrival, Batch, Counters, DropReason, Forwarder, Inbox, Stream, Table, Time};
 
 const WAKER: Token = Token(usize::MAX);
@@ -135,6 +136,7 @@ impl Worker {
             port,
             latest: Time::START,
             readiness: Readiness::Drained,
+            overload: Overload::default(),
         };
         // The worker takes its commands before its events, so it need not be woken for this.
         self.commands.push(Command::Set(token, Some(input)));
@@ -175,6 +177,7 @@ struct Input {
     /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
     latest: Time,
     readiness: Readiness,
+    overload: Overload,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -279,6 +282,8 @@ impl Loop {
                 std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
             let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
             let may_have_more = datagrams.len() == RECEIVE_BATCH;
+            let dropped = || sys::dropped_packets(&input.socket).ok();
+            let is_overloaded = input.overload.after_read(may_have_more, moment.now, dropped);
             for datagram in datagrams {
                 let stamped = datagram.timestamp.map(|timestamp| moment.arrival(timestamp));
                 input.latest = input
@@ -297,7 +302,13 @@ impl Loop {
                             interface: self.setup.interfaces.id(datagram.interface_index),
                         }
                     });
-                if !arrival.is_some_and(|arrival| self.arrived.push(arrival, datagram.payload)) {
+                if is_overloaded
+                    && arrival.is_some_and(|it| self.forwarder.can_spare(&it, datagram.payload))
+                {
+                    self.forwarder.reject(DropReason::Overload);
+                } else if !arrival
+                    .is_some_and(|arrival| self.arrived.push(arrival, datagram.payload))
+                {
                     self.forwarder.reject(DropReason::Truncated);
                 }
             }

@@ -37,6 +37,7 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
         let binding = Binding {
             meter: call.meter.clone(),
             reorder_ms: 0,
+            is_urgent: false,
             from: Time(version),
             until: Time(version),
             call: call.clone(),
