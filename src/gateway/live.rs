@@ -67,17 +67,20 @@ impl Live {
     /// Follows the interfaces, and tries again whatever had failed.
     pub(super) fn refresh(&mut self, changes: &LinkChanges) {
         if changes.affects_links() {
-            self.inputs.retry();
             self.outlets.refresh();
+        }
+        // Before the joins, or the program would overtake packets that a socket already has.
+        if let Some(fast) = &mut self.fast {
+            fast.refresh(changes);
+        }
+        if changes.affects_routes() {
+            self.inputs.retry();
             for (interface, up) in self.memberships.refresh(changes) {
                 self.event(Event::Interface { interface, up });
                 if up {
                     self.warn_of_filtering(interface);
                 }
             }
-        }
-        if let Some(fast) = &mut self.fast {
-            fast.refresh(changes);
         }
     }
 

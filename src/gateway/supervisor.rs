@@ -61,8 +61,8 @@ pub(super) async fn run(
         }
         if let Some(changes) = changes {
             handle.lock().plane.refresh(&changes);
-            if changes.affects_links() {
-                handle.lock().recheck_joins(!changes.is_periodic());
+            if changes.affects_routes() {
+                handle.lock().recheck_joins(changes.affects_links() && !changes.is_periodic());
             }
         }
         if apply_notices(&handle, &mut inboxes) {

@@ -25,6 +25,8 @@ const QUEUE_BYTES: usize = 256 << 10;
 const RESERVE: usize = QUEUE_BYTES / 4;
 /// Speech that is later than this is of no use.
 const STALE_AFTER: Duration = Duration::from_secs(1);
+/// Floor control and emergencies are better late than never.
+const URGENT_STALE_AFTER: Duration = Duration::from_secs(5);
 /// A length and an expiry time precede each datagram.
 const HEADER: usize = 4 + 8;
 
@@ -80,7 +82,8 @@ impl Backlog {
             return Err(DropReason::SinkFull);
         }
         bytes.extend((datagram.len() as u32).to_ne_bytes());
-        bytes.extend((clock::now() + STALE_AFTER).0.to_ne_bytes());
+        let patience = if is_urgent { URGENT_STALE_AFTER } else { STALE_AFTER };
+        bytes.extend((clock::now() + patience).0.to_ne_bytes());
         bytes.extend(datagram);
         Ok(())
     }

@@ -15,9 +15,8 @@ use super::sys;
 use crate::control::InterfaceName;
 use crate::forward::InterfaceId;
 
-/// What the choice of a sink's link, source address and neighbour depends on.
-const ROUTE_GROUPS: [u32; 7] = [
-    libc::RTNLGRP_NEIGH,
+/// What a bind, a join without an interface, and a sink's link and source address depend on.
+const ROUTE_GROUPS: [u32; 6] = [
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV4_ROUTE,
     libc::RTNLGRP_IPV4_RULE,
@@ -25,6 +24,8 @@ const ROUTE_GROUPS: [u32; 7] = [
     libc::RTNLGRP_IPV6_ROUTE,
     libc::RTNLGRP_IPV6_RULE,
 ];
+/// What else the kernel path depends on.
+const HOP_GROUPS: [u32; 2] = [libc::RTNLGRP_NEIGH, libc::RTNLGRP_TC];
 /// News of more neighbours than this is taken as news of all.
 const MAX_NEIGHBOURS: usize = 64;
 
@@ -100,7 +101,7 @@ impl LinkChanges {
         self.links || self.overrun
     }
 
-    pub(super) fn affects_routes(&self) -> bool {
+    pub fn affects_routes(&self) -> bool {
         self.routes || self.affects_links()
     }
 
@@ -146,7 +147,7 @@ fn neighbour(datagram: &[u8]) -> Option<(u32, IpAddr)> {
     Some((message.header.ifindex, address?))
 }
 
-/// Readable when a link has changed, or if asked for, a route or a neighbour.
+/// Readable when a link or a route has changed, or if asked for, a neighbour or a shaper.
 pub struct LinkMonitor {
     links: netlink_sys::Socket,
     /// Apart, because losing news of a link costs a rejoin and this one is far busier.
@@ -154,7 +155,7 @@ pub struct LinkMonitor {
 }
 
 impl LinkMonitor {
-    pub fn new(with_routes: bool) -> io::Result<Self> {
+    pub fn new(with_hops: bool) -> io::Result<Self> {
         let subscribe = |groups: &[u32]| -> io::Result<_> {
             let mut socket = netlink_sys::Socket::new(NETLINK_ROUTE)?;
             socket.bind_auto()?;
@@ -163,8 +164,8 @@ impl LinkMonitor {
             socket.set_non_blocking(true)?;
             Ok(socket)
         };
-        let routes = if with_routes { &ROUTE_GROUPS[..] } else { &[] };
-        Ok(Self { links: subscribe(&[libc::RTNLGRP_LINK])?, routes: subscribe(routes)? })
+        let routes = [&ROUTE_GROUPS[..], if with_hops { &HOP_GROUPS } else { &[] }].concat();
+        Ok(Self { links: subscribe(&[libc::RTNLGRP_LINK])?, routes: subscribe(&routes)? })
     }
 
     pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {

@@ -8,9 +8,10 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use socket2::{Domain, Socket, Type};
 
+use super::kernel::listeners;
 use super::links::{InterfaceIndexes, LinkChanges, LinkState};
 use super::sys;
 use crate::control::{Channel, Interface, InterfaceName};
@@ -148,11 +149,14 @@ impl Memberships {
     /// come up (`true`) or gone.
     pub fn refresh(&mut self, changes: &LinkChanges) -> Vec<(InterfaceName, bool)> {
         let mut news = Vec::new();
+        let listed = (changes.affects_links() && !changes.is_periodic()).then(listed_groups);
         for (&interface, link) in &mut self.links {
             let Ok(state) = look_up(interface) else { continue };
             let old = std::mem::replace(&mut link.state, state);
             let replaced = old.is_some_and(|old| {
-                state.map(|new| new.index) != Some(old.index) || changes.may_have_deleted(old.index)
+                state.map(|new| new.index) != Some(old.index)
+                    || changes.may_have_deleted(old.index)
+                    || listed.as_ref().is_some_and(|listed| link.has_lost_groups(old.index, listed))
             });
             if replaced {
                 // These must close first: on a new device with the old index, closing them would
@@ -176,6 +180,14 @@ impl Memberships {
     }
 }
 
+/// The kernel's memberships, each under its interface's index and under 0 for any interface.
+fn listed_groups() -> HashSet<(u32, IpAddr)> {
+    listeners::members()
+        .into_keys()
+        .flat_map(|(index, group)| [(index, group), (0, group)])
+        .collect()
+}
+
 fn look_up(interface: Option<Interface>) -> io::Result<Option<LinkState>> {
     interface.map_or(Ok(Some(LinkState { index: 0, up: true })), |interface| {
         LinkState::of(interface.name)
@@ -183,6 +195,13 @@ fn look_up(interface: Option<Interface>) -> io::Result<Option<LinkState>> {
 }
 
 impl Link {
+    /// The kernel forgets joins without a word when the device that the routing table chose is
+    /// deleted, and those of IPv6 when the MTU falls below 1280.
+    fn has_lost_groups(&self, index: u32, listed: &HashSet<(u32, IpAddr)>) -> bool {
+        let mut held = self.holders.values().flat_map(|holder| &holder.groups);
+        !listed.is_empty() && held.any(|&group| !listed.contains(&(index, group)))
+    }
+
     fn hold(&mut self, (group, source): Key) -> Result<u64, String> {
         let index = self.state.ok_or("the interface does not exist")?.index;
         let fits = |h: &Holder| {

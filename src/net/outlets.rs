@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use foldhash::HashMap;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -69,6 +69,8 @@ pub(super) struct Outlet {
     /// Until when GSO is not tried again after a failure, and from what segment size.
     pub gso_barred_until: AtomicU64,
     pub gso_barred_from: AtomicU64,
+    /// Held while the send buffer is enlarged, so that workers do not undo each other.
+    reserve: Mutex<()>,
     full: AtomicU64,
     unreachable: AtomicU64,
 }
@@ -91,6 +93,7 @@ impl Outlet {
             usable: AtomicBool::new(false),
             gso_barred_until: zero(),
             gso_barred_from: zero(),
+            reserve: Mutex::new(()),
             full: zero(),
             unreachable: zero(),
         }
@@ -104,6 +107,7 @@ impl Outlet {
     /// Sends with the socket's buffer at twice its usual size.
     pub(super) fn send_from_reserve(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
         let socket = self.socket().ok_or(io::ErrorKind::NotConnected)?;
+        let _turn = self.reserve.lock();
         socket.set_send_buffer_size(SEND_BUFFER)?;
         let sent = socket.send_to(datagram, &to.into());
         keep_reserve(socket).and(sent.map(drop))

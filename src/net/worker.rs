@@ -21,8 +21,8 @@ use super::egress::Egress;
 use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::outlets::Sinks;
-use super::overload::Overload;
-use super::sys::{self, Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
+use super::overload;
+use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 use crate::forward::{Arrival, Batch, Counters, DropReason, Forwarder, Inbox, Stream, Table, Time};
 
 const WAKER: Token = Token(usize::MAX);
@@ -136,7 +136,6 @@ impl Worker {
             port,
             latest: Time::START,
             readiness: Readiness::Drained,
-            overload: Overload::default(),
         };
         // The worker takes its commands before its events, so it need not be woken for this.
         self.commands.push(Command::Set(token, Some(input)));
@@ -177,7 +176,6 @@ struct Input {
     /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
     latest: Time,
     readiness: Readiness,
-    overload: Overload,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -282,8 +280,8 @@ impl Loop {
                 std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
             let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
             let may_have_more = datagrams.len() == RECEIVE_BATCH;
-            let dropped = || sys::dropped_packets(&input.socket).ok();
-            let is_overloaded = input.overload.after_read(may_have_more, moment.now, dropped);
+            let shed_before =
+                may_have_more.then(|| overload::shed_before(&input.socket, moment.now));
             for datagram in datagrams {
                 let stamped = datagram.timestamp.map(|timestamp| moment.arrival(timestamp));
                 input.latest = input
@@ -302,7 +300,7 @@ impl Loop {
                             interface: self.setup.interfaces.id(datagram.interface_index),
                         }
                     });
-                if is_overloaded
+                if shed_before.is_some_and(|before| input.latest < before)
                     && arrival.is_some_and(|it| self.forwarder.can_spare(&it, datagram.payload))
                 {
                     self.forwarder.reject(DropReason::Overload);

@@ -48,9 +48,9 @@ fn talkers_are_followed_apart_and_any_number_may_take_turns() {
     for sequence in 0..10 {
         rig.send(MEDIA, &[rtp(0, sequence), rtp(1, 500 + 2 * sequence)]);
     }
-    (2..2000).for_each(|ssrc| rig.rush(MEDIA, &[rtp(ssrc, ssrc as u16 * 30)]));
+    (2..100_000).for_each(|ssrc| rig.rush(MEDIA, &[rtp(ssrc, (ssrc * 30) as u16)]));
     let Packets { rtp, lost, restarts, .. } = packets(&rig);
-    assert_eq!([rtp, lost, restarts], [2018, 9, 0]);
+    assert_eq!([rtp, lost, restarts], [100_018, 9, 0]);
 }
 
 #[test]

@@ -17,6 +17,7 @@ on_each_path!(
     fragmented_datagrams_up_to_the_largest_arrive_whole,
     a_packet_too_big_for_the_outgoing_link_still_arrives,
     checksums_are_right_on_the_wire,
+    a_run_that_gso_refuses_is_sent_again_without_it,
 );
 
 fn media(family: Family) -> &'static str {
@@ -184,6 +185,24 @@ fn a_packet_too_big_for_the_outgoing_link_still_arrives(path: &'static str) {
 /// A veth leaves checksums undone unless it is told that it cannot do them.
 fn compute_checksums_on(device: &str) {
     run_to_end(Command::new("ethtool").args(["-K", device, "tx", "off"])).exits(0);
+}
+
+fn a_run_that_gso_refuses_is_sent_again_without_it(path: &'static str) {
+    let lab = Lab::new(path);
+    let sink = lab.sink();
+    let relay = relay_to(&lab, Family::V4, &format!("media = '{sink}'"));
+    let call = sized([1400; 20]);
+    for change in
+        ["ip link set out0 mtu 1500", "ethtool -K out0 tx off", "ip link set out0 mtu 1280"]
+    {
+        tool(change);
+        // An answer shows that the gateway has had its turn to hear of the change.
+        relay.await_path(ENGINE, path);
+        relay.while_stopped(|| lab.air.burst(MEDIA, &call));
+        sink.expect(&call);
+    }
+    assert!(relay.metric("gso_fallbacks_total") > 0);
+    relay.await_metric("forwarded_packets_total", 60);
 }
 
 fn checksums_are_right_on_the_wire(path: &'static str) {

@@ -236,6 +236,38 @@ fn without_tcx_the_next_start_removes_what_a_killed_gateway_left() {
 }
 
 #[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn a_sink_whose_address_moves_to_this_host_is_followed() {
+    let lab = Lab::new("kernel");
+    let (far, other) = (lab.sink(), lab.sink_at(Family::V4, 3));
+    let relay = lab.relay(&standing(&[&far, &other], MEDIA));
+    let send = |rtp: &[Vec<u8>]| lab.air.burst(MEDIA, rtp);
+    expect_by_kernel(&relay, &[&far, &other], send);
+    ip("addr add 10.0.2.2/32 dev lo");
+    // With two sinks on this host it is the sockets' turn, which shows that the news has come.
+    ip("addr add 10.0.2.3/32 dev lo");
+    await_path(&relay, "socket");
+    ip("addr del 10.0.2.3/32 dev lo");
+    expect_by_kernel(&relay, &[&Listener::bind(&far), &other], send);
+    far.assert_quiet();
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn conversations_beyond_the_programs_room_are_left_to_sockets() {
+    let lab = Lab::new("kernel");
+    let sink = lab.sink();
+    let tables: String = (0..300).map(numbered).map(|(id, at)| conversation(&id, at)).collect();
+    let relay = lab.relay(&format!("kernel_conversations = 256\n{}{tables}", group("*", &[&sink])));
+    for number in 0..300 {
+        lab.air.send(numbered(number).1, &rtp(number as u32, 0));
+        sink.expect(&[rtp(number as u32, 0)]);
+    }
+    relay.await_metric(BY_SOCKET, 44);
+    relay.await_metric(BY_KERNEL, 256);
+}
+
+#[test]
 #[ignore = "needs root and setpriv"]
 fn a_missing_capability_is_named() {
     Namespace::enter_new();

@@ -52,6 +52,17 @@ fn a_full_or_dropped_channel_costs_only_its_own_packets() {
 }
 
 #[test]
+fn a_full_channel_still_takes_floor_control() {
+    let gateway = start();
+    let [(slow, mut few), (healthy, mut all)] = [4, 64].map(|n| gateway.channel(n).unwrap());
+    let input = forwarding_to(&gateway, [slow, healthy]);
+    Sender::loopback().burst(input, &[speech(7, 0..50), vec![idle(SERVER)]].concat());
+    while all.recv_timeout(PATIENCE).unwrap().flow != Flow::Floor {}
+    let kept: Vec<_> = std::iter::from_fn(|| few.try_recv().ok()).map(|p| p.data).collect();
+    assert_eq!(kept, [speech(7, 0..4), vec![idle(SERVER)]].concat());
+}
+
+#[test]
 fn dropping_the_gateway_delivers_what_arrived_and_closes_everything() {
     let gateway = start();
     let (handle, mut events) = (gateway.handle(), gateway.events());

@@ -16,7 +16,6 @@ on_each_path!(
     ten_thousand_groups_are_joined_with_stock_limits,
     joins_are_spread_when_the_limit_is_lower_than_stock,
     several_workers_forward_each_packet_once_and_in_order,
-    an_interface_is_waited_for_and_rejoined_when_recreated,
     loss_in_the_kernel_is_told_from_loss_on_the_air,
     sigterm_leaves_every_group,
 );
@@ -190,35 +189,6 @@ fn several_workers_forward_each_packet_once_and_in_order(path: &'static str) {
     calls.iter().for_each(|call| call.2.assert_quiet());
 }
 
-fn an_interface_is_waited_for_and_rejoined_when_recreated(path: &'static str) {
-    let lab = Lab::new(path);
-    let sink = lab.sink();
-    let tables =
-        [group("*", &[&sink]), conversation(ENGINE, MEDIA), conversation(LADDER, MEDIA_V6)];
-    let relay = lab.relay_on("wwan0", &tables.concat());
-    let not_ready = relay.get("/readyz");
-    assert!(not_ready.status == 503 && not_ready.body.contains("wwan0 does not exist"));
-    assert_eq!(relay.conversation(ENGINE).unwrap()["state"], "failed");
-
-    let forwards = |tun: &Tun, sequence| {
-        wait_until("both joins", || joined_groups("wwan0").len() == 2);
-        wait_until("readiness", || relay.get("/readyz").status == 200);
-        for media in [MEDIA, MEDIA_V6] {
-            tun.burst(media, &[rtp(7, sequence)]);
-            sink.expect(&[rtp(7, sequence)]);
-        }
-    };
-    // More rounds than a socket can hold memberships, in case stale ones are kept.
-    (0..25).for_each(|round| forwards(&Tun::up("wwan0"), round));
-
-    let (tun, mut events) = (Tun::up("wwan0"), relay.events());
-    forwards(&tun, 25);
-    ip("link set wwan0 down");
-    while events.next("interface")["up"] == true {}
-    ip("link set wwan0 up");
-    forwards(&tun, 26);
-}
-
 fn loss_in_the_kernel_is_told_from_loss_on_the_air(path: &'static str) {
     let lab = Lab::new(path);
     let sink = lab.sink();
@@ -241,7 +211,17 @@ fn loss_in_the_kernel_is_told_from_loss_on_the_air(path: &'static str) {
         wait_until("the packet after the gap", || accounted() == sent);
         let [air, kernel, gateway] = lost();
         assert_eq!((air, kernel > 0, gateway), (3, path == "socket", 0));
+        let sockets = std::fs::read_to_string("/proc/thread-self/net/udp").unwrap();
+        let input = sockets.lines().find(|line| line.contains(&format!(":{:04X} ", 46000)));
+        assert_eq!(input.unwrap().split_whitespace().last(), Some(&*kernel.to_string()));
     }
+
+    let [air, kernel, _] = lost();
+    ip("route add unreachable 10.0.2.2/32");
+    relay.await_path(ENGINE, "socket");
+    lab.air.burst(MEDIA, &speech(7, 405..410));
+    relay.await_dropped("sink_unreachable", 5);
+    assert_eq!(lost(), [air, kernel, 5]);
 }
 
 fn sigterm_leaves_every_group(path: &'static str) {

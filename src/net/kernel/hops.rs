@@ -132,7 +132,8 @@ impl Hop {
             (None, _) => None,
         };
         let route = netlink.route(to, ifindex, traffic_class)?;
-        let link = netlink.link(route.ifindex).filter(|link| link.is_up)?;
+        // Only a socket feels a shaper's queue, counts what is lost and keeps room for the urgent.
+        let link = netlink.link(route.ifindex).filter(|link| link.is_up && !link.is_shaped)?;
         let destination_mac = match (link.framing?, to) {
             (Framing::RawIp, _) => [0; 6],
             (Framing::Ethernet, _) if route.is_local => [0; 6],

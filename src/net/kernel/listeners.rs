@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use foldhash::HashMap;
 
 /// For each interface index and group, how many sockets have joined it.
-pub(super) fn members() -> HashMap<(u32, IpAddr), usize> {
+pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
     let read =
         |name| std::fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default();
     let mut members = HashMap::default();

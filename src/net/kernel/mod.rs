@@ -5,7 +5,7 @@
 
 mod hops;
 pub(super) mod layout;
-mod listeners;
+pub(super) mod listeners;
 mod meters;
 mod netlink;
 mod program;
@@ -26,7 +26,7 @@ use self::hops::{Hops, MAX_HOPS};
 use self::layout::{MAX_SINKS, RouteEntry, SharedState, SinkEntry, StreamKey};
 use self::meters::Meters;
 use self::netlink::Netlink;
-use self::program::{Program, describe};
+use self::program::{Framing, Program, describe};
 use super::Memberships;
 use super::links::{LinkChanges, LinkState};
 use super::outlets::{Sinks, Target, Transport};
@@ -53,6 +53,8 @@ impl Progress {
 struct Attachment {
     interface: Interface,
     ifindex: Option<u32>,
+    /// A modem's driver changes this on a device that stays.
+    framing: Option<Framing>,
     link: Option<SchedClassifierLink>,
 }
 
@@ -119,7 +121,10 @@ impl Kernel {
         if self.attachments.contains_key(&interface.id) {
             return Ok(());
         }
-        self.attachments.insert(interface.id, Attachment { interface, ifindex: None, link: None });
+        self.attachments.insert(
+            interface.id,
+            Attachment { interface, ifindex: None, framing: None, link: None },
+        );
         self.attach(interface.id, &LinkChanges::default())
     }
 
@@ -129,19 +134,20 @@ impl Kernel {
         let Ok(ifindex) = LinkState::of(name).map(|state| state.map(|state| state.index)) else {
             return Ok(());
         };
-        if ifindex == attachment.ifindex
+        let link = ifindex.and_then(|index| self.hops.netlink.link(index));
+        let framing = link.as_ref().and_then(|link| link.framing);
+        if (ifindex, framing) == (attachment.ifindex, attachment.framing)
             && !ifindex.is_some_and(|index| changes.may_have_deleted(index))
         {
             return Ok(());
         }
-        (attachment.ifindex, attachment.link) = (ifindex, None);
+        (attachment.ifindex, attachment.framing, attachment.link) = (ifindex, framing, None);
         self.shared.ifindexes[usize::from(id.0.get()) - 1]
             .store(ifindex.unwrap_or(0), Ordering::Release);
-        let Some(link) = ifindex.and_then(|index| self.hops.netlink.link(index)) else {
+        if link.is_none() {
             return Ok(());
-        };
-        let framing =
-            link.framing.ok_or_else(|| format!("{name} is neither Ethernet nor raw IP"))?;
+        }
+        let framing = framing.ok_or_else(|| format!("{name} is neither Ethernet nor raw IP"))?;
         let attached = self.program.attach(name, framing);
         attachment.link = Some(
             attached.map_err(|error| format!("cannot attach to {name}: {}", describe(&*error)))?,

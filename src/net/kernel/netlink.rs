@@ -16,6 +16,9 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::program::Framing;
 
+/// The queueing disciplines that hold packets back.
+const SHAPERS: [&str; 5] = ["tbf", "htb", "hfsc", "cake", "netem"];
+
 pub(super) struct Netlink {
     socket: netlink_sys::Socket,
     sequence: u32,
@@ -35,6 +38,7 @@ pub(super) struct LinkInfo {
     /// `None` for a kind of link that the program does not know.
     pub framing: Option<Framing>,
     pub is_up: bool,
+    pub is_shaped: bool,
     pub uses_neighbours: bool,
     pub mac: [u8; 6],
     pub mtu: u32,
@@ -149,6 +153,7 @@ impl Netlink {
             },
             is_up: flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
             uses_neighbours: !flags.intersects(LinkFlags::Noarp | LinkFlags::Loopback),
+            is_shaped: false,
             mac: [0; 6],
             mtu: 0,
         };
@@ -157,6 +162,7 @@ impl Netlink {
                 LinkAttribute::Address(mac) => {
                     info.mac = mac.as_slice().try_into().unwrap_or_default()
                 }
+                LinkAttribute::Qdisc(kind) => info.is_shaped = SHAPERS.contains(&kind.as_str()),
                 LinkAttribute::Mtu(mtu) => info.mtu = *mtu,
                 _ => {}
             }

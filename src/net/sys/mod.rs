@@ -17,7 +17,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use options::{
-    dropped_packets, enable_arrival_details, membership, set_multicast_interface,
+    dropped_packets, enable_arrival_details, membership, receive_queue, set_multicast_interface,
     set_receive_buffer, set_unicast_interface,
 };
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};

@@ -42,6 +42,16 @@ pub fn set_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<usize> {
 
 /// The socket's running count of datagrams that the kernel dropped. It wraps.
 pub fn dropped_packets(socket: &Socket) -> io::Result<u32> {
+    Ok(memory(socket)?[libc::SK_MEMINFO_DROPS as usize])
+}
+
+/// How much of the receive buffer is in use, and its size.
+pub fn receive_queue(socket: &Socket) -> io::Result<(u32, u32)> {
+    let info = memory(socket)?;
+    Ok((info[libc::SK_MEMINFO_RMEM_ALLOC as usize], info[libc::SK_MEMINFO_RCVBUF as usize]))
+}
+
+fn memory(socket: &Socket) -> io::Result<[u32; libc::SK_MEMINFO_DROPS as usize + 1]> {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut length = size_of_val(&info) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` octets, which is the size of `info`.
@@ -54,7 +64,7 @@ pub fn dropped_packets(socket: &Socket) -> io::Result<u32> {
             &mut length,
         )
     })?;
-    Ok(info[libc::SK_MEMINFO_DROPS as usize])
+    Ok(info)
 }
 
 /// Joins or leaves by interface index (RFC 3678), which works on a link without an address.

@@ -15,6 +15,13 @@ pub fn ip(arguments: &str) -> String {
     run_to_end(Command::new("ip").args(arguments.split(' '))).exits(0).stdout
 }
 
+/// The same for any command line.
+#[track_caller]
+pub fn tool(line: &str) -> String {
+    let mut words = line.split(' ');
+    run_to_end(Command::new(words.next().unwrap()).args(words)).exits(0).stdout
+}
+
 /// Sets what is under `/proc/sys/net`. Use only settings that each namespace has to itself.
 pub fn sysctl(path: &str, value: &str) {
     fs::write(format!("/proc/sys/net/{path}"), value).unwrap();
@@ -175,6 +182,17 @@ impl Tun {
         tun
     }
 
+    pub fn set_link_type(&self, kind: u16) {
+        ip(&format!("link set {} down", self.1));
+        sys::set_link_type(&self.0, kind);
+        ip(&format!("link set {} up", self.1));
+    }
+
+    /// Makes an IP packet arrive.
+    pub fn write(&self, packet: &[u8]) {
+        (&self.0).write_all(packet).unwrap();
+    }
+
     /// Makes datagrams arrive from a sender to which there is no route.
     pub fn burst(&self, to: impl ToString, datagrams: &[Vec<u8>]) {
         let to = address(to);
@@ -182,7 +200,7 @@ impl Tun {
         for datagram in datagrams {
             let mut packet = Vec::new();
             mbsrelay::wire::ip::write_udp(from, to, datagram, &mut packet).unwrap();
-            (&self.0).write_all(&packet).unwrap();
+            self.write(&packet);
         }
     }
 }

@@ -13,9 +13,10 @@ mod sys;
 use std::time::{Duration, Instant};
 
 pub use http::{Client, Response};
-pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, sysctl};
+pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, sysctl, tool};
 pub use relay::{Finished, Relay, conversation, group, mbsrelay, run_to_end};
 pub use sockets::{Listener, Sender, Tap, unused_address};
+pub use sys::signal;
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -109,6 +109,17 @@ impl Relay {
         });
     }
 
+    #[track_caller]
+    pub fn await_path(&self, group: &str, path: &str) {
+        super::wait_until(&format!("{group} on the {path} path"), || {
+            self.conversation(group).is_some_and(|found| found["path"] == path)
+        });
+    }
+
+    pub fn process_id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// Lets packets pile up unread.
     pub fn while_stopped(&self, act: impl FnOnce()) {
         sys::stop(&self.child);

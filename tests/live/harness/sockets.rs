@@ -144,6 +144,19 @@ impl Tap {
         Self(open(Domain::PACKET, Some((libc::ETH_P_ALL as u16).to_be().into())))
     }
 
+    /// The record type and group of each record in the next IGMPv3 report.
+    pub fn next_report(&self) -> Vec<(u8, Ipv4Addr)> {
+        // The header has a Router Alert option.
+        let is_report = |p: &Vec<u8>| p.len() > 32 && (p[0], p[9], p[24]) == (0x46, 2, 0x22);
+        let report = std::iter::from_fn(|| read(&self.0)).find(is_report).expect("a report");
+        let (mut rest, mut records) = (&report[32..], Vec::new());
+        while let &[kind, _, _, sources, a, b, c, d, ..] = rest {
+            records.push((kind, Ipv4Addr::new(a, b, c, d)));
+            rest = &rest[8 + 4 * usize::from(sources)..];
+        }
+        records
+    }
+
     /// The next IP packet with a whole UDP datagram for `port`.
     pub fn next_to(&self, port: u16) -> Vec<u8> {
         let is_wanted = |packet: &Vec<u8>| {

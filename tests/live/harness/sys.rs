@@ -47,6 +47,14 @@ pub fn force_receive_buffer(socket: &impl AsRawFd, bytes: c_int) -> bool {
     }
 }
 
+/// Sets the `ARPHRD_` type of a TUN device that is down.
+pub fn set_link_type(tun: &File, kind: u16) {
+    // SAFETY: the request takes a number.
+    let result =
+        unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETLINK, libc::c_ulong::from(kind)) };
+    check(result, "TUNSETLINK");
+}
+
 /// A TUN device that lasts as long as the file.
 pub fn open_tun(name: &str) -> File {
     let file = File::options().read(true).write(true).open("/dev/net/tun").unwrap();

@@ -114,12 +114,16 @@ static __always_inline int forward(struct __sk_buff *skb, const __u32 link_lengt
 	packet.has_checksum = udp->check != 0;
 	stream.port = udp->dest;
 	const __u32 length = packet.udp_length - sizeof(*udp);
+	/* What follows the datagram in its frame is not for the sink, and may not fit its link. */
 	if (skb->gso_size || packet.udp_length != stated_length || packet.udp_length < sizeof(*udp) ||
-	    payload + length > skb->len)
+	    payload + length != skb->len)
 		return go_up_unread(skb, state, &stream);
 
 	const struct rtp *rtp = (void *)(udp + 1);
-	if ((void *)(rtp + 1) > end || length < sizeof(*rtp) || rtp->version >> 6 != 2)
+	/* An empty report is shorter than any RTP, and must keep its place too. */
+	if ((void *)(rtp + 1) > end || length < sizeof(*rtp))
+		return go_up_unread(skb, state, &stream);
+	if (rtp->version >> 6 != 2)
 		return GO_UP;
 	const struct rtp header = *rtp;
 	const int is_rtcp = header.type >= 192 && header.type <= 223;
