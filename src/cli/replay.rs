@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -13,7 +14,7 @@ use crate::config::Config;
 use crate::gateway::replay::{Options, Replay, Report};
 use crate::wire::text::printable;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(super) struct Args {
     /// A pcap or pcapng file, gzipped or not; `-` reads standard input
     file: PathBuf,
@@ -32,6 +33,9 @@ pub(super) struct Args {
     /// With --send, a multiple of the recorded pace
     #[arg(long, requires = "send", default_value = "1", value_parser = parse_speed)]
     speed: f64,
+    /// With --send, play the capture this many times; the report is of one pass
+    #[arg(long = "loop", value_name = "N", requires = "send", default_value = "1")]
+    passes: NonZeroU32,
     /// Save the IP packets as a pcap file of link type 101
     #[arg(long, value_name = "FILE")]
     write_ip: Option<PathBuf>,
@@ -49,6 +53,16 @@ fn about<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> Failure {
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
+    let is_stream =
+        args.file == Path::new("-") || args.file.metadata().is_ok_and(|it| !it.is_file());
+    if args.passes.get() > 1 && is_stream {
+        return Err(Failure::Usage("a pipe can be read only once; give --loop a file".into()));
+    }
+    // Each pass starts afresh, so that it is neither hurried nor taken for a copy of the last.
+    (1..=args.passes.get()).try_for_each(|pass| play(args.clone(), pass == args.passes.get()))
+}
+
+fn play(args: Args, is_last: bool) -> Result<(), Failure> {
     let config = args.config.as_ref().map(Config::load).transpose()?;
     let identity = |path: &PathBuf| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     if args
@@ -92,6 +106,9 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     progress.finish_and_clear();
     saved.map(|(writer, path)| writer.finish().map_err(about(path))).transpose()?;
     let mut report = replay.finish()?;
+    if !is_last {
+        return Ok(());
+    }
     report.warning = warning.map(|error| format!("{error}; the figures are for what came before"));
     if let Some(warning) = &report.warning {
         writeln!(io::stderr(), "mbsrelay: warning: {}: {warning}", args.file.display())?;

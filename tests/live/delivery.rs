@@ -192,17 +192,19 @@ fn a_run_that_gso_refuses_is_sent_again_without_it(path: &'static str) {
     let sink = lab.sink();
     let relay = relay_to(&lab, Family::V4, &format!("media = '{sink}'"));
     let call = sized([1400; 20]);
-    for change in
-        ["ip link set out0 mtu 1500", "ethtool -K out0 tx off", "ip link set out0 mtu 1280"]
-    {
-        tool(change);
-        // An answer shows that the gateway has had its turn to hear of the change.
-        relay.await_path(ENGINE, path);
+    let exchange = || {
         relay.while_stopped(|| lab.air.burst(MEDIA, &call));
         sink.expect(&call);
-    }
-    assert!(relay.metric("gso_fallbacks_total") > 0);
-    relay.await_metric("forwarded_packets_total", 60);
+    };
+    exchange();
+    compute_checksums_on("out0");
+    exchange();
+    ip("link set out0 mtu 1280");
+    wait_until("GSO to be refused", || {
+        exchange();
+        relay.metric("gso_fallbacks_total") > 0
+    });
+    assert_eq!(relay.metric("dropped_packets_total"), 0);
 }
 
 fn checksums_are_right_on_the_wire(path: &'static str) {

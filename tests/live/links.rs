@@ -3,6 +3,7 @@
 //! The gateway also looks at its interfaces every 5 s. Many rounds within [`PATIENCE`] show,
 //! without a stopwatch, that it acts on the kernel's news instead.
 
+use std::cell::Cell;
 use std::time::Instant;
 
 use crate::air::*;
@@ -98,6 +99,9 @@ fn a_modem_that_changes_to_raw_ip_is_followed(path: &'static str) {
     let sink = lab.sink();
     let relay = modem_relay(&lab, &sink);
     tun.set_link_type(libc::ARPHRD_NONE);
+    let mut events = relay.events();
+    ip("link set wwan0 up");
+    while events.next("interface")["up"] == false {}
     expect_from_modem(path, &relay, &tun, &sink, 7);
 }
 
@@ -119,19 +123,30 @@ fn a_sinks_interface_is_waited_for_and_followed(path: &'static str) {
         format!("{{ media = '10.0.8.2:5004', interface = 'vpn0' }}, {{ media = '{neighbour}' }}");
     let standing = conversation(ENGINE, MEDIA);
     let relay = lab.relay(&format!("{standing}[[group]]\nid = '*'\nsinks = [{sinks}]"));
-    let (start, mut lost) = (Instant::now(), 0);
-    let mut expect_lost = || {
+    let (start, sent) = (Instant::now(), Cell::new(0));
+    let send = |packet: Vec<u8>| {
+        lab.air.send(MEDIA, &packet);
+        neighbour.expect(&[packet]);
+        sent.set(sent.get() + 1);
+    };
+    let lost = || {
+        relay.await_metric("forwarded_packets_total", sent.get());
+        relay.metric("sink_dropped_copies_total")
+    };
+    let is_lost = || {
+        let before = lost();
+        send(rtp(7, 0));
+        lost() == before + 1
+    };
+    let expect_lost = || {
         relay.await_path(ENGINE, "socket");
-        lab.air.send(MEDIA, &rtp(7, 0));
-        neighbour.expect(&[rtp(7, 0)]);
-        lost += 1;
-        relay.await_metric("sink_dropped_copies_total", lost);
+        assert!(is_lost());
     };
     let expect_delivered = || {
+        wait_until("the sink to be served", || !is_lost());
         let tap = Tap::open();
         expect_on(path, &relay, || {
-            lab.air.send(MEDIA, &rtp(7, 1));
-            neighbour.expect(&[rtp(7, 1)]);
+            send(rtp(7, 1));
             let packet = tap.next_to(5004);
             assert_eq!((&packet[16..20], &packet[28..]), (&[10, 0, 8, 2][..], &rtp(7, 1)[..]));
         });

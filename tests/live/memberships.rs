@@ -1,5 +1,6 @@
 //! The limits on joining, and what the network upstream hears of it.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::process::Command;
 
@@ -100,26 +101,26 @@ fn sources_are_still_filtered_after_a_version_2_query(path: &'static str) {
     sink.expect(&speech(2, 0..10));
 }
 
-/// Sees the gateway's reports, of which the kernel then sends only one for each change.
-fn tap_reports(lab: &Lab) -> Tap {
-    sysctl("ipv4/igmp_qrv", "1");
-    lab.server.run(Tap::open)
-}
-
 fn records(tap: &Tap) -> impl Iterator<Item = (u8, IpAddr)> {
     std::iter::repeat_with(|| tap.next_report()).flatten().map(|(kind, group)| (kind, group.into()))
 }
 
 fn groups_are_reported_again_only_if_asked(path: &'static str) {
     let lab = Lab::new(path);
-    let (tap, sinks) = (tap_reports(&lab), [lab.sink(), lab.sink()]);
+    let (tap, sinks) = (lab.server.run(Tap::open), [lab.sink(), lab.sink()]);
     let tables = |media| group(ENGINE, &[&sinks[0], &sinks[1]]) + &conversation(ENGINE, media);
     let _silent = lab.relay_on("air0", &tables(OTHER_MEDIA));
     let relay = lab.relay_on("air0", &format!("rejoin_seconds = 1\n{}", tables(MEDIA)));
-    let seen: Vec<_> = records(&tap).take(4).collect();
-    let expected = [OTHER_MEDIA, MEDIA, MEDIA, MEDIA].map(|media| (JOIN, address(media).ip()));
-    assert_eq!(seen, expected);
-    // The next is a second away.
+    // The kernel sends each report twice.
+    let mut reports = [0, 0];
+    for record in records(&tap) {
+        let is_rejoined = record == (JOIN, address(MEDIA).ip());
+        reports[usize::from(is_rejoined)] += 1;
+        if reports[1] == 4 {
+            break;
+        }
+    }
+    assert!(reports[0] <= 2, "{reports:?}");
     lab.air.burst(MEDIA, &speech(7, 0..10));
     sinks.iter().for_each(|sink| sink.expect(&speech(7, 0..10)));
     assert_eq!(relay.conversation(ENGINE).unwrap()["path"], path);
@@ -127,7 +128,7 @@ fn groups_are_reported_again_only_if_asked(path: &'static str) {
 
 fn changing_other_groups_costs_a_group_no_packet_and_no_leave(path: &'static str) {
     let lab = Lab::new(path);
-    let (tap, sink) = (tap_reports(&lab), lab.sink());
+    let (tap, sink) = (lab.server.run(Tap::open), lab.sink());
     let _relay = lab.relay(&(group("*", &[&sink]) + &conversation(ENGINE, MEDIA)));
     for sequence in 0..100 {
         let map = Map::new(LADDER, numbered(usize::from(sequence % 5)).1);
@@ -135,10 +136,12 @@ fn changing_other_groups_costs_a_group_no_packet_and_no_leave(path: &'static str
         lab.air.send(MEDIA, &rtp(7, sequence));
     }
     sink.expect(&speech(7, 0..100));
-    let leaves = records(&tap).filter(|&(kind, _)| kind == LEAVE).map(|(_, group)| group);
-    let mut left: Vec<_> = leaves.take(5).collect();
-    left.sort();
-    assert_eq!(left, [0, 1, 2, 3, 4].map(|number| numbered(number).1.ip()));
+    let mut leaves = records(&tap).filter(|&(kind, _)| kind == LEAVE);
+    let mut left = BTreeSet::new();
+    while left.len() < 5 {
+        left.extend(leaves.next().map(|(_, group)| group));
+    }
+    assert_eq!(left, (0..5).map(|number| numbered(number).1.ip()).collect());
 }
 
 fn two_gateways_on_one_interface_both_forward_everything(path: &'static str) {

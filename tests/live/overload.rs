@@ -97,7 +97,10 @@ fn a_flood_on_one_port_costs_a_thousand_streams_on_another_nothing(path: &'stati
         lab.air.burst(busy, &flood);
         voices.iter().enumerate().for_each(|(n, voice)| lab.air.send(numbered(n).1, voice));
     });
-    sink.expect(&voices);
+    // Conversations have no order among themselves.
+    let mut heard: Vec<_> = voices.iter().map(|_| sink.recv()).collect();
+    heard.sort();
+    assert_eq!(heard, voices);
     await_accounted(&relay, 6000);
 }
 

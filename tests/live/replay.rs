@@ -173,6 +173,40 @@ fn only_send_delivers_and_no_faster_than_recorded() {
     sink.expect(&forwarded());
 }
 
+#[test]
+fn every_pass_of_a_loop_is_sent_at_the_chosen_pace() {
+    let (folder, sink) = (Folder::new(), Listener::loopback());
+    let bearer = format!("[[bearer]]\nid = '{BEARER}'\ngeneral_purpose = '{GENERAL_PURPOSE}'\n");
+    folder.write("gateway.toml", bearer + &group(ENGINE, &[&sink]));
+    let (send, start) = ("--config gateway.toml --send --json", Instant::now());
+    let report = folder.replay(&format!("call.pcap {send} --speed 0.5 --loop 3")).json();
+    assert!(start.elapsed() >= Duration::from_millis(3 * 8 * 40));
+    (0..3).for_each(|_| sink.expect(&forwarded()));
+    sink.assert_quiet();
+    assert_eq!(report["forwarded"], 9);
+
+    for (arguments, reason) in
+        [("- --loop 2", "can be read only once"), ("call.pcap --loop 0", "--loop")]
+    {
+        assert!(folder.replay(&format!("{arguments} {send}")).exits(2).stderr.contains(reason));
+    }
+}
+
+#[test]
+fn timestamps_that_jump_by_a_day_neither_hang_nor_hurry_sending() {
+    let (folder, sink) = (Folder::new(), Listener::loopback());
+    folder.write("gateway.toml", group(ENGINE, &[&sink]) + &conversation(ENGINE, MEDIA));
+    let mut file = capture(speech(7, 0..6).into_iter().map(|packet| (MEDIA, packet)));
+    // The third byte of a record's seconds counts in units of 18 hours.
+    let record = (file.len() - 24) / 6;
+    [2, 3].into_iter().for_each(|index| file[24 + index * record + 2] += 2);
+    folder.write("jump.pcap", file);
+    let start = Instant::now();
+    folder.replay("jump.pcap --config gateway.toml --send --speed 20").exits(0);
+    assert!((Duration::from_millis(250)..PATIENCE).contains(&start.elapsed()));
+    sink.expect(&speech(7, 0..6));
+}
+
 fn corpus(name: &str) -> PathBuf {
     let root = std::env::var_os("MBSRELAY_CORPUS").expect("MBSRELAY_CORPUS names the corpus");
     PathBuf::from(root).join("data").join(name)
@@ -188,6 +222,34 @@ fn every_datagram_of_the_corpus_is_accounted_for() {
         let counts = report["dropped"].as_object().unwrap().values();
         let counts = counts.chain([&report["forwarded"], &report["consumed"]]);
         assert_eq!(report["udp"], counts.map(|n| n.as_u64().unwrap()).sum::<u64>(), "{file:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs MBSRELAY_CORPUS"]
+fn wraps_repeats_and_odd_senders_in_real_captures_are_all_forwarded() {
+    let folder = Folder::new();
+    for name in [
+        "rtp/sequence-wrap.pcap",
+        "rtp/reordered.pcap",
+        "rtp/audio-video-heavy-loss.pcapng",
+        "rtp/amr-nb-two-interfaces.pcap",
+        "rtp/dtmf-repeated-end.pcap",
+        "multicast/ssrc-zero.cap",
+    ] {
+        let replay = |arguments| run_to_end(folder.command(arguments).arg(corpus(name))).json();
+        let streams = replay("--json")["streams"].as_array().unwrap().clone();
+        let destinations: std::collections::BTreeSet<_> =
+            streams.iter().map(|stream| stream["destination"].as_str().unwrap()).collect();
+        let tables = (0..).zip(destinations).map(|(n, at)| conversation(&numbered(n).0, at));
+        folder.write("gateway.toml", group("*", &[]) + &tables.collect::<String>());
+        let calls = replay("--json --config gateway.toml")["conversations"].take();
+        let sum =
+            |list: &[Value], key| list.iter().map(|it| it[key].as_u64().unwrap()).sum::<u64>();
+        let calls = calls.as_array().unwrap();
+        assert!(!calls.is_empty(), "{name}");
+        assert_eq!(sum(calls, "rtp"), sum(&streams, "packets"), "{name}");
+        assert_eq!(sum(calls, "lost"), sum(&streams, "lost"), "{name}");
     }
 }
 

@@ -182,10 +182,10 @@ impl Tun {
         tun
     }
 
+    /// It leaves the device down.
     pub fn set_link_type(&self, kind: u16) {
         ip(&format!("link set {} down", self.1));
         sys::set_link_type(&self.0, kind);
-        ip(&format!("link set {} up", self.1));
     }
 
     /// Makes an IP packet arrive.

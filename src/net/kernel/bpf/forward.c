@@ -83,8 +83,11 @@ static __always_inline int forward(struct __sk_buff *skb, const __u32 link_lengt
 			return GO_UP;
 		source = *(struct address *)&ip->saddr;
 		stream.group = *(struct address *)&ip->daddr;
+		/* MLD comes behind a hop-by-hop header. */
+		if ((ip->nexthdr == IPPROTO_HOPOPTS ? *(__u8 *)udp : ip->nexthdr) == IPPROTO_ICMPV6)
+			return GO_UP;
 		if (ip->nexthdr != IPPROTO_UDP)
-			return ip->nexthdr == IPPROTO_ICMPV6 ? GO_UP : go_up_unread(skb, state, &stream);
+			return go_up_unread(skb, state, &stream);
 		__u64 sum = 0;
 #pragma unroll
 		for (int i = 0; i < 4; i++)
