@@ -69,6 +69,14 @@ impl<S> Table<S> {
     }
 }
 
+impl<S> Drop for Table<S> {
+    fn drop(&mut self) {
+        // Dropping a bucket visits every thread's readers, and an empty one has nothing to free.
+        let buckets = std::mem::take(&mut self.buckets).into_iter();
+        buckets.filter(|bucket| bucket.load().is_none()).for_each(std::mem::forget);
+    }
+}
+
 /// The one writer of a [`Table`].
 pub struct TableWriter<S> {
     table: Arc<Table<S>>,

@@ -1,9 +1,8 @@
 //! A conversation on several legs is one stream at the sink.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mbsrelay::forward::{DropReason, Time};
+use mbsrelay::forward::{Arrival, DropReason, Time};
 use mbsrelay::wire::Ssrc;
 use mbsrelay::wire::floor::{self, Change};
 use mbsrelay::{Event, Flow, Group, LegPackets};
@@ -56,7 +55,9 @@ enum Step {
 
 /// Three legs with delays up to 2 s, jitter and burst loss come and go under changing talkers.
 fn run_schedule(rig: &mut Rig, seed: u64) {
-    let mut rng = TestRng::from_seed(RngAlgorithm::ChaCha, &[seed.to_le_bytes(); 4].concat());
+    // XorShift is quick even unoptimised, but needs a seed with its bits spread.
+    let spread = u128::from(seed + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
+    let mut rng = TestRng::from_seed(RngAlgorithm::XorShift, &spread.to_le_bytes());
     let (interval_us, length_us): (u64, u64) =
         if seed.is_multiple_of(25) { (1000, 5_000_000) } else { (20_000, 9_000_000) };
     let mut sequences: [u16; 3] = std::array::from_fn(|_| 65_535 - rng.random_range(0..300));
@@ -66,7 +67,7 @@ fn run_schedule(rig: &mut Rig, seed: u64) {
         for _ in 0..rng.random_range(400_000..3_000_000) / interval_us {
             sequences[talker] = sequences[talker].wrapping_add(1);
             // The timestamp goes on through the wrap of the sequence number.
-            let mut packet = rtp(talker as u32, sequences[talker]);
+            let mut packet = rtp_of_size(talker as u32, sequences[talker], 20);
             packet[4..8].copy_from_slice(&(packets.len() as u32 * 90).to_be_bytes());
             packets.push(packet);
         }
@@ -96,7 +97,8 @@ fn run_schedule(rig: &mut Rig, seed: u64) {
     let legs =
         [(Some(BEARER), MEDIA), (Some(OTHER_BEARER), OTHER_MEDIA), (Some("a1b2c500f110"), UNICAST)];
     let legs = legs.map(|(bearer, media)| standing(ENGINE, bearer, media));
-    let (start, mut is_live, mut expected) = (rig.now, [false; 3], BTreeMap::new());
+    let (start, mut is_live, mut expected) = (rig.now, [false; 3], vec![0; packets.len()]);
+    let source = address("192.0.2.1:40000");
     for (at, leg, step) in steps {
         rig.now = rig.now.max(start + Duration::from_micros(at)) + Duration::from_micros(1);
         rig.control.advance(rig.now);
@@ -104,19 +106,23 @@ fn run_schedule(rig: &mut Rig, seed: u64) {
             Step::Start => rig.control.start(&legs[leg]).unwrap(),
             Step::End => rig.control.end(&legs[leg].group, legs[leg].bearer.as_ref()).unwrap(),
             Step::Packet(index) => {
-                rig.send(legs[leg].media, &packets[index..=index]);
-                expected.extend(is_live[leg].then(|| (packets[index].clone(), 1)));
+                rig.now = rig.now + Duration::from_micros(1);
+                rig.receive(Arrival::captured(rig.now, source, legs[leg].media), &packets[index]);
+                rig.catch_up();
+                expected[index] |= u32::from(is_live[leg]);
                 continue;
             }
         }
         is_live[leg] = matches!(step, Step::Start);
     }
-    let mut delivered = BTreeMap::new();
-    rig.take(ENGINE).into_iter().for_each(|packet| *delivered.entry(packet).or_insert(0) += 1);
-    let is_wrong = |packet: &&Vec<u8>| delivered.get(*packet) != expected.get(*packet);
-    let wrong: Vec<_> =
-        packets.iter().filter(is_wrong).map(|p| (&p[2..12], delivered.get(p))).collect();
-    assert!(wrong.is_empty() && !expected.is_empty(), "seed {seed}: {wrong:x?}");
+    let mut delivered = vec![0; packets.len()];
+    for packet in rig.take(ENGINE) {
+        let index = u32::from_be_bytes(packet[4..8].try_into().unwrap()) as usize / 90;
+        assert_eq!(packet, packets[index], "seed {seed}");
+        delivered[index] += 1;
+    }
+    let wrong: Vec<_> = (0..packets.len()).filter(|&n| delivered[n] != expected[n]).collect();
+    assert!(wrong.is_empty() && expected.contains(&1), "seed {seed}: packets {wrong:?}");
     assert!(!has_diverged(rig), "seed {seed}");
     rig.pass(5000);
 }
