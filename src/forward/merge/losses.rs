@@ -1,7 +1,7 @@
 //! Which packets a conversation has lately lost, so that a leg which joins late and lags can still
 //! repair them. It is written only when something is lost.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::forward::Time;
 
@@ -12,23 +12,32 @@ const BLOCKS: usize = 64;
 const CLOCK_MASK: u64 = (1 << 9) - 1;
 const MEMORY: u64 = 8;
 
-pub struct Losses([AtomicU64; BLOCKS]);
+/// The blocks are reused in turn, so that one talker's losses never displace another's newer ones.
+pub struct Losses {
+    blocks: [AtomicU64; BLOCKS],
+    next: AtomicUsize,
+}
 
 impl Default for Losses {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| AtomicU64::new(0)))
+        Self { blocks: std::array::from_fn(|_| AtomicU64::new(0)), next: AtomicUsize::new(0) }
     }
 }
 
 impl Losses {
-    /// A packet's entry, what the top half of that should be now, and the block's missing packets.
-    fn block(&self, sender: u32, sequence: u16, at: Time) -> (&AtomicU64, u64, u32) {
+    /// A packet's entry if it has one, what the top half of that should be now, and the block's
+    /// missing packets.
+    fn block(&self, sender: u32, sequence: u16, at: Time) -> (Option<&AtomicU64>, u64, u32) {
         let (sender, block) = (sender.wrapping_mul(0x9e37_79b9) >> 20, u32::from(sequence >> 5));
-        let slot = &self.0[(sender + block) as usize % BLOCKS];
-        let (tag, clock, entry) = (u64::from(sender << 11 | block), at.0 >> 30, slot.load(Relaxed));
-        let is_current =
-            entry >> 41 == tag && clock.wrapping_sub(entry >> 32) & CLOCK_MASK <= MEMORY;
-        (slot, (tag << 9 | clock & CLOCK_MASK) << 32, if is_current { entry as u32 } else { 0 })
+        let (tag, clock) = (u64::from(sender << 11 | block), at.0 >> 30);
+        let is_current = |entry: u64| {
+            entry >> 41 == tag
+                && entry != 0
+                && clock.wrapping_sub(entry >> 32) & CLOCK_MASK <= MEMORY
+        };
+        let mut entries = self.blocks.iter().map(|slot| (slot, slot.load(Relaxed)));
+        let (slot, entry) = entries.find(|&(_, entry)| is_current(entry)).unzip();
+        (slot, (tag << 9 | clock & CLOCK_MASK) << 32, entry.unwrap_or(0) as u32)
     }
 
     pub(in crate::forward) fn note_missing(&self, sender: u32, first: u16, count: u16, at: Time) {
@@ -37,6 +46,8 @@ impl Losses {
             let sequence = first.wrapping_add(done);
             let length = (32 - sequence % 32).min(count - done);
             let (slot, top, missing) = self.block(sender, sequence, at);
+            let slot =
+                slot.unwrap_or_else(|| &self.blocks[self.next.fetch_add(1, Relaxed) % BLOCKS]);
             slot.store(
                 top | u64::from(missing | u32::MAX >> (32 - length) << (sequence % 32)),
                 Relaxed,
@@ -46,8 +57,7 @@ impl Losses {
     }
 
     pub(in crate::forward) fn note_arrival(&self, sender: u32, sequence: u16, at: Time) {
-        let (slot, top, missing) = self.block(sender, sequence, at);
-        if missing != 0 {
+        if let (Some(slot), top, missing) = self.block(sender, sequence, at) {
             slot.store(top | u64::from(missing & !(1 << (sequence % 32))), Relaxed);
         }
     }
