@@ -4,7 +4,7 @@ use super::Frame;
 use crate::wire::ip;
 
 const BSD_LOOPBACK: u32 = 0;
-const ETHERNET: u32 = 1;
+pub(super) const ETHERNET: u32 = 1;
 pub(super) const RAW_IP: u32 = 101;
 const OPENBSD_LOOPBACK: u32 = 108;
 const LINUX_COOKED: u32 = 113;

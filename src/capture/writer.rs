@@ -7,7 +7,7 @@ use pcap_file::pcapng::blocks::{
     ENHANCED_PACKET_BLOCK, INTERFACE_DESCRIPTION_BLOCK, SECTION_HEADER_BLOCK,
 };
 
-use super::link::RAW_IP;
+use super::link::{ETHERNET, RAW_IP};
 use super::pcapng::{BYTE_ORDER_MAGIC, FRAMING, TIME_UNIT_OPTION};
 use crate::wire::ip;
 
@@ -30,11 +30,20 @@ pub struct Writer<W> {
 impl<W: Write> Writer<W> {
     /// Starts a capture with its header.
     pub fn new(out: W, format: Format) -> io::Result<Self> {
+        Self::start(out, format, RAW_IP)
+    }
+
+    /// The same for Ethernet frames, whose first octet must not pass for an IP version.
+    pub fn ethernet(out: W, format: Format) -> io::Result<Self> {
+        Self::start(out, format, ETHERNET)
+    }
+
+    fn start(out: W, format: Format, link: u32) -> io::Result<Self> {
         let pair = |first: u16, second: u16| u32::from(first) | u32::from(second) << 16;
         let mut writer = Self { out, format };
         match format {
             Format::Pcap => {
-                writer.words(&[PCAP_NANOSECOND_MAGIC, pair(2, 4), 0, 0, SNAP_LENGTH, RAW_IP])?
+                writer.words(&[PCAP_NANOSECOND_MAGIC, pair(2, 4), 0, 0, SNAP_LENGTH, link])?
             }
             Format::PcapNg => {
                 // Version 1.0, and a section of unknown length.
@@ -43,7 +52,7 @@ impl<W: Write> Writer<W> {
                     &[BYTE_ORDER_MAGIC, pair(1, 0), u32::MAX, u32::MAX],
                     &[],
                 )?;
-                let interface = [RAW_IP, SNAP_LENGTH, pair(TIME_UNIT_OPTION, 1), 9, 0];
+                let interface = [link, SNAP_LENGTH, pair(TIME_UNIT_OPTION, 1), 9, 0];
                 writer.block(INTERFACE_DESCRIPTION_BLOCK, &interface, &[])?;
             }
         }

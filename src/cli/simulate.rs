@@ -9,19 +9,18 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::interrupt::Interrupt;
 use super::{Failure, table};
-use crate::capture::{Format, Writer};
+use crate::capture::Format;
 use crate::control::InterfaceName;
 use crate::net;
-use crate::simulate::{Pacer, Scenario, Server, Step, Tally, Transmitter, scenario};
-use crate::wire::{Service, System, ip};
-
-/// Captures start on 1 January 2026, so that a scenario always gives the same file.
-const CAPTURE_EPOCH: Duration = Duration::from_secs(1_767_225_600);
+use crate::simulate::{
+    self, Live, News, Scenario, Server, Signaller, Tally, Tick, Transmitter, scenario,
+};
+use crate::wire::text::printable;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("target").args(["interface", "out"]).required(true))]
 pub(super) struct Args {
-    /// Bearers, groups and timers, in TOML. Without it, six groups on LTE and 5G
+    /// Bearers, groups, users and steps, in TOML. Without it, six groups on LTE and 5G
     #[arg(long, value_name = "FILE")]
     scenario: Option<PathBuf>,
     /// Send multicast on this interface, in real time
@@ -66,8 +65,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     if let Some(interface) = args.interface {
         send(&mut server, &scenario, interface, args.ttl)?;
     } else if let Some((path, format)) = &args.out {
-        record(&mut server, &scenario, path, *format)
-            .map_err(|error| Failure::Failed(format!("{}: {error}", path.display())))?;
+        record(&mut server, &scenario, path, *format)?;
     }
     let mut out = BufWriter::new(io::stdout().lock());
     print(&mut out, &server)?;
@@ -82,50 +80,61 @@ fn send(
 ) -> io::Result<()> {
     // Each bearer takes a socket, and one that cannot be had is reported below.
     let _ = net::raise_file_limit();
-    let transmitter = Transmitter::open(&scenario.bearers, interface, ttl)?;
+    let transmitter = Transmitter::open(scenario, interface, ttl)?;
+    let signaller = (!scenario.users.is_empty()).then(|| Signaller::bind(scenario)).transpose()?;
     let interrupt = Interrupt::catch()?;
     let mut log = io::stderr();
     writeln!(log, "Sending on {interface} with TTL {ttl} for {:?}.\n", scenario.seconds)?;
+    if let Some(signaller) = &signaller {
+        writeln!(log, "Reports are taken at {}, on UDP and TCP.\n", signaller.address())?;
+    }
     let bearers = scenario.bearers.iter().map(|bearer| {
-        let system = system_name(bearer.system).into();
-        [bearer.id.to_string(), system, bearer.general_purpose.to_string()]
+        [bearer.id.to_string(), bearer.system.name().into(), bearer.general_purpose.to_string()]
     });
     table::write(&mut log, ["BEARER", "SYSTEM", "GENERAL PURPOSE"], bearers)?;
     writeln!(log)?;
 
     let mut progress = Progress::new(scenario.seconds)?;
-    let mut pacer = Pacer::start(Some(scenario.seconds));
+    let mut live = Live::start(server, scenario, signaller, Some(scenario.seconds));
     loop {
         if interrupt.take() {
-            pacer.stop();
+            live.stop();
         }
-        match pacer.step(server) {
-            Step::Send(datagram) => transmitter.send(&datagram)?,
-            Step::Waited => {}
-            Step::Finished => break,
+        match live.tick() {
+            Tick::Send(datagram) => transmitter.send(&datagram)?,
+            Tick::News(news) => progress.tell(live.elapsed(), &news)?,
+            Tick::Waited => {}
+            Tick::Finished => break,
         }
-        progress.show(pacer.elapsed());
+        progress.show(live.elapsed());
     }
     drop(progress);
-    if !pacer.slip().is_zero() {
-        let slip = pacer.slip();
+    if !live.slip().is_zero() {
+        let slip = live.slip();
         writeln!(log, "mbsrelay: warning: this host fell {slip:.2?} behind the scenario")?;
     }
     Ok(())
 }
 
-fn record(server: &mut Server, scenario: &Scenario, path: &Path, format: Format) -> io::Result<()> {
-    let mut writer = Writer::new(BufWriter::new(File::create(path)?), format)?;
-    let (mut progress, mut packet) = (Progress::new(scenario.seconds)?, Vec::new());
-    while let Some(datagram) = server.poll(Duration::MAX) {
-        let source = scenario.bearers[datagram.bearer].captured_source();
-        packet.clear();
-        ip::write_udp(source, datagram.destination, &datagram.payload, &mut packet)
-            .map_err(io::Error::other)?;
-        writer.write(CAPTURE_EPOCH + datagram.at, &packet)?;
-        progress.show(datagram.at);
+fn record(
+    server: &mut Server,
+    scenario: &Scenario,
+    path: &Path,
+    format: Format,
+) -> Result<(), Failure> {
+    if scenario.bearers.iter().filter(|it| it.rohc.is_some() && it.tunnel.is_none()).count() > 1 {
+        let reason = "a capture holds one ROHC channel; give the other bearers a `tunnel`";
+        return Err(Failure::Usage(reason.into()));
     }
-    writer.finish().map(drop)
+    let failed = |error| Failure::Failed(format!("{}: {error}", path.display()));
+    let file = BufWriter::new(File::create(path).map_err(failed)?);
+    let (mut progress, mut told) = (Progress::new(scenario.seconds)?, Ok(()));
+    let watch = |time, news: Option<&News>| match news {
+        Some(news) if told.is_ok() => told = progress.tell(time, news),
+        _ => progress.show(time),
+    };
+    simulate::record(server, scenario, file, format, watch).map_err(failed)?;
+    Ok(told?)
 }
 
 /// A bar that draws only on a terminal.
@@ -141,6 +150,11 @@ impl Progress {
         Ok(Self { bar: bar.with_finish(ProgressFinish::AndClear), shown: 0 })
     }
 
+    fn tell(&self, time: Duration, news: &News) -> io::Result<()> {
+        let news = printable(&news.to_string());
+        self.bar.suspend(|| writeln!(io::stdout(), "{:8.3} s  {news}", time.as_secs_f64()))
+    }
+
     fn show(&mut self, time: Duration) {
         if time.as_secs() > self.shown {
             self.shown = time.as_secs();
@@ -151,34 +165,21 @@ impl Progress {
 
 fn print(out: &mut impl Write, server: &Server) -> io::Result<()> {
     let rows = server.groups().map(|(group, tally)| {
-        let Tally { calls, rtp, floor, data, control, lost, .. } = tally;
-        let [calls, rtp, floor, data, control, lost] =
-            [calls, rtp, floor, data, control, lost].map(|count| count.to_string());
-        let service = service_name(group.service).into();
-        [group.id.to_string(), service, calls, rtp, floor, data, control, lost]
+        let Tally { calls, rtp, floor, data, control, lost, unicast, .. } = tally;
+        let [calls, rtp, floor, data, control, lost, unicast] =
+            [calls, rtp, floor, data, control, lost, unicast].map(|count| count.to_string());
+        let service = group.service.name().into();
+        [group.id.to_string(), service, calls, rtp, floor, data, control, lost, unicast]
     });
-    let heading = ["GROUP", "SERVICE", "CALLS", "RTP", "FLOOR", "DATA", "CONTROL", "LOST"];
+    let heading =
+        ["GROUP", "SERVICE", "CALLS", "RTP", "FLOOR", "DATA", "CONTROL", "LOST", "UNICAST"];
     table::write(out, heading, rows)?;
     let total = |count: fn(Tally) -> u64| server.groups().map(|(_, its)| count(its)).sum::<u64>();
-    let (sent, lost) = (total(|t| t.rtp + t.floor + t.data + t.control), total(|t| t.lost));
+    let (sent, lost) =
+        (total(|t| t.rtp + t.floor + t.data + t.control + t.unicast), total(|t| t.lost));
     writeln!(out, "\n{sent} datagrams sent, {lost} lost on the air")?;
     match total(|tally| tally.blocked) {
         0 => Ok(()),
         blocked => writeln!(out, "Turns not sent for want of a free subchannel: {blocked}"),
-    }
-}
-
-pub(super) fn service_name(service: Service) -> &'static str {
-    match service {
-        Service::Mcptt => "MCPTT",
-        Service::Mcvideo => "MCVideo",
-        Service::Mcdata => "MCData",
-    }
-}
-
-pub(super) fn system_name(system: System) -> &'static str {
-    match system {
-        System::Lte => "LTE",
-        System::FiveG => "5G",
     }
 }

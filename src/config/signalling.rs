@@ -61,6 +61,16 @@ pub enum SipTransport {
     Tcp,
 }
 
+impl SipTransport {
+    pub(crate) fn fixed(self) -> Option<Transport> {
+        match self {
+            Self::Auto => None,
+            Self::Udp => Some(Transport::Udp),
+            Self::Tcp => Some(Transport::Tcp),
+        }
+    }
+}
+
 fn invalid(key: &str, reason: impl Into<String>) -> Refusal {
     Refusal::invalid(key, reason).within("signalling")
 }
@@ -108,11 +118,7 @@ impl Signalling {
         if let Some((key, _, reason)) = faults.into_iter().find(|fault| fault.1) {
             return Err(invalid(key, reason));
         }
-        let transport = match self.transport {
-            SipTransport::Auto => None,
-            SipTransport::Udp => Some(Transport::Udp),
-            SipTransport::Tcp => Some(Transport::Tcp),
-        };
+        let transport = self.transport.fixed();
         let route = sip::Route { transport, credentials, ..sip::Route::new(proxy) };
         Ok(Some((sip::Settings::new(listen, self.peers()), route)))
     }

@@ -6,9 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Serialize, Serializer};
 
 use super::signalling::{self, Announcement};
-use crate::wire::signalling::{
-    self as wire, Area, KeyScope, Mikey, Outgoing, Status, Technology, Uri,
-};
+use crate::wire::signalling::{self as wire, Area, KeyScope, Mikey, Outgoing, Technology, Uri};
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// What a server has announced of one bearer for one service.
@@ -83,20 +81,12 @@ impl Report {
 
     /// The bearer that it is about.
     pub fn bearer(&self) -> &BearerId {
-        match &self.report.status {
-            Status::Listening(listening) => &listening.bearers[0],
-            Status::Warning { bearer, .. } | Status::Join { bearer, .. } => bearer,
-        }
+        self.report.status.bearer()
     }
 
     /// The call that it is about, if not the bearer as a whole.
     pub fn call(&self) -> Option<&str> {
-        match &self.report.status {
-            Status::Listening(wire::Listening { call, .. }) | Status::Join { call, .. } => {
-                call.as_ref().map(Uri::as_str)
-            }
-            Status::Warning { .. } => None,
-        }
+        self.report.status.call().map(Uri::as_str)
     }
 
     /// The Request-URI. It is unknown if the announcement came as a body alone.

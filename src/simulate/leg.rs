@@ -53,6 +53,13 @@ impl Leg {
         SocketAddr::new(subchannel.address, own_port.unwrap_or(subchannel.media_port))
     }
 
+    /// Application Paging, which goes to the conversation's subchannel.
+    pub(super) fn page(&self, group: &Group, bearer: &Bearer, ssrc: Ssrc) -> (SocketAddr, Vec<u8>) {
+        let (body, mut packet) = (Body::Paging { group: group.id.as_str() }, Vec::new());
+        Message { service: group.service, system: bearer.system, body }.write(ssrc, &mut packet);
+        (self.destination(Flow::Floor), packet)
+    }
+
     /// The message that is due, and where it goes: a Map to the general purpose subchannel, an
     /// Unmap to the conversation's own.
     pub(super) fn step(

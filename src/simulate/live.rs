@@ -1,40 +1,66 @@
-//! Running a [`Server`] in real time, on real sockets.
+//! Running a [`Server`] in real time.
 
-use std::io;
-use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
-
-use super::scenario::Bearer;
-use super::{Datagram, Server};
-use crate::control::InterfaceName;
-use crate::net::{self, LinkState};
+use super::scenario::User;
+use super::signaller::{Input, Signaller};
+use super::{Datagram, News, Scenario, Server};
+use crate::control::Rejection;
+use crate::sip::Answer;
 
 /// Lateness beyond this is not made up for, so that a stall is not followed by a flood.
 const MAX_CATCH_UP: Duration = Duration::from_millis(100);
 /// The caller gets a turn at least this often.
 const MAX_SLEEP: Duration = Duration::from_millis(20);
-const SEND_TIMEOUT: Duration = Duration::from_secs(2);
+/// A run with users ends once SIP has been quiet for so long, and at the latest after the other.
+const QUIET: Duration = Duration::from_millis(300);
+const LAST_WORDS: Duration = Duration::from_secs(2);
 
-pub enum Step {
+pub enum Tick {
+    /// For a [`Transmitter`](super::Transmitter).
     Send(Datagram),
+    News(News),
     Waited,
     Finished,
 }
 
-/// Hands out a server's datagrams as they fall due.
-pub struct Pacer {
+/// Hands out a server's datagrams as they fall due, and carries its SIP.
+pub struct Live<'a> {
+    /// Steps can be scheduled on it between ticks.
+    pub server: &'a mut Server,
+    users: Vec<User>,
+    signaller: Option<Signaller>,
+    unanswered: usize,
+    last_sip: Instant,
+    last_work: Instant,
     started: Instant,
+    is_held: bool,
     limit: Option<Duration>,
     /// How far the server's time is behind the clock.
     slip: Duration,
 }
 
-impl Pacer {
+impl<'a> Live<'a> {
     /// The calls are released after `limit` by the clock, even if the host cannot keep up.
-    pub fn start(limit: Option<Duration>) -> Self {
-        Self { started: Instant::now(), limit, slip: Duration::ZERO }
+    pub fn start(
+        server: &'a mut Server,
+        scenario: &Scenario,
+        signaller: Option<Signaller>,
+        limit: Option<Duration>,
+    ) -> Self {
+        let now = Instant::now();
+        Self {
+            server,
+            users: scenario.users.clone(),
+            signaller,
+            unanswered: 0,
+            last_sip: now,
+            last_work: now,
+            started: now,
+            is_held: false,
+            limit,
+            slip: Duration::ZERO,
+        }
     }
 
     /// Releases the calls now.
@@ -42,8 +68,13 @@ impl Pacer {
         self.limit = Some(Duration::ZERO);
     }
 
+    /// While held, the clock stays at the start and only SIP goes on.
+    pub fn hold(&mut self, is_held: bool) {
+        (self.started, self.is_held) = (Instant::now(), is_held);
+    }
+
     pub fn elapsed(&self) -> Duration {
-        self.started.elapsed()
+        if self.is_held { Duration::ZERO } else { self.started.elapsed() }
     }
 
     /// How much of the scenario the host was too busy for.
@@ -51,79 +82,78 @@ impl Pacer {
         self.slip
     }
 
-    pub fn step(&mut self, server: &mut Server) -> Step {
-        let Some(due) = server.deadline() else { return Step::Finished };
-        let elapsed = self.elapsed();
-        self.slip = self.slip.max(elapsed.saturating_sub(due + MAX_CATCH_UP));
-        let now = elapsed - self.slip;
-        if self.limit.take_if(|limit| elapsed >= *limit).is_some() {
-            server.release(now);
-        } else if let Some(datagram) = server.poll(now) {
-            return Step::Send(datagram);
-        } else {
-            std::thread::sleep(due.saturating_sub(now).min(MAX_SLEEP));
+    pub fn tick(&mut self) -> Tick {
+        self.post_letters();
+        if let Some(news) = self.server.take_news() {
+            return Tick::News(news);
         }
-        Step::Waited
-    }
-}
-
-/// A socket for each bearer, all on one interface.
-pub struct Transmitter {
-    interface: InterfaceName,
-    sockets: Vec<UdpSocket>,
-}
-
-fn cannot(action: String, error: io::Error) -> io::Error {
-    io::Error::other(format!("cannot {action}: {error}"))
-}
-
-impl Transmitter {
-    pub fn open(bearers: &[Bearer], interface: InterfaceName, ttl: u8) -> io::Result<Self> {
-        let index = match LinkState::of(interface)? {
-            Some(LinkState { index, up: true }) => index,
-            Some(_) => return Err(io::Error::other(format!("interface {interface} is down"))),
-            None => return Err(io::Error::other(format!("interface {interface} does not exist"))),
+        let Some(due) = self.server.deadline() else {
+            let is_quiet = self.unanswered == 0 && self.last_sip.elapsed() > QUIET;
+            let is_over = is_quiet || self.last_work.elapsed() > LAST_WORDS;
+            return if is_over || self.signaller.is_none() {
+                Tick::Finished
+            } else {
+                self.wait(MAX_SLEEP)
+            };
         };
-        let sockets = bearers.iter().map(|bearer| {
-            open_socket(bearer, index, ttl).map_err(|error| {
-                let from = bearer.source.map(|ip| format!(" from {ip}")).unwrap_or_default();
-                cannot(format!("send bearer {}{from}", bearer.id), error)
-            })
-        });
-        Ok(Self { interface, sockets: sockets.collect::<io::Result<_>>()? })
+        self.last_work = Instant::now();
+        let (now, elapsed) = (self.now(), self.elapsed());
+        if self.limit.take_if(|limit| elapsed >= *limit).is_some() {
+            self.server.release(now);
+            Tick::Waited
+        } else if let Some(input) = self.signaller.as_ref().and_then(|it| it.inputs.try_recv().ok())
+        {
+            self.take(input)
+        } else if let Some(datagram) = self.server.poll(now) {
+            Tick::Send(datagram)
+        } else {
+            self.wait(due.saturating_sub(now).min(MAX_SLEEP))
+        }
     }
 
-    pub fn send(&self, Datagram { bearer, destination, payload, .. }: &Datagram) -> io::Result<()> {
-        loop {
-            match self.sockets[*bearer].send_to(payload, destination) {
-                Ok(_) => return Ok(()),
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => {
-                    return Err(cannot(
-                        format!("send to {destination} on {}", self.interface),
-                        error,
-                    ));
-                }
+    /// The server's time.
+    fn now(&mut self) -> Duration {
+        let elapsed = self.elapsed();
+        let late = self.server.deadline().map(|due| elapsed.saturating_sub(due + MAX_CATCH_UP));
+        self.slip = self.slip.max(late.unwrap_or_default());
+        elapsed.saturating_sub(self.slip)
+    }
+
+    fn post_letters(&mut self) {
+        while let Some(letter) = self.server.take_letter() {
+            if let Some(signaller) = &self.signaller {
+                signaller.post(self.users[letter.user].address, letter);
+                self.unanswered += 1;
             }
         }
     }
-}
 
-fn open_socket(bearer: &Bearer, index: u32, ttl: u8) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(bearer.pool), Type::DGRAM, None)?;
-    net::set_multicast_interface(&socket, bearer.pool.is_ipv4(), index)?;
-    match bearer.pool {
-        SocketAddr::V4(_) => socket.set_multicast_ttl_v4(ttl.into())?,
-        SocketAddr::V6(_) => socket.set_multicast_hops_v6(ttl.into())?,
-    }
-    socket.set_write_timeout(Some(SEND_TIMEOUT))?;
-    if let Some(source) = bearer.source {
-        let mut address = SocketAddr::new(source, 0);
-        if let SocketAddr::V6(address) = &mut address {
-            // A link-local address needs it, and any other ignores it.
-            address.set_scope_id(index);
+    fn wait(&mut self, time: Duration) -> Tick {
+        match self.signaller.as_ref().map(|signaller| signaller.inputs.recv_timeout(time)) {
+            Some(Ok(input)) => return self.take(input),
+            Some(Err(_)) => {}
+            None => std::thread::sleep(time),
         }
-        socket.bind(&address.into())?;
+        Tick::Waited
     }
-    Ok(socket.into())
+
+    fn take(&mut self, input: Input) -> Tick {
+        self.last_sip = Instant::now();
+        match input {
+            Input::Request(message, reply) => {
+                let now = self.now();
+                let _ = reply.send(match self.server.receive(now, &message) {
+                    Ok(()) => Answer::new(200),
+                    Err(Rejection { status, reason }) => Answer::new(status).because(&reason),
+                });
+                Tick::Waited
+            }
+            Input::Outcome { user, failure, is_final } => {
+                self.unanswered -= usize::from(is_final);
+                let user = self.users[user].id.clone();
+                failure
+                    .map_or(Tick::Waited, |reason| Tick::News(News::Undelivered { user, reason }))
+            }
+        }
+    }
 }

@@ -11,8 +11,8 @@ use crate::wire::{Service, Ssrc};
 /// The time between two packets of voice. Everything else comes at a multiple of it.
 pub(super) const FRAME: Duration = Duration::from_millis(20);
 
-const AMR_WB: u8 = 97;
-const H264: u8 = 98;
+pub(super) const AMR_WB: u8 = 97;
+pub(super) const H264: u8 = 98;
 
 /// Ten AMR-WB frames at 12.65 kbit/s of a 400 Hz tone, from FFmpeg's `sine` source and
 /// libvo_amrwbenc. Each starts with the octet that is also its entry in a table of contents.

@@ -1,22 +1,38 @@
 //! The server side: a participating function for demos, tests and load.
 //!
-//! A [`Server`] owns no socket or clock and repeats itself exactly for a given [`Scenario`]. Each
-//! group's `talk` makes its packets once, whatever carries them; its `leg` runs the timers of a
-//! subchannel; and `air` is where every datagram leaves for a bearer. Only `live` does I/O.
+//! A [`Server`] owns no socket or clock and repeats itself exactly for a given [`Scenario`] and
+//! the same reports. Each group's `talk` makes its packets once; its `call` chooses what carries
+//! them, from what each `device` has reported; a `leg` runs the timers of one subchannel; and `air`
+//! is where every datagram leaves. [`Live`] drives it on sockets, and [`record`] into a capture.
 
 mod air;
+mod announcement;
+mod call;
+mod device;
 mod ledger;
 mod leg;
 mod live;
 mod media;
+mod network;
+mod news;
 mod pool;
+mod protection;
+mod recording;
 pub mod scenario;
 mod server;
+mod signaller;
 mod talk;
+mod transmitter;
 mod validate;
+mod validate_users;
 
 pub use air::{Datagram, Tally};
+pub use announcement::Letter;
 pub use ledger::{Account, Ledger, Undelivered};
-pub use live::{Pacer, Step, Transmitter};
+pub use live::{Live, Tick};
+pub use news::News;
+pub use recording::record;
 pub use scenario::Scenario;
 pub use server::Server;
+pub use signaller::Signaller;
+pub use transmitter::Transmitter;

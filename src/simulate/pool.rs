@@ -4,11 +4,22 @@ use std::collections::{BTreeSet, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::scenario::Bearer;
+use crate::forward::Flow;
 use crate::wire::subchannel::{MediaLines, Subchannel};
 use crate::wire::{Service, Ssrc, System};
 
 /// How far a subchannel's last port is above its first.
 pub(super) const PORT_SPAN: u16 = 6;
+
+/// How far a flow's own port is above the first.
+pub(super) fn port_offset(flow: Flow) -> u16 {
+    match flow {
+        Flow::Media | Flow::Data => 0,
+        Flow::Floor => 2,
+        Flow::Audio => 4,
+        Flow::Fec => PORT_SPAN,
+    }
+}
 
 /// Wraps, and so leaves the multicast range, at the end of the address space.
 pub(super) fn nth_address(first: IpAddr, n: usize) -> IpAddr {
@@ -22,7 +33,7 @@ pub(super) fn nth_address(first: IpAddr, n: usize) -> IpAddr {
 pub(super) struct Lease {
     pub subchannel: Subchannel,
     slot: usize,
-    is_shared: bool,
+    pub is_shared: bool,
 }
 
 pub(super) struct Pool {
@@ -49,19 +60,19 @@ impl Pool {
         if is_shared && self.users[slot] < bearer.groups_per_port {
             self.open.insert(slot);
         }
-        // The lines of an SDP that lists a service's media first, then its control.
+        // As `announcement::templates` orders them.
         let lines = match service {
             Service::Mcptt if !is_shared => MediaLines { media: 1, control: 2, audio: 0, fec: 0 },
             Service::Mcvideo => MediaLines { media: 1, audio: 2, control: 3, fec: 4 },
             _ => MediaLines { media: 1, ..MediaLines::default() },
         };
-        let port = |line: u8, above: u16| (line != 0).then(|| bearer.pool.port() + above);
+        let port = |line: u8, flow| (line != 0).then(|| bearer.pool.port() + port_offset(flow));
         let subchannel = Subchannel {
             address: nth_address(bearer.pool.ip(), slot),
             media_port: bearer.pool.port(),
-            control_port: port(lines.control, 2),
-            audio_port: port(lines.audio, 4),
-            fec_port: port(lines.fec, PORT_SPAN),
+            control_port: port(lines.control, Flow::Floor),
+            audio_port: port(lines.audio, Flow::Audio),
+            fec_port: port(lines.fec, Flow::Fec),
             control_ssrc: (bearer.system == System::FiveG).then_some(ssrc),
             lines,
         };

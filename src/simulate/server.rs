@@ -1,48 +1,48 @@
-//! The participating function: inputs and the time in, datagrams and a deadline out.
+//! The participating function: reports, steps and the time in; datagrams, SIP and a deadline out.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::air::{Air, Datagram, Tally};
-use super::leg::Leg;
+use super::announcement::Letter;
+use super::call::Call;
+use super::device::Device;
+use super::network::{Channel, Network};
+use super::news::News;
 use super::pool::Pool;
-use super::scenario::{Bearer, Group, Scenario, Timers};
+use super::protection::{Protection, key_for};
+use super::scenario::{Action, Group, Scenario, Step};
 use super::talk::Talk;
-use crate::control::Refusal;
-use crate::forward::Flow;
+use super::validate_users::MAX_STEPS;
+use crate::control::{Refusal, Rejection};
+use crate::srtp::Purpose;
 use crate::wire::Ssrc;
+use crate::wire::signalling::{Head, sender};
 
 /// Being odd, its multiples give every SSRC once before any comes again.
 const SSRC_STRIDE: u32 = 0x9e37_79b9;
 
-/// Times count from the start of the run.
+/// Times count from the start of the run. After any call that takes the time, empty
+/// [`take_letter`](Self::take_letter) and [`take_news`](Self::take_news).
 pub struct Server {
     calls: Vec<Call>,
     network: Network,
     /// Each call that has a deadline, once.
     agenda: BinaryHeap<Reverse<(Duration, usize)>>,
-    release_at: Option<Duration>,
+    /// In order of time, each with the indexes of its bearer and user.
+    steps: VecDeque<(Step, usize, Option<usize>)>,
+    phase: Phase,
+    /// The time of the last thing done.
+    now: Duration,
 }
 
-/// What the calls share.
-struct Network {
-    timers: Timers,
-    bearers: Vec<(Bearer, Pool)>,
-    air: Air,
-}
-
-struct Call {
-    index: usize,
-    group: Group,
-    bearer: usize,
-    talk: Talk,
-    leg: Option<Leg>,
-    /// When T15 expires. It runs only while the floor is idle.
-    silent_at: Option<Duration>,
-    tally: Tally,
+#[derive(Clone, Copy)]
+enum Phase {
+    Running { release_at: Option<Duration> },
+    Released { cancel_at: Option<Duration> },
 }
 
 impl Server {
@@ -55,133 +55,186 @@ impl Server {
             ssrc = ssrc.wrapping_add(SSRC_STRIDE);
             Ssrc(ssrc)
         };
-        let calls = plan.groups.into_iter().enumerate().map(|(index, (group, bearer))| {
+        let calls = plan.groups.into_iter().enumerate().map(|(index, (group, bearers))| {
             let talk = Talk::new(&group, &mut new_ssrc, &mut random);
-            Call { index, group, bearer, talk, leg: None, silent_at: None, tally: Tally::default() }
+            let protection = Protection::new(&scenario.keys, &group);
+            Call::new(index, group, &bearers, talk, protection)
         });
-        let calls: Vec<Call> = calls.collect();
-        let pools = plan.pool_sizes.into_iter().map(Pool::new);
-        let network = Network {
+        let mut calls: Vec<Call> = calls.collect();
+        let channels = scenario.bearers.iter().zip(plan.pool_sizes).map(|(bearer, size)| Channel {
+            bearer: bearer.clone(),
+            pool: Pool::new(size),
+            mscck: key_for(&scenario.keys, Purpose::Mscck, Some(&bearer.id)).cloned(),
+            is_active: false,
+            is_at_risk: false,
+            is_cut: false,
+        });
+        let mut network = Network {
             timers: scenario.timers,
-            bearers: scenario.bearers.iter().cloned().zip(pools).collect(),
-            air: Air { waiting: VecDeque::new(), random },
+            psi: scenario.sip.psi.clone(),
+            channels: channels.collect(),
+            devices: scenario.users.iter().cloned().map(Device::new).collect(),
+            air: Air::new(&scenario.bearers, random),
+            letters: VecDeque::new(),
+            news: VecDeque::new(),
         };
-        let agenda = calls.iter().filter_map(Call::agenda_entry).collect();
-        Ok(Self { calls, network, agenda, release_at: None })
+        let mut by_id: BTreeMap<_, _> =
+            calls.iter_mut().map(|call| (call.group.id.clone(), call)).collect();
+        for (index, user) in scenario.users.iter().enumerate() {
+            for membership in &user.groups {
+                // `groups` may have left it out.
+                if let Some(call) = by_id.get_mut(&membership.id) {
+                    call.admit(&mut network, index, membership.unicast);
+                }
+            }
+        }
+        for (index, _) in scenario.bearers.iter().enumerate().filter(|(_, it)| it.announced) {
+            network.tell(Duration::ZERO, index, None, false);
+        }
+        let (agenda, steps, now) = Default::default();
+        let phase = Phase::Running { release_at: None };
+        let mut server = Self { calls, network, agenda, steps, phase, now };
+        server.plan_agenda();
+        scenario.steps.iter().try_for_each(|step| server.schedule(step.clone()))?;
+        Ok(server)
     }
 
-    /// Ends every call at `at`, which must not be before the last datagram. Talkers are cut off
-    /// with Floor Idle, and the Unmaps follow.
+    /// Adds a step. One whose time has passed is next, and one after the release is never taken.
+    pub fn schedule(&mut self, mut step: Step) -> Result<(), Refusal> {
+        if self.steps.len() == MAX_STEPS {
+            return Err(Refusal::limit("step", MAX_STEPS, "steps"));
+        }
+        let bearers = self.network.channels.iter().map(|channel| &channel.bearer);
+        let (bearer, user) =
+            step.resolve(bearers, self.network.devices.iter().map(|it| &it.user))?;
+        if matches!(self.phase, Phase::Running { .. }) {
+            step.at = step.at.max(self.now);
+            let place = self.steps.partition_point(|(other, ..)| other.at <= step.at);
+            self.steps.insert(place, (step, bearer, user));
+        }
+        Ok(())
+    }
+
+    /// Ends every call at `at`. Talkers are cut off with Floor Idle, and the Unmaps follow. Then
+    /// the announcements are cancelled, so that devices report afresh to the next run.
     pub fn release(&mut self, at: Duration) {
-        self.release_at = Some(self.release_at.map_or(at, |earlier| earlier.min(at)));
+        if let Phase::Running { release_at } = &mut self.phase {
+            *release_at = Some(release_at.map_or(at, |earlier| earlier.min(at)).max(self.now));
+        }
     }
 
-    /// When [`poll`](Self::poll) next has work; `None` after the last Unmap.
+    /// Judges a whole SIP MESSAGE and acts on its reports. `Ok` is answered with 200.
+    pub fn receive(&mut self, now: Duration, message: &[u8]) -> Result<(), Rejection> {
+        while self.work(now) {}
+        self.now = self.now.max(now);
+        let Network { devices, channels, news, .. } = &mut self.network;
+        let sender = Head::parse(message).ok().and_then(|head| sender(&head.headers));
+        let device =
+            devices.iter_mut().find(|it| Some(it.user.public_identity()) == sender.as_ref());
+        let heard = device
+            .ok_or_else(|| Rejection::new(403, "this identity belongs to no user of the server"))
+            .and_then(|device| Ok((device.hear(message, channels)?, &device.user.id)));
+        let (statuses, user) = heard.inspect_err(|Rejection { status, reason }| {
+            news.push_back(News::Refused { sender, status: *status, reason: reason.clone() });
+        })?;
+        let report = |(dialect, status)| News::Report { user: user.clone(), dialect, status };
+        news.extend(statuses.into_iter().map(report));
+        self.review();
+        Ok(())
+    }
+
+    /// When [`poll`](Self::poll) next has work; `None` once the run is over.
     pub fn deadline(&self) -> Option<Duration> {
-        let waiting = self.network.air.waiting.front().map(|datagram| datagram.at);
-        let due = self.agenda.peek().map(|&Reverse((due, _))| due);
-        [waiting, due, self.release_at].into_iter().flatten().min()
+        self.network.air.deadline().into_iter().chain(self.next_work()).min()
     }
 
     /// The next datagram that is due by `now`. The datagrams do not depend on when it is called.
     pub fn poll(&mut self, now: Duration) -> Option<Datagram> {
-        while self.network.air.waiting.is_empty() {
+        loop {
             let due = self.deadline().filter(|&due| due <= now)?;
-            if self.release_at.take_if(|at| *at == due).is_some() {
-                self.calls.iter_mut().for_each(|call| call.release(due, &mut self.network));
-                self.agenda = self.calls.iter().filter_map(Call::agenda_entry).collect();
-            } else {
-                let Reverse((_, index)) = self.agenda.pop()?;
-                self.calls[index].step(due, &mut self.network);
-                self.agenda.extend(self.calls[index].agenda_entry());
+            if self.network.air.deadline() == Some(due) {
+                return self.network.air.pop();
             }
+            self.work(due);
         }
-        self.network.air.waiting.pop_front()
+    }
+
+    pub fn take_letter(&mut self) -> Option<Letter> {
+        self.network.letters.pop_front()
+    }
+
+    pub fn take_news(&mut self) -> Option<News> {
+        self.network.news.pop_front()
     }
 
     /// Every group, copies included, with what has been sent for it.
     pub fn groups(&self) -> impl Iterator<Item = (&Group, Tally)> {
         self.calls.iter().map(|call| (&call.group, call.tally))
     }
-}
 
-impl Call {
-    fn agenda_entry(&self) -> Option<Reverse<(Duration, usize)>> {
-        let all = [self.talk.deadline(), self.leg.as_ref().map(Leg::deadline), self.silent_at];
-        all.into_iter().flatten().min().map(|due| Reverse((due, self.index)))
+    fn next_work(&self) -> Option<Duration> {
+        let (Phase::Running { release_at: end } | Phase::Released { cancel_at: end }) = self.phase;
+        let step = self.steps.front().map(|(step, ..)| step.at);
+        let call = self.agenda.peek().map(|&Reverse((due, _))| due);
+        [end, step, call].into_iter().flatten().min()
     }
 
-    fn step(&mut self, now: Duration, network: &mut Network) {
-        if self.talk.deadline() == Some(now) {
-            let is_new = self.talk.is_idle() && self.map(now, network);
-            let setup = if is_new { network.timers.setup } else { Duration::ZERO };
-            self.speak(now, network, |talk, group, mut send| {
-                talk.step(group, now, setup, &mut send)
-            });
-            self.silent_at = self.talk.is_idle().then(|| now + network.timers.t15);
-        }
-        if self.silent_at == Some(now) {
-            self.unmap(now, &network.timers);
-        }
-        if let Some(leg) = self.leg.as_mut().filter(|leg| leg.deadline() == now) {
-            let (bearer, pool) = &mut network.bearers[self.bearer];
-            let (destination, payload) =
-                leg.step(&self.group, bearer, self.talk.control_ssrc, &network.timers);
-            let datagram = Datagram {
-                at: now,
-                group: self.index,
-                bearer: self.bearer,
-                flow: None,
-                destination,
-                payload,
-            };
-            network.air.transmit(datagram, bearer.loss, &mut self.tally);
-            if let Some(leg) = self.leg.take_if(|leg| leg.is_over()) {
-                pool.give_back(leg.lease);
+    /// Does one thing, if any is due by `limit`.
+    fn work(&mut self, limit: Duration) -> bool {
+        let Some(now) = self.next_work().filter(|&due| due <= limit) else { return false };
+        self.now = now;
+        match self.phase {
+            Phase::Running { release_at } if release_at == Some(now) => self.release_calls(),
+            Phase::Released { cancel_at } if cancel_at == Some(now) => {
+                let bearers = 0..self.network.channels.len();
+                bearers.for_each(|bearer| self.network.tell(now, bearer, None, true));
+                self.phase = Phase::Released { cancel_at: None };
+            }
+            _ => {
+                if let Some((step, bearer, user)) = self.steps.pop_front_if(|it| it.0.at == now) {
+                    self.take_step(step, bearer, user);
+                } else if let Some(Reverse((_, index))) = self.agenda.pop() {
+                    let call = &mut self.calls[index];
+                    call.step(now, &mut self.network);
+                    self.agenda.extend(call.deadline().map(|due| Reverse((due, index))));
+                }
             }
         }
+        true
     }
 
-    fn release(&mut self, now: Duration, network: &mut Network) {
-        self.speak(now, network, |talk, group, mut send| talk.release(group, &mut send));
-        self.unmap(now, &network.timers);
+    fn release_calls(&mut self) {
+        self.calls.iter_mut().for_each(|call| call.release(self.now, &mut self.network));
+        self.steps.clear();
+        self.plan_agenda();
+        let Network { timers, channels, devices, .. } = &self.network;
+        let delay = channels.iter().map(|channel| channel.bearer.delay).max().unwrap_or_default();
+        let after_unmaps = self.now + timers.t17 * timers.c17 as u32 + delay;
+        self.phase = Phase::Released { cancel_at: (!devices.is_empty()).then_some(after_unmaps) };
     }
 
-    /// Finds a subchannel for a floor request. True if a conversation starts with it.
-    fn map(&mut self, now: Duration, network: &mut Network) -> bool {
-        if self.leg.as_ref().is_some_and(Leg::is_mapped) {
-            return false;
+    fn take_step(&mut self, step: Step, bearer: usize, user: Option<usize>) {
+        let channel = &mut self.network.channels[bearer];
+        if let Some(areas) = step.areas {
+            channel.bearer.areas = areas;
         }
-        let (bearer, pool) = &mut network.bearers[self.bearer];
-        // A request during the Unmaps keeps the subchannel.
-        let lease = (self.leg.take().map(|leg| leg.lease))
-            .or_else(|| pool.take(bearer, self.group.service, self.talk.control_ssrc));
-        self.leg = lease.map(|lease| Leg::new(lease, now));
-        *if self.leg.is_some() { &mut self.tally.calls } else { &mut self.tally.blocked } += 1;
-        self.leg.is_some()
-    }
-
-    fn unmap(&mut self, now: Duration, timers: &Timers) {
-        self.silent_at = None;
-        if let Some(leg) = &mut self.leg {
-            leg.unmap(now, timers);
+        if let Action::Cut | Action::Restore = step.action {
+            channel.is_cut = step.action == Action::Cut;
+            self.network.news.push_back(News::Cut { bearer: step.bearer, is_cut: channel.is_cut });
+        } else {
+            self.network.tell(self.now, bearer, user, step.action == Action::Cancel);
+            self.review();
         }
     }
 
-    /// Puts the packets that `act` makes on whatever carries the call.
-    fn speak(
-        &mut self,
-        at: Duration,
-        network: &mut Network,
-        act: impl FnOnce(&mut Talk, &Group, &mut dyn FnMut(Flow, Vec<u8>)),
-    ) {
-        let (group, bearer) = (self.index, self.bearer);
-        act(&mut self.talk, &self.group, &mut |flow, payload| {
-            if let Some(leg) = &self.leg {
-                let (destination, flow) = (leg.destination(flow), Some(flow));
-                let datagram = Datagram { at, group, bearer, flow, destination, payload };
-                network.air.transmit(datagram, network.bearers[bearer].0.loss, &mut self.tally);
-            }
-        });
+    fn review(&mut self) {
+        self.network.weigh_risks();
+        self.calls.iter_mut().for_each(|call| call.review(self.now, &mut self.network));
+        self.plan_agenda();
+    }
+
+    fn plan_agenda(&mut self) {
+        let entry = |(index, call): (usize, &Call)| Some(Reverse((call.deadline()?, index)));
+        self.agenda = self.calls.iter().enumerate().filter_map(entry).collect();
     }
 }

@@ -87,7 +87,7 @@ impl Talk {
         (self.floor, self.due) = (Floor::Idle, None);
     }
 
-    fn talker(&self) -> usize {
+    pub(super) fn talker(&self) -> usize {
         self.turn % self.sources.len()
     }
 

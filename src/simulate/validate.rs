@@ -10,22 +10,26 @@ use super::media::FRAME;
 use super::pool::{PORT_SPAN, nth_address};
 use super::scenario::{Bearer, Group, Scenario, Timers};
 use crate::control::Refusal;
+use crate::rohc::MAX_LARGE_CID;
+use crate::wire::signalling::{Area, Mode};
 use crate::wire::{GroupId, Service, System};
 
 const MAX_GROUPS: usize = 65_536;
 const MAX_BEARERS: usize = 4096;
 const MAX_TALKERS: usize = 64;
+const MAX_AREAS: usize = 256;
+const MAX_DELAY: Duration = Duration::from_secs(5);
 const MAX_SHARING: usize = 256;
 
 /// A scenario that can be run.
 pub(super) struct Plan {
-    /// Copies included, each with the index of its bearer.
-    pub groups: Vec<(Group, usize)>,
+    /// Copies included, each with the indexes of its bearers, the least delayed first.
+    pub groups: Vec<(Group, Vec<usize>)>,
     /// By bearer.
     pub pool_sizes: Vec<usize>,
 }
 
-fn require(is_met: bool, key: &str, reason: &str) -> Result<(), Refusal> {
+pub(super) fn require(is_met: bool, key: &str, reason: &str) -> Result<(), Refusal> {
     is_met.then_some(()).ok_or_else(|| Refusal::invalid(key, reason))
 }
 
@@ -39,7 +43,7 @@ fn in_range<T: PartialOrd + Debug>(
     })
 }
 
-fn at(table: &str, index: usize) -> impl Fn(Refusal) -> Refusal {
+pub(super) fn at(table: &str, index: usize) -> impl Fn(Refusal) -> Refusal {
     move |refusal| refusal.within(&format!("{table}[{index}]"))
 }
 
@@ -52,10 +56,12 @@ impl Scenario {
         let count = self.group_count.unwrap_or(self.groups.len());
         in_range("groups", count, 1..=MAX_GROUPS)?;
 
-        let mut bearers = BTreeMap::new();
+        let (mut bearers, mut tunnels) = (BTreeMap::new(), BTreeSet::new());
         for (index, bearer) in self.bearers.iter().enumerate() {
             let is_new = bearers.insert(&bearer.id, index).is_none();
+            let is_alone = bearer.tunnel.is_none_or(|tunnel| tunnels.insert(tunnel));
             require(is_new, "id", "this bearer is given twice; remove one")
+                .and_then(|()| require(is_alone, "tunnel", "give each bearer its own"))
                 .and_then(|()| bearer.validate())
                 .map_err(at("bearer", index))?;
         }
@@ -65,13 +71,20 @@ impl Scenario {
             group.validate().map_err(&at)?;
             require(ids.insert(group.id.clone()), "id", "this group is given twice; remove one")
                 .map_err(&at)?;
-            let unknown = || at(Refusal::invalid("bearer", "give the `id` of a [[bearer]]"));
-            groups.push((group.clone(), *bearers.get(&group.bearer).ok_or_else(unknown)?));
+            let its: BTreeSet<usize> =
+                group.bearers.iter().filter_map(|id| bearers.get(id).copied()).collect();
+            let is_known = !its.is_empty() && its.len() == group.bearers.len();
+            require(is_known, "bearer", "give the `id` of a [[bearer]], or of several once each")
+                .map_err(&at)?;
+            let mut its = Vec::from_iter(its);
+            its.sort_by_key(|&bearer| self.bearers[bearer].delay);
+            groups.push((group.clone(), its));
         }
+        self.validate_users()?;
         groups.truncate(count);
         let originals = groups.len();
         for index in originals..count {
-            let (original, bearer) = &groups[index % originals];
+            let (original, its) = &groups[index % originals];
             let id = copy_id(&original.id, index / originals + 1);
             let id = id.filter(|id| ids.insert(id.clone())).ok_or_else(|| {
                 let reason = format!("the ID for a copy of {} is taken or too long", original.id);
@@ -79,11 +92,12 @@ impl Scenario {
             })?;
             // Spread out, as independent talkers are, so that the load has no bursts of its own.
             let delay = self.timers.t16.mul_f64(index as f64 / count as f64);
-            groups.push((Group { id, start: original.start + delay, ..original.clone() }, *bearer));
+            let copy = Group { id, call: None, start: original.start + delay, ..original.clone() };
+            groups.push((copy, its.clone()));
         }
 
         let mut carried = vec![0; bearer_count];
-        groups.iter().for_each(|&(_, bearer)| carried[bearer] += 1);
+        groups.iter().flat_map(|(_, its)| its).for_each(|&bearer| carried[bearer] += 1);
         let sizes = self.bearers.iter().zip(carried);
         let pool_sizes: Vec<usize> =
             sizes.map(|(bearer, carried)| bearer.subchannels.unwrap_or(carried).max(1)).collect();
@@ -166,8 +180,25 @@ impl Bearer {
             "groups_per_port",
             "LTE cannot tell groups on one port apart; remove this or set system = \"5g\"",
         )?;
+        require(is_5g || self.mode == Mode::Broadcast, "mode", "only 5G has multicast sessions")?;
+        require(self.tunnel.is_none_or(|to| is_host(to, 0)), "tunnel", "give one host and a port")?;
+        in_range("rohc.max_cid", self.rohc.map_or(1, |rohc| rohc.max_cid), 1..=MAX_LARGE_CID)?;
+        in_range("delay", self.delay, Duration::ZERO..=MAX_DELAY)?;
+        self.check_areas(&self.areas)?;
         in_range("loss", self.loss, 0.0..=1.0)
     }
+
+    pub(super) fn check_areas(&self, areas: &[Area]) -> Result<(), Refusal> {
+        require((1..=MAX_AREAS).contains(&areas.len()), "areas", "give 1 to 256 service areas")?;
+        let fits = |area| self.system == System::FiveG || matches!(area, &Area::Number(_));
+        require(areas.iter().all(fits), "areas", "on LTE give numbers from 0 to 65535")
+    }
+}
+
+/// Whether it names one host, and a port with `span` more above it.
+pub(super) fn is_host(address: SocketAddr, span: u16) -> bool {
+    let ip = address.ip().to_canonical();
+    !ip.is_multicast() && !ip.is_unspecified() && (1..=u16::MAX - span).contains(&address.port())
 }
 
 impl Group {

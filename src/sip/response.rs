@@ -44,6 +44,11 @@ impl Answer {
         receiver
     }
 
+    /// The response to a request, for a capture.
+    pub fn to_bytes(&self, request: &[u8], remote: SocketAddr) -> Option<Vec<u8>> {
+        build(&Head::parse(request).ok()?, remote, self)
+    }
+
     pub(super) fn capabilities() -> Self {
         Self::new(200).with("Allow", ALLOW.into()).with("Accept", ACCEPT.into())
     }

@@ -42,6 +42,16 @@ pub enum Service {
     Mcdata,
 }
 
+impl Service {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Mcptt => "MCPTT",
+            Self::Mcvideo => "MCVideo",
+            Self::Mcdata => "MCData",
+        }
+    }
+}
+
 /// The radio system that carries a bearer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum System {
@@ -51,6 +61,15 @@ pub enum System {
     /// 5G MBS.
     #[serde(rename = "5g")]
     FiveG,
+}
+
+impl System {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Lte => "LTE",
+            Self::FiveG => "5G",
+        }
+    }
 }
 
 /// A Temporary Mobile Group Identity (TS 24.008 10.5.6.13).

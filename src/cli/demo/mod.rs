@@ -3,22 +3,25 @@
 mod show;
 mod sockets;
 
+use std::collections::BTreeSet;
 use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use self::sockets::Listener;
 use super::Failure;
 use super::interrupt::Interrupt;
-use crate::config::{Config, Http};
-use crate::control::{Bearer, Group, InterfaceName};
+use crate::config::{Config, Http, Signalling};
+use crate::control::{Group, InterfaceName};
 use crate::gateway::{EventError, Events, Gateway, StartError};
-use crate::simulate::{Datagram, Ledger, Pacer, Scenario, Server, Step, Transmitter, Undelivered};
+use crate::simulate::{
+    Datagram, Ledger, Live, News, Scenario, Server, Signaller, Tick, Transmitter, Undelivered,
+};
 
-const NOT_SUBSCRIBED: [&str; 2] = ["sip:road-crew@example.org", "sip:patrol-5@example.org"];
 /// Within the stock `rmem_max`, so that the gateway has nothing to warn of.
 const RECEIVE_BUFFER: usize = 200_000;
-/// How long the gateway may take over a Map on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long the gateway may take over a Map or an announcement on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -39,27 +42,35 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     let mut scenario = Scenario::parse(include_str!("scenario.toml"))?;
     let _reserved_ports = sockets::relocate(&mut scenario)
         .map_err(|error| Failure::Failed(format!("cannot listen on 127.0.0.1: {error}")))?;
-    let transmitter = Transmitter::open(&scenario.bearers, loopback, 0)?;
+    let transmitter = Transmitter::open(&scenario, loopback, 0)?;
     let listeners = scenario.groups.iter().map(|group| {
-        let is_subscribed = !NOT_SUBSCRIBED.contains(&group.id.as_str());
+        let is_subscribed = scenario.users[0].groups.iter().any(|its| its.id == group.id);
         is_subscribed.then(|| Listener::open(group.service)).transpose()
     });
     let listeners = listeners.collect::<io::Result<Vec<_>>>()?;
+    let signaller = Signaller::bind(&scenario)?;
+    scenario.sip.listen = signaller.address();
     let gateway = start_gateway(&scenario, &listeners, loopback, args.keep_running)?;
+    let address = gateway.sip_address();
+    scenario.users[0].address = address.ok_or_else(|| Failure::failed("SIP did not start"))?;
     gateway.readiness().map_err(Failure::Failed)?;
     show::introduction(&scenario, &listeners, gateway.http_address())?;
 
     let ledger = Ledger::new(listeners.iter().map(Option::is_some));
     let mut audience = Audience { listeners, events: gateway.events(), ledger };
     let mut server = Server::new(&scenario).map_err(Failure::failed)?;
-    let mut pacer = Pacer::start((!args.keep_running).then_some(scenario.seconds));
+    let limit = (!args.keep_running).then_some(scenario.seconds);
+    let mut live = Live::start(&mut server, &scenario, Some(signaller), limit);
+    live.hold(true);
+    await_reports(&mut live, &mut audience)?;
+    live.hold(false);
     let mut follows_control = vec![false; scenario.groups.len()];
     loop {
         if interrupt.take() {
-            pacer.stop();
+            live.stop();
         }
-        match pacer.step(&mut server) {
-            Step::Send(datagram) => {
+        match live.tick() {
+            Tick::Send(datagram) => {
                 let is_control = datagram.flow.is_none();
                 if std::mem::replace(&mut follows_control[datagram.group], is_control)
                     && !is_control
@@ -71,14 +82,15 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
                     audience.ledger.sent(datagram.group, flow, datagram.payload);
                 }
             }
-            Step::Waited => {}
-            Step::Finished => break,
+            Tick::News(news) => audience.hear(live.elapsed(), &news)?,
+            Tick::Waited => {}
+            Tick::Finished => break,
         }
-        audience.attend(pacer.elapsed())?;
+        audience.attend(live.elapsed())?;
     }
     // Stopping delivers what has arrived, so nothing is on its way after this.
     drop(gateway);
-    audience.attend(pacer.elapsed())?;
+    audience.attend(live.elapsed())?;
     let shown = show::results(&scenario, &audience.ledger);
     audience.ledger.verdict()?;
     Ok(shown?)
@@ -93,11 +105,17 @@ fn start_gateway(
     let mut config = Config::default();
     config.receive.interface = Some(interface);
     config.receive.buffer = RECEIVE_BUFFER;
-    for bearer in &scenario.bearers {
-        config.bearers.push(Bearer::new(bearer.id.clone(), Some(bearer.general_purpose)));
-    }
+    config.signalling = Some(Signalling {
+        listen: Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))),
+        proxy: Some(scenario.sip.listen),
+        user: Some(scenario.users[0].id.to_string()),
+        ..Signalling::default()
+    });
     for (group, listener) in scenario.groups.iter().zip(listeners) {
-        let subscription = |its: &Listener| Group::new(group.id.clone(), [its.sink.clone()]);
+        let subscription = |its: &Listener| Group {
+            call: Some(group.call().into()),
+            ..Group::new(group.id.clone(), [its.sink.clone()])
+        };
         config.groups.extend(listener.as_ref().map(subscription));
     }
     config.http = with_api.then(Http::default);
@@ -111,8 +129,34 @@ fn start_gateway(
     }
 }
 
-/// Holds a packet back until the gateway has acted on its Map, as a real server waits to be told
-/// that a device is listening. The set-up time makes this immediate unless the host has stalled.
+/// Keeps the talkers waiting until the gateway is listening to all that was announced.
+fn await_reports(live: &mut Live<'_>, audience: &mut Audience) -> Result<(), Failure> {
+    let (mut unreported, mut is_announced, since) = (BTreeSet::new(), false, Instant::now());
+    while !(is_announced && unreported.is_empty()) {
+        let Tick::News(news) = live.tick() else {
+            if since.elapsed() < PATIENCE {
+                continue;
+            }
+            let reason = "the demo failed: no report followed an announcement; \
+                          a firewall may be dropping SIP on the loopback interface";
+            return Err(Failure::failed(reason));
+        };
+        audience.hear(Duration::ZERO, &news)?;
+        match news {
+            News::Announced { bearer, service, .. } => {
+                is_announced |= unreported.insert((bearer, service));
+            }
+            News::Report { dialect, status, .. } => {
+                unreported.remove(&(status.bearer().clone(), dialect.service));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Holds a packet back until the gateway has acted on its Map, since the demo has no unicast to
+/// cover that time. The set-up time makes this immediate unless the host has stalled.
 fn await_map(gateway: &Gateway, scenario: &Scenario, datagram: &Datagram) -> Result<(), Failure> {
     let (group, since) = (&scenario.groups[datagram.group].id, Instant::now());
     while gateway.conversation(group).is_none_or(|it| it.media.ip() != datagram.destination.ip()) {
@@ -136,6 +180,12 @@ struct Audience {
 }
 
 impl Audience {
+    /// The gateway's events come first, since one of them caused the server's news.
+    fn hear(&mut self, time: Duration, news: &News) -> io::Result<()> {
+        self.attend(time)?;
+        show::news(time, news)
+    }
+
     fn attend(&mut self, time: Duration) -> io::Result<()> {
         for (group, listener) in self.listeners.iter().enumerate() {
             listener.iter().try_for_each(|listener| listener.drain(group, &mut self.ledger))?;

@@ -5,10 +5,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::sockets::Listener;
-use crate::cli::simulate::{service_name, system_name};
 use crate::cli::table;
 use crate::control::Event;
-use crate::simulate::{Account, Ledger, Scenario};
+use crate::simulate::{Account, Ledger, News, Scenario};
 use crate::wire::text::printable;
 
 /// `sip:engine-7@example.org` as `engine-7`.
@@ -24,17 +23,18 @@ pub(super) fn introduction(
     let mut out = io::stdout().lock();
     writeln!(
         out,
-        "A simulated server multicasts {} groups on an LTE bearer and a 5G session. The\n\
-         gateway hands each subscribed group to its own listener and ignores the rest.\n\
+        "A simulated server announces an LTE bearer and a 5G session over SIP, and\n\
+         multicasts {} groups on them. The gateway reports that it is listening, hands\n\
+         each subscribed group to its own listener and ignores the rest.\n\
          Everything stays on this machine's loopback interface.\n",
         scenario.groups.len()
     )?;
     let rows = scenario.groups.iter().zip(listeners).map(|(group, listener)| {
-        let bearer = scenario.bearers.iter().find(|bearer| bearer.id == group.bearer);
+        let bearer = scenario.bearers.iter().find(|bearer| bearer.id == group.bearers[0]);
         [
             short(group.id.as_str()),
-            service_name(group.service).into(),
-            format!("{:3} {}", bearer.map_or("", |its| system_name(its.system)), group.bearer),
+            group.service.name().into(),
+            format!("{:3} {}", bearer.map_or("", |its| its.system.name()), group.bearers[0]),
             listener.as_ref().map_or("not subscribed".into(), |its| its.sink.media.to_string()),
         ]
     });
@@ -43,13 +43,20 @@ pub(super) fn introduction(
         writeln!(out, "\nThe API is at http://{address}; try /v1/conversations or /metrics.")?;
         writeln!(out, "Press Ctrl-C to stop.")?;
     }
-    writeln!(out, "\n{:>7}  {:9}  THE GATEWAY REPORTS", "TIME", "GROUP")
+    writeln!(out, "\n{:>7}  {:12}  WHAT HAPPENS", "TIME", "ABOUT")
 }
 
 pub(super) fn event(time: Duration, event: &Event) -> io::Result<()> {
     let (group, what) = match event {
+        Event::Announced { bearer: it, .. } => {
+            let what = format!("announced for {} on {}", it.service.name(), it.system.name());
+            return line(time, &it.bearer.to_string(), &what);
+        }
+        Event::Cancelled { bearer, service, .. } => {
+            return line(time, &bearer.to_string(), &format!("cancelled for {}", service.name()));
+        }
         Event::ConversationStarted { group, service, wanted: true } => {
-            (group, format!("{} call started", service_name(*service)))
+            (group, format!("{} call started", service.name()))
         }
         Event::ConversationStarted { group, wanted: false, .. } => {
             (group, "on the air, but not subscribed: ignored".into())
@@ -66,7 +73,27 @@ pub(super) fn event(time: Duration, event: &Event) -> io::Result<()> {
         }
         _ => return Ok(()),
     };
-    writeln!(io::stdout(), "{:5.1} s  {:9}  {what}", time.as_secs_f64(), short(group.as_str()))
+    line(time, &short(group.as_str()), &what)
+}
+
+/// The reports, as the server gets them.
+pub(super) fn news(time: Duration, news: &News) -> io::Result<()> {
+    match news {
+        News::Report { dialect, status, .. } => {
+            let (word, service) = (status.word(dialect.system), dialect.service.name());
+            let about = status.call().map(|call| short(call.as_str()));
+            let about = about.unwrap_or_else(|| status.bearer().to_string());
+            line(time, &about, &format!("report to the {service} server: {word}"))
+        }
+        News::Refused { .. } | News::Undelivered { .. } => {
+            line(time, "SIP", &printable(&news.to_string()))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn line(time: Duration, about: &str, what: &str) -> io::Result<()> {
+    writeln!(io::stdout(), "{:5.1} s  {about:12}  {what}", time.as_secs_f64())
 }
 
 pub(super) fn results(scenario: &Scenario, ledger: &Ledger) -> io::Result<()> {

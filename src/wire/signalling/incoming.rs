@@ -87,7 +87,7 @@ impl Incoming {
 }
 
 /// Without a SIP core nobody asserts an identity, so the sender's own word is the fallback.
-fn sender(headers: &Headers) -> Option<Uri> {
+pub fn sender(headers: &Headers) -> Option<Uri> {
     let names = ["p-asserted-identity", "p-preferred-identity", "from"];
     let name = names.into_iter().find(|name| headers.items(name).next().is_some())?;
     headers.items(name).filter_map(Uri::from_address).min_by_key(|uri| !uri.is_sip())

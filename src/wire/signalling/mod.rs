@@ -29,7 +29,7 @@ mod usage_writer;
 mod xml;
 
 pub use framer::{Framer, Unframed};
-pub use incoming::{Announcements, Incoming, KeyDownload, Parties, Reports};
+pub use incoming::{Announcements, Incoming, KeyDownload, Parties, Reports, sender};
 pub use message::{Head, MAX_MESSAGE, StartLine};
 pub use mime::{Headers, split_unquoted};
 pub use names::{Dialect, Misspelt};

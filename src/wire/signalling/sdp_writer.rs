@@ -23,11 +23,7 @@ pub fn announcement_sdp(
     catalogue: &Catalogue,
     keys: &[Mikey],
 ) -> String {
-    let token = match service {
-        Service::Mcptt => "MCPTT",
-        Service::Mcvideo => "MCVideo",
-        Service::Mcdata => "MCData",
-    };
+    let token = service.name();
     let mut sdp = session(server, "-");
     for line in &catalogue.0 {
         let template = (Ipv4Addr::UNSPECIFIED, TEMPLATE_PORT).into();

@@ -205,6 +205,22 @@ pub struct Listening {
 }
 
 impl Status {
+    /// The first bearer that it is about.
+    pub fn bearer(&self) -> &BearerId {
+        match self {
+            Self::Listening(listening) => &listening.bearers[0],
+            Self::Warning { bearer, .. } | Self::Join { bearer, .. } => bearer,
+        }
+    }
+
+    /// The call that it is about, if not the bearer as a whole.
+    pub fn call(&self) -> Option<&Uri> {
+        match self {
+            Self::Listening(Listening { call, .. }) | Self::Join { call, .. } => call.as_ref(),
+            Self::Warning { .. } => None,
+        }
+    }
+
     /// The status as the specification words it.
     pub fn word(&self, system: System) -> &'static str {
         match (self, system) {

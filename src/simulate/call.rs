@@ -1,0 +1,283 @@
+//! One group's call: which bearers carry it, and which users get a copy of their own.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::air::{Datagram, Tally};
+use super::leg::Leg;
+use super::network::Network;
+use super::news::News;
+use super::pool::port_offset;
+use super::protection::Protection;
+use super::scenario::Group;
+use super::talk::Talk;
+use crate::forward::Flow;
+
+pub(super) struct Call {
+    index: usize,
+    pub group: Group,
+    pub tally: Tally,
+    talk: Talk,
+    protection: Protection,
+    carriers: Vec<Carrier>,
+    members: Vec<Member>,
+    /// When T15 expires. It runs only while the floor is idle.
+    silent_at: Option<Duration>,
+    /// The last Floor Taken or Floor Idle.
+    floor: Option<Vec<u8>>,
+}
+
+/// One of the group's bearers.
+struct Carrier {
+    bearer: usize,
+    leg: Option<Leg>,
+}
+
+impl Carrier {
+    fn mapped(&self) -> Option<&Leg> {
+        self.leg.as_ref().filter(|leg| leg.is_mapped())
+    }
+}
+
+struct Member {
+    device: usize,
+    unicast: Option<SocketAddr>,
+    is_on_multicast: bool,
+}
+
+impl Call {
+    pub(super) fn new(
+        index: usize,
+        group: Group,
+        bearers: &[usize],
+        talk: Talk,
+        protection: Protection,
+    ) -> Self {
+        let carriers = bearers.iter().map(|&bearer| Carrier { bearer, leg: None }).collect();
+        let (tally, members, silent_at, floor) = Default::default();
+        Self { index, group, tally, talk, protection, carriers, members, silent_at, floor }
+    }
+
+    pub(super) fn admit(
+        &mut self,
+        network: &mut Network,
+        user: usize,
+        unicast: Option<SocketAddr>,
+    ) {
+        let (device, service) = (&mut network.devices[user], self.group.service);
+        device.groups.insert(self.group.call().into(), (self.index, service));
+        device.relevant.extend(self.carriers.iter().map(|carrier| (carrier.bearer, service)));
+        self.members.push(Member { device: user, unicast, is_on_multicast: false });
+    }
+
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        let legs = self.carriers.iter().filter_map(|it| it.leg.as_ref().map(Leg::deadline));
+        legs.chain(self.talk.deadline()).chain(self.silent_at).min()
+    }
+
+    pub(super) fn step(&mut self, now: Duration, network: &mut Network) {
+        if self.talk.deadline() == Some(now) {
+            let mut setup = Duration::ZERO;
+            if self.talk.is_idle() {
+                let calls = self.tally.calls;
+                self.tally.blocked += u64::from(!self.map(now, network));
+                self.move_members(now, network);
+                if self.tally.calls > calls {
+                    setup = network.timers.setup;
+                }
+            }
+            self.speak(now, network, |talk, group, mut send| {
+                talk.step(group, now, setup, &mut send)
+            });
+            self.silent_at = self.talk.is_idle().then(|| now + network.timers.t15);
+        }
+        if self.silent_at == Some(now) {
+            self.end(now, network);
+        }
+        (0..self.carriers.len()).for_each(|carrier| self.signal(carrier, now, network));
+    }
+
+    pub(super) fn release(&mut self, now: Duration, network: &mut Network) {
+        self.speak(now, network, |talk, group, mut send| talk.release(group, &mut send));
+        self.end(now, network);
+    }
+
+    /// Follows a report or a step, even in the middle of a talk burst.
+    pub(super) fn review(&mut self, now: Duration, network: &mut Network) {
+        if self.talk.is_idle() && self.silent_at.is_none() {
+            return;
+        }
+        self.map(now, network);
+        self.move_members(now, network);
+        for carrier in 0..self.carriers.len() {
+            if !network.channels[self.carriers[carrier].bearer].is_usable() {
+                self.unmap(carrier, now, network);
+            }
+        }
+    }
+
+    fn is_mapped(&self) -> bool {
+        self.carriers.iter().any(|carrier| carrier.mapped().is_some())
+    }
+
+    /// Takes a subchannel on each bearer that a member hears, or on all if there are no members.
+    /// False if full pools leave the call with none.
+    fn map(&mut self, now: Duration, network: &mut Network) -> bool {
+        let (was_mapped, service, mut is_blocked) = (self.is_mapped(), self.group.service, false);
+        for number in 0..self.carriers.len() {
+            let carrier = &mut self.carriers[number];
+            let (key, channel) = ((carrier.bearer, service), &mut network.channels[carrier.bearer]);
+            let hears = |member: &Member| network.devices[member.device].listening.contains(&key);
+            let is_heard = self.members.is_empty() || self.members.iter().any(hears);
+            if carrier.mapped().is_some() || !channel.is_usable() || !is_heard {
+                continue;
+            }
+            // A request during the Unmaps keeps the subchannel.
+            let lease = (carrier.leg.take().map(|leg| leg.lease))
+                .or_else(|| channel.pool.take(&channel.bearer, service, self.talk.control_ssrc));
+            carrier.leg = lease.map(|lease| Leg::new(lease, now));
+            if carrier.leg.is_none() {
+                is_blocked = true;
+                continue;
+            }
+            self.tell_of_leg(number, true, network);
+            self.signal(number, now, network);
+        }
+        self.tally.calls += u64::from(!was_mapped && self.is_mapped());
+        self.is_mapped() || !is_blocked
+    }
+
+    /// A user's own copy stops only while the user hears the call on a bearer that will last.
+    fn move_members(&mut self, now: Duration, network: &mut Network) {
+        let (mut has_left, mut has_come) = (false, false);
+        for member in &mut self.members {
+            let device = &network.devices[member.device];
+            let to_multicast = self.carriers.iter().any(|carrier| {
+                carrier.mapped().is_some()
+                    && network.channels[carrier.bearer].is_usable()
+                    && device.calls.contains(&(carrier.bearer, self.group.service, self.index))
+            });
+            if std::mem::replace(&mut member.is_on_multicast, to_multicast) != to_multicast {
+                let (user, group) = (device.user.id.clone(), self.group.id.clone());
+                network.news.push_back(News::Moved { user, group, to_multicast });
+                has_left |= !to_multicast;
+                has_come |= to_multicast && member.unicast.is_some();
+            }
+        }
+        for number in 0..self.carriers.len() {
+            let bearer = self.carriers[number].bearer;
+            let Some(leg) = self.carriers[number].mapped() else { continue };
+            let channel = &network.channels[bearer];
+            if has_left || !channel.is_usable() {
+                let paging = leg.page(&self.group, &channel.bearer, self.talk.control_ssrc);
+                self.send_control(bearer, paging, now, network);
+            } else if has_come && leg.lease.is_shared && !self.talk.is_idle() {
+                // On a shared port only Floor Taken says whose the RTP is, and it was missed.
+                let Some(taken) = self.floor.clone() else { continue };
+                let to = (Some(bearer), leg.destination(Flow::Floor));
+                self.send(to, Some(Flow::Floor), taken, true, now, network);
+            }
+        }
+    }
+
+    /// The conversation is over. The next starts on unicast, so nobody is paged.
+    fn end(&mut self, now: Duration, network: &mut Network) {
+        self.silent_at = None;
+        self.members.iter_mut().for_each(|member| member.is_on_multicast = false);
+        (0..self.carriers.len()).for_each(|carrier| self.unmap(carrier, now, network));
+    }
+
+    fn unmap(&mut self, carrier: usize, now: Duration, network: &mut Network) {
+        let Carrier { bearer, leg } = &mut self.carriers[carrier];
+        let Some(leg) = leg.as_mut().filter(|leg| leg.is_mapped()) else { return };
+        leg.unmap(now, &network.timers);
+        for member in &self.members {
+            network.devices[member.device].calls.remove(&(*bearer, self.group.service, self.index));
+        }
+        self.tell_of_leg(carrier, false, network);
+    }
+
+    fn tell_of_leg(&self, carrier: usize, is_mapped: bool, network: &mut Network) {
+        if !self.members.is_empty() {
+            let bearer = network.channels[self.carriers[carrier].bearer].bearer.id.clone();
+            network.news.push_back(News::Mapped {
+                group: self.group.id.clone(),
+                bearer,
+                is_mapped,
+            });
+        }
+    }
+
+    /// Sends a carrier's Map or Unmap, if one is due.
+    fn signal(&mut self, carrier: usize, now: Duration, network: &mut Network) {
+        let Carrier { bearer, leg: slot } = &mut self.carriers[carrier];
+        let Some(leg) = slot.as_mut().filter(|leg| leg.deadline() == now) else { return };
+        let (bearer, channel) = (*bearer, &mut network.channels[*bearer]);
+        let message =
+            leg.step(&self.group, &channel.bearer, self.talk.control_ssrc, &network.timers);
+        if let Some(leg) = slot.take_if(|leg| leg.is_over()) {
+            channel.pool.give_back(leg.lease);
+        }
+        self.send_control(bearer, message, now, network);
+    }
+
+    fn send_control(
+        &mut self,
+        bearer: usize,
+        (destination, packet): (SocketAddr, Vec<u8>),
+        now: Duration,
+        network: &mut Network,
+    ) {
+        let mscck = network.channels[bearer].mscck.as_ref();
+        if let Some(packet) = self.protection.control(mscck, packet) {
+            self.send((Some(bearer), destination), None, packet, false, now, network);
+        }
+    }
+
+    /// Puts the packets that `act` makes on whatever carries the call.
+    fn speak(
+        &mut self,
+        now: Duration,
+        network: &mut Network,
+        act: impl FnOnce(&mut Talk, &Group, &mut dyn FnMut(Flow, Vec<u8>)),
+    ) {
+        let (talker, mut packets) = (self.talk.talker(), Vec::new());
+        act(&mut self.talk, &self.group, &mut |flow, packet| packets.push((flow, packet)));
+        for (flow, packet) in packets {
+            let Some(packet) = self.protection.talk(talker, flow, packet) else { continue };
+            let members = self.members.iter().filter(|member| !member.is_on_multicast);
+            let unicast = members.filter_map(|member| member.unicast).map(|mut to| {
+                to.set_port(to.port() + port_offset(flow));
+                (None, to)
+            });
+            let multicast = (self.carriers.iter())
+                .filter_map(|it| Some((Some(it.bearer), it.mapped()?.destination(flow))));
+            let mut is_copy = false;
+            for to in unicast.chain(multicast).collect::<Vec<_>>() {
+                is_copy |= self.send(to, Some(flow), packet.clone(), is_copy, now, network);
+            }
+            if flow == Flow::Floor {
+                self.floor = Some(packet);
+            }
+        }
+    }
+
+    /// False if it is lost.
+    fn send(
+        &mut self,
+        (bearer, destination): (Option<usize>, SocketAddr),
+        flow: Option<Flow>,
+        payload: Vec<u8>,
+        is_copy: bool,
+        at: Duration,
+        network: &mut Network,
+    ) -> bool {
+        let (group, frame) = (self.index, None);
+        let datagram = Datagram { at, group, bearer, flow, destination, payload, is_copy, frame };
+        let Some(channel) = bearer.map(|bearer| &network.channels[bearer]) else {
+            network.air.unicast(datagram, &mut self.tally);
+            return true;
+        };
+        network.air.multicast(datagram, (&channel.bearer, channel.is_cut), &mut self.tally)
+    }
+}
