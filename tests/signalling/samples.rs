@@ -124,7 +124,6 @@ fn sample_06_keeps_the_key_id_and_hands_over_the_key() {
     let clear = gpms("[ff35::8000:a004]:40400", Some("2001:db8:10::20")).unwrap();
     assert_eq!(stored.gpms, Some(Gpms { key_id: Some(0x5a17_c3e1), ..clear }));
     assert_eq!(stored.bearer.rohc, Some(Rohc { max_cid: 31 }));
-    assert!(stored.bearer.rohc.unwrap().has_large_cids());
     assert_eq!(stored.catalogue.line(1).unwrap().gpms, None);
 }
 

@@ -54,7 +54,7 @@ fn every_body_validates_against_its_schema() {
             }
         }
     }
-    assert_eq!(validated, 3 * (11 + 15));
+    assert_eq!(validated, 3 * (9 + 13));
 }
 
 #[tokio::test]

@@ -80,18 +80,6 @@ pub fn requests(dialect: Dialect) -> Vec<(Outgoing, Incoming)> {
             Incoming::Announcements(expected),
         ));
     }
-    for explicit in [true, false] {
-        let scope = KeyScope { explicit, groups: vec!["sip:a&b@example.org".parse().unwrap()] };
-        let body = Body::key_download(dialect, Some(&user), &scope, &keys[0]);
-        let expected = KeyDownload {
-            parties: parties(&psi),
-            dialect,
-            scopes: vec![scope],
-            keys: keys.clone(),
-        };
-        requests
-            .push((Outgoing::from_server(&psi, &identity, body), Incoming::KeyDownload(expected)));
-    }
     requests
 }
 

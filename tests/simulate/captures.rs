@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use crate::support::{BEARER, BINARY, Folder, counts, every_kind, group};
+use crate::support::{BEARER, BINARY, Folder, counts, every_kind, every_kind_with_a_user, group};
 
 /// Checks that replay finds each group's calls, RTP, floor control and data as printed.
 fn replayed(folder: &Folder, arguments: &str, file: &str) -> (BTreeMap<String, Vec<u64>>, Value) {
@@ -75,4 +75,34 @@ fn tshark_finds_the_rtp_and_the_floor_control_well_formed() {
     assert_eq!(matching("amr.wb.toc.ft==2||h264.nal_unit_hdr==12"), total("sip:", 1));
     assert_eq!(matching("rtcp.app.name==\"MCPT\""), total("sip:mcptt", 2));
     assert_eq!(matching("rtcp.mcptt.granted_partys_id"), total("sip:mcptt", 2) / 2);
+}
+
+#[test]
+fn replay_learns_the_bearers_from_the_sip_in_the_capture() {
+    let folder = Folder::with_scenario(every_kind_with_a_user());
+    std::fs::write(folder.path("gateway.toml"), "[[group]]\nid = '*'").unwrap();
+    let output = folder.run(BINARY, "simulate --scenario scenario.toml --seconds 5 --out a.pcap");
+    assert!(output.contains("moves to multicast") && !output.contains("answered"), "{output}");
+    let report = folder.run(BINARY, "replay --json --config gateway.toml a.pcap");
+    let (sent, report) = (counts(&output), serde_json::from_str::<Value>(&report).unwrap());
+    let timeline = report["timeline"].as_array().unwrap();
+    let count = |kind: &str| timeline.iter().filter(|it| it["type"] == kind).count();
+    assert_eq!(["announced", "cancelled", "message_refused"].map(count), [12, 12, 0]);
+    let conversations = report["conversations"].as_array().unwrap();
+    assert_eq!(conversations.len(), 16);
+    for it in conversations {
+        let found = ["rtp", "floor", "data"].map(|key| it[key].as_u64().unwrap());
+        assert_eq!(found, sent[it["group"].as_str().unwrap()][1..4], "{it}");
+    }
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn tshark_finds_each_request_well_formed_and_answered() {
+    let folder = Folder::with_scenario(every_kind_with_a_user());
+    folder.run(BINARY, "simulate --scenario scenario.toml --seconds 1 --out a.pcap");
+    let matching =
+        |filter| folder.run("tshark", &format!("-n -r a.pcap -Y {filter}")).lines().count();
+    assert_eq!([matching("sip&&_ws.malformed"), matching("sdp")], [0, 12]);
+    assert_eq!(matching("sip.Method==\"MESSAGE\""), matching("sip.Status-Code==200"));
 }

@@ -5,7 +5,7 @@ use std::fs;
 use crate::support::{BEARER, BINARY, Folder, counts, every_kind, group, succeeded};
 
 /// Runs a script in which `$0` is the binary. Whatever it starts ends with it, within a minute.
-fn in_namespace(folder: &Folder, script: &str) -> String {
+pub fn in_namespace(folder: &Folder, script: &str) -> String {
     let prelude = "set -e; ip link set lo up; until_ok() { until \"$@\" >/dev/null 2>&1; do sleep 0.05; done; }";
     let mut command = folder.command("timeout", "-s KILL 60 unshare -rnp --kill-child bash -c");
     succeeded(command.arg(format!("{prelude}\n{script}")).arg(BINARY).output().unwrap())
@@ -29,7 +29,13 @@ fn three_demos_at_once_pass_without_privileges_though_the_api_port_is_taken() {
         $bare "$0" demo 2>log
         kill -INT $first; kill -TERM $second; wait $first; wait $second"#;
     let output = in_namespace(&folder, script);
-    for expected in ["engine-7-driver is talking", "is talking (EMERGENCY)", "Passed"] {
+    for expected in [
+        "announced for MCVideo on 5G",
+        "report to the MCData server: listening",
+        "engine-7-driver is talking",
+        "is talking (EMERGENCY)",
+        "Passed",
+    ] {
         assert!(output.contains(expected), "{output}");
     }
     for (group, is_subscribed) in
@@ -57,9 +63,11 @@ fn the_demo_passes_though_the_process_keeps_stalling() {
 #[test]
 #[ignore = "needs network namespaces"]
 fn the_demo_fails_with_status_1_when_loopback_loses_packets() {
-    // Video packets are larger than the bucket, and nothing else is.
-    let script = r#"tc qdisc add dev lo root tbf rate 100mbit burst 900 limit 1000000
-        "$0" demo 2>&1 || echo "status $?""#;
+    // Video and SIP are larger than the bucket, and nothing else is.
+    let script = r#""$0" demo >out 2>&1 & demo=$!
+        until_ok grep 'call started' out
+        tc qdisc add dev lo root tbf rate 100mbit burst 900 limit 1000000
+        wait $demo || status=$?; cat out; echo "status $status""#;
     let output = in_namespace(&Folder::with_scenario(""), script);
     assert!(output.contains("the demo failed: packets missing") && output.ends_with("status 1\n"));
 }

@@ -1,8 +1,13 @@
 //! The simulated server, and the two commands that run it.
 
 mod captures;
+mod devices;
 mod ledger;
 mod live;
+mod moves;
+mod protected;
+mod reports;
+mod rig;
 mod scenarios;
 mod server;
 mod support;

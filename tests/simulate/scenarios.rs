@@ -12,7 +12,22 @@ use crate::support::{BEARER, BINARY, Folder, group};
 fn an_error_names_the_line_and_the_key() {
     let good = format!("{BEARER}{}", group("engine-7"));
     let in_bearer = |line: &str| format!("{BEARER}{line}\n{}", group("engine-7"));
+    let user = "[[user]]\nid = 'sip:a@example.org'\naddress = '127.0.0.1:5062'\ngroups = []\n";
+    let member = |entry: &str| format!("{good}{}", user.replace("[]", &format!("[{{ {entry} }}]")));
+    let step = format!("{good}[[step]]\nat = 1\nbearer = 'a1b2c300f110'\n");
     let cases = [
+        (format!("{good}{user}{user}"), "line 13: user[1].id: this user is given twice"),
+        (format!("{good}{}", user.replace("5062", "5060")), "line 10: user[0].address:"),
+        (member("id = 'sip:other@example.org'"), "line 11: user[0].groups[0].id:"),
+        (
+            member("id = 'sip:engine-7@example.org', unicast = '127.0.0.1:65535'"),
+            "line 11: user[0].groups[0].unicast:",
+        ),
+        (format!("{step}action = 'announce'\nareas = []"), "line 12: step[0].areas:"),
+        (format!("{step}action = 'cancel'\nuser = 'sip:b@example.org'"), "line 12: step[0].user:"),
+        (in_bearer("delay = 6"), "line 5: bearer[0].delay:"),
+        (in_bearer("rohc = { max_cid = 0 }"), "line 5: bearer[0].rohc.max_cid:"),
+        (in_bearer("tunnel = '239.1.1.1:5'"), "line 5: bearer[0].tunnel:"),
         (format!("seconds = inf\n{good}"), "line 1: seconds: give a number of seconds"),
         (format!("seconds = '5'\n{good}"), "line 1: seconds: give a number of seconds"),
         (format!("groups = 70000\n{good}"), "line 1: groups: give a value from 1 to 65536"),

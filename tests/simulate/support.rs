@@ -82,3 +82,28 @@ impl Folder {
         succeeded(self.command(program, arguments).output().expect("the program is installed"))
     }
 }
+
+/// A user at 127.0.0.1:5062 whose own copies of `groups` go to `port` and each tenth after it.
+pub fn user(name: &str, groups: &[&str], port: usize) -> String {
+    let entry = |(n, group)| {
+        format!("{{ id = 'sip:{group}@example.org', unicast = '127.0.0.1:{}' }}", port + 10 * n)
+    };
+    format!(
+        "[[user]]\nid = 'sip:{name}@example.org'\npublic_identity = 'sip:{name}@ims.example.org'\n\
+         address = '127.0.0.1:5062'\ngroups = [{}]\n",
+        groups.iter().enumerate().map(entry).collect::<Vec<_>>().join(", ")
+    )
+}
+
+/// A step on [`BEARER`], whose table can be continued.
+pub fn step(at: f64, action: &str) -> String {
+    format!("[[step]]\nat = {at}\naction = '{action}'\nbearer = 'a1b2c300f110'\n")
+}
+
+/// [`every_kind`], with a user in all the groups.
+pub fn every_kind_with_a_user() -> String {
+    let services = ["mcptt", "mcptt", "mcvideo", "mcdata"];
+    let groups: Vec<_> =
+        (0..16).map(|n| format!("{}-{}{}", services[n % 4], n / 4, n % 4)).collect();
+    every_kind() + &user("ann", &groups.iter().map(String::as_str).collect::<Vec<_>>(), 47_000)
+}

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use self::sockets::Listener;
 use super::Failure;
 use super::interrupt::Interrupt;
-use crate::config::{Config, Http, Signalling};
+use crate::config::{Config, Http, PathChoice, Signalling};
 use crate::control::{Group, InterfaceName};
 use crate::gateway::{EventError, Events, Gateway, StartError};
 use crate::simulate::{
@@ -104,6 +104,8 @@ fn start_gateway(
 ) -> Result<Gateway, StartError> {
     let mut config = Config::default();
     config.receive.interface = Some(interface);
+    // Root or not, the demo leaves no program on the host's loopback interface.
+    config.receive.path = PathChoice::Socket;
     config.receive.buffer = RECEIVE_BUFFER;
     config.signalling = Some(Signalling {
         listen: Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))),

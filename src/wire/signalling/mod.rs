@@ -7,7 +7,7 @@
 //! | Read a SIP MESSAGE, or its body alone | [`Incoming::from_sip`], [`Incoming::from_body`] |
 //! | Answer what cannot be read | [`Refusal::sip_status`] and its text |
 //! | Write a report | [`Outgoing::report`], or [`Body::report`] for another SIP stack to send |
-//! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`], [`announcement_sdp`] and [`Body::key_download`] |
+//! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`] and [`announcement_sdp`] |
 //! | Describe a sink to a player | [`Catalogue::playable`], then [`player_sdp`] |
 //!
 //! Text that is kept from a message holds no control characters.
@@ -29,10 +29,12 @@ mod usage_writer;
 mod xml;
 
 pub use framer::{Framer, Unframed};
-pub use incoming::{Announcements, Incoming, KeyDownload, Parties, Reports, sender};
+#[cfg(feature = "internals")]
+pub use incoming::Parties;
+pub use incoming::{Announcements, Incoming, Reports, sender};
 pub use message::{Head, MAX_MESSAGE, StartLine};
 pub use mime::split_unquoted;
-pub use names::{Dialect, Misspelt};
+pub use names::Dialect;
 pub use outgoing::{Body, Hop, Outgoing, Transport};
 pub use refusal::Refusal;
 pub use sdp::{Catalogue, Format, Gpms, MediaLine, Mikey, Sdp};

@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 
 use super::multipart::{self, Part};
-use super::{Dialect, Element, KeyScope, Mikey, Status, Uri, usage_writer};
+use super::{Dialect, Element, Status, Uri, usage_writer};
 
 /// A multipart body. Without a `user` it has no info part.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Body {
     pub dialect: Dialect,
     pub content_type: String,
-    /// UTF-8, except in a key download.
+    /// UTF-8.
     pub bytes: Vec<u8>,
 }
 
@@ -27,34 +27,20 @@ impl Body {
         elements: &[Element],
         sdp: Option<&str>,
     ) -> Self {
-        let sdp = sdp.map(|sdp| ("application/sdp", sdp.as_bytes()));
         Self::new(dialect, user, usage_writer::announcements(dialect, elements), sdp)
     }
 
-    pub fn key_download(
-        dialect: Dialect,
-        user: Option<&Uri>,
-        scope: &KeyScope,
-        key: &Mikey,
-    ) -> Self {
-        let mikey = Some(("application/mikey", &key.message[..]));
-        Self::new(dialect, user, usage_writer::key_download(dialect, scope), mikey)
-    }
-
-    fn new(
-        dialect: Dialect,
-        user: Option<&Uri>,
-        usage: Vec<u8>,
-        more: Option<(&str, &[u8])>,
-    ) -> Self {
-        let more =
-            more.map(|(name, bytes)| Part { content_type: name.into(), content: bytes.into() });
+    fn new(dialect: Dialect, user: Option<&Uri>, usage: Vec<u8>, sdp: Option<&str>) -> Self {
+        let sdp = sdp.map(|sdp| Part {
+            content_type: "application/sdp".into(),
+            content: sdp.as_bytes().into(),
+        });
         let usage = Part { content_type: dialect.usage_media_type(), content: usage.into() };
         let info = user.map(|user| Part {
             content_type: dialect.info_media_type(),
             content: usage_writer::info(dialect, user).into(),
         });
-        let parts: Vec<_> = [more, Some(usage), info].into_iter().flatten().collect();
+        let parts: Vec<_> = [sdp, Some(usage), info].into_iter().flatten().collect();
         let (content_type, bytes) = multipart::join(&parts);
         Self { dialect, content_type, bytes }
     }

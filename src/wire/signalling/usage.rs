@@ -109,10 +109,6 @@ pub struct Rohc {
 
 impl Rohc {
     pub(super) const LARGEST_SMALL_CID: u16 = 15;
-
-    pub fn has_large_cids(self) -> bool {
-        self.max_cid > Self::LARGEST_SMALL_CID
-    }
 }
 
 /// A service area. In JSON it is a number, or hex if it is not two octets long.

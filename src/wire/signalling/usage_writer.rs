@@ -1,9 +1,7 @@
 //! Writes usage-info and info documents in the order of the schemas.
 
 use super::xml::Writer;
-use super::{
-    Area, Bearer, Dialect, Element, KeyScope, Listening, MbsSession, Mode, Status, Technology, Uri,
-};
+use super::{Area, Bearer, Dialect, Element, Listening, MbsSession, Mode, Status, Technology, Uri};
 use crate::wire::{BearerId, System};
 
 pub fn announcements(dialect: Dialect, elements: &[Element]) -> Vec<u8> {
@@ -131,18 +129,6 @@ fn listening(xml: &mut Writer, dialect: Dialect, word: &str, status: &Listening)
             xml.element("anyExt", |xml| xml.leaf("mbms-reception-quality", quality));
         }
     });
-}
-
-pub fn key_download(dialect: Dialect, scope: &KeyScope) -> Vec<u8> {
-    let form = if scope.explicit { "explicit" } else { "default" };
-    document(dialect, |xml| {
-        xml.leaf("version", 1);
-        xml.element("anyExt", |xml| {
-            xml.element(&format!("{}-{form}MuSiK-download", dialect.prefix()), |xml| {
-                xml.leaves("group", &scope.groups);
-            });
-        });
-    })
 }
 
 pub fn info(dialect: Dialect, user: &Uri) -> Vec<u8> {
