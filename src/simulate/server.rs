@@ -125,7 +125,9 @@ impl Server {
 
     /// Judges a whole SIP MESSAGE and acts on its reports. `Ok` is answered with 200.
     pub fn receive(&mut self, now: Duration, message: &[u8]) -> Result<(), Rejection> {
-        while self.work(now) {}
+        while let Some(due) = self.next_work().filter(|&due| due < now) {
+            self.work(due);
+        }
         self.now = self.now.max(now);
         let Network { devices, channels, news, .. } = &mut self.network;
         let sender = Head::parse(message).ok().and_then(|head| sender(&head.headers));
@@ -179,9 +181,8 @@ impl Server {
         [end, step, call].into_iter().flatten().min()
     }
 
-    /// Does one thing, if any is due by `limit`.
-    fn work(&mut self, limit: Duration) -> bool {
-        let Some(now) = self.next_work().filter(|&due| due <= limit) else { return false };
+    /// Does the next thing, which is due at `now`.
+    fn work(&mut self, now: Duration) {
         self.now = now;
         match self.phase {
             Phase::Running { release_at } if release_at == Some(now) => self.release_calls(),
@@ -200,7 +201,6 @@ impl Server {
                 }
             }
         }
-        true
     }
 
     fn release_calls(&mut self) {

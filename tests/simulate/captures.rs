@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use crate::support::{BEARER, BINARY, Folder, counts, every_kind, every_kind_with_a_user, group};
+use crate::support::{
+    BEARER, BINARY, EVERY_GROUP, Folder, counts, every_kind, every_kind_with_a_user, group,
+};
 
 /// Checks that replay finds each group's calls, RTP, floor control and data as printed.
 fn replayed(folder: &Folder, arguments: &str, file: &str) -> (BTreeMap<String, Vec<u64>>, Value) {
@@ -80,7 +82,7 @@ fn tshark_finds_the_rtp_and_the_floor_control_well_formed() {
 #[test]
 fn replay_learns_the_bearers_from_the_sip_in_the_capture() {
     let folder = Folder::with_scenario(every_kind_with_a_user());
-    std::fs::write(folder.path("gateway.toml"), "[[group]]\nid = '*'").unwrap();
+    std::fs::write(folder.path("gateway.toml"), EVERY_GROUP).unwrap();
     let output = folder.run(BINARY, "simulate --scenario scenario.toml --seconds 5 --out a.pcap");
     assert!(output.contains("moves to multicast") && !output.contains("answered"), "{output}");
     let report = folder.run(BINARY, "replay --json --config gateway.toml a.pcap");

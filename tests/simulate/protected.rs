@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use serde_json::Value;
 
 use crate::devices::through_the_gateway;
-use crate::support::{BEARER, BINARY, Folder, counts, group, user};
+use crate::support::{BEARER, BINARY, EVERY_GROUP, Folder, counts, group, user};
 
 const KEYS_FILE: &str = "keys_file = 'keys.toml'";
 const TUNNEL: &str = "tunnel = '127.0.0.1:49000'";
@@ -33,7 +33,7 @@ fn folder(top: &str, bearer: &str) -> Folder {
 fn replay(folder: &Folder, config: &str, arguments: &str) -> Value {
     let sent = counts(&folder.run(BINARY, "simulate --scenario scenario.toml --out a.pcap"));
     assert_eq!(sent["sip:engine-7@example.org"][1..3], [160, 4]);
-    fs::write(folder.path("gateway.toml"), format!("{config}\n[[group]]\nid = '*'")).unwrap();
+    fs::write(folder.path("gateway.toml"), format!("{config}\n{EVERY_GROUP}")).unwrap();
     let arguments = format!("replay a.pcap --json --config gateway.toml {arguments}");
     serde_json::from_str(&folder.run(BINARY, &arguments)).unwrap()
 }

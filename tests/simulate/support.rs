@@ -15,6 +15,9 @@ general_purpose = "239.77.0.1:46100"
 pool = "239.77.1.10:46000"
 "#;
 
+/// Ends a configuration for replay that believes the server and wants every group.
+pub const EVERY_GROUP: &str = "[signalling]\npeers = ['127.0.0.1']\n[[group]]\nid = '*'";
+
 /// A group on [`BEARER`], whose table can be continued.
 pub fn group(name: &str) -> String {
     format!("[[group]]\nid = \"sip:{name}@example.org\"\nbearer = \"a1b2c300f110\"\n")
