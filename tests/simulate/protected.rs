@@ -42,7 +42,9 @@ fn replay(folder: &Folder, config: &str, arguments: &str) -> Value {
 fn assert_whole(report: &Value) {
     let conversation = &report["conversations"][0];
     assert!(conversation["rtp"] == 160 && conversation["floor"] == 4, "{report}");
-    assert!(report["dropped"].as_object().unwrap().values().all(|count| count == 0), "{report}");
+    // Six SIP requests and their responses belong to no conversation.
+    let dropped = report["dropped"].as_object().unwrap().values().filter_map(Value::as_u64);
+    assert!(dropped.sum::<u64>() == 12 && report["dropped"]["unassociated"] == 12, "{report}");
     assert!(report["timeline"].to_string().contains("sip:dispatcher@example.org"), "{report}");
 }
 
