@@ -5,7 +5,6 @@ mod devices;
 mod ledger;
 mod live;
 mod moves;
-mod protected;
 mod reports;
 mod rig;
 mod scenarios;
