@@ -109,10 +109,6 @@ pub struct Rohc {
 
 impl Rohc {
     pub(super) const LARGEST_SMALL_CID: u16 = 15;
-
-    pub fn has_large_cids(self) -> bool {
-        self.max_cid > Self::LARGEST_SMALL_CID
-    }
 }
 
 /// A service area. In JSON it is a number, or hex if it is not two octets long.
@@ -205,6 +201,22 @@ pub struct Listening {
 }
 
 impl Status {
+    /// The first bearer that it is about.
+    pub fn bearer(&self) -> &BearerId {
+        match self {
+            Self::Listening(listening) => &listening.bearers[0],
+            Self::Warning { bearer, .. } | Self::Join { bearer, .. } => bearer,
+        }
+    }
+
+    /// The call that it is about, if not the bearer as a whole.
+    pub fn call(&self) -> Option<&Uri> {
+        match self {
+            Self::Listening(Listening { call, .. }) | Self::Join { call, .. } => call.as_ref(),
+            Self::Warning { .. } => None,
+        }
+    }
+
     /// The status as the specification words it.
     pub fn word(&self, system: System) -> &'static str {
         match (self, system) {
