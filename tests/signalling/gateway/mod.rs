@@ -94,7 +94,13 @@ impl Peer {
 
     fn recv(&mut self) -> (Head, SocketAddr) {
         let mut buffer = vec![0; 1 << 16];
-        let (length, from) = self.socket.recv_from(&mut buffer).unwrap();
+        let (length, from) = loop {
+            // A read with a timeout is not restarted after a signal.
+            match self.socket.recv_from(&mut buffer) {
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                received => break received.unwrap(),
+            }
+        };
         self.received.push(buffer[..length].to_vec());
         (Head::parse(&buffer[..length]).unwrap(), from)
     }
