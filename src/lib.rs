@@ -60,6 +60,7 @@ internal_modules!(capture, control, forward, gateway, net, rohc, simulate, sip, 
 
 #[doc(hidden)]
 pub use cli::main;
+pub use config::{AskWhen, Relay, Upstream};
 pub use config::{Config, ConfigError, Http, PathChoice, Radio, Receive, Signalling, SipTransport};
 pub use control::signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use control::{
@@ -67,6 +68,7 @@ pub use control::{
     GroupStatus, InterfaceName, KeyMaterial, LegPackets, LegStatus, Limits, Origin, Packets, Path,
     Refusal, RefusalKind, Rejection, Report, Reported, Sink, SinkAddress, State, Talker,
 };
+pub use control::{Lease, LeaseRequest, UpstreamState};
 pub use forward::Flow;
 pub use gateway::{EventError, Events, Gateway, Handle, Received, StartError};
 pub use net::{Packet, PacketReceiver, RecvError};

@@ -35,6 +35,9 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         if let Some(address) = gateway.sip_address() {
             tracing::info!("SIP is at {address}");
         }
+        if let Some(address) = gateway.relay_address() {
+            tracing::info!("remote devices ask at http://{address}");
+        }
         if let Some(address) = gateway.http_address() {
             tracing::info!("running; the API is at http://{address}");
         }

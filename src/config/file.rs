@@ -114,6 +114,8 @@ impl Config {
             self.http.as_mut().and_then(|http| http.token_file.as_mut()),
             self.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),
             self.radio.as_mut().and_then(|radio| radio.token_file.as_mut()),
+            self.relay.as_mut().and_then(|relay| relay.token_file.as_mut()),
+            self.upstream.as_mut().and_then(|upstream| upstream.token_file.as_mut()),
         ];
         files.into_iter().flatten().chain(sockets)
     }

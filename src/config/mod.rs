@@ -1,6 +1,7 @@
 //! The configuration: its keys, and the checks that need no host.
 
 pub(crate) mod file;
+mod relay;
 mod signalling;
 
 use std::fmt;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 pub use file::ConfigError;
+pub use relay::{AskWhen, Relay, Upstream};
 pub use signalling::{Radio, Signalling, SipTransport};
 
 use crate::control::spec::typed;
@@ -36,6 +38,10 @@ pub struct Config {
     pub signalling: Option<Signalling>,
     /// A modem to ask about reception.
     pub radio: Option<Radio>,
+    /// Where bearers are repeated for remote devices.
+    pub relay: Option<Relay>,
+    /// A relay to ask for bearers.
+    pub upstream: Option<Upstream>,
     /// How much the gateway will hold.
     pub limits: Limits,
     /// The `[[bearer]]` tables.
@@ -236,6 +242,12 @@ impl Config {
         let at = |table: &'static str, index: usize| {
             move |refusal: Refusal| refusal.within(&format!("{table}[{index}]"))
         };
+        if let Some(relay) = &self.relay {
+            control.offer_relay(relay.settings(self)?)?;
+        }
+        if let Some(upstream) = &self.upstream {
+            control.use_upstream(upstream.settings(self)?)?;
+        }
         for (index, group) in self.groups.iter().enumerate() {
             if strict && control.is_subscribed(&group.id) {
                 let reason = "this group is given twice; put all its sinks in one table";

@@ -67,6 +67,7 @@ impl<P: Plane> Control<P> {
     /// Returns the event to raise if the Map is refused.
     fn hear_map(&mut self, arrival: &Arrival, group: GroupId, mapping: Mapping) -> Option<Event> {
         let (bearer, subchannel) = (mapping.bearer.clone(), mapping.subchannel);
+        let own = self.as_if_direct(arrival);
         let at = |port| SocketAddr::new(subchannel.address, port);
         let mut started =
             Conversation::new(group.clone(), Some(bearer.clone()), at(subchannel.media_port));
@@ -79,7 +80,7 @@ impl<P: Plane> Control<P> {
         if self.bearers.find(&bearer).is_none_or(|k| !k.is_configured && k.channels().count() == 0)
         {
             started.interface =
-                arrival.interface.and_then(|id| self.interfaces.get(id)).map(|i| i.name);
+                own.interface.and_then(|id| self.interfaces.get(id)).map(|i| i.name);
         }
         if needs_source(subchannel.address)
             && self.bearers.source(&bearer, subchannel.address).is_none()
@@ -89,11 +90,11 @@ impl<P: Plane> Control<P> {
                 (self.bearers.source(&known.spec.id, subchannel.address))
                     .or_else(|| announced.find(|s| s.is_ipv4() == subchannel.address.is_ipv4()))
             };
-            let own = self.bearers.find(&bearer).into_iter();
-            started.source = own.chain(self.bearers.signalling(arrival)).find_map(source);
+            let named = self.bearers.find(&bearer).into_iter();
+            started.source = named.chain(self.bearers.signalling(&own)).find_map(source);
         }
         let reason = if subchannel.address.is_multicast() {
-            self.start_mapped(&started, (mapping, arrival.stream), arrival.at).err()?.reason
+            self.start_mapped(&started, mapping, arrival).err()?.reason
         } else {
             format!("{} is not a multicast address", subchannel.address)
         };
@@ -119,14 +120,26 @@ impl<P: Plane> Control<P> {
             let legs = &self.conversations.get(&binding.call.group)?.legs;
             legs.iter().find(|leg| Arc::ptr_eq(&leg.shared, &binding.leg))?.layout.bearer.clone()
         });
-        let signalling = self.bearers.signalling(arrival).map(|known| known.spec.id.clone());
+        let direct = self.as_if_direct(arrival);
+        let signalling = self.bearers.signalling(&direct).map(|known| known.spec.id.clone());
         let bearers_here: Vec<BearerId> = signalling.chain(neighbours).collect();
         let is_on_bearer_here =
             |leg: &Leg| bearers_here.iter().any(|bearer| leg.layout.is_on(bearer));
         let live = self.conversations.get(group)?;
+        let relayed = self.table().is_relayed(arrival.interface);
+        // A signalling bearer may come through the relay while the media does not, or the reverse.
+        let is_on_path = |leg: &Leg| {
+            let is_asked = |bearer: &BearerId| self.upstream_state(bearer).is_some();
+            leg.layout.is_relayed() == relayed
+                || if relayed {
+                    !leg.layout.bearer.iter().any(is_asked)
+                } else {
+                    !bearers_here.iter().any(is_asked)
+                }
+        };
         let legs = &live.legs;
-        let repeated =
-            live.last_unmap.filter(|&(via, at)| via == arrival.stream && arrival.at < at + LINGER);
+        let repeated = live.last_unmap[usize::from(relayed)]
+            .filter(|&(via, at)| via == arrival.stream && arrival.at < at + LINGER);
         let (any_on_bearer_here, is_lone) = (legs.iter().any(is_on_bearer_here), legs.len() == 1);
         let chosen = |leg: &Leg| match &bearer {
             // A late repeat must not end the leg that has since moved.
@@ -141,9 +154,13 @@ impl<P: Plane> Control<P> {
             None => leg.mapped_via == Some(arrival.stream) || is_lone && route.is_empty(),
         };
         let in_force = |leg: &Leg| leg.layout.serves(service) && leg.from <= arrival.at;
-        let ends = |leg: &Leg| in_force(leg) && chosen(leg);
+        let ends = |leg: &Leg| in_force(leg) && is_on_path(leg) && chosen(leg);
+        let mut ending = self.spent_twins(group, arrival.at, ends);
+        ending.extend(legs.iter().filter(|leg| ends(leg)).map(|leg| leg.shared.number));
+        let ends = |leg: &Leg| ending.contains(&leg.shared.number);
         if self.end_legs(group, arrival.at, EndReason::Unmapped, ends) > 0 {
-            self.conversations.get_mut(group)?.last_unmap = Some((arrival.stream, arrival.at));
+            self.conversations.get_mut(group)?.last_unmap[usize::from(relayed)] =
+                Some((arrival.stream, arrival.at));
         }
         Some(())
     }

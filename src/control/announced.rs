@@ -153,6 +153,7 @@ impl<P: Plane> Control<P> {
 
     /// Passes on what the client has concluded. Call it after changing groups or conversations.
     pub fn follow_signalling(&mut self) {
+        let mut has_turned = false;
         while let Some(event) = self.signalling.client.poll_event() {
             match event {
                 signalling::Event::Announced { announcement, is_update } => {
@@ -166,8 +167,12 @@ impl<P: Plane> Control<P> {
                 }
                 signalling::Event::Reception { bearer, reception } => {
                     self.plane.event(Event::Reception { bearer, reception });
+                    has_turned = true;
                 }
             }
+        }
+        if has_turned {
+            self.review_upstream();
         }
         if !self.signalling.identity.plane_sends_reports {
             for _ in 0..REPORTS_AT_ONCE {
@@ -221,6 +226,8 @@ impl<P: Plane> Control<P> {
         let is_receivable = self.bearers.known.get(id).is_none_or(|k| self.obstacle(k).is_none());
         self.bearers.known.entry(id.clone()).and_modify(|k| k.is_receivable = is_receivable);
         self.signalling.client.set_receivable(self.elapsed(), id, is_receivable);
+        self.follow_relayed(id);
+        self.review_upstream_soon();
     }
 
     /// The announced general purpose subchannel, checked as one from the file is.

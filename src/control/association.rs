@@ -23,11 +23,12 @@ pub(super) struct Lingering {
     pub release_at: Time,
     /// Whose bindings to remove.
     leg: Option<Arc<forward::Leg>>,
-    channels: Vec<Channel>,
+    pub channels: Vec<Channel>,
     joined: bool,
 }
 
 /// A leg to start, and how it was asked for.
+#[derive(Clone)]
 pub(super) struct Start {
     pub group: GroupId,
     pub layout: Layout,
@@ -41,7 +42,8 @@ impl<P: Plane> Control<P> {
     /// group's leg on the same stream.
     pub fn start(&mut self, conversation: &Conversation) -> Result<(), Refusal> {
         let layout = self.layout(conversation)?;
-        self.start_leg(Start { group: conversation.group.clone(), layout, map: None, at: self.now })
+        let start = Start { group: conversation.group.clone(), layout, map: None, at: self.now };
+        self.start_with_twin(start, false)
     }
 
     /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
@@ -108,21 +110,27 @@ impl<P: Plane> Control<P> {
             }
         }
         let bearer = known.map(|known| known.spec.id.clone()).or(conversation.bearer.clone());
-        Ok(Layout { bearer, service, ports, control_ssrc: conversation.control_ssrc.map(Ssrc) })
+        let control_ssrc = conversation.control_ssrc.map(Ssrc);
+        Ok(Layout { bearer, service, ports, control_ssrc, direct: None })
     }
 
     /// The layout of a Map, given as the Conversation Started that it amounts to.
     pub(super) fn start_mapped(
         &mut self,
         as_started: &Conversation,
-        map: (Mapping, Stream),
-        at: Time,
+        mapping: Mapping,
+        arrival: &forward::Arrival,
     ) -> Result<(), Refusal> {
         let layout = self.layout(as_started)?;
-        self.start_leg(Start { group: as_started.group.clone(), layout, map: Some(map), at })
+        let (group, map) = (as_started.group.clone(), Some((mapping, arrival.stream)));
+        let relayed = self.table().is_relayed(arrival.interface);
+        self.start_with_twin(Start { group, layout, map, at: arrival.at }, relayed)
     }
 
-    fn start_leg(&mut self, Start { group, layout, map, at }: Start) -> Result<(), Refusal> {
+    pub(super) fn start_leg(
+        &mut self,
+        Start { group, layout, map, at }: Start,
+    ) -> Result<(), Refusal> {
         let mut legs =
             self.conversations.get_mut(&group).into_iter().flat_map(|live| &mut live.legs);
         if let Some(same) = legs.find(|leg| leg.layout.is_same_leg(&layout)) {
@@ -161,7 +169,7 @@ impl<P: Plane> Control<P> {
         let (mapping, mapped_via) = map.unzip();
         let mut leg = Leg {
             standing: mapping.is_none() || stays && old.as_ref().is_some_and(|old| old.standing),
-            shared: Arc::new(forward::Leg::new(number, mapping)),
+            shared: Arc::new(forward::Leg::new(number, mapping).on(layout.bearer.clone())),
             layout,
             mapped_via,
             from: at,
@@ -183,7 +191,8 @@ impl<P: Plane> Control<P> {
         }
         if !stays {
             let (bearer, media) = (leg.layout.bearer.clone(), leg.layout.media().into());
-            self.plane.event(Event::LegStarted { group: group.clone(), bearer, media });
+            let relayed = leg.layout.is_relayed();
+            self.plane.event(Event::LegStarted { group: group.clone(), bearer, media, relayed });
         }
         live.legs.insert(replaced.unwrap_or(live.legs.len()), leg);
         self.put_back(live);
@@ -270,7 +279,7 @@ impl<P: Plane> Control<P> {
             started: at,
             review_at: Time::NEVER,
             next_leg_number: 0,
-            last_unmap: None,
+            last_unmap: [None; 2],
         };
         self.conversations.insert(group.clone(), live);
         let (service, wanted) =
@@ -331,7 +340,8 @@ impl<P: Plane> Control<P> {
             self.bearers.remove_leg(bearer, &group);
         }
         if let Some(reason) = reason {
-            self.plane.event(Event::LegEnded { group, bearer: leg.layout.bearer, media, reason });
+            let (relayed, bearer) = (leg.layout.is_relayed(), leg.layout.bearer);
+            self.plane.event(Event::LegEnded { group, bearer, media, relayed, reason });
         }
     }
 

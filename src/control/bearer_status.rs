@@ -61,6 +61,8 @@ pub struct BearerStatus {
     pub reception: Reception,
     /// `None` before a report has been accepted, and for a media-only bearer.
     pub reported: Option<Reported>,
+    /// `None` unless the upstream relay is asked for it.
+    pub upstream: Option<super::UpstreamState>,
     /// One for each service that has announced it.
     pub announcements: Vec<Announced>,
 }
@@ -116,6 +118,7 @@ impl<P: Plane> Control<P> {
             reception: self.reception(id),
             reported: is_listening
                 .map(|yes| if yes { Reported::Listening } else { Reported::NotListening }),
+            upstream: self.upstream_state(id),
             announcements,
         })
     }

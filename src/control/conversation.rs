@@ -23,8 +23,8 @@ pub(super) struct Live<S> {
     pub started: Time,
     pub review_at: Time,
     pub next_leg_number: u8,
-    /// Where and when the last Unmap that ended a leg arrived.
-    pub last_unmap: Option<(Stream, Time)>,
+    /// Where and when the last Unmap that ended a leg arrived: directly, and through a relay.
+    pub last_unmap: [Option<(Stream, Time)>; 2],
 }
 
 pub(super) struct Subscribed<S> {
@@ -45,11 +45,22 @@ pub(super) struct Layout {
     /// The media first. No stream comes twice.
     pub ports: Vec<(Role, Channel)>,
     pub control_ssrc: Option<Ssrc>,
+    /// If the leg comes through a relay, where it would arrive by the device's own path.
+    pub direct: Option<Box<Layout>>,
 }
 
 impl Layout {
     pub(super) fn media(&self) -> Stream {
         self.ports[0].1.stream
+    }
+
+    pub(super) fn is_relayed(&self) -> bool {
+        self.direct.is_some()
+    }
+
+    /// The bearer whose reception the leg shows.
+    pub(super) fn heard_bearer(&self) -> Option<&BearerId> {
+        self.bearer.as_ref().filter(|_| !self.is_relayed())
     }
 
     pub(super) fn port(&self, role: Role) -> Option<Stream> {
@@ -68,6 +79,7 @@ impl Layout {
     pub(super) fn is_same_leg(&self, other: &Self) -> bool {
         other.bearer.as_ref().map_or(self.bearer.is_none(), |bearer| self.is_on(bearer))
             && other.service.is_none_or(|service| self.serves(service))
+            && self.is_relayed() == other.is_relayed()
     }
 
     pub(super) fn has_same_streams(&self, other: &Self) -> bool {

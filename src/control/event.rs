@@ -38,6 +38,8 @@ pub enum EndReason {
     Evicted,
     /// The server cancelled its bearer.
     Cancelled,
+    /// It came through a relay that is no longer asked for its bearer.
+    Released,
 }
 
 /// Something that happened. As JSON, `type` holds the variant's name in snake case.
@@ -54,10 +56,16 @@ pub enum Event {
     ConversationEnded { group: GroupId, reason: EndReason },
     /// A conversation is carried on a bearer, or without one by unicast.
     #[non_exhaustive]
-    LegStarted { group: GroupId, bearer: Option<BearerId>, media: SocketAddr },
+    LegStarted { group: GroupId, bearer: Option<BearerId>, media: SocketAddr, relayed: bool },
     /// One leg of a conversation has ended.
     #[non_exhaustive]
-    LegEnded { group: GroupId, bearer: Option<BearerId>, media: SocketAddr, reason: EndReason },
+    LegEnded {
+        group: GroupId,
+        bearer: Option<BearerId>,
+        media: SocketAddr,
+        relayed: bool,
+        reason: EndReason,
+    },
     /// A conversation's legs do not carry the same content, so only one is forwarded: at first the
     /// one on `bearer`, and another whenever that has been silent for 2 s.
     #[non_exhaustive]
@@ -109,6 +117,15 @@ pub enum Event {
         #[serde(flatten)]
         reception: Reception,
     },
+    /// A remote device has asked for a bearer. Renewals are not reported.
+    #[non_exhaustive]
+    LeaseStarted { bearer: BearerId, client: String, priority: Option<u8> },
+    /// A remote device has let go of a bearer, or has not renewed in time.
+    #[non_exhaustive]
+    LeaseEnded { bearer: BearerId, client: String, expired: bool },
+    /// A bearer stands otherwise with the upstream relay.
+    #[non_exhaustive]
+    Upstream { bearer: BearerId, state: super::UpstreamState, error: Option<String> },
     /// The server must be told this. The gateway sends it itself only if it has a SIP proxy.
     Report(Box<Report>),
     /// A message carried keys.

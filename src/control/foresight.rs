@@ -54,6 +54,8 @@ impl<P: Plane> Control<P> {
             bearer: leg.layout.bearer.clone(),
             media: leg.layout.media(),
         };
-        legs.filter(|leg| leg.standing && chosen(leg)).map(name).collect()
+        legs.filter(|leg| leg.standing && !leg.layout.is_relayed() && chosen(leg))
+            .map(name)
+            .collect()
     }
 }

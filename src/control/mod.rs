@@ -16,11 +16,14 @@ mod interface;
 mod merging;
 mod messages;
 mod refusal;
+mod relay;
 pub mod signalling;
 mod sink;
 pub(crate) mod spec;
 mod status;
 mod subscriptions;
+mod twins;
+mod upstream;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -34,9 +37,11 @@ pub use interface::{Channel, Interface, InterfaceName};
 pub use merging::LegPackets;
 pub use messages::{Announced, KeyMaterial, Rejection, Report};
 pub use refusal::{Refusal, RefusalKind};
+pub use relay::{Lease, LeaseRequest, RelaySettings};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
 pub use status::{Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
+pub use upstream::{Errand, UpstreamSettings, UpstreamState};
 
 use self::announced::Signalling;
 use self::association::Lingering;
@@ -85,6 +90,14 @@ pub trait Plane {
 
     /// [`Control::take_report`] has something.
     fn reports_due(&mut self) {}
+
+    /// Where a stream is repeated for remote devices.
+    fn open_repeat(&mut self, _to: Stream, _on: InterfaceName, _ttl: u8, _dscp: u8) -> Self::Sinks {
+        self.open_sinks(&[])
+    }
+
+    /// [`Control::next_errand`] has something.
+    fn errands_due(&mut self) {}
 }
 
 pub struct Control<P: Plane> {
@@ -102,6 +115,8 @@ pub struct Control<P: Plane> {
     /// Ended legs, oldest first.
     lingering: VecDeque<Lingering>,
     signalling: Signalling,
+    relaying: Option<relay::Relaying>,
+    upstream: Option<upstream::Upstream>,
     refused_maps: u64,
     last_refusal: Option<Event>,
     now: Time,
@@ -122,6 +137,8 @@ impl<P: Plane> Control<P> {
             reviews: BTreeSet::new(),
             lingering: VecDeque::new(),
             signalling: Signalling::default(),
+            relaying: None,
+            upstream: None,
             refused_maps: 0,
             last_refusal: None,
             now: Time::START,
@@ -142,7 +159,9 @@ impl<P: Plane> Control<P> {
     pub fn deadline(&self) -> Time {
         let review = self.reviews.first().map(|&(at, _)| at);
         let release = self.lingering.front().map(|leg| leg.release_at);
-        review.into_iter().chain(release).min().unwrap_or(Time::NEVER)
+        let leases = self.relaying.as_ref().map(|relaying| relaying.due);
+        let upstream = self.upstream.as_ref().map(|upstream| upstream.due);
+        [review, release, leases, upstream].into_iter().flatten().min().unwrap_or(Time::NEVER)
     }
 
     /// Tells the time and does what has come due, each thing at its own time.
@@ -151,6 +170,10 @@ impl<P: Plane> Control<P> {
             self.set_time(self.deadline());
             if self.lingering.front().is_some_and(|leg| leg.release_at <= self.now) {
                 self.release_oldest();
+            } else if self.relaying.as_ref().is_some_and(|relaying| relaying.due <= self.now) {
+                self.expire_leases();
+            } else if self.upstream.as_ref().is_some_and(|upstream| upstream.due <= self.now) {
+                self.review_upstream();
             } else if let Some((_, group)) = self.reviews.pop_first() {
                 self.review(&group);
             }
@@ -162,7 +185,11 @@ impl<P: Plane> Control<P> {
     fn change_route(&mut self, stream: Stream, change: impl FnOnce(&mut Route<P::Sinks>)) {
         let mut route = self.table.get(stream);
         change(&mut route);
+        let repeated = self.derive_repeats(stream, &mut route);
         self.table.set(stream, route.clone());
         self.plane.routed(stream, &route);
+        if let Some((channels, near)) = repeated {
+            self.join_for_repeats(stream, channels, near);
+        }
     }
 }

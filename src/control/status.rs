@@ -109,6 +109,8 @@ pub struct LegStatus {
     pub system: Option<System>,
     /// From the file, the API or the library, and so never expiring.
     pub standing: bool,
+    /// It comes through the upstream relay.
+    pub relayed: bool,
     /// It is not forwarded, because it differs from the leg that is.
     pub set_aside: bool,
     pub packets: LegPackets,
@@ -195,7 +197,10 @@ impl<P: Plane> Control<P> {
     }
 
     pub fn census(&self) -> Census {
+        let (relayed_bearers, leases) = self.count_leases();
         Census {
+            relayed_bearers,
+            leases,
             conversations: self.conversations.len() - self.unwanted.len(),
             unwanted: self.unwanted.len(),
             groups: self.subscriptions.groups.len(),
@@ -209,8 +214,10 @@ impl<P: Plane> Control<P> {
     pub fn first_fault(&self) -> Option<String> {
         let general_purpose = self.bearers.known.values().filter_map(|known| known.general_purpose);
         let wanted = self.conversations.values().filter(|live| live.subscribed.is_some());
-        let standing =
-            wanted.flat_map(|live| &live.legs).filter(|leg| leg.standing).flat_map(Leg::channels);
+        let standing = wanted
+            .flat_map(|live| &live.legs)
+            .filter(|leg| leg.standing && !leg.layout.is_relayed())
+            .flat_map(Leg::channels);
         let describe = |channel| {
             self.plane.fault(&channel).map(|fault| format!("{}: {fault}", channel.stream))
         };
@@ -268,6 +275,7 @@ impl<P: Plane> Control<P> {
             control_ssrc: layout.control_ssrc.map(|ssrc| ssrc.0),
             system: leg.shared.mapping.as_ref().map(|mapping| mapping.system),
             standing: leg.standing,
+            relayed: layout.is_relayed(),
             set_aside: live
                 .merge
                 .as_ref()
@@ -307,6 +315,8 @@ pub struct Census {
     pub unwanted: usize,
     pub groups: usize,
     pub bearers: usize,
+    pub relayed_bearers: usize,
+    pub leases: usize,
     pub refused_maps: u64,
     pub table_writes: u64,
 }

@@ -282,6 +282,7 @@ impl<P: Plane> Control<P> {
             }
         }
         self.watch_legs_anew(&mut live);
+        self.review_upstream_soon();
         self.conversations.insert(id.clone(), live);
         self.release_slot(id, freed);
     }

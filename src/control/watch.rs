@@ -119,7 +119,8 @@ impl<P: Plane> Control<P> {
         for (index, (group, live)) in self.conversations.range_mut::<GroupId, _>(range).enumerate()
         {
             if live.subscribed.is_some() {
-                let on_bearers = || live.legs.iter().filter(|leg| leg.layout.bearer.is_some());
+                let on_bearers =
+                    || live.legs.iter().filter(|leg| leg.layout.heard_bearer().is_some());
                 sweep.legs += on_bearers().count();
                 if on_bearers().any(|leg| sweep.restates || leg.watch.told != Some(leg.standing)) {
                     stale.push(group.clone());
@@ -156,7 +157,7 @@ impl<P: Plane> Control<P> {
         for index in 0..live.legs.len() {
             let (now, packets) = (self.elapsed(), live.leg_packets(&live.legs[index]));
             let (group, leg) = (&live.call.group, &mut live.legs[index]);
-            let Some(bearer) = leg.layout.bearer.clone() else { continue };
+            let Some(bearer) = leg.layout.heard_bearer().cloned() else { continue };
             let is_joined = live.subscribed.is_some()
                 && leg.channels().all(|channel| self.plane.fault(&channel).is_none());
             let told = is_joined.then_some(leg.standing);
@@ -199,8 +200,9 @@ impl<P: Plane> Control<P> {
     /// `leg` has left `live`.
     pub(super) fn unwatch(&mut self, live: &Live<P::Sinks>, leg: &Leg) {
         // To the client, the legs of two services on one bearer are one.
-        let is_last = live.legs.iter().all(|other| other.layout.bearer != leg.layout.bearer);
-        if let Some(bearer) = leg.layout.bearer.as_ref().filter(|_| is_last) {
+        let is_last =
+            live.legs.iter().all(|other| other.layout.heard_bearer() != leg.layout.heard_bearer());
+        if let Some(bearer) = leg.layout.heard_bearer().filter(|_| is_last) {
             self.signalling.client.unmapped(self.elapsed(), &live.call.group, bearer);
         }
     }

@@ -105,6 +105,9 @@ pub struct Counters<C = Counter> {
     pub dropped: [C; DropReason::ALL.len()],
     /// Sends that had to be repeated without GSO.
     pub gso_fallbacks: C,
+    /// Copies for remote devices that were sent, and that could not be.
+    pub relayed: C,
+    pub relay_failures: C,
 }
 
 /// A reading of [`Counters`], or the sum of several.
@@ -133,6 +136,8 @@ impl Totals {
             sum.missed += one.missed.get();
             sum.recovered += one.recovered.get();
             sum.gso_fallbacks += one.gso_fallbacks.get();
+            sum.relayed += one.relayed.get();
+            sum.relay_failures += one.relay_failures.get();
             sum.received += one.received.get();
         }
         sum

@@ -13,6 +13,9 @@ use crate::wire::rtp::{self, Kind};
 pub trait Output<S> {
     /// Takes a packet over, and with it the duty to count it as forwarded or dropped.
     fn deliver(&mut self, binding: &Binding<S>, flow: Flow, arrival: &Arrival, packet: &[u8]);
+
+    /// Sends a copy for remote devices. It does not bear on the datagram's own fate.
+    fn repeat(&mut self, _to: &S, _datagram: &[u8]) {}
 }
 
 /// One worker's view of the table, and its state between packets.
@@ -85,6 +88,9 @@ impl<S: Clone> Forwarder<S> {
     #[inline]
     pub fn forward(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) {
         self.state.counters.received.add(1);
+        if self.table.has_repeats() {
+            super::repeat::repeat(&self.table, arrival, datagram, out);
+        }
         let kind = rtp::classify(datagram);
         if kind == Kind::Rtcp
             && let Some(fate) = self.consume_control(arrival, datagram)

@@ -13,6 +13,7 @@ mod inbox;
 mod merge;
 mod meter;
 mod reorder;
+mod repeat;
 mod route;
 mod rtcp;
 mod table;
@@ -29,6 +30,8 @@ pub use meter::{Meter, MeterSlot, Reading, Tick};
 pub use route::{Binding, Call, Filter, Flow, InterfaceId, Leg, Mapping, Role, Route, Stream};
 pub use table::{Table, TableWriter};
 pub use time::Time;
+
+pub use self::repeat::{RELAY_SOURCE_PORT, Repeat};
 
 /// Where and when a datagram arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

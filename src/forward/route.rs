@@ -195,6 +195,8 @@ pub struct Leg {
     pub number: u8,
     /// `None` unless a Map has described the leg.
     pub mapping: Option<Mapping>,
+    /// `None` for a unicast leg.
+    pub bearer: Option<BearerId>,
     last_map: AtomicU64,
     /// SSRCs named by floor control, each below the serial number of that message.
     talkers: [AtomicU64; MAX_TALKERS],
@@ -205,6 +207,10 @@ pub struct Leg {
 impl Leg {
     pub fn new(number: u8, mapping: Option<Mapping>) -> Self {
         Self { number, mapping, ..Self::default() }
+    }
+
+    pub fn on(self, bearer: Option<BearerId>) -> Self {
+        Self { bearer, ..self }
     }
 
     pub fn note_map(&self, at: Time) {
@@ -283,11 +289,13 @@ pub struct Route<S> {
     pub bindings: SmallVec<[Binding<S>; 1]>,
     /// One for each general purpose subchannel at this address.
     pub general_purpose: Vec<Filter>,
+    /// For remote devices. The first that admits a datagram sends it.
+    pub repeats: Vec<super::Repeat<S>>,
 }
 
 impl<S> Default for Route<S> {
     fn default() -> Self {
-        Self { bindings: SmallVec::new(), general_purpose: Vec::new() }
+        Self { bindings: SmallVec::new(), general_purpose: Vec::new(), repeats: Vec::new() }
     }
 }
 
@@ -300,6 +308,7 @@ impl<S> Route<S> {
     /// programs' groups, other interfaces and unicast.
     pub(super) fn is_channel_of(&self, arrival: &Arrival) -> bool {
         let legs = self.bindings.iter().filter(|b| b.sinks.is_some()).map(|b| &b.filter);
+        let legs = legs.chain(self.repeats.iter().map(|repeat| &repeat.filter));
         self.general_purpose.iter().chain(legs).any(|filter| filter.admits(arrival))
     }
 

@@ -3,7 +3,7 @@
 use super::deliver::{Fate, State};
 use super::hold::Scope;
 use super::route::Owner;
-use super::{Arrival, Binding, DropReason, Output, Route, Stream, Subject, Table, Time};
+use super::{Arrival, Binding, DropReason, Output, Route, Stream, Subject, Table};
 use crate::wire::app::{self, App};
 use crate::wire::rtp::Kind;
 use crate::wire::subchannel_control::{Body, Message};
@@ -31,7 +31,7 @@ impl<S: Clone> State<S> {
         };
         let settled =
             scopes.iter().flatten().all(|&scope| self.fences.ticket(scope) <= self.applied);
-        if settled && note_repeated_map(table, &message, arrival.at) {
+        if settled && note_repeated_map(table, &message, arrival) {
             return Fate::Consumed;
         }
         let Some(ticket) = self.outbox.send(arrival, Subject::Control, piece) else {
@@ -89,11 +89,12 @@ impl<S: Clone> State<S> {
 }
 
 /// Whether a message is a Map that is already in force, which then counts as a sign of life.
-fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, at: Time) -> bool {
+fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, arrival: &Arrival) -> bool {
     let Body::Map { group, bearer, subchannel } = &message.body else { return false };
     let lookup = table.lookup(Stream::new(subchannel.address, subchannel.media_port));
     let repeats = |binding: &&Binding<S>| {
         binding.is_open()
+            && table.is_relayed(binding.filter.interface) == table.is_relayed(arrival.interface)
             && binding.call.group.as_str() == *group
             && binding.leg.mapping.as_ref().is_some_and(|known| {
                 (known.service, known.system, &known.bearer, &known.subchannel)
@@ -101,7 +102,7 @@ fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, at: Time) -> bo
             })
     };
     let binding = lookup.route().and_then(|route| route.bindings.iter().find(repeats));
-    binding.inspect(|binding| binding.leg.note_map(at)).is_some()
+    binding.inspect(|binding| binding.leg.note_map(arrival.at)).is_some()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

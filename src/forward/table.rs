@@ -7,13 +7,13 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
-use super::{Route, Stream};
+use super::{InterfaceId, Route, Stream};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
@@ -32,6 +32,10 @@ fn chain<S>(head: &Option<Arc<Node<S>>>) -> impl Iterator<Item = &Node<S>> {
 /// The readers' side.
 pub struct Table<S> {
     buckets: Box<[ArcSwapOption<Node<S>>]>,
+    /// Spares a gateway that relays nothing a second lookup.
+    has_repeats: AtomicBool,
+    /// The interface on which an upstream relay's copies arrive.
+    upstream: OnceLock<InterfaceId>,
     /// Seeded at random, since the air chooses the keys.
     hasher: RandomState,
     /// Counts the floor messages that named a talker.
@@ -69,6 +73,30 @@ impl<S> Table<S> {
     }
 }
 
+impl<S> Table<S> {
+    #[inline]
+    pub(super) fn has_repeats(&self) -> bool {
+        self.has_repeats.load(Ordering::Relaxed)
+    }
+
+    pub fn set_has_repeats(&self, has_repeats: bool) {
+        self.has_repeats.store(has_repeats, Ordering::Relaxed);
+    }
+
+    pub fn upstream(&self) -> Option<InterfaceId> {
+        self.upstream.get().copied()
+    }
+
+    pub fn set_upstream(&self, interface: InterfaceId) {
+        self.upstream.get_or_init(|| interface);
+    }
+
+    /// Whether what arrives on an interface has come through a relay.
+    pub fn is_relayed(&self, interface: Option<InterfaceId>) -> bool {
+        interface.is_some() && interface == self.upstream()
+    }
+}
+
 /// The one writer of a [`Table`].
 pub struct TableWriter<S> {
     table: Arc<Table<S>>,
@@ -80,6 +108,8 @@ impl<S> Default for TableWriter<S> {
     fn default() -> Self {
         let table = Table {
             buckets: std::iter::repeat_with(ArcSwapOption::empty).take(BUCKETS).collect(),
+            has_repeats: AtomicBool::new(false),
+            upstream: OnceLock::new(),
             hasher: RandomState::default(),
             talker_serial: AtomicU32::new(0),
         };

@@ -66,17 +66,17 @@ impl Handle {
     }
 
     /// A change that is not saved.
-    pub(super) fn change(
+    pub(super) fn change<T>(
         &self,
-        change: impl FnOnce(&mut Control<Live>) -> Result<(), Refusal>,
-    ) -> Result<(), Refusal> {
+        change: impl FnOnce(&mut Control<Live>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
         let mut control = self.running()?;
-        change(&mut control)?;
+        let outcome = change(&mut control)?;
         control.follow_signalling();
         drop(control);
         // The change may have brought the next deadline forward.
         self.0.doorbell.ring();
-        Ok(())
+        Ok(outcome)
     }
 
     fn change_for_good(

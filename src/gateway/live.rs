@@ -9,7 +9,7 @@ use super::events::Publisher;
 use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
 use crate::config::Receive;
-use crate::control::{Channel, Event, Path, Plane, Sink};
+use crate::control::{Channel, Event, InterfaceName, Path, Plane, Sink};
 use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
 use crate::net::{Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, kernel};
 use crate::wire::GroupId;
@@ -22,6 +22,8 @@ pub(super) struct Live {
     pub events: Publisher,
     /// Wakes the SIP thread.
     pub reports_due: Arc<Notify>,
+    /// Wakes the thread that asks the upstream relay.
+    pub errands_due: Arc<Notify>,
     pub fast: Option<FastPath>,
     /// Set as soon as the state machine that writes it exists.
     pub table: Option<Arc<Table<Sinks>>>,
@@ -47,6 +49,7 @@ impl Live {
             outlets: Outlets::default(),
             events: Publisher::new(),
             reports_due: Arc::default(),
+            errands_due: Arc::default(),
             fast,
             table: None,
             is_running: true,
@@ -172,6 +175,14 @@ impl Plane for Live {
         self.reports_due.notify_one();
     }
 
+    fn open_repeat(&mut self, to: Stream, on: InterfaceName, ttl: u8, dscp: u8) -> Sinks {
+        self.outlets.open_repeat(to.into(), on, ttl, dscp)
+    }
+
+    fn errands_due(&mut self) {
+        self.errands_due.notify_one();
+    }
+
     fn event(&mut self, event: Event) {
         match &event {
             Event::Interface { interface, up } if self.join_warnings.allows() => {
@@ -192,6 +203,9 @@ impl Plane for Live {
                 tracing::warn!(
                     "the legs of a conversation carry different content; only one is forwarded"
                 );
+            }
+            Event::Upstream { bearer, error: Some(error), .. } if self.join_warnings.allows() => {
+                tracing::warn!("cannot get bearer {bearer} from the relay: {error}");
             }
             // Identities stay out of the log unless it is asked for them.
             _ => tracing::debug!("{event:?}"),

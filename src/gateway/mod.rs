@@ -8,6 +8,7 @@ mod handle;
 mod live;
 mod log_limit;
 mod modem;
+mod relay;
 pub mod replay;
 mod signalling;
 mod state;
@@ -67,6 +68,7 @@ pub struct Gateway {
     handle: Handle,
     http_address: Option<SocketAddr>,
     sip_address: Option<SocketAddr>,
+    relay_address: Option<SocketAddr>,
     stop: watch::Sender<bool>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -85,6 +87,12 @@ impl Gateway {
             http::Server::bind(http, token).map_err(cannot(format!("listen on {}", http.listen)))
         });
         let server = server.transpose()?;
+        let listening = config.relay.as_ref().and_then(|relay| Some((relay, relay.listen?)));
+        let relay_server = listening.map(|(relay, listen)| {
+            http::Server::bind_relay(listen, relay.read_token()?)
+                .map_err(cannot(format!("listen on {listen}")))
+        });
+        let relay_server = relay_server.transpose()?;
         let fast = FastPath::load(&config.receive).map_err(no_kernel_path)?;
         let links = LinkMonitor::new(fast.is_some()).map_err(cannot("watch the interfaces"))?;
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
@@ -121,12 +129,20 @@ impl Gateway {
             handle: Handle(Arc::new(Shared::new(control, doorbell, state))),
             http_address: server.as_ref().map(http::Server::address),
             sip_address: None,
+            relay_address: relay_server.as_ref().map(http::Server::address),
             stop: watch::Sender::new(false),
             threads: Vec::new(),
         };
         gateway.spawn("control", supervisor::run(gateway.handle.clone(), inboxes, links))?;
         config.signalling.iter().try_for_each(|signalling| gateway.speak_sip(signalling))?;
         config.radio.iter().try_for_each(|radio| gateway.poll_modem(radio))?;
+        if let Some(upstream) = &config.upstream {
+            let asking = relay::ask(gateway.handle(), upstream.relay, upstream.read_token()?);
+            gateway.spawn("upstream", asking)?;
+        }
+        if let Some(server) = relay_server {
+            gateway.spawn("relay", server.serve(gateway.handle()))?;
+        }
         if let Some(server) = server {
             // A thread of its own, so that no request delays a Map.
             gateway.spawn("http", server.serve(gateway.handle.clone()))?;
@@ -142,6 +158,11 @@ impl Gateway {
     /// Where SIP is received, which tells the port if the configuration gave 0.
     pub fn sip_address(&self) -> Option<SocketAddr> {
         self.sip_address
+    }
+
+    /// Where remote devices ask for bearers, which tells the port if the configuration gave 0.
+    pub fn relay_address(&self) -> Option<SocketAddr> {
+        self.relay_address
     }
 
     /// A handle for other threads. It does not keep the gateway running.

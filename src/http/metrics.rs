@@ -13,7 +13,7 @@ use prometheus_client::registry::Registry;
 use serde_json::json;
 
 use super::{Api, ApiError};
-use crate::control::{BearerStatus, ConversationStatus, LegPackets, Path, Reported};
+use crate::control::{BearerStatus, ConversationStatus, LegPackets, Path, Reported, UpstreamState};
 use crate::forward::{DropReason, PacketKind};
 use crate::gateway::Snapshot;
 use crate::net::OutletDrops;
@@ -82,6 +82,7 @@ impl Collector for Scrape {
         self.packets(&mut families)?;
         self.state(&mut families)?;
         self.bearers(&mut families)?;
+        self.relay(&mut families)?;
         self.conversations(&mut families)?;
         self.legs(&mut families)
     }
@@ -213,6 +214,23 @@ impl Scrape {
         )
     }
 
+    fn relay(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Snapshot { totals, census, bearers, .. } = &self.0;
+        out.single(Counter, "relayed_packets", "Copies sent for remote devices.", totals.relayed)?;
+        let help = "Copies for remote devices that could not be sent.";
+        out.single(Counter, "relay_dropped_packets", help, totals.relay_failures)?;
+        let help = "Bearers that are repeated for remote devices.";
+        out.single(Gauge, "relayed_bearers", help, census.relayed_bearers as u64)?;
+        out.single(Gauge, "relay_leases", "Leases that hold.", census.leases as u64)?;
+        let asked: Vec<_> =
+            bearers.iter().filter_map(|b| Some((b.bearer.id.to_string(), b.upstream?))).collect();
+        let each = asked.iter().map(|(id, state)| {
+            (vec![("bearer", id.as_str())], f64::from(*state == UpstreamState::Relayed))
+        });
+        let help = "For a bearer that the upstream relay is asked for, 1 if it repeats it.";
+        out.add(Gauge, "bearer_upstream_relayed", help, each)
+    }
+
     fn bearers(&self, out: &mut Families<'_>) -> fmt::Result {
         let text = |value: serde_json::Value| match value {
             serde_json::Value::Null => String::new(),
@@ -281,13 +299,15 @@ impl Scrape {
         for status in &self.0.conversations {
             for leg in &status.legs {
                 let bearer = leg.bearer.as_ref().map_or("unicast".into(), ToString::to_string);
-                let sum = legs.entry((status.group.as_str(), bearer)).or_default();
+                let sum = legs.entry((status.group.as_str(), bearer, leg.relayed)).or_default();
                 *sum = *sum + leg.packets;
             }
         }
         let each = |value: fn(&LegPackets) -> u64| {
-            legs.iter().map(move |((group, bearer), leg)| {
-                (vec![("group", *group), ("bearer", bearer.as_str())], value(leg) as f64)
+            legs.iter().map(move |((group, bearer, relayed), leg)| {
+                let mut labels = vec![("group", *group), ("bearer", bearer.as_str())];
+                labels.extend(relayed.then_some(("relayed", "true")));
+                (labels, value(leg) as f64)
             })
         };
         out.add(

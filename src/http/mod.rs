@@ -6,6 +6,7 @@ pub(crate) mod client;
 mod error;
 mod events;
 mod metrics;
+mod relay;
 mod signalling;
 
 use std::io;
@@ -45,6 +46,7 @@ pub(crate) struct Server {
     listener: TcpListener,
     address: SocketAddr,
     access: Access,
+    routes: fn() -> Router<Api>,
     conversation_series: usize,
 }
 
@@ -53,7 +55,14 @@ impl Server {
         let listener = TcpListener::bind(config.listen)?;
         listener.set_nonblocking(true)?;
         let (address, conversation_series) = (listener.local_addr()?, config.conversation_series);
-        Ok(Self { listener, address, access: Access::new(address, token), conversation_series })
+        let access = Access::new(address, token);
+        Ok(Self { listener, address, access, routes, conversation_series })
+    }
+
+    /// For remote devices, which can reach nothing but their leases here.
+    pub(crate) fn bind_relay(listen: SocketAddr, token: Option<String>) -> io::Result<Self> {
+        let server = Self::bind(&Http { listen, ..Http::default() }, token)?;
+        Ok(Self { routes: relay_routes, ..server })
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -63,7 +72,7 @@ impl Server {
     pub(crate) async fn serve(self, gateway: Handle) -> io::Result<()> {
         let event_streams = Arc::new(Semaphore::new(MAX_EVENT_STREAMS));
         let api = Api { gateway, conversation_series: self.conversation_series, event_streams };
-        let router = routes()
+        let router = (self.routes)()
             .layer(axum::middleware::from_fn_with_state(self.access, access::guard))
             .with_state(api);
         let listener = tokio::net::TcpListener::from_std(self.listener)?;
@@ -92,7 +101,7 @@ impl Server {
 }
 
 fn routes() -> Router<Api> {
-    Router::new()
+    let router = Router::new()
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(api::health))
         .route("/readyz", get(api::readiness))
@@ -104,7 +113,17 @@ fn routes() -> Router<Api> {
         .route("/v1/reports", get(signalling::reports))
         .route("/v1/key-downloads/{id}", post(signalling::answer_key_download))
         .route("/v1/radio", get(signalling::radio).put(signalling::set_radio))
-        .route("/v1/events", get(events::events))
+        .route("/v1/events", get(events::events));
+    with_relay_and_fallbacks(router)
+}
+
+fn relay_routes() -> Router<Api> {
+    with_relay_and_fallbacks(Router::new())
+}
+
+fn with_relay_and_fallbacks(router: Router<Api>) -> Router<Api> {
+    router
+        .route("/v1/relay", get(relay::leases).post(relay::lease).delete(relay::end_lease))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "path", "there is no such route"))
         .method_not_allowed_fallback(async || {
             ApiError::new(

@@ -17,6 +17,7 @@ use crate::control::Limits;
 use crate::forward::{
     Arrival, Batch, Binding, Counters, DropReason, Flow, Output, PacketKind, Time,
 };
+use crate::wire::rtp;
 
 /// What is collected before it is sent, even if the round is not over.
 const PACKETS: usize = 256;
@@ -35,7 +36,8 @@ const END: u16 = u16::MAX;
 
 /// What has become of a packet's copies so far.
 struct Outcome {
-    kind: PacketKind,
+    /// `None` for a copy for remote devices.
+    kind: Option<PacketKind>,
     taken: bool,
     failure: DropReason,
 }
@@ -83,17 +85,12 @@ pub struct Egress {
 impl Output<Sinks> for Egress {
     #[inline]
     fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
-        if !self.packets.has_room(1, packet.len())
-            || self.copies.len() >= COPIES
-            || self.lanes.len() >= LANES
-        {
-            self.flush();
-        }
+        self.make_room(packet);
         let index = self.packets.len() as u16;
-        if !self
-            .packets
-            .push(Outcome { kind: flow.kind(), taken: false, failure: DropReason::NoSink }, packet)
-        {
+        if !self.packets.push(
+            Outcome { kind: Some(flow.kind()), taken: false, failure: DropReason::NoSink },
+            packet,
+        ) {
             return self.counters.count_dropped(DropReason::Truncated);
         }
         for target in
@@ -118,6 +115,19 @@ impl Output<Sinks> for Egress {
                 Transport::Gone => Err(DropReason::SinkUnreachable),
             };
             self.packets.label_mut(index.into()).record(&target.outlet, result);
+        }
+    }
+
+    fn repeat(&mut self, to: &Sinks, datagram: &[u8]) {
+        self.make_room(datagram);
+        let index = self.packets.len() as u16;
+        let outcome = Outcome { kind: None, taken: false, failure: DropReason::NoSink };
+        if !self.packets.push(outcome, datagram) {
+            return self.counters.relay_failures.add(1);
+        }
+        let is_rtp = matches!(rtp::classify(datagram), rtp::Kind::Rtp(_));
+        for [target, ..] in to.iter() {
+            self.queue(&target.outlet, target.address, index, datagram.len(), is_rtp);
         }
     }
 }
@@ -157,6 +167,16 @@ impl Egress {
 
     pub fn note_writable(&mut self) {
         self.backlog.writable = true;
+    }
+
+    #[inline]
+    fn make_room(&mut self, packet: &[u8]) {
+        if !self.packets.has_room(1, packet.len())
+            || self.copies.len() >= COPIES
+            || self.lanes.len() >= LANES
+        {
+            self.flush();
+        }
     }
 
     #[inline]
@@ -233,9 +253,11 @@ impl Egress {
         }
         self.lanes = lanes;
         for (outcome, packet) in self.packets.iter() {
-            match outcome.taken {
-                true => self.counters.count_forwarded(outcome.kind, packet.len()),
-                false => self.counters.count_dropped(outcome.failure),
+            match (outcome.kind, outcome.taken) {
+                (Some(kind), true) => self.counters.count_forwarded(kind, packet.len()),
+                (Some(_), false) => self.counters.count_dropped(outcome.failure),
+                (None, true) => self.counters.relayed.add(1),
+                (None, false) => self.counters.relay_failures.add(1),
             }
         }
         self.packets.clear();

@@ -19,7 +19,7 @@ use super::links::LinkState;
 use super::memberships::explain;
 use super::sys;
 use crate::control::{InterfaceName, Sink, SinkAddress};
-use crate::forward::{DropReason, Flow};
+use crate::forward::{DropReason, Flow, RELAY_SOURCE_PORT};
 
 /// Beyond this many outlets, further hosts share one socket for each set of options.
 const MAX_OWN_SOCKETS: usize = 1024;
@@ -44,6 +44,8 @@ pub(super) struct UdpOptions {
     pub dscp: Option<u8>,
     pub interface: Option<InterfaceName>,
     pub loopback: bool,
+    /// 0 for any.
+    source_port: u16,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -148,7 +150,7 @@ impl UdpOptions {
     fn open(&self) -> io::Result<Socket> {
         let any: IpAddr =
             if self.is_ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let any = SocketAddr::new(any, 0);
+        let any = SocketAddr::new(any, self.source_port);
         let socket = open(Domain::for_address(any))?;
         // Nothing reads this socket, so whatever a sink sends back must not pile up.
         socket.set_recv_buffer_size(0)?;
@@ -170,6 +172,8 @@ impl UdpOptions {
             socket.set_multicast_loop_v6(self.loopback)?;
             socket.set_only_v6(true)?;
         }
+        // A relay has a socket on its one port for each DSCP.
+        socket.set_reuse_address(self.source_port != 0)?;
         socket.bind(&any.into())?;
         Ok(socket)
     }
@@ -179,6 +183,7 @@ impl Key {
     fn destination(&self) -> String {
         match self {
             Self::Udp(UdpOptions { host: Some(host), .. }) => host.to_string(),
+            Self::Udp(UdpOptions { source_port: RELAY_SOURCE_PORT, .. }) => "relay".into(),
             Self::Udp(UdpOptions { is_multicast: true, .. }) => "multicast".into(),
             Self::Udp(_) => "other hosts".into(),
             Self::Unix(path) => SinkAddress::Unix(path.clone()).to_string(),
@@ -204,6 +209,24 @@ impl Outlets {
             .iter()
             .map(|sink| Flow::ALL.map(|flow| self.target(sink, sink.address(flow))))
             .collect()
+    }
+
+    /// Where a stream is repeated for remote devices.
+    pub fn open_repeat(&mut self, to: SocketAddr, on: InterfaceName, ttl: u8, dscp: u8) -> Sinks {
+        let options = UdpOptions {
+            host: None,
+            is_ipv4: to.is_ipv4(),
+            is_multicast: true,
+            ttl: Some(ttl),
+            dscp: Some(dscp),
+            interface: Some(on),
+            loopback: false,
+            source_port: RELAY_SOURCE_PORT,
+        };
+        let known = self.outlets.get(&Key::Udp(options)).cloned();
+        let outlet =
+            known.unwrap_or_else(|| self.insert(Key::Udp(options), Transport::Udp(options)));
+        Arc::new([Flow::ALL.map(|_| Target { outlet: outlet.clone(), address: to })])
     }
 
     pub fn open_channel(&mut self, capacity: usize) -> io::Result<(SinkAddress, PacketReceiver)> {
@@ -267,6 +290,7 @@ impl Outlets {
                     dscp: sink.dscp,
                     interface: sink.interface,
                     loopback: sink.loopback.unwrap_or(true),
+                    source_port: 0,
                 };
                 let has_room = self.outlets.len() < MAX_OWN_SOCKETS
                     || self.outlets.contains_key(&Key::Udp(own));

@@ -221,6 +221,13 @@ impl Client {
         self.air.input()
     }
 
+    /// Whether the device is in one of these areas, as far as it knows.
+    pub fn is_in(&self, areas: &[Area]) -> bool {
+        let is_here =
+            |here: &BTreeSet<Area>, area| area == &Area::EVERYWHERE || here.contains(area);
+        self.air.areas.as_ref().is_none_or(|here| areas.iter().any(|area| is_here(here, area)))
+    }
+
     pub fn forget_radio(&mut self, now: Duration, bearer: &BearerId) {
         self.air.forget_input(bearer);
         self.review_id(now, bearer);

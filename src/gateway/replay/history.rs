@@ -92,13 +92,13 @@ impl fmt::Display for Happening {
             Event::Cancelled { bearer, service, .. } => {
                 write!(f, "cancelled {bearer}: {}", word(service))
             }
-            Event::LegStarted { group, bearer, media } => {
+            Event::LegStarted { group, bearer, media, .. } => {
                 write!(f, "mapped {group} to {}", leg(bearer, media))
             }
-            Event::LegEnded { group, bearer, media, reason: EndReason::Unmapped } => {
+            Event::LegEnded { group, bearer, media, reason: EndReason::Unmapped, .. } => {
                 write!(f, "unmapped {group} from {}", leg(bearer, media))
             }
-            Event::LegEnded { group, bearer, media, reason } => {
+            Event::LegEnded { group, bearer, media, reason, .. } => {
                 write!(f, "ended {group} on {}: {}", leg(bearer, media), word(reason))
             }
             Event::Talker { group, talkers, .. } if talkers.is_empty() => {

@@ -297,6 +297,9 @@ impl Kernel {
 
 /// The binding of a stream whose every RTP packet belongs to one lone leg.
 fn servable(stream: Stream, route: &Route<Sinks>) -> Option<&Binding<Sinks>> {
+    if !route.repeats.is_empty() {
+        return None;
+    }
     let mut open = route.bindings.iter().filter(|binding| binding.is_open());
     let binding = open.next().filter(|_| open.next().is_none())?;
     let had_company = route.bindings.iter().any(|other| other.shared_port_with(binding));
