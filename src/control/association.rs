@@ -68,6 +68,14 @@ impl<P: Plane> Control<P> {
         }
     }
 
+    /// Conversation Ended for the group's unicast leg alone.
+    pub fn end_unicast(&mut self, group: &GroupId) -> Result<(), Refusal> {
+        match self.end_legs(group, self.now, EndReason::Ended, |leg| leg.layout.bearer.is_none()) {
+            0 => Err(Refusal::new(RefusalKind::NotFound, "bearer", "the group has no unicast leg")),
+            _ => Ok(()),
+        }
+    }
+
     /// The group whose leg `conversation` would replace or end, if any.
     pub fn displaced_by(
         &mut self,

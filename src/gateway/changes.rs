@@ -48,6 +48,14 @@ impl Handle {
         )
     }
 
+    /// Conversation Ended for the group's unicast leg alone, as after a switch to multicast.
+    pub fn end_unicast(&self, group: &GroupId) -> Result<(), Refusal> {
+        self.change_for_good(
+            |state, _| Ok(state.ending_unicast(group)),
+            |control| control.end_unicast(group),
+        )
+    }
+
     pub(super) fn store_announcements(&self, message: &Announcements) -> Result<(), Rejection> {
         let unavailable = |refusal: Refusal| Rejection::new(503, refusal.to_string());
         let mut state = self.state();

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::Api;
 use super::access::Authorised;
 use super::error::{ApiError, JsonBody, Parameters};
-use crate::control::{Conversation, ConversationStatus, Group, GroupStatus};
-use crate::wire::{BearerId, GroupId};
+use crate::control::{Conversation, ConversationStatus, Group, GroupStatus, Refusal};
+use crate::wire::{BearerId, GroupId, IdError};
 
 /// How much of a long list is held in memory at once.
 const CHUNK: usize = 16 << 10;
@@ -82,14 +82,22 @@ pub(super) async fn start(
 #[serde(deny_unknown_fields)]
 pub(super) struct WhichLegs {
     group: GroupId,
-    bearer: Option<BearerId>,
+    /// An ID, or `unicast`.
+    bearer: Option<String>,
 }
 
 pub(super) async fn end(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichLegs>,
 ) -> Result<StatusCode, ApiError> {
-    api.gateway.end_conversation(&which.group, which.bearer.as_ref())?;
+    let invalid = |error: IdError| Refusal::invalid("bearer", error.to_string());
+    match which.bearer.as_deref() {
+        Some("unicast") => api.gateway.end_unicast(&which.group)?,
+        bearer => {
+            let bearer = bearer.map(str::parse::<BearerId>).transpose().map_err(invalid)?;
+            api.gateway.end_conversation(&which.group, bearer.as_ref())?;
+        }
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 

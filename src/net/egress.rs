@@ -38,6 +38,7 @@ const END: u16 = u16::MAX;
 struct Outcome {
     /// `None` for a copy for remote devices.
     kind: Option<PacketKind>,
+    is_urgent: bool,
     taken: bool,
     failure: DropReason,
 }
@@ -86,11 +87,13 @@ impl Output<Sinks> for Egress {
     #[inline]
     fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
         self.make_room(packet);
-        let index = self.packets.len() as u16;
-        if !self.packets.push(
-            Outcome { kind: Some(flow.kind()), taken: false, failure: DropReason::NoSink },
-            packet,
-        ) {
+        let (index, is_urgent) =
+            (self.packets.len() as u16, flow == Flow::Floor || binding.is_urgent);
+        let kind = Some(flow.kind());
+        if !self
+            .packets
+            .push(Outcome { kind, is_urgent, taken: false, failure: DropReason::NoSink }, packet)
+        {
             return self.counters.count_dropped(DropReason::Truncated);
         }
         for target in
@@ -107,10 +110,10 @@ impl Output<Sinks> for Egress {
                     );
                     continue;
                 }
-                Transport::Unix(_) => self.backlog.send(&target.outlet, packet),
+                Transport::Unix(_) => self.backlog.send(&target.outlet, packet, is_urgent),
                 Transport::Channel(sender) => {
                     self.lane(&target.outlet);
-                    sender.send(&binding.call.group, flow, packet)
+                    sender.send(&binding.call.group, flow, packet, is_urgent)
                 }
                 Transport::Gone => Err(DropReason::SinkUnreachable),
             };
@@ -121,11 +124,12 @@ impl Output<Sinks> for Egress {
     fn repeat(&mut self, to: &Sinks, datagram: &[u8]) {
         self.make_room(datagram);
         let index = self.packets.len() as u16;
-        let outcome = Outcome { kind: None, taken: false, failure: DropReason::NoSink };
+        let is_rtp = matches!(rtp::classify(datagram), rtp::Kind::Rtp(_));
+        let outcome =
+            Outcome { kind: None, is_urgent: !is_rtp, taken: false, failure: DropReason::NoSink };
         if !self.packets.push(outcome, datagram) {
             return self.counters.relay_failures.add(1);
         }
-        let is_rtp = matches!(rtp::classify(datagram), rtp::Kind::Rtp(_));
         for [target, ..] in to.iter() {
             self.queue(&target.outlet, target.address, index, datagram.len(), is_rtp);
         }
@@ -274,9 +278,8 @@ impl Egress {
                     next = message.next;
                     continue;
                 }
-                // The buffer is as full for the rest as for this one.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    (usize::MAX, Err(DropReason::SinkFull))
+                    return self.send_urgent(outlet, next);
                 }
                 Err(error) => (1, Err(reason_for(&error))),
             };
@@ -284,6 +287,22 @@ impl Egress {
                 packets(&self.copies, message)
                     .for_each(|packet| self.packets.label_mut(packet).record(outlet, result));
                 next = message.next;
+            }
+        }
+    }
+
+    /// The buffer is full, but for a reserve that only floor control and emergencies may use.
+    #[cold]
+    fn send_urgent(&mut self, outlet: &Outlet, first: u16) {
+        for message in messages(&self.messages, first) {
+            for packet in packets(&self.copies, message) {
+                let (outcome, datagram) = self.packets.get(packet);
+                let sent =
+                    outcome.is_urgent.then(|| outlet.send_from_reserve(datagram, message.to));
+                let result = sent.map_or(Err(DropReason::SinkFull), |sent| {
+                    sent.map_err(|error| reason_for(&error))
+                });
+                self.packets.label_mut(packet).record(outlet, result);
             }
         }
     }

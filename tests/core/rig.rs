@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mbsrelay::control::{Channel, Control, Plane};
+use mbsrelay::control::{Channel, Control, InterfaceName, Plane};
 use mbsrelay::forward::{
     Arrival, Binding, Counters, DropReason, Forwarder, Inbox, Output, Stream, Time, Totals,
 };
@@ -39,6 +39,12 @@ impl Plane for Recording {
         sinks.into()
     }
 
+    fn open_repeat(&mut self, to: Stream, _: InterfaceName, _: u8, dscp: u8) -> Self::Sinks {
+        let mut sink = sink(&to.to_string());
+        sink.dscp = Some(dscp);
+        [sink].into()
+    }
+
     fn join(&mut self, channel: &Channel, _: Stream) {
         *self.joins.entry(*channel).or_default() += 1;
     }
@@ -62,7 +68,7 @@ pub struct Delivery {
     pub packet: Vec<u8>,
 }
 
-pub struct Deliveries(Vec<Delivery>, Arc<Counters>);
+pub struct Deliveries(Vec<Delivery>, Arc<Counters>, Vec<(Sink, Vec<u8>)>);
 
 impl Output<Arc<[Sink]>> for Deliveries {
     fn deliver(&mut self, binding: &Binding<Arc<[Sink]>>, flow: Flow, _: &Arrival, packet: &[u8]) {
@@ -71,6 +77,10 @@ impl Output<Arc<[Sink]>> for Deliveries {
         let group = binding.call.group.to_string();
         self.0.push(Delivery { group, flow, to, packet: packet.into() });
         self.1.count_forwarded(flow.kind(), packet.len());
+    }
+
+    fn repeat(&mut self, to: &Arc<[Sink]>, datagram: &[u8]) {
+        self.2.push((to[0].clone(), datagram.into()));
     }
 }
 
@@ -91,10 +101,19 @@ impl Rig {
     pub fn with_limits(groups: &[&str], change: impl FnOnce(&mut Limits)) -> Self {
         let mut limits = Limits::default();
         change(&mut limits);
-        let control = Control::new(Recording::default(), None, limits);
+        Self::around(Control::new(Recording::default(), None, limits), groups)
+    }
+
+    /// The same with an interface on which bearers arrive.
+    pub fn on(interface: &str, groups: &[&str]) -> Self {
+        let interface = interface.parse().ok();
+        Self::around(Control::new(Recording::default(), interface, Limits::default()), groups)
+    }
+
+    fn around(control: Control<Recording>, groups: &[&str]) -> Self {
         let counters = Arc::new(Counters::default());
         let (forwarder, inbox) = Forwarder::new(control.table().clone(), counters.clone());
-        let out = Deliveries(Vec::new(), counters);
+        let out = Deliveries(Vec::new(), counters, Vec::new());
         let mut rig = Self { control, forwarder, now: Time::START, inbox, out };
         rig.control.add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
         groups.iter().for_each(|group| rig.subscribe(group, []).unwrap());
@@ -166,6 +185,10 @@ impl Rig {
     /// Takes the packets that one group has been given.
     pub fn take(&mut self, group: &str) -> Vec<Vec<u8>> {
         self.out.0.extract_if(.., |d| d.group == group).map(|d| d.packet).collect()
+    }
+
+    pub fn take_repeats(&mut self) -> Vec<(Sink, Vec<u8>)> {
+        std::mem::take(&mut self.out.2)
     }
 
     pub fn take_events(&mut self) -> Vec<Event> {

@@ -231,6 +231,11 @@ impl State {
         legs.map(|(key, ..)| self.removal(key.clone())).collect()
     }
 
+    pub(super) fn ending_unicast(&self, group: &GroupId) -> Vec<Edit> {
+        let legs = self.legs(group).filter(|(_, bearer, _)| bearer.is_none());
+        legs.map(|(key, ..)| self.removal(key.clone())).collect()
+    }
+
     pub(super) fn announcing<P: Plane>(&self, control: &Control<P>, plan: &Plan) -> Vec<Edit> {
         let changes = plan.changes().map(|(key, change)| match change {
             Some(announcement) => Edit::Announcement(announcement.clone()),
