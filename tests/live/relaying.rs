@@ -105,13 +105,12 @@ fn a_remote_device_asks_by_itself(path: &'static str) {
         )
     };
     let (modem, sink) =
-        lab.far.run(|| (std::sync::Mutex::new(Tun::up("wwan0")), Listener::loopback()));
+        lab.far.run(|| (Tun::up("wwan0"), Listener::loopback()));
     let device = lab.far.run(|| Relay::start(&config(&sink)));
     let map = Map::new(ENGINE, MEDIA).bytes();
     lab.air.send(GENERAL_PURPOSE, &map);
     relay.await_leg(ENGINE, MEDIA);
     lab.far.run(|| {
-        let modem = modem.lock().unwrap();
         modem.burst(GENERAL_PURPOSE, std::slice::from_ref(&map));
         device.await_leg(ENGINE, MEDIA);
         modem.burst(MEDIA, &speech(7, 0..10));
@@ -124,7 +123,7 @@ fn a_remote_device_asks_by_itself(path: &'static str) {
     lab.far.run(|| {
         let series = format!("leg_first_packets_total{{group=\"{ENGINE}\",bearer=\"{BEARER}\"");
         device.await_metric(&format!("{series},relayed=\"true\""), 10);
-        let (mut events, modem) = (device.events(), modem.into_inner().unwrap());
+        let mut events = device.events();
         ip("link set wwan0 up");
         let mut sequences = 20..;
         wait_until("the device to let go", || {
@@ -134,6 +133,7 @@ fn a_remote_device_asks_by_itself(path: &'static str) {
         assert_eq!(events.next("leg_ended")["relayed"], true);
     });
     wait_until("the lease to end", || relay.list("relay").is_empty());
+    lab.far.run(|| drop(modem));
 }
 
 #[test]
