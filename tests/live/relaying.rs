@@ -104,8 +104,7 @@ fn a_remote_device_asks_by_itself(path: &'static str) {
             group(ENGINE, &[sink])
         )
     };
-    let (modem, sink) =
-        lab.far.run(|| (Tun::up("wwan0"), Listener::loopback()));
+    let (modem, sink) = lab.far.run(|| (Tun::up("wwan0"), Listener::loopback()));
     let device = lab.far.run(|| Relay::start(&config(&sink)));
     let map = Map::new(ENGINE, MEDIA).bytes();
     lab.air.send(GENERAL_PURPOSE, &map);
@@ -134,6 +133,25 @@ fn a_remote_device_asks_by_itself(path: &'static str) {
     });
     wait_until("the lease to end", || relay.list("relay").is_empty());
     lab.far.run(|| drop(modem));
+}
+
+#[test]
+#[ignore = "needs iproute2, util-linux, and root or user namespaces"]
+fn the_drive_takes_every_path_and_misses_only_a_short_gap() {
+    let output = run_to_end(&mut mbsrelay(["demo", "--drive"])).exits(0).stdout;
+    let stages = [
+        ("area 1", "bearer 1"),
+        ("overlap", "bearer 1 and bearer 2"),
+        ("area 2", "bearer 2"),
+        ("unicast", "unicast"),
+        ("no coverage", "the relay"),
+        ("back", "bearer 2"),
+    ];
+    for (stage, paths) in stages {
+        let row = output.lines().find(|line| line.starts_with(stage));
+        assert!(row.is_some_and(|row| row.contains(&format!("  {paths}"))), "{stage}: {output}");
+    }
+    assert!(output.contains("Passed"), "{output}");
 }
 
 #[test]

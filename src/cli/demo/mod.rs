@@ -1,5 +1,6 @@
 //! `mbsrelay demo`: a server, the gateway and listeners in one process, on loopback.
 
+mod drive;
 mod show;
 mod sockets;
 
@@ -28,6 +29,12 @@ pub(super) struct Args {
     /// Go on until Ctrl-C, and serve the API
     #[arg(long)]
     keep_running: bool,
+    /// Follow one call through two areas, unicast and a relay instead, in network namespaces
+    #[arg(long, conflicts_with = "keep_running")]
+    drive: bool,
+    /// The drive, once it is in its namespace
+    #[arg(long, hide = true)]
+    drive_here: bool,
 }
 
 impl From<Undelivered> for Failure {
@@ -37,6 +44,11 @@ impl From<Undelivered> for Failure {
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
+    if args.drive {
+        return Err(drive::start());
+    } else if args.drive_here {
+        return drive::run();
+    }
     let interrupt = Interrupt::catch()?;
     let loopback: InterfaceName = "lo".parse().map_err(Failure::failed)?;
     let mut scenario = Scenario::parse(include_str!("scenario.toml"))?;
