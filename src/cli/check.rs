@@ -56,7 +56,13 @@ fn sysctl(path: &str) -> Option<usize> {
 fn interfaces(config: &Config) -> BTreeSet<InterfaceName> {
     let bearers = config.bearers.iter().map(|bearer| bearer.interface);
     let conversations = config.conversations.iter().map(|conversation| conversation.interface);
-    bearers.chain(conversations).chain([config.receive.interface]).flatten().collect()
+    let relay = config.relay.as_ref().map(|relay| relay.interface);
+    let upstream = config.upstream.as_ref().map(|upstream| upstream.interface);
+    bearers
+        .chain(conversations)
+        .chain([config.receive.interface, relay, upstream])
+        .flatten()
+        .collect()
 }
 
 fn tables(config: &Config) -> Vec<Finding> {

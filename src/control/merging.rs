@@ -200,7 +200,7 @@ impl<P: Plane> Control<P> {
         };
         let Some(merge) = live.merge.clone() else { return };
         let differ = match concern {
-            Concern::Rate => return merge.grow(),
+            Concern::Rate => return merge.grow(self.now),
             Concern::Mismatch => true,
             Concern::Disjoint => live.are_disjoint(&merge, self.now),
         };

@@ -208,6 +208,7 @@ impl<P: Plane> Control<P> {
     }
 
     fn apply_subscription(&mut self, id: &GroupId) {
+        self.review_upstream_soon();
         if !id.is_every() {
             return self.resubscribe(id);
         }
@@ -282,7 +283,6 @@ impl<P: Plane> Control<P> {
             }
         }
         self.watch_legs_anew(&mut live);
-        self.review_upstream_soon();
         self.conversations.insert(id.clone(), live);
         self.release_slot(id, freed);
     }

@@ -39,17 +39,20 @@ impl<P: Plane> Control<P> {
     /// Starts a leg, and its twin if the relay is asked for its bearer. A Map that the relay has
     /// repeated for such a bearer says nothing of the device's own path, and starts only the twin.
     pub(super) fn start_with_twin(&mut self, start: Start, relayed: bool) -> Result<(), Refusal> {
-        let bearer = start.layout.bearer.as_ref();
-        let is_asked = bearer.is_some_and(|bearer| self.upstream_state(bearer).is_some());
-        let twin = is_asked.then(|| self.twin(&start.layout)).flatten();
+        let Some(bearer) = self.upstream.as_ref().and_then(|_| start.layout.bearer.clone()) else {
+            return self.start_leg(start);
+        };
+        let twin = self.upstream_state(&bearer).and_then(|_| self.twin(&start.layout));
         let twin = twin.map(|layout| Start { layout, ..start.clone() });
-        if !is_asked {
-            self.review_upstream_soon();
-        }
         match twin {
-            Some(twin) if relayed => self.start_leg(twin),
-            twin => self.start_leg(start).map(|()| self.start_if_room(twin)),
+            Some(twin) if relayed => self.start_leg(twin)?,
+            twin => self.start_leg(start).map(|()| self.start_if_room(twin))?,
         }
+        // Its first words are close behind the Map.
+        if self.needs_for_a_call(&bearer) {
+            self.ask(bearer);
+        }
+        Ok(())
     }
 
     fn start_if_room(&mut self, starts: impl IntoIterator<Item = Start>) {

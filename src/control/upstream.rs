@@ -179,8 +179,7 @@ impl<P: Plane> Control<P> {
     /// Those that carry a wanted call come first.
     fn needed_bearers(&self, upstream: &Upstream) -> Vec<BearerId> {
         let always = upstream.settings.always;
-        let carrying = self.bearers.carrying.keys().filter(|id| self.is_carrying(id));
-        let carrying = carrying.filter(|id| always || !self.reception(id).is_good());
+        let carrying = self.bearers.carrying.keys().filter(|id| self.needs_for_a_call(id));
         let signalling: Vec<_> = (self.bearers.known.iter())
             .filter(|(_, known)| known.channels().next().is_some())
             .map(|(id, _)| (id, self.reception(id).impairment))
@@ -192,6 +191,11 @@ impl<P: Plane> Control<P> {
             impairment => always || impairment.is_some(),
         });
         carrying.chain(signalling.map(|&(id, _)| id)).take(2 * MAX_BEARERS).cloned().collect()
+    }
+
+    pub(super) fn needs_for_a_call(&self, bearer: &BearerId) -> bool {
+        let is_due = |its: &Upstream| its.settings.always || !self.reception(bearer).is_good();
+        self.upstream.as_ref().is_some_and(is_due) && self.is_carrying(bearer)
     }
 
     /// Whether a wanted call is on a bearer.
@@ -216,7 +220,7 @@ impl<P: Plane> Control<P> {
     }
 
     /// It joins before the relay answers, so that the first packet repeated is not missed.
-    fn ask(&mut self, bearer: BearerId) {
+    pub(super) fn ask(&mut self, bearer: BearerId) {
         let (is_asked, impairment) =
             (self.upstream_state(&bearer).is_some(), self.reception(&bearer).impairment);
         let has_room = |upstream: &&mut Upstream| !is_asked && upstream.asked.len() < MAX_BEARERS;
@@ -231,6 +235,7 @@ impl<P: Plane> Control<P> {
             next_request: self.now,
             retry: FIRST_RETRY,
         };
+        upstream.due = upstream.due.min(self.now + REVIEW);
         upstream.releases.retain(|released| *released != bearer);
         upstream.asked.insert(bearer.clone(), asked);
         self.plane.event(Event::Upstream { bearer: bearer.clone(), state, error: None });

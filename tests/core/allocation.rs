@@ -6,10 +6,12 @@ use std::net::UdpSocket;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 
-use mbsrelay::control::{Control, Plane};
-use mbsrelay::forward::{Arrival, Counters, DropReason, Forwarder, Time, Totals};
+use mbsrelay::control::{Control, InterfaceName, Plane, RelaySettings};
+use mbsrelay::forward::{
+    Arrival, Counters, DropReason, Forwarder, InterfaceId, Stream, Time, Totals,
+};
 use mbsrelay::net::{Egress, Outlets, Sinks};
-use mbsrelay::{Event, Group, Limits, Sink, SinkAddress};
+use mbsrelay::{Event, Group, LeaseRequest, Limits, Sink, SinkAddress};
 
 use crate::air::*;
 use crate::rig::bearer;
@@ -46,6 +48,10 @@ impl Plane for RealSinks {
         self.0.open(sinks)
     }
 
+    fn open_repeat(&mut self, to: Stream, on: InterfaceName, ttl: u8, dscp: u8) -> Sinks {
+        self.0.open_repeat(to.into(), on, ttl, dscp)
+    }
+
     fn event(&mut self, _: Event) {}
 }
 
@@ -59,7 +65,18 @@ fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
     let [slow, absent] = ["slow", "absent"].map(|name| SinkAddress::Unix(folder.path().join(name)));
     let sinks = [udp.local_addr().unwrap().into(), slow, absent, channel].map(Sink::new);
 
-    let mut control = Control::new(RealSinks(outlets), None, Limits::default());
+    let mut control = Control::new(RealSinks(outlets), "air0".parse().ok(), Limits::default());
+    // With no such interface the copies go as far as the socket, and nothing is sent.
+    let relay = RelaySettings {
+        interface: "absent0".parse().unwrap(),
+        longest_lease: std::time::Duration::from_secs(60),
+        ttl: 1,
+        priority_dscp: [0; 8],
+        qci_dscp: [].into(),
+    };
+    control.offer_relay(relay).unwrap();
+    control.lease(&LeaseRequest::new(BEARER.parse().unwrap(), "a")).unwrap();
+    let interface = Some(InterfaceId(std::num::NonZeroU16::MIN));
     control.add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
     control.subscribe(Group::new("*".parse().unwrap(), sinks)).unwrap();
     let (counters, poll) = (Arc::new(Counters::default()), mio::Poll::new().unwrap());
@@ -94,7 +111,11 @@ fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
         forwarder.resume(now, &mut egress);
         for (to, datagram) in &datagrams {
             now = Time(now.0 + 200_000);
-            forwarder.forward(&Arrival::captured(now, *to, *to), datagram, &mut egress);
+            forwarder.forward(
+                &Arrival { interface, ..Arrival::captured(now, *to, *to) },
+                datagram,
+                &mut egress,
+            );
         }
         egress.note_writable();
         egress.flush();
@@ -105,6 +126,7 @@ fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
     }
     let totals = Totals::sum([&*counters]);
     assert!(totals.forwarded[0] > 3000 && totals.forwarded[1] > 10, "{totals:?}");
+    assert!(totals.relay_failures > 3000, "{totals:?}");
     for reason in [DropReason::Duplicate, DropReason::UnknownTalker, DropReason::Malformed] {
         assert!(totals.dropped[reason as usize] > 0, "{reason:?}");
     }

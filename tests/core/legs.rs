@@ -62,6 +62,19 @@ fn legs_at_video_rates_are_merged_too() {
 }
 
 #[test]
+fn sequence_numbers_that_come_round_again_minutes_later_are_not_copies() {
+    let mut rig = Rig::new(&[ENGINE]);
+    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.start(&standing(ENGINE, Some(OTHER_BEARER), OTHER_MEDIA)).unwrap();
+    rig.send(MEDIA, &speech(7, 0..1500));
+    rig.take(ENGINE);
+    // One turn of the clock that dates what is remembered.
+    rig.pass((1 << 39) / 1_000_000);
+    rig.send(OTHER_MEDIA, &speech(7, 0..300));
+    assert_eq!(rig.take(ENGINE).len(), 300);
+}
+
+#[test]
 fn a_new_leg_does_not_repeat_what_the_first_delivered_alone() {
     let mut rig = Rig::new(&[ENGINE]);
     rig.map(&Map::new(ENGINE, MEDIA));

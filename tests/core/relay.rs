@@ -312,7 +312,6 @@ fn a_signalling_bearer_and_a_media_bearer_may_come_by_different_paths() {
         let (mut rig, map) = (device(false), Map::new(ENGINE, MEDIA).on(OTHER_BEARER));
         set_quality(&mut rig, bad, 0);
         hear(&mut rig, maps_on, GENERAL_PURPOSE, &[map.bytes()]);
-        wait(&mut rig, 50);
         hear(&mut rig, media_on, MEDIA, &[rtp(7, 0)]);
         hear(&mut rig, maps_on, GENERAL_PURPOSE, &[map.unmap()]);
         assert_eq!((rig.take(ENGINE), paths(&rig)), (speech(7, 0..1), vec![]));

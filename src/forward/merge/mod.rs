@@ -123,8 +123,8 @@ impl Merge {
     }
 
     /// Makes room for video rates.
-    pub fn grow(&self) {
-        self.recent.grow();
+    pub fn grow(&self, now: Time) {
+        self.recent.grow(now);
     }
 
     /// Says that two legs arrive on one stream. Repeats are dropped from then on.

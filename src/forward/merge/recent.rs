@@ -82,7 +82,13 @@ fn find_in(entries: &[u64; WAYS], key: Key, at: Time) -> Option<Forwarded> {
 pub(super) struct Recent {
     slow: Box<[Set]>,
     /// Takes over from `slow` once the control plane has allocated it.
-    fast: OnceLock<Box<[Set]>>,
+    fast: OnceLock<Fast>,
+}
+
+struct Fast {
+    sets: Box<[Set]>,
+    /// Nothing overwrites `slow` any more, so its entries would look new again when the clock wraps.
+    slow_spent: Time,
 }
 
 impl Recent {
@@ -90,22 +96,27 @@ impl Recent {
         Self { slow: sets(SLOW_SETS), fast: OnceLock::new() }
     }
 
-    pub(super) fn grow(&self) {
-        self.fast.get_or_init(|| sets(FAST_SETS));
+    pub(super) fn grow(&self, now: Time) {
+        let slow_spent = now + 2 * Merge::MEMORY;
+        self.fast.get_or_init(|| Fast { sets: sets(FAST_SETS), slow_spent });
     }
 
     #[inline]
     pub(super) fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
-        let fast =
-            self.fast.get().and_then(|sets| find_in(&sets[key.index % FAST_SETS].load(), key, at));
-        fast.or_else(|| find_in(&self.slow[key.index % SLOW_SETS].load(), key, at))
+        if let Some(fast) = self.fast.get() {
+            let found = find_in(&fast.sets[key.index % FAST_SETS].load(), key, at);
+            if found.is_some() || at >= fast.slow_spent {
+                return found;
+            }
+        }
+        find_in(&self.slow[key.index % SLOW_SETS].load(), key, at)
     }
 
     /// Records a packet that [`find`](Self::find) did not find, and says whether there is need to
     /// [`grow`](Self::grow). It fails if a leg on another worker has just recorded it.
     #[inline]
     pub(super) fn insert(&self, key: Key, packet: Forwarded, at: Time) -> Result<bool, Forwarded> {
-        let fast = self.fast.get().map(|sets| &sets[key.index % FAST_SETS]);
+        let fast = self.fast.get().map(|fast| &fast.sets[key.index % FAST_SETS]);
         let set = fast.unwrap_or(&self.slow[key.index % SLOW_SETS]);
         let details = u64::from(packet.content) << 16
             | u64::from(packet.leg) << 12
