@@ -208,6 +208,7 @@ impl<P: Plane> Control<P> {
     }
 
     fn apply_subscription(&mut self, id: &GroupId) {
+        self.review_upstream_soon();
         if !id.is_every() {
             return self.resubscribe(id);
         }

@@ -15,5 +15,6 @@ mod memberships;
 mod odd_packets;
 mod overload;
 mod receiving;
+mod relaying;
 mod replay;
 mod sinks;

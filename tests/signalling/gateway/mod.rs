@@ -1,6 +1,7 @@
 //! The client side as users meet it: the real binary, and the library's handle.
 
 mod announcements;
+mod continuity;
 mod keys;
 mod modem;
 mod player;
