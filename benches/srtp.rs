@@ -38,6 +38,7 @@ fn main() {
             }
             let start = Instant::now();
             for packet in packets {
+                out.clear();
                 opener.open_rtp(0, black_box(packet), Some(TALKER), &mut out).unwrap();
                 black_box(&out);
             }

@@ -66,11 +66,12 @@ pub use control::signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use control::{
     Announced, Bearer, BearerStatus, Conversation, ConversationStatus, EndReason, Event, Group,
     GroupStatus, InterfaceName, KeyMaterial, LegPackets, LegStatus, Limits, Origin, Packets, Path,
-    Refusal, RefusalKind, Rejection, Report, Reported, Sink, SinkAddress, State, Talker,
+    Refusal, RefusalKind, Rejection, Report, Reported, Rohc, Sink, SinkAddress, State, Talker,
 };
 pub use control::{Lease, LeaseRequest, UpstreamState};
 pub use forward::Flow;
 pub use gateway::{EventError, Events, Gateway, Handle, Received, StartError};
 pub use net::{Packet, PacketReceiver, RecvError};
+pub use srtp::{Key, KeyError, KeyId, Mki};
 pub use wire::signalling::{Area, KeyScope, Mikey};
 pub use wire::{BearerId, GroupId, IdError, Service, System};

@@ -12,6 +12,13 @@ const IPV4: u32 = 228;
 const IPV6: u32 = 229;
 const LINUX_COOKED_V2: u32 = 276;
 
+impl Frame<'_> {
+    /// Whether its link has no header, and so nothing that tells ROHC from IP.
+    pub fn is_bare(&self) -> bool {
+        self.link_type == RAW_IP
+    }
+}
+
 /// What a frame carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Payload<'a> {

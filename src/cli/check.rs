@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+use socket2::{Domain, Socket, Type};
+
 use super::Failure;
 use crate::config::Config;
 use crate::control::InterfaceName;
@@ -32,8 +34,12 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         counts.0, counts.1, counts.2
     )?;
     let interfaces = interfaces(&config).into_iter().flat_map(interface);
-    for finding in
-        tables(&config).into_iter().chain(interfaces).chain(buffer(&config)).chain(files(&config))
+    for finding in tables(&config)
+        .into_iter()
+        .chain(interfaces)
+        .chain(buffer(&config))
+        .chain(files(&config))
+        .chain(rohc(&config))
     {
         match finding {
             Finding::Fine(what) => writeln!(out, "ok       {what}")?,
@@ -67,7 +73,9 @@ fn interfaces(config: &Config) -> BTreeSet<InterfaceName> {
 
 fn tables(config: &Config) -> Vec<Finding> {
     let mut findings = Vec::new();
-    if interfaces(config).is_empty() {
+    let has_only_inputs =
+        !config.bearers.is_empty() && config.bearers.iter().all(|bearer| bearer.input.is_some());
+    if interfaces(config).is_empty() && !has_only_inputs {
         let what = "no interface is named, so the routing table chooses where to join";
         findings.push(warning(what, "set `interface` under [receive]"));
     }
@@ -127,6 +135,18 @@ fn buffer(config: &Config) -> Option<Finding> {
             "without CAP_NET_ADMIN receive buffers are capped at {most} bytes, so bursts may be lost"
         );
         warning(what, format!("sysctl -w net.core.rmem_max={wanted}"))
+    })
+}
+
+fn rohc(config: &Config) -> Option<Finding> {
+    let mut bearers = config.bearers.iter().filter(|bearer| bearer.input.is_none());
+    bearers.find(|bearer| bearer.rohc.is_some() || bearer.max_cid.is_some())?;
+    Some(match Socket::new(Domain::PACKET, Type::DGRAM, None) {
+        Ok(_) => Finding::Fine("ROHC frames can be read from an interface".into()),
+        Err(error) => warning(
+            format!("ROHC frames cannot be read from an interface: {error}"),
+            "grant CAP_NET_RAW, or give the bearer an `input`",
+        ),
     })
 }
 

@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::{Failure, table};
 use crate::capture::{self, Format, Reader, Writer};
 use crate::config::Config;
+use crate::control::Rohc;
 use crate::gateway::replay::{Options, Replay, Report};
 use crate::wire::text::printable;
 
@@ -26,13 +27,19 @@ pub(super) struct Args {
     /// Write a capture per conversation into this folder
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// With --out, write every conversation decrypted as well, into DIR/decrypted
+    #[arg(long, requires_all = ["out", "config"], conflicts_with = "send")]
+    decrypt: bool,
     /// Deliver to the configured sinks at the recorded pace
     #[arg(long, requires = "config")]
     send: bool,
     /// With --send, a multiple of the recorded pace
     #[arg(long, requires = "send", default_value = "1", value_parser = parse_speed)]
     speed: f64,
-    /// Save the IP packets as a pcap file of link type 101
+    /// Read ROHC frames, whose CIDs are of this size
+    #[arg(long, value_name = "small|large", value_parser = parse_rohc)]
+    rohc: Option<Rohc>,
+    /// Save the IP packets, as read or decompressed, as a pcap file of link type 101
     #[arg(long, value_name = "FILE")]
     write_ip: Option<PathBuf>,
 }
@@ -42,6 +49,14 @@ fn parse_speed(text: &str) -> Result<f64, &'static str> {
         .ok()
         .filter(|speed| (0.001..=1e6).contains(speed))
         .ok_or("give a number from 0.001 to 1000000")
+}
+
+fn parse_rohc(text: &str) -> Result<Rohc, &'static str> {
+    match text.trim().to_lowercase().as_str() {
+        "small" => Ok(Rohc::Small),
+        "large" => Ok(Rohc::Large),
+        _ => Err("give small for a max-cid of up to 15, and otherwise large"),
+    }
 }
 
 fn about<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> Failure {
@@ -73,8 +88,8 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         .as_ref()
         .map(|path| create(path).map(|writer| (writer, path)).map_err(about(path)));
     let mut saved = saved.transpose()?;
-    let mut replay =
-        Replay::new(Options { config, out: args.out, send: args.send.then_some(args.speed) })?;
+    let (send, rohc, decrypt) = (args.send.then_some(args.speed), args.rohc, args.decrypt);
+    let mut replay = Replay::new(Options { config, out: args.out, send, rohc, decrypt })?;
     while let Some(reader) = &mut reader {
         let frame = match reader.next_frame() {
             Ok(Some(frame)) => frame,
@@ -85,8 +100,8 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
                 break;
             }
         };
-        if let (Some(packet), Some((writer, path))) = (replay.feed(&frame)?, &mut saved) {
-            writer.write(replay.capture_time(), packet).map_err(about(path))?;
+        if let (Some((time, packet)), Some((writer, path))) = (replay.feed(&frame)?, &mut saved) {
+            writer.write(time, packet).map_err(about(path))?;
         }
     }
     progress.finish_and_clear();
@@ -101,6 +116,10 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
             io::stderr(),
             "mbsrelay: warning: frames of link type {link_type} are not supported and were skipped"
         )?;
+    }
+    if let Some(count) = report.skipped.get("rohc") {
+        let advice = "read them with --rohc small or --rohc large";
+        writeln!(io::stderr(), "mbsrelay: warning: {count} ROHC frames were skipped; {advice}")?;
     }
     let mut out = BufWriter::new(io::stdout().lock());
     if args.json {

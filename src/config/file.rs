@@ -110,6 +110,7 @@ impl Config {
             _ => None,
         });
         let files = [
+            self.keys_file.as_mut(),
             self.state_dir.as_mut().filter(|folder| !folder.as_os_str().is_empty()),
             self.http.as_mut().and_then(|http| http.token_file.as_mut()),
             self.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),

@@ -1,6 +1,7 @@
 //! The configuration: its keys, and the checks that need no host.
 
 pub(crate) mod file;
+mod keys;
 mod relay;
 mod signalling;
 
@@ -32,6 +33,8 @@ pub struct Config {
     pub state_dir: Option<PathBuf>,
     /// The API and metrics. Without it the library serves none, and `mbsrelay run` the default.
     pub http: Option<Http>,
+    /// A file of `[[key]]` tables that only its owner can read.
+    pub keys_file: Option<PathBuf>,
     /// How packets are received.
     pub receive: Receive,
     /// Who the device is, and where it speaks SIP.
@@ -263,6 +266,9 @@ impl Config {
         for (index, bearer) in self.bearers.iter().enumerate() {
             control.add_bearer(bearer.clone()).map_err(at("bearer", index))?;
         }
+        control
+            .install_keys(self.read_keys()?)
+            .map_err(|full| Refusal::invalid("keys_file", full.reason))?;
         for (index, conversation) in self.conversations.iter().enumerate() {
             let at = at("conversation", index);
             match control.displaced_by(conversation).map_err(at)?.filter(|_| strict) {

@@ -7,6 +7,7 @@ use super::association::LINGER;
 use super::conversation::Leg;
 use super::{Control, Conversation, EndReason, Event, Plane};
 use crate::forward::{Arrival, Call, Mapping, Notice, Stream, Subject};
+use crate::srtp::KeyId;
 use crate::wire::app::App;
 use crate::wire::subchannel_control::{Body, Message};
 use crate::wire::{BearerId, GroupId, Service, floor};
@@ -16,9 +17,9 @@ impl<P: Plane> Control<P> {
     pub fn hear(&mut self, notice: &Notice, message: &[u8]) {
         let app = App::parse(message);
         match &notice.subject {
-            Subject::Control => {
+            Subject::Control(key) => {
                 if let Some(Ok(Some(message))) = app.as_ref().map(Message::parse) {
-                    self.hear_control(&notice.arrival, message);
+                    self.hear_control(&notice.arrival, *key, message);
                 }
             }
             Subject::Floor(call) => {
@@ -27,6 +28,7 @@ impl<P: Plane> Control<P> {
                 }
             }
             Subject::Merge(call, concern) => self.look_into(call, *concern),
+            Subject::KeyMissing(id) => self.hear_of_missing(*id),
         }
         self.follow_signalling();
     }
@@ -34,18 +36,20 @@ impl<P: Plane> Control<P> {
     fn hear_control(
         &mut self,
         arrival: &Arrival,
+        key: Option<KeyId>,
         Message { service, system, body }: Message<'_>,
     ) -> Option<()> {
         let event = match body {
             Body::Map { group, bearer, subchannel } => self.hear_map(
                 arrival,
+                key,
                 group.parse().ok()?,
                 Mapping { service, system, bearer, subchannel },
             )?,
             Body::Unmap { group, bearer, subchannel } => {
                 let media = subchannel
                     .map(|subchannel| Stream::new(subchannel.address, subchannel.media_port));
-                return self.hear_unmap(arrival, &group.parse().ok()?, service, bearer, media);
+                return self.hear_unmap(arrival, key, &group.parse().ok()?, service, bearer, media);
             }
             Body::Paging { group } => Event::Paging { group: group.parse().ok()? },
             Body::Announcement { bearer, alternatives, monitoring } => {
@@ -65,7 +69,13 @@ impl<P: Plane> Control<P> {
     }
 
     /// Returns the event to raise if the Map is refused.
-    fn hear_map(&mut self, arrival: &Arrival, group: GroupId, mapping: Mapping) -> Option<Event> {
+    fn hear_map(
+        &mut self,
+        arrival: &Arrival,
+        key: Option<KeyId>,
+        group: GroupId,
+        mapping: Mapping,
+    ) -> Option<Event> {
         let (bearer, subchannel) = (mapping.bearer.clone(), mapping.subchannel);
         let own = self.as_if_direct(arrival);
         let at = |port| SocketAddr::new(subchannel.address, port);
@@ -93,7 +103,9 @@ impl<P: Plane> Control<P> {
             let named = self.bearers.find(&bearer).into_iter();
             started.source = named.chain(self.bearers.signalling(&own)).find_map(source);
         }
-        let reason = if subchannel.address.is_multicast() {
+        let reason = if self.would_intrude(&started, key) {
+            "its subchannel is in use on a bearer whose key it is not under".into()
+        } else if subchannel.address.is_multicast() {
             self.start_mapped(&started, mapping, arrival).err()?.reason
         } else {
             format!("{} is not a multicast address", subchannel.address)
@@ -107,6 +119,7 @@ impl<P: Plane> Control<P> {
     fn hear_unmap(
         &mut self,
         arrival: &Arrival,
+        key: Option<KeyId>,
         group: &GroupId,
         service: Service,
         bearer: Option<BearerId>,
@@ -154,7 +167,8 @@ impl<P: Plane> Control<P> {
             None => leg.mapped_via == Some(arrival.stream) || is_lone && route.is_empty(),
         };
         let in_force = |leg: &Leg| leg.layout.serves(service) && leg.from <= arrival.at;
-        let ends = |leg: &Leg| in_force(leg) && is_on_path(leg) && chosen(leg);
+        let may_end = |leg: &Leg| self.keys.policy.permits(key, leg.layout.bearer.as_ref());
+        let ends = |leg: &Leg| in_force(leg) && is_on_path(leg) && chosen(leg) && may_end(leg);
         let mut ending = self.spent_twins(group, arrival.at, ends);
         ending.extend(legs.iter().filter(|leg| ends(leg)).map(|leg| leg.shared.number));
         let ends = |leg: &Leg| ending.contains(&leg.shared.number);

@@ -13,7 +13,8 @@ use super::signalling::{
 use super::spec::validate_input;
 use super::watch::Sweep;
 use super::{
-    Announced, Bearer, Channel, Control, EndReason, Event, Plane, Refusal, Rejection, Report,
+    Announced, Bearer, Channel, Control, EndReason, Event, Interface, Plane, Refusal, Rejection,
+    Report,
 };
 use crate::forward::Time;
 use crate::wire::signalling::{self as wire, Announcements, Uri};
@@ -21,11 +22,6 @@ use crate::wire::{BearerId, GroupId};
 
 /// How many reports are published before others get a turn.
 const REPORTS_AT_ONCE: usize = 64;
-
-/// Why an announced bearer cannot be received whatever the radio does.
-pub(super) fn obstacle(announcement: &Announcement) -> Option<&'static str> {
-    announcement.bearer.rohc.map(|_| "its headers are compressed with ROHC, which is not supported")
-}
 
 /// Who the device is, and how its reports leave.
 #[derive(Clone, Debug, Default)]
@@ -215,14 +211,20 @@ impl<P: Plane> Control<P> {
 
     /// Why a bearer cannot be received at all.
     pub(super) fn obstacle(&self, known: &Known) -> Option<String> {
-        let announced = known.announced.iter().find_map(|its| {
-            let refusal = its.channel.as_ref().err().map(Refusal::to_string);
-            obstacle(&its.announcement).map(String::from).or(refusal)
-        });
-        known.channels().find_map(|channel| self.plane.fault(&channel)).or(announced)
+        let refusal = || known.announced.iter().find_map(|its| its.channel.as_ref().err());
+        (known.channels().find_map(|channel| self.plane.fault(&channel)))
+            .or_else(|| refusal().map(Refusal::to_string))
+            .or_else(|| self.feed_fault(known))
     }
 
-    pub(super) fn judge_receivable(&mut self, id: &BearerId) {
+    /// Draws the consequences of a change to a bearer that is or was on `interface`.
+    pub(super) fn follow_bearer(&mut self, id: &BearerId, interface: Option<Interface>) {
+        self.cover_bearers_anew();
+        self.feed_bearer(id, interface);
+        self.judge_receivable(id);
+    }
+
+    fn judge_receivable(&mut self, id: &BearerId) {
         let is_receivable = self.bearers.known.get(id).is_none_or(|k| self.obstacle(k).is_none());
         self.bearers.known.entry(id.clone()).and_modify(|k| k.is_receivable = is_receivable);
         self.signalling.client.set_receivable(self.elapsed(), id, is_receivable);
@@ -266,8 +268,9 @@ impl<P: Plane> Control<P> {
         let bearer = Box::new(Announced::of(&announcement));
         let place = place.unwrap_or(known.announced.len());
         known.announced.insert(place, Subchannel { announcement, channel });
+        let interface = known.interface;
         self.bearers.put(known);
-        self.judge_receivable(&id);
+        self.follow_bearer(&id, interface);
         self.plane.event(Event::Announced { bearer, update: is_update });
     }
 
@@ -282,14 +285,14 @@ impl<P: Plane> Control<P> {
         }
         let id = self.bearers.home(&key.id).map(|known| known.spec.id.clone());
         let Some(mut known) = id.and_then(|id| self.bearers.take(&id)) else { return };
-        let id = known.spec.id.clone();
+        let (id, interface) = (known.spec.id.clone(), known.interface);
         for old in known.announced.extract_if(.., |its| its.announcement.key() == key) {
             old.joined().inspect(|channel| self.leave_general_purpose(&id, channel));
         }
         if known.is_configured || !known.announced.is_empty() {
             self.bearers.put(known);
         }
-        self.judge_receivable(&id);
+        self.follow_bearer(&id, interface);
     }
 
     /// The groups with a leg under any of an announcement's names.

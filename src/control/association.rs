@@ -101,7 +101,8 @@ impl<P: Plane> Control<P> {
             let stream = Stream::from(address);
             // Unicast comes by whichever link the network chooses.
             let usual = known.map_or(self.interfaces.default(), |known| known.interface);
-            let interface = own_interface.or(usual.filter(|_| stream.address().is_multicast()));
+            let interface = own_interface
+                .or(usual.filter(|usual| stream.address().is_multicast() || usual.is_input()));
             let bearers_source =
                 || self.bearers.source(conversation.bearer.as_ref()?, stream.address());
             let channel =

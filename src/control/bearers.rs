@@ -54,7 +54,7 @@ impl Known {
         self.general_purpose.into_iter().chain(self.announced.iter().filter_map(Subchannel::joined))
     }
 
-    fn names(&self) -> impl Iterator<Item = &BearerId> {
+    pub(super) fn names(&self) -> impl Iterator<Item = &BearerId> {
         let aliases = self.announced.iter().flat_map(|its| its.announcement.bearer.aliases());
         aliases.chain([&self.spec.id])
     }
@@ -151,7 +151,7 @@ impl<P: Plane> Control<P> {
         } else if self.bearers.known.len() >= self.limits.bearers {
             return Err(Refusal::limit("id", self.limits.bearers, "bearers"));
         }
-        let interface = self.interfaces.named(spec.interface)?.or(self.interfaces.default());
+        let interface = self.interface_of(&spec)?;
         let mut general_purpose = None;
         if let Some(address) = spec.general_purpose {
             validate_input("general_purpose", address, spec.source)?;
@@ -169,7 +169,7 @@ impl<P: Plane> Control<P> {
             is_configured: true,
             ..Known::new(spec, interface)
         });
-        self.judge_receivable(&id);
+        self.follow_bearer(&id, interface);
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::merging::{Suspicion, Tally};
 use super::watch::Watch;
 use super::{Channel, Talker};
-use crate::forward::{self, Binding, Call, Merge, Role, Stream, Tick, Time};
+use crate::forward::{self, Audience, Binding, Call, Merge, Role, Stream, Tick, Time};
 use crate::wire::floor::{self, Change, Indicator, MAX_TALKERS};
 use crate::wire::{BearerId, Service, Ssrc};
 
@@ -28,7 +28,7 @@ pub(super) struct Live<S> {
 }
 
 pub(super) struct Subscribed<S> {
-    pub sinks: S,
+    pub sinks: super::audience::Sinks<S>,
     /// Its place in the port ranges of group `*`.
     pub slot: Option<u16>,
     pub clock_rate: Option<u32>,
@@ -130,12 +130,14 @@ impl<S: Clone> Live<S> {
         let is_video = leg.layout.service == Some(Service::Mcvideo) && role != Role::Audio;
         let rate = self.subscribed.as_ref().and_then(|subscribed| subscribed.clock_rate);
         let usual = if is_video { Tick::VIDEO } else { Tick::VOICE };
-        Binding {
+        let binding = Binding {
             from: leg.from,
             until: Time::NEVER,
             meter: self.call.meter.clone(),
             call: self.call.clone(),
-            sinks: self.subscribed.as_ref().map(|subscribed| subscribed.sinks.clone()),
+            sinks: None,
+            audience: Audience::AsSent,
+            decrypted: None,
             merge: self.merge.clone(),
             tick: rate.filter(|_| role != Role::Audio).map_or(usual, Tick::of),
             reorder_ms: self.subscribed.as_ref().map_or(0, |subscribed| subscribed.reorder_ms),
@@ -144,6 +146,10 @@ impl<S: Clone> Live<S> {
             filter: channel.filter(),
             control_ssrc: leg.layout.control_ssrc,
             leg: leg.shared.clone(),
+        };
+        match &self.subscribed {
+            Some(subscribed) => subscribed.sinks.fill(binding),
+            None => binding,
         }
     }
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::signalling::Reception;
 use super::{Announced, KeyMaterial, Report};
+use crate::srtp::KeyId;
 use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, Service, System};
 
@@ -94,6 +95,10 @@ pub enum Event {
     /// A Map was not acted on. A repeat of the last refused Map is not reported again.
     #[non_exhaustive]
     MapRefused { group: GroupId, bearer: BearerId, reason: String },
+    /// Subchannel control, or a packet for a sink that decrypts, is under a key that is not
+    /// installed. Each ID is reported once until the keys change.
+    #[non_exhaustive]
+    KeyMissing { key_id: KeyId },
     /// Every port of a sink's range is taken; the conversation gets the next that comes free.
     #[non_exhaustive]
     PortsExhausted { group: GroupId },

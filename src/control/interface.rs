@@ -1,7 +1,7 @@
 //! Interfaces by name, and the channels that are joined on them.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
@@ -66,6 +66,16 @@ pub struct Interface {
     pub name: InterfaceName,
 }
 
+/// No device has a colon in its name.
+const INPUT: &str = "input:";
+
+impl Interface {
+    /// Whether it stands for a bearer's `input`, on which there is nothing to join.
+    pub fn is_input(&self) -> bool {
+        self.name.0.starts_with(INPUT)
+    }
+}
+
 /// Something to receive: a multicast group or a local address, with a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Channel {
@@ -87,11 +97,16 @@ impl Channel {
 pub(super) struct Interfaces {
     names: Vec<InterfaceName>,
     has_default: bool,
+    inputs: Vec<SocketAddr>,
 }
 
 impl Interfaces {
     pub(super) fn new(default: Option<InterfaceName>) -> Self {
-        Self { names: default.into_iter().collect(), has_default: default.is_some() }
+        Self {
+            names: default.into_iter().collect(),
+            has_default: default.is_some(),
+            inputs: Vec::new(),
+        }
     }
 
     pub(super) fn default(&self) -> Option<Interface> {
@@ -114,6 +129,15 @@ impl Interfaces {
             self.names.push(name);
         }
         Ok(self.at(index))
+    }
+
+    pub(super) fn of_input(&mut self, input: SocketAddr) -> Result<Option<Interface>, Refusal> {
+        let place = self.inputs.iter().position(|&known| known == input).unwrap_or_else(|| {
+            self.inputs.push(input);
+            self.inputs.len() - 1
+        });
+        let name = ArrayString::from(&format!("{INPUT}{}", place + 1)).ok();
+        self.named(Some(InterfaceName(name.expect("there are at most 4,097"))))
     }
 
     fn at(&self, index: usize) -> Option<Interface> {

@@ -181,6 +181,7 @@ impl<P: Plane> Control<P> {
     pub(super) fn note_fewer_legs(&self, live: &mut Live<P::Sinks>) {
         let Some(merge) = &live.merge else { return };
         merge.keep(None, self.now);
+        live.merge_every_leg_of_copy(self.now);
         if !live.needs_merge(None) {
             // The leg that remains may be the one that lags.
             live.merge_ends = self.now + Merge::MEMORY;
@@ -193,6 +194,9 @@ impl<P: Plane> Control<P> {
     }
 
     pub(super) fn look_into(&mut self, call: &Arc<Call>, concern: Concern) {
+        self.conversations
+            .get(&call.group)
+            .inspect(|live| live.look_into_copy(call, concern, self.now));
         let Some(live) =
             self.conversations.get_mut(&call.group).filter(|live| Arc::ptr_eq(&live.call, call))
         else {

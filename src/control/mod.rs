@@ -6,13 +6,16 @@
 mod air;
 mod announced;
 mod association;
+mod audience;
 mod bearer_status;
 mod bearers;
 mod conversation;
 mod event;
+mod feeds;
 mod foresight;
 mod formats;
 mod interface;
+mod keys;
 mod merging;
 mod messages;
 mod refusal;
@@ -32,6 +35,7 @@ use std::sync::Arc;
 pub use announced::Identity;
 pub use bearer_status::{BearerStatus, Origin, Reported};
 pub use event::{EndReason, Event, Talker};
+pub use feeds::{Feed, Rohc};
 pub use foresight::StandingLeg;
 pub use interface::{Channel, Interface, InterfaceName};
 pub use merging::LegPackets;
@@ -71,6 +75,17 @@ pub trait Plane {
         None
     }
 
+    /// Starts, changes or stops reading an interface's compressed or tunnelled packets.
+    fn set_feed(&mut self, _interface: Interface, _feed: Option<Feed>) {}
+
+    /// Why that is not possible at present.
+    fn feed_fault(&self, _interface: Option<Interface>) -> Option<String> {
+        None
+    }
+
+    /// Workers should take up the table's keys even if no packet comes.
+    fn keys_changed(&mut self) {}
+
     /// A stream's route has changed.
     fn routed(&mut self, _stream: Stream, _route: &Route<Self::Sinks>) {}
 
@@ -106,6 +121,8 @@ pub struct Control<P: Plane> {
     limits: Limits,
     interfaces: Interfaces,
     bearers: Bearers,
+    feeds: feeds::Feeds,
+    keys: keys::Keys,
     subscriptions: Subscriptions,
     conversations: BTreeMap<GroupId, Live<P::Sinks>>,
     /// The conversations that are only listed. They give way when the limit is reached.
@@ -131,6 +148,8 @@ impl<P: Plane> Control<P> {
             limits,
             interfaces: Interfaces::new(interface),
             bearers: Bearers::default(),
+            feeds: Default::default(),
+            keys: Default::default(),
             subscriptions: Subscriptions::default(),
             conversations: BTreeMap::new(),
             unwanted: BTreeSet::new(),

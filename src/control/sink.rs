@@ -151,6 +151,9 @@ pub struct Sink {
     /// The distance between two conversations' ports in a range; by default 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub port_step: Option<u16>,
+    /// Whether it gets packets decrypted, and then only those that are authentic.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub decrypt: bool,
 }
 
 impl Sink {
@@ -167,6 +170,7 @@ impl Sink {
             dscp: None,
             loopback: None,
             port_step: None,
+            decrypt: false,
         }
     }
 
@@ -174,6 +178,12 @@ impl Sink {
     #[must_use]
     pub fn with_floor(self, floor: impl Into<SinkAddress>) -> Self {
         Self { floor: Some(floor.into()), ..self }
+    }
+
+    /// The same sink, asking for decrypted packets.
+    #[must_use]
+    pub fn decrypting(self) -> Self {
+        Self { decrypt: true, ..self }
     }
 
     /// The address that gets `flow`.

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{InterfaceName, Refusal, Sink};
+use super::{InterfaceName, Refusal, Rohc, Sink};
 use crate::wire::{BearerId, GroupId, Service};
 
 /// An MBMS bearer or an MBS session.
@@ -22,12 +22,37 @@ pub struct Bearer {
     /// The only sender to accept.
     #[serde(default, deserialize_with = "typed::optional")]
     pub source: Option<IpAddr>,
+    /// A UDP address of this host that gets its IP packets or ROHC frames, in place of an interface.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub input: Option<SocketAddr>,
+    /// Says that its headers are compressed, where no announcement does.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional_word",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub rohc: Option<Rohc>,
+    /// Says the same, with the largest CID in use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_cid: Option<u16>,
 }
 
 impl Bearer {
     /// A bearer on the default interface, from any source.
     pub fn new(id: BearerId, general_purpose: Option<SocketAddr>) -> Self {
-        Self { id, general_purpose, interface: None, source: None }
+        Self {
+            id,
+            general_purpose,
+            interface: None,
+            source: None,
+            input: None,
+            rohc: None,
+            max_cid: None,
+        }
     }
 }
 

@@ -221,7 +221,9 @@ impl<P: Plane> Control<P> {
         let describe = |channel| {
             self.plane.fault(&channel).map(|fault| format!("{}: {fault}", channel.stream))
         };
-        general_purpose.chain(standing).find_map(describe)
+        let mut configured = self.bearers.known.values().filter(|known| known.is_configured);
+        let feed = || configured.find_map(|known| self.feed_fault(known));
+        general_purpose.chain(standing).find_map(describe).or_else(feed)
     }
 
     fn seconds_since(&self, time: Time) -> f64 {
@@ -244,7 +246,10 @@ impl<P: Plane> Control<P> {
                 .map(|leg| leg.state)
                 .min_by_key(|&state| state as u8)
                 .unwrap_or(State::Idle),
-            path: self.plane.path(live.legs[0].layout.media()),
+            path: match &live.legs[0].layout.bearer {
+                Some(bearer) if self.max_cid(bearer).is_some() => Path::Socket,
+                _ => self.plane.path(live.legs[0].layout.media()),
+            },
             talkers: live.floor.talkers.clone(),
             emergency: live.floor.emergency,
             imminent_peril: live.floor.imminent_peril,

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use foldhash::{HashMap, HashSet};
 
+use super::audience::Sinks;
 use super::conversation::Subscribed;
 use super::{
     Channel, Control, Event, Group, Interface, InterfaceName, Plane, Refusal, RefusalKind, Sink,
@@ -258,7 +259,7 @@ impl<P: Plane> Control<P> {
             }
         }
         live.subscribed = subscriptions.for_group(id).map(|group| Subscribed {
-            sinks: self.plane.open_sinks(&sinks_for_slot(group, slot)),
+            sinks: Sinks::open(&mut self.plane, id, sinks_for_slot(group, slot)),
             slot,
             clock_rate: group.clock_rate,
             reorder_ms: group.reorder_ms.unwrap_or(0),

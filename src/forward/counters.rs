@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::{rohc, srtp};
+
 /// A counter with a single writer, which therefore needs no locked instruction.
 #[derive(Debug, Default)]
 #[repr(transparent)]
@@ -65,20 +67,84 @@ labelled_enum! {
         SinkFull = "sink_full",
         /// The sink does not exist or cannot be reached.
         SinkUnreachable = "sink_unreachable",
+        /// It is under a key that is not installed. Clear and most cut SRTP look the same.
+        UnknownKey = "unknown_key",
+        /// Its authentication tag is wrong.
+        Forged = "forged",
+        /// It is protected, and has lost its end.
+        Cut = "cut",
+        /// It is authentic, but has come on this channel before.
+        Replayed = "replayed",
+        /// A clear Map or Unmap where an MSCCK is in force, or a clear packet for a sink that decrypts.
+        Unprotected = "unprotected",
+        /// A Map or Unmap under a key that does not cover its bearer.
+        WrongKey = "wrong_key",
+        /// Its IP fragments, compressed or tunnelled, never came to a whole.
+        Fragment = "fragment",
+        /// A ROHC frame with only padding, feedback or a context.
+        RohcEmpty = "rohc_empty",
+        RohcTruncated = "rohc_truncated",
+        RohcMalformed = "rohc_malformed",
+        /// Its CID is above the bearer's `max-cid`.
+        RohcCid = "rohc_cid",
+        RohcUnsupportedProfile = "rohc_unsupported_profile",
+        /// A part of a supported profile that is not implemented.
+        RohcUnsupported = "rohc_unsupported",
+        /// Its flow awaits the sender's next refresh.
+        RohcNoContext = "rohc_no_context",
+        RohcCrc = "rohc_crc",
+        /// Its header passes the CRC but not the UDP checksum.
+        RohcChecksum = "rohc_checksum",
+        /// Its context was repaired after a loss, and later packets have yet to confirm that.
+        RohcUnconfirmed = "rohc_unconfirmed",
     }
 }
 
 impl DropReason {
-    /// Whether a listener may miss the packet, as opposed to its being ignored by design.
+    /// Whether a listener may miss the packet, as opposed to its being ignored by design. What ROHC
+    /// loses is not among these, since it shows as a gap in the sequence.
     pub fn is_loss(self) -> bool {
-        !matches!(
+        matches!(
             self,
-            Self::Unassociated
-                | Self::Unwanted
-                | Self::Duplicate
-                | Self::Divergent
-                | Self::Malformed
+            Self::UnknownTalker
+                | Self::TooLate
+                | Self::Truncated
+                | Self::ControlBusy
+                | Self::NoSink
+                | Self::SinkFull
+                | Self::SinkUnreachable
+                | Self::UnknownKey
+                | Self::Overload
         )
+    }
+}
+
+impl From<srtp::Error> for DropReason {
+    fn from(error: srtp::Error) -> Self {
+        match error {
+            srtp::Error::UnknownKey(_) => Self::UnknownKey,
+            srtp::Error::UnknownTalker(_) => Self::UnknownTalker,
+            srtp::Error::Forged => Self::Forged,
+            srtp::Error::Cut => Self::Cut,
+            srtp::Error::Replayed => Self::Replayed,
+        }
+    }
+}
+
+impl From<rohc::Error> for DropReason {
+    fn from(error: rohc::Error) -> Self {
+        match error {
+            rohc::Error::NoPacket => Self::RohcEmpty,
+            rohc::Error::Truncated => Self::RohcTruncated,
+            rohc::Error::Malformed(_) => Self::RohcMalformed,
+            rohc::Error::CidTooLarge(_) => Self::RohcCid,
+            rohc::Error::UnsupportedProfile(_) => Self::RohcUnsupportedProfile,
+            rohc::Error::Unsupported(_) => Self::RohcUnsupported,
+            rohc::Error::NoContext => Self::RohcNoContext,
+            rohc::Error::Crc => Self::RohcCrc,
+            rohc::Error::Checksum => Self::RohcChecksum,
+            rohc::Error::Unconfirmed => Self::RohcUnconfirmed,
+        }
     }
 }
 
@@ -105,6 +171,8 @@ pub struct Counters<C = Counter> {
     pub missed: C,
     pub recovered: C,
     pub dropped: [C; DropReason::ALL.len()],
+    /// Packets that failed to open, and so went to ordinary sinks at most.
+    pub unopened: [C; DropReason::ALL.len()],
     /// Sends that had to be repeated without GSO.
     pub gso_fallbacks: C,
     /// Copies for remote devices that were sent, and that could not be.
@@ -133,6 +201,7 @@ impl Totals {
         for one in all {
             sum.forwarded.iter_mut().zip(&one.forwarded).for_each(|(sum, one)| *sum += one.get());
             sum.dropped.iter_mut().zip(&one.dropped).for_each(|(sum, one)| *sum += one.get());
+            sum.unopened.iter_mut().zip(&one.unopened).for_each(|(sum, one)| *sum += one.get());
             sum.forwarded_bytes += one.forwarded_bytes.get();
             sum.consumed += one.consumed.get();
             sum.missed += one.missed.get();

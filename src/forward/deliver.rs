@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::hold::Fences;
 use super::inbox::Outbox;
+use super::keys::Keys;
 use super::merge::{Novelty, Signature};
 use super::meter::Gaps;
 use super::reorder::{Reorder, Rtp};
@@ -27,11 +28,19 @@ pub(super) struct State<S> {
     /// The ticket of the last notice that is known to have been applied.
     pub applied: u64,
     pub reorder: Reorder<S>,
+    pub keys: Keys,
 }
 
 impl<S: Clone> State<S> {
     pub(super) fn new(counters: Arc<Counters>, outbox: Outbox) -> Self {
-        Self { counters, outbox, fences: Fences::new(), applied: 0, reorder: Reorder::new() }
+        Self {
+            counters,
+            outbox,
+            fences: Fences::new(),
+            applied: 0,
+            reorder: Reorder::new(),
+            keys: Keys::new(),
+        }
     }
 
     #[inline]
@@ -90,8 +99,10 @@ impl<S: Clone> State<S> {
             is_unique,
         );
         if gaps.missed > 0 || gaps.is_late {
-            self.counters.missed.add(gaps.missed.into());
-            self.counters.recovered.add(gaps.recovered.into());
+            if binding.audience.is_counted() {
+                self.counters.missed.add(gaps.missed.into());
+                self.counters.recovered.add(gaps.recovered.into());
+            }
             binding.call.losses.note_missing(
                 rtp.sender,
                 gaps.first_missed,

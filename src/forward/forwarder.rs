@@ -5,13 +5,14 @@ use std::sync::Arc;
 use super::deliver::{Fate, State};
 use super::hold::{Held, Hold, Scope, Wait};
 use super::route::Owner;
-use super::{Arrival, Binding, Counters, DropReason, Flow, Inbox, Table, Time, inbox};
+use super::{Arrival, Audience, Binding, Counters, DropReason, Flow, Inbox, Table, Time, inbox};
 use crate::wire::app::{self, App};
 use crate::wire::rtp::{self, Kind};
 
 /// Where forwarded packets go.
 pub trait Output<S> {
-    /// Takes a packet over, and with it the duty to count it as forwarded or dropped.
+    /// Takes a packet over, and with it the duty to count it as forwarded or dropped, unless
+    /// the binding's audience is not counted.
     fn deliver(&mut self, binding: &Binding<S>, flow: Flow, arrival: &Arrival, packet: &[u8]);
 
     /// Sends a copy for remote devices. It does not bear on the datagram's own fate.
@@ -62,6 +63,7 @@ impl<S: Clone> Forwarder<S> {
     /// run of packets, at the deadline, and after the inbox has been worked on.
     pub fn resume(&mut self, now: Time, out: &mut impl Output<S>) {
         self.now = now;
+        self.state.keys.follow(&self.table);
         let before = std::mem::replace(&mut self.state.applied, self.state.outbox.applied());
         let changed =
             before != self.state.applied || self.talker_serial != self.table.talker_serial();
@@ -105,13 +107,18 @@ impl<S: Clone> Forwarder<S> {
             super::repeat::repeat(&self.table, arrival, datagram, out);
         }
         let kind = rtp::classify(datagram);
-        if kind == Kind::Rtcp
-            && let Some(fate) = self.consume_control(arrival, datagram)
-        {
-            return self.conclude(fate, arrival, datagram, None);
+        if kind == Kind::Rtcp {
+            if !self.is_settled()
+                && !self.believes(arrival)
+                && self.defer(Wait::Channel, arrival, datagram, out)
+            {
+                return;
+            } else if let Some(fate) = self.consume_control(arrival, datagram) {
+                return self.conclude(fate, arrival, datagram, None);
+            }
         }
         if (self.state.fences.latest() > self.state.applied || !self.hold.is_empty())
-            && self.defer(arrival, datagram, out)
+            && self.defer(Wait::Control, arrival, datagram, out)
         {
             return;
         }
@@ -137,14 +144,19 @@ impl<S: Clone> Forwarder<S> {
 
     /// Holds a datagram if a control message before it may change its conversation.
     #[cold]
-    fn defer(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) -> bool {
+    fn defer(
+        &mut self,
+        wait: Wait,
+        arrival: &Arrival,
+        datagram: &[u8],
+        out: &mut impl Output<S>,
+    ) -> bool {
         if self.has_news_of_talkers() {
             self.review_hold(self.now, out);
         }
         if !self.is_fenced(arrival) {
             return false;
         }
-        let wait = Wait::Control;
         let held = self
             .hold
             .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
@@ -191,14 +203,18 @@ impl<S: Clone> Forwarder<S> {
         for (held, datagram) in batch.iter() {
             // The stream may since have gone to a group that has a change of its own to come.
             let stays = must_start_over
-                || held.wait == Wait::Control
+                || held.wait != Wait::Talker
                     && now < held.deadline
                     && self.is_fenced(&held.arrival);
             if stays && self.hold.push(*held, datagram) {
                 continue;
             }
             let kind = rtp::classify(datagram);
-            let fate = self.dispatch(&held.arrival, kind, datagram, out);
+            let is_unread = held.wait == Wait::Channel;
+            let consumed =
+                is_unread.then(|| self.consume_control(&held.arrival, datagram)).flatten();
+            let fate =
+                consumed.unwrap_or_else(|| self.dispatch(&held.arrival, kind, datagram, out));
             must_start_over |= kind == Kind::Rtcp && self.has_news_of_talkers();
             let deadline = (held.wait == Wait::Talker).then_some(held.deadline);
             self.conclude(fate, &held.arrival, datagram, deadline);
@@ -209,6 +225,10 @@ impl<S: Clone> Forwarder<S> {
 
     /// Acts on the subchannel control in a datagram. `None` if it holds anything else as well.
     fn consume_control(&mut self, arrival: &Arrival, datagram: &[u8]) -> Option<Fate> {
+        if self.state.keys.is_srtcp(datagram) {
+            let believed = self.believes(arrival);
+            return self.state.consume_srtcp(&self.table, believed, arrival, datagram);
+        }
         let mut believed = None;
         let (mut fate, mut has_more) = (None, false);
         for piece in app::pieces(datagram) {
@@ -217,7 +237,7 @@ impl<S: Clone> Forwarder<S> {
                 continue;
             };
             let outcome = if *believed.get_or_insert_with(|| self.believes(arrival)) {
-                self.state.submit(&self.table, arrival, &app, piece)
+                self.state.submit(&self.table, arrival, &app, piece, None)
             } else {
                 Fate::Dropped(DropReason::Unassociated)
             };
@@ -266,6 +286,9 @@ impl<S: Clone> Forwarder<S> {
             Kind::Other => None,
         };
         match route.map_or(Owner::Nobody, |route| route.for_sender(arrival, ssrc)) {
+            Owner::Known(binding) if binding.audience != Audience::AsSent => {
+                self.state.deliver_decrypting(binding, arrival, kind, datagram, out)
+            }
             Owner::Known(binding) => self.state.deliver(binding, arrival, kind, datagram, out),
             Owner::Nobody => Fate::Dropped(DropReason::Unassociated),
             Owner::Undecided if ssrc.is_some() => Fate::AwaitsTalker,

@@ -22,6 +22,9 @@ const FENCES: usize = 1 << 14;
 pub(super) enum Wait {
     /// The notices about its address and groups to be applied.
     Control,
+    /// The same for RTCP that has yet to be read, since a Map may be about to make its stream a
+    /// channel. An input delivers such a stream at once, with no join to wait for.
+    Channel,
     /// A floor message that names its SSRC.
     Talker,
 }
@@ -29,7 +32,7 @@ pub(super) enum Wait {
 impl Wait {
     pub(super) fn limit(self) -> Duration {
         Duration::from_millis(match self {
-            Self::Control => 100,
+            Self::Control | Self::Channel => 100,
             Self::Talker => 200,
         })
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::{Arrival, Call, Concern};
+use crate::srtp::KeyId;
 
 /// Enough for every conversation of a large relay box to be mapped in one burst.
 const NOTICES: usize = 10_240;
@@ -19,12 +20,14 @@ pub struct Notice {
 }
 
 pub enum Subject {
-    /// A subchannel control message that is not a mere repeat.
-    Control,
+    /// A subchannel control message that is not a mere repeat, with the key that it was under.
+    Control(Option<KeyId>),
     /// A floor message that was forwarded.
     Floor(Arc<Call>),
     /// Something is amiss with the merging of a conversation's legs.
     Merge(Arc<Call>, Concern),
+    /// A packet was under a key that is not installed.
+    KeyMissing(KeyId),
 }
 
 /// The worker's end.

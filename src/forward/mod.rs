@@ -10,8 +10,11 @@ mod deliver;
 mod forwarder;
 mod hold;
 mod inbox;
+mod keys;
 mod merge;
 mod meter;
+mod policy;
+mod protected;
 mod reorder;
 mod repeat;
 mod route;
@@ -27,7 +30,10 @@ pub use forwarder::{Forwarder, Output};
 pub use inbox::{Inbox, Notice, Subject};
 pub use merge::{Concern, Merge};
 pub use meter::{Meter, MeterSlot, Reading, Tick};
-pub use route::{Binding, Call, Filter, Flow, InterfaceId, Leg, Mapping, Role, Route, Stream};
+pub use policy::Policy;
+pub use route::{
+    Audience, Binding, Call, Filter, Flow, InterfaceId, Leg, Mapping, Role, Route, Stream,
+};
 pub use table::{Table, TableWriter};
 pub use time::Time;
 

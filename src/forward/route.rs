@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use smallvec::SmallVec;
 
+use super::keys::Senders;
 use super::merge::{FloorLog, Losses};
 use super::{Arrival, Merge, Meter, MeterSlot, PacketKind, Tick, Time};
 use crate::wire::floor::MAX_TALKERS;
@@ -166,6 +167,7 @@ pub struct Call {
     /// These two are kept even for a lone leg, since a second may join it and lag.
     pub(super) losses: Losses,
     pub(super) floor_log: FloorLog,
+    pub(super) senders: Senders,
 }
 
 impl Call {
@@ -175,6 +177,7 @@ impl Call {
             meter,
             losses: Losses::default(),
             floor_log: FloorLog::default(),
+            senders: Senders::default(),
         })
     }
 }
@@ -241,6 +244,26 @@ impl Leg {
     }
 }
 
+/// The form in which a binding's sinks get its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    AsSent,
+    /// Decrypted, and only if authentic.
+    Decrypted,
+    /// As sent, while [`Binding::decrypted`] serves the others.
+    Both,
+    /// Those others.
+    Copy,
+}
+
+impl Audience {
+    /// A packet is counted once, by what becomes of it as sent.
+    #[inline]
+    pub fn is_counted(self) -> bool {
+        self != Self::Copy
+    }
+}
+
 /// The association of one stream with one leg, for packets that arrive in an interval.
 #[derive(Clone)]
 #[repr(C)] // Keeps what every packet reads together.
@@ -260,10 +283,12 @@ pub struct Binding<S> {
     /// An emergency or imminent peril call, which is served first when not all can be.
     pub is_urgent: bool,
     pub role: Role,
+    pub audience: Audience,
     pub filter: Filter,
     pub control_ssrc: Option<Ssrc>,
     pub call: Arc<Call>,
     pub leg: Arc<Leg>,
+    pub decrypted: Option<Arc<Self>>,
 }
 
 impl<S> Binding<S> {

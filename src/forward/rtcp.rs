@@ -3,7 +3,8 @@
 use super::deliver::{Fate, State};
 use super::hold::Scope;
 use super::route::Owner;
-use super::{Arrival, Binding, DropReason, Output, Route, Stream, Subject, Table};
+use super::{Arrival, Audience, Binding, DropReason, Output, Route, Stream, Subject, Table};
+use crate::srtp::KeyId;
 use crate::wire::app::{self, App};
 use crate::wire::rtp::Kind;
 use crate::wire::subchannel_control::{Body, Message};
@@ -16,12 +17,16 @@ impl<S: Clone> State<S> {
         arrival: &Arrival,
         app: &App<'_>,
         piece: &[u8],
+        key: Option<KeyId>,
     ) -> Fate {
         let message = match Message::parse(app) {
             Ok(Some(message)) => message,
             Ok(None) => return Fate::Consumed,
             Err(_) => return Fate::Dropped(DropReason::Malformed),
         };
+        if !self.keys.policy.is_open() && !self.permits(table, arrival, &message.body, key) {
+            return Fate::Dropped(key.map_or(DropReason::Unprotected, |_| DropReason::WrongKey));
+        }
         let scopes = match &message.body {
             Body::Map { group, subchannel, .. } => {
                 [Some(Scope::Group(group)), Some(Scope::Address(subchannel.address))]
@@ -34,11 +39,47 @@ impl<S: Clone> State<S> {
         if settled && note_repeated_map(table, &message, arrival) {
             return Fate::Consumed;
         }
-        let Some(ticket) = self.outbox.send(arrival, Subject::Control, piece) else {
+        let Some(ticket) = self.outbox.send(arrival, Subject::Control(key), piece) else {
             return Fate::Dropped(DropReason::ControlBusy);
         };
         scopes.into_iter().flatten().for_each(|scope| self.fences.raise(scope, ticket));
         Fate::Consumed
+    }
+
+    /// The control plane goes on to ask the same about each leg that the message would end.
+    fn permits(
+        &self,
+        table: &Table<S>,
+        arrival: &Arrival,
+        body: &Body<'_>,
+        key: Option<KeyId>,
+    ) -> bool {
+        let named = match body {
+            Body::Map { bearer, .. } => Some(bearer),
+            Body::Unmap { bearer, .. } => bearer.as_ref(),
+            _ => return true,
+        };
+        let policy = &self.keys.policy;
+        policy.permits(key, named) && policy.permits_on(key, arrival, table)
+    }
+
+    /// Notes what later packets need of clear or opened floor control.
+    pub(super) fn learn_talkers(&self, table: &Table<S>, binding: &Binding<S>, rtcp: &[u8]) {
+        if binding.audience != Audience::AsSent {
+            floor_messages(rtcp).for_each(|(its, _)| binding.call.senders.note_talkers(&its));
+        }
+        if binding.control_ssrc.is_some() {
+            for ssrc in floor_messages(rtcp).flat_map(|(message, _)| message.ssrcs()) {
+                binding.leg.note_talker(ssrc, table.talker_serial().wrapping_add(1));
+                table.advance_talker_serial();
+            }
+        }
+    }
+
+    pub(super) fn report_floor(&mut self, binding: &Binding<S>, arrival: &Arrival, rtcp: &[u8]) {
+        for (_, piece) in floor_messages(rtcp) {
+            self.outbox.send(arrival, Subject::Floor(binding.call.clone()), piece);
+        }
     }
 
     /// Forwards all but the subchannel control in a datagram, whole if it is for one conversation.
@@ -51,8 +92,10 @@ impl<S: Clone> State<S> {
         datagram: &[u8],
         out: &mut impl Output<S>,
     ) -> Fate {
-        let unowned = Fate::Dropped(DropReason::Unassociated);
-        let Some(route) = route else { return unowned };
+        if self.keys.is_srtcp(datagram) {
+            return self.dispatch_srtcp(table, route, believed, arrival, datagram, out);
+        }
+        let Some(route) = route else { return Fate::Dropped(DropReason::Unassociated) };
         let mut fate = None;
         for (owner, run) in runs(route, arrival, datagram) {
             let binding = match owner {
@@ -63,20 +106,23 @@ impl<S: Clone> State<S> {
                 RunOwner::Gateway | RunOwner::Nobody => continue,
                 RunOwner::Leg(index) => &route.bindings[index],
             };
-            let messages = || {
-                app::pieces(run).filter_map(|p| Some((floor::Message::parse(&App::parse(p)?)?, p)))
-            };
-            if binding.control_ssrc.is_some() {
-                for ssrc in messages().flat_map(|(message, _)| message.ssrcs()) {
-                    binding.leg.note_talker(ssrc, table.talker_serial().wrapping_add(1));
-                    table.advance_talker_serial();
-                }
+            // Once floor control has come under a key, clear messages say nothing while it is there.
+            let teaches = binding.call.senders.floor_key().is_none_or(|key| !self.keys.has(key));
+            if teaches {
+                self.learn_talkers(table, binding, run);
             }
-            let outcome = self.deliver(binding, arrival, Kind::Rtcp, run, out);
+            let outcome = if binding.audience == Audience::AsSent {
+                self.deliver(binding, arrival, Kind::Rtcp, run, out)
+            } else {
+                let clear = Err(DropReason::Unprotected);
+                self.deliver_to_all(binding, arrival, Kind::Rtcp, run, clear, out).0
+            };
+            if teaches
+                && matches!(outcome, Fate::Delivered | Fate::Dropped(DropReason::Unprotected))
+            {
+                self.report_floor(binding, arrival, run);
+            }
             if matches!(outcome, Fate::Delivered) {
-                for (_, piece) in messages() {
-                    self.outbox.send(arrival, Subject::Floor(binding.call.clone()), piece);
-                }
                 // The parts of a split datagram each count as a packet.
                 self.counters.received.add(matches!(fate, Some(Fate::Delivered)).into());
             }
@@ -84,8 +130,22 @@ impl<S: Clone> State<S> {
                 fate = Some(outcome);
             }
         }
-        fate.unwrap_or(unowned)
+        fate.unwrap_or_else(|| Fate::Dropped(self.explain_unowned(believed, datagram)))
     }
+}
+
+fn floor_messages(rtcp: &[u8]) -> impl Iterator<Item = (floor::Message<'_>, &[u8])> {
+    app::pieces(rtcp).filter_map(|piece| Some((floor::Message::parse(&App::parse(piece)?)?, piece)))
+}
+
+/// The leg that a datagram starts with a packet of.
+pub(super) fn first_owner<'a, S>(
+    route: &'a Route<S>,
+    arrival: &Arrival,
+    datagram: &[u8],
+) -> Option<&'a Binding<S>> {
+    let (RunOwner::Leg(index), _) = runs(route, arrival, datagram).next()? else { return None };
+    route.bindings.get(index)
 }
 
 /// Whether a message is a Map that is already in force, which then counts as a sign of life.

@@ -10,10 +10,10 @@ use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use arc_swap::{ArcSwapOption, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
-use super::{InterfaceId, Route, Stream};
+use super::{InterfaceId, Policy, Route, Stream};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
@@ -40,6 +40,9 @@ pub struct Table<S> {
     hasher: RandomState,
     /// Counts the floor messages that named a talker.
     talker_serial: AtomicU32,
+    policy: ArcSwap<Policy>,
+    /// Counts its changes, so that a worker can keep its own reference.
+    policy_serial: AtomicU32,
 }
 
 /// The result of a lookup. It keeps what it found alive.
@@ -61,6 +64,15 @@ impl<S> Table<S> {
     #[inline]
     fn bucket(&self, stream: Stream) -> &ArcSwapOption<Node<S>> {
         &self.buckets[self.hasher.hash_one(stream) as usize % BUCKETS]
+    }
+
+    #[inline]
+    pub(super) fn policy_serial(&self) -> u32 {
+        self.policy_serial.load(Ordering::Acquire)
+    }
+
+    pub(super) fn policy(&self) -> Arc<Policy> {
+        self.policy.load_full()
     }
 
     pub(super) fn talker_serial(&self) -> u32 {
@@ -112,6 +124,8 @@ impl<S> Default for TableWriter<S> {
             upstream: OnceLock::new(),
             hasher: RandomState::default(),
             talker_serial: AtomicU32::new(0),
+            policy: ArcSwap::default(),
+            policy_serial: AtomicU32::new(0),
         };
         Self { table: Arc::new(table), retired: VecDeque::new(), writes: 0 }
     }
@@ -142,6 +156,12 @@ impl<S: Clone> TableWriter<S> {
         self.retired.extend(old);
         self.writes += 1;
         self.reclaim();
+    }
+
+    /// A removed key is wiped when the last worker has taken this up.
+    pub fn set_policy(&mut self, policy: Arc<Policy>) {
+        self.table.policy.store(policy);
+        self.table.policy_serial.fetch_add(1, Ordering::Release);
     }
 
     /// Frees the replaced chains that readers have let go of.

@@ -9,10 +9,13 @@ use super::live::Live;
 use super::log_limit::LogLimit;
 use super::signalling::KeyDownloads;
 use super::state::State;
-use crate::control::{BearerStatus, Census, Control, ConversationStatus, GroupStatus, Sink};
+use crate::control::{
+    BearerStatus, Census, Control, ConversationStatus, GroupStatus, Refusal, Sink,
+};
 use crate::forward::Totals;
 use crate::net::kernel::KernelCounters;
 use crate::net::{Doorbell, OutletDrops, PacketReceiver, Worker, clock};
+use crate::srtp::{Key, Mki};
 use crate::wire::GroupId;
 use crate::wire::text::printable;
 
@@ -76,6 +79,16 @@ pub(crate) struct Snapshot {
 }
 
 impl Handle {
+    /// Installs a key, in place of any with its ID. It is never shown or saved.
+    pub fn install_key(&self, key: Key) -> Result<(), Refusal> {
+        self.change(|control| control.install_keys([key]))
+    }
+
+    /// Removes a key and wipes it. A [`KeyId`](crate::KeyId) names every talker's key under it too.
+    pub fn remove_key(&self, id: impl Into<Mki>) -> Result<(), Refusal> {
+        self.change(|control| control.remove_key(id.into()))
+    }
+
     /// Makes an in-process sink that holds up to `capacity` packets (1 to 65,536). Any number of
     /// groups can use it.
     pub fn channel(&self, capacity: usize) -> io::Result<(Sink, PacketReceiver)> {

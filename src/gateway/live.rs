@@ -10,10 +10,10 @@ use super::events::Publisher;
 use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
 use crate::config::Receive;
-use crate::control::{Channel, Event, InterfaceName, Path, Plane, Sink};
+use crate::control::{Channel, Event, Feed, Interface, InterfaceName, Path, Plane, Sink};
 use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
 use crate::net::{
-    Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, clock, host, kernel,
+    Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, Worker, clock, host, kernel,
 };
 use crate::wire::GroupId;
 use crate::wire::text::printable;
@@ -70,7 +70,7 @@ impl Live {
     /// Follows the interfaces, and tries again whatever had failed.
     pub(super) fn refresh(&mut self, changes: &LinkChanges) {
         if changes.affects_links() {
-            self.inputs.retry();
+            self.inputs.retry(changes);
             self.outlets.refresh();
             for (interface, up) in self.memberships.refresh(changes) {
                 self.event(Event::Interface { interface, up });
@@ -133,6 +133,10 @@ impl Live {
     }
 }
 
+fn input_of(channel: &Channel) -> Option<Interface> {
+    channel.interface.filter(Interface::is_input)
+}
+
 impl Plane for Live {
     type Sinks = Sinks;
 
@@ -141,6 +145,9 @@ impl Plane for Live {
     }
 
     fn join(&mut self, channel: &Channel, near: Stream) {
+        if input_of(channel).is_some() {
+            return;
+        }
         // The socket comes first, so that the first packet finds it.
         let scope = self.memberships.watch(channel);
         self.inputs.open(channel, scope, near);
@@ -171,12 +178,36 @@ impl Plane for Live {
     }
 
     fn leave(&mut self, channel: &Channel) {
-        self.memberships.leave(channel);
-        self.inputs.close(channel);
+        if input_of(channel).is_none() {
+            self.memberships.leave(channel);
+            self.inputs.close(channel);
+        }
     }
 
     fn fault(&self, channel: &Channel) -> Option<String> {
-        self.memberships.fault(channel).or_else(|| self.inputs.fault(channel))
+        match input_of(channel) {
+            Some(input) => self.inputs.feed_fault(input),
+            None => self.memberships.fault(channel).or_else(|| self.inputs.fault(channel)),
+        }
+    }
+
+    fn set_feed(&mut self, interface: Interface, feed: Option<Feed>) {
+        self.inputs.set_feed(interface, feed);
+        if let Some(fault) = self.inputs.feed_fault(interface)
+            && self.join_warnings.allows()
+        {
+            tracing::warn!("not receiving a bearer yet: {fault}");
+        }
+    }
+
+    fn feed_fault(&self, interface: Option<Interface>) -> Option<String> {
+        let nowhere =
+            || Some("ROHC frames must come from somewhere; set `interface` or `input`".into());
+        interface.map_or_else(nowhere, |interface| self.inputs.feed_fault(interface))
+    }
+
+    fn keys_changed(&mut self) {
+        self.inputs.workers().iter().for_each(Worker::wake);
     }
 
     fn routed(&mut self, stream: Stream, route: &Route<Sinks>) {
@@ -222,6 +253,9 @@ impl Plane for Live {
             }
             Event::MapRefused { bearer, reason, .. } if self.air_warnings.allows() => {
                 tracing::warn!("refused a Map to bearer {bearer}: {}", printable(reason));
+            }
+            Event::KeyMissing { key_id } if self.air_warnings.allows() => {
+                tracing::warn!("packets are arriving under key {key_id}, which is not installed");
             }
             Event::PortsExhausted { .. } if self.air_warnings.allows() => {
                 tracing::warn!(

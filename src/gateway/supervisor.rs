@@ -80,7 +80,7 @@ fn apply_notices(handle: &Handle, inboxes: &mut [Inbox]) -> bool {
         while applied < NOTICES_AT_ONCE
             && let Some(is_control) = inbox.apply_next(|notice, message| {
                 control.hear(notice, message);
-                matches!(notice.subject, Subject::Control)
+                matches!(notice.subject, Subject::Control(_))
             })
         {
             applied += 1;

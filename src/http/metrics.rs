@@ -124,6 +124,10 @@ impl Scrape {
         let dropped =
             totals.drops().map(|(reason, count)| (vec![("reason", reason)], count as f64));
         out.add(Counter, "dropped_packets", "Packets that the gateway did not forward.", dropped)?;
+        let unopened = DropReason::ALL.into_iter().zip(totals.unopened).filter(|&(_, n)| n > 0);
+        let unopened = unopened.map(|(reason, n)| (vec![("reason", reason.label())], n as f64));
+        let help = "Packets that failed to open, and so went to ordinary sinks at most.";
+        out.add(Counter, "unopened_packets", help, unopened)?;
         out.single(
             Counter,
             "kernel_dropped_packets",

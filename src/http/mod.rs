@@ -5,6 +5,7 @@ mod api;
 pub(crate) mod client;
 mod error;
 mod events;
+mod keys;
 mod metrics;
 mod relay;
 mod signalling;
@@ -108,6 +109,7 @@ fn routes() -> Router<Api> {
         .route("/v1/bearers", get(api::bearers))
         .route("/v1/groups", get(api::groups).post(api::subscribe).delete(api::unsubscribe))
         .route("/v1/conversations", get(api::conversations).post(api::start).delete(api::end))
+        .route("/v1/keys", post(keys::install).delete(keys::remove))
         .route("/v1/conversations/{group}/sdp", get(signalling::sdp))
         .route("/v1/announcements", post(signalling::announce))
         .route("/v1/reports", get(signalling::reports))

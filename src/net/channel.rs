@@ -19,7 +19,7 @@ const LARGE_BUFFERS: usize = 32;
 /// Buffers beyond the capacity, which only floor control and emergencies may use.
 const RESERVE: usize = 64;
 
-/// A packet for an in-process sink, exactly as it arrived.
+/// A packet for an in-process sink, exactly as it arrived unless the sink decrypts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Packet {

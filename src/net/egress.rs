@@ -38,6 +38,8 @@ const END: u16 = u16::MAX;
 struct Outcome {
     /// `None` for a copy for remote devices.
     kind: Option<PacketKind>,
+    /// False for the decrypted copy of a packet that is counted as sent.
+    is_counted: bool,
     is_urgent: bool,
     taken: bool,
     failure: DropReason,
@@ -89,11 +91,11 @@ impl Output<Sinks> for Egress {
         self.make_room(packet);
         let (index, is_urgent) =
             (self.packets.len() as u16, flow == Flow::Floor || binding.is_urgent);
-        let kind = Some(flow.kind());
-        if !self
-            .packets
-            .push(Outcome { kind, is_urgent, taken: false, failure: DropReason::NoSink }, packet)
-        {
+        let (kind, is_counted) = (Some(flow.kind()), binding.audience.is_counted());
+        if !self.packets.push(
+            Outcome { kind, is_counted, is_urgent, taken: false, failure: DropReason::NoSink },
+            packet,
+        ) {
             return self.counters.count_dropped(DropReason::Truncated);
         }
         for target in
@@ -125,8 +127,13 @@ impl Output<Sinks> for Egress {
         self.make_room(datagram);
         let index = self.packets.len() as u16;
         let is_rtp = matches!(rtp::classify(datagram), rtp::Kind::Rtp(_));
-        let outcome =
-            Outcome { kind: None, is_urgent: !is_rtp, taken: false, failure: DropReason::NoSink };
+        let outcome = Outcome {
+            kind: None,
+            is_counted: true,
+            is_urgent: !is_rtp,
+            taken: false,
+            failure: DropReason::NoSink,
+        };
         if !self.packets.push(outcome, datagram) {
             return self.counters.relay_failures.add(1);
         }
@@ -258,6 +265,7 @@ impl Egress {
         self.lanes = lanes;
         for (outcome, packet) in self.packets.iter() {
             match (outcome.kind, outcome.taken) {
+                _ if !outcome.is_counted => {}
                 (Some(kind), true) => self.counters.count_forwarded(kind, packet.len()),
                 (Some(_), false) => self.counters.count_dropped(outcome.failure),
                 (None, true) => self.counters.relayed.add(1),

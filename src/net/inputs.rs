@@ -11,11 +11,13 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use socket2::{Domain, Socket, Type};
 
+use super::feeds::Feeds;
 use super::kernel::SocketSide;
+use super::links::LinkChanges;
 use super::memberships::explain;
 use super::sys;
 use super::worker::{InputToken, Worker};
-use crate::control::Channel;
+use crate::control::{Channel, Feed, Interface};
 use crate::forward::Stream;
 
 struct Input {
@@ -50,6 +52,7 @@ pub struct Inputs {
     workers: Vec<Worker>,
     /// By the port's unspecified address.
     ports: HashMap<Stream, Port>,
+    feeds: Feeds,
     buffer: usize,
     granted_buffer: Option<usize>,
     dropped: u64,
@@ -61,6 +64,7 @@ impl Inputs {
         Self {
             workers: Vec::new(),
             ports: HashMap::default(),
+            feeds: Feeds::new(buffer),
             buffer,
             granted_buffer: None,
             dropped: 0,
@@ -136,8 +140,17 @@ impl Inputs {
         port.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
     }
 
-    /// Tries again the sockets that could not be opened.
-    pub fn retry(&mut self) {
+    pub fn set_feed(&mut self, interface: Interface, feed: Option<Feed>) {
+        self.feeds.set(interface, feed, &mut self.workers);
+    }
+
+    pub fn feed_fault(&self, interface: Interface) -> Option<String> {
+        self.feeds.fault(interface)
+    }
+
+    /// Tries again the sockets that could not be opened, and those whose device has gone.
+    pub fn retry(&mut self, changes: &LinkChanges) {
+        self.feeds.refresh(changes, &mut self.workers);
         let mut ports = std::mem::take(&mut self.ports);
         for port in ports.values_mut() {
             for (&address, input) in port.inputs.iter_mut().filter(|(_, input)| input.is_err()) {
@@ -151,7 +164,7 @@ impl Inputs {
     pub fn kernel_drops(&mut self) -> u64 {
         let inputs = self.ports.values_mut().flat_map(|port| port.inputs.values_mut().flatten());
         self.dropped += inputs.map(Input::newly_dropped).sum::<u64>();
-        self.dropped
+        self.dropped + self.feeds.kernel_drops()
     }
 
     /// Lets the workers finish what has arrived, and ends them.
@@ -159,6 +172,7 @@ impl Inputs {
         self.kernel_drops();
         self.workers.iter_mut().for_each(Worker::stop);
         self.ports.clear();
+        self.feeds.clear();
     }
 
     fn bind_own(&mut self, worker: usize, address: Stream, scope: u32) -> Result<Input, String> {
@@ -192,7 +206,7 @@ impl Inputs {
         socket.bind(&address.into())?;
         socket.set_reuse_address(true)?;
         let socket = Arc::new(socket);
-        let token = self.workers[worker].add(socket.clone(), stream.port)?;
+        let token = self.workers[worker].add(socket.clone(), stream.port, None)?;
         Ok(Input { socket, token, dropped: 0 })
     }
 }

@@ -4,6 +4,7 @@ mod backlog;
 mod channel;
 pub mod clock;
 mod egress;
+mod feeds;
 pub mod host;
 mod inputs;
 pub mod kernel;

@@ -18,6 +18,7 @@ use socket2::Socket;
 
 use super::clock::{self, Moment};
 use super::egress::Egress;
+use super::feeds::Unwrapper;
 use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::outlets::Sinks;
@@ -128,12 +129,18 @@ impl Worker {
         self.tokens - self.free_tokens.len()
     }
 
-    pub(super) fn add(&mut self, socket: Arc<Socket>, port: u16) -> io::Result<InputToken> {
+    pub(super) fn add(
+        &mut self,
+        socket: Arc<Socket>,
+        port: u16,
+        unwrapper: Option<Box<Unwrapper>>,
+    ) -> io::Result<InputToken> {
         let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
         self.tokens = self.tokens.max(token.0 + 1);
         let input = Input {
             socket: socket.clone(),
             port,
+            unwrapper,
             latest: Time::START,
             readiness: Readiness::Drained,
             overload: Overload::default(),
@@ -174,6 +181,8 @@ impl Drop for Worker {
 struct Input {
     socket: Arc<Socket>,
     port: u16,
+    /// Present if the socket gives frames rather than datagrams.
+    unwrapper: Option<Box<Unwrapper>>,
     /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
     latest: Time,
     readiness: Readiness,
@@ -292,23 +301,32 @@ impl Loop {
                 if std::mem::take(&mut reported) {
                     known_until = known_until.max(input.latest);
                 }
-                let arrival =
-                    datagram.destination.filter(|_| !datagram.truncated).map(|destination| {
-                        Arrival {
+                let (arrival, payload) = match (&mut input.unwrapper, datagram.destination) {
+                    (Some(unwrapper), _) if !datagram.truncated => {
+                        let reject = |reason| self.forwarder.reject(reason);
+                        match unwrapper.unwrap(datagram.payload, input.latest, reject) {
+                            Some(inner) => inner,
+                            None => continue,
+                        }
+                    }
+                    (None, Some(destination)) if !datagram.truncated => {
+                        let arrival = Arrival {
                             at: input.latest,
                             stream: Stream::new(destination, input.port),
                             source: datagram.source.0,
                             source_port: datagram.source.1,
                             interface: self.setup.interfaces.id(datagram.interface_index),
-                        }
-                    });
-                if is_overloaded
-                    && arrival.is_some_and(|it| self.forwarder.can_spare(&it, datagram.payload))
-                {
+                        };
+                        (arrival, datagram.payload)
+                    }
+                    _ => {
+                        self.forwarder.reject(DropReason::Truncated);
+                        continue;
+                    }
+                };
+                if is_overloaded && self.forwarder.can_spare(&arrival, payload) {
                     self.forwarder.reject(DropReason::Overload);
-                } else if !arrival
-                    .is_some_and(|arrival| self.arrived.push(arrival, datagram.payload))
-                {
+                } else if !self.arrived.push(arrival, payload) {
                     self.forwarder.reject(DropReason::Truncated);
                 }
             }

@@ -50,7 +50,8 @@ pub struct Context {
     to_hold_back: u8,
     valid_checksums: u8,
     last_was_transient: bool,
-    arrival: Duration,
+    pub payload_length: usize,
+    pub arrival: Duration,
     /// The usual time between packets while the flow is steady; zero if unknown.
     interval_micros: u32,
 }
@@ -172,6 +173,35 @@ impl Context {
             self.tables.clone_from(scratch);
         }
         self.accept(&reading, is_repair, elapsed, now)
+    }
+
+    /// The frame without those of its last `zeros` octets that are the link's padding.
+    #[cold]
+    pub fn unpadded<'a>(
+        &self,
+        frame: Frame<'a>,
+        zeros: usize,
+        now: Duration,
+        scratch: &mut Tables,
+        out: &mut Vec<u8>,
+    ) -> Frame<'a> {
+        let without = |cut: usize| {
+            let mut shorter = frame;
+            shorter.rest.0 = &frame.rest.0[..frame.rest.0.len() - cut];
+            shorter
+        };
+        let (elapsed, tables) = (now.saturating_sub(self.arrival), &self.tables);
+        let mut read = |cut| {
+            Trial { frame: &without(cut), elapsed, tables, scratch, out }.read(&self.fields).ok()
+        };
+        let Some(longest) = read(0).map(|whole| whole.header.payload.len()) else { return frame };
+        let most = zeros.min(longest);
+        let usual = longest.checked_sub(self.payload_length).filter(|&cut| cut <= most);
+        // The first of those that the most witnesses are for.
+        let cuts = usual.into_iter().chain((0..=most).rev());
+        let doubt =
+            |&cut: &usize| read(cut).map_or((true, true), |r| (!r.passes_checksum, !r.passes_crc));
+        without(cuts.min_by_key(doubt).unwrap_or(0))
     }
 
     /// Looks for a better reading than the `plain` one, and says whether the result is a repair.
@@ -307,7 +337,7 @@ impl Context {
         self.valid_checksums =
             if passes_checksum { self.valid_checksums.saturating_add(1) } else { 0 };
         self.extension_name = payload.first_chunk().copied();
-        self.arrival = now;
+        (self.payload_length, self.arrival) = (payload.len(), now);
     }
 
     fn note_failure(&mut self) {

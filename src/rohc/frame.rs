@@ -30,18 +30,9 @@ pub struct Frame<'a> {
 impl<'a> Frame<'a> {
     #[inline]
     pub fn parse(frame: &'a [u8], max_cid: u16) -> Result<Self, Error> {
-        let mut rest = Reader(frame);
-        let (whole, mut first) = loop {
-            let whole = rest.0;
-            match rest.u8().map_err(|_| Error::NoPacket)? {
-                PADDING => {}
-                feedback @ 0xf0..=0xf7 => {
-                    let size = if feedback == 0xf0 { rest.u8()? } else { feedback & 7 };
-                    rest.take(size.into())?;
-                }
-                first => break (whole, first),
-            }
-        };
+        let whole = skip_feedback(frame)?;
+        let mut rest = Reader(whole);
+        let mut first = rest.u8()?;
         let mut cid = 0;
         if max_cid > MAX_SMALL_CID {
             let large = u16::try_from(rest.variable()?.value).ok();
@@ -55,6 +46,28 @@ impl<'a> Frame<'a> {
         }
         Ok(Self { cid, first, rest, whole })
     }
+}
+
+/// A frame from its packet on, which is not empty.
+#[inline]
+fn skip_feedback(frame: &[u8]) -> Result<&[u8], Error> {
+    let mut rest = Reader(frame);
+    loop {
+        let whole = rest.0;
+        match rest.u8().map_err(|_| Error::NoPacket)? {
+            PADDING => {}
+            feedback @ 0xf0..=0xf7 => {
+                let size = if feedback == 0xf0 { rest.u8()? } else { feedback & 7 };
+                rest.take(size.into())?;
+            }
+            _ => return Ok(whole),
+        }
+    }
+}
+
+/// A frame without the padding and feedback before its packet, if it has one.
+pub fn without_feedback(frame: &[u8]) -> &[u8] {
+    skip_feedback(frame).unwrap_or(frame)
 }
 
 /// Appends the first octet of a packet, with the CID before or after it.

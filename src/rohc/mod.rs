@@ -5,15 +5,15 @@
 //! there is none. The size of the CIDs is not in the frames: it follows from the announced
 //! `max-cid`, and [`MAX_SMALL_CID`] and [`MAX_LARGE_CID`] stand for plain "small" and "large".
 //!
-//! A frame must have its exact length, because the IP and UDP lengths are inferred from it. Padding
-//! that a link adds at the end makes the CRC fail.
+//! A frame must have its exact length, because the IP and UDP lengths are inferred from it. For
+//! Ethernet, which pads short frames, there is [`Decompressor::decompress_padded`].
 //!
 //! Profiles 0 (uncompressed), 1 (RTP) and 2 (UDP) are read, under one or two IP headers, in the
 //! packet formats that U-mode and O-mode share. R-mode, segments, and lists that hold AH, ESP, GRE
 //! or minimal encapsulation are [`Error::Unsupported`].
 //!
-//! A context takes about 4 KiB from its first IR on. Nothing else is allocated, as long as the
-//! output buffer has room.
+//! A context takes about 4 KiB from its first IR on, and a channel has at most 2,048. Nothing else
+//! is allocated, as long as the output buffer has room.
 //!
 //! [`Compressor`] is the sending side, for the simulator.
 
@@ -30,7 +30,10 @@ mod reader;
 
 pub use compressor::Compressor;
 pub use decompressor::Decompressor;
+pub use frame::without_feedback;
 
+/// The EtherType of ROHC frames.
+pub const ETHER_TYPE: u16 = 0x22f1;
 /// The largest `max-cid` of a channel with small CIDs.
 pub const MAX_SMALL_CID: u16 = 15;
 /// The largest `max-cid` of any channel.

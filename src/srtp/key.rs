@@ -1,13 +1,14 @@
 //! Keys, their IDs, and the master keys that derive from them (RFC 3830 4.1.3, TS 33.180 F.1.3).
 
 use std::fmt;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use zeroize::Zeroizing;
 
 use super::session::Session;
-use crate::wire::BearerId;
+use crate::wire::{BearerId, hex};
 
 const MASTER_KEY_CONSTANT: u32 = 0x2ad0_1c64;
 const MASTER_SALT_CONSTANT: u32 = 0x39a2_c14b;
@@ -32,6 +33,7 @@ pub enum Purpose {
 }
 
 impl KeyId {
+    #[doc(hidden)]
     pub fn purpose(self) -> Purpose {
         match self.0 >> 28 {
             0 => Purpose::Gmk,
@@ -49,6 +51,12 @@ impl fmt::Display for KeyId {
     }
 }
 
+impl serde::Serialize for KeyId {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 impl fmt::Debug for KeyId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
@@ -58,16 +66,29 @@ impl fmt::Debug for KeyId {
 /// The name of a key in a keyring: its ID, and for one talker's master key that talker's GUK-ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Mki {
+    /// The key's ID.
     pub id: KeyId,
+    /// The talker's GUK-ID.
     pub guk_id: Option<u32>,
 }
 
 impl Mki {
+    pub(super) const INVALID: KeyError =
+        KeyError::Invalid { field: "id", expected: "4 octets, or 8 for one talker's master key" };
+
     /// From four or eight octets.
     pub fn from_octets(octets: &[u8]) -> Option<Self> {
         let (&id, rest) = octets.split_first_chunk()?;
         let guk_id = if rest.is_empty() { None } else { Some(rest.try_into().ok()?) };
         Some(Self { id: KeyId(u32::from_be_bytes(id)), guk_id: guk_id.map(u32::from_be_bytes) })
+    }
+}
+
+impl FromStr for Mki {
+    type Err = KeyError;
+
+    fn from_str(text: &str) -> Result<Self, KeyError> {
+        hex::decode(text).and_then(|octets| Self::from_octets(&octets)).ok_or(Self::INVALID)
     }
 }
 
@@ -80,6 +101,7 @@ impl From<KeyId> for Mki {
 /// Why a key cannot be used. It never holds key material.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
+#[allow(missing_docs, reason = "each has its message")]
 pub enum KeyError {
     #[error("`{field}` must be {expected}")]
     Invalid { field: &'static str, expected: &'static str },
@@ -91,6 +113,8 @@ pub enum KeyError {
     Unknown(String),
     #[error("give `id` with either `master_key` and `master_salt`, or `key`, `rand` and `cs_id`")]
     Form,
+    #[error("send one JSON object")]
+    NotJson,
 }
 
 /// A key, ready for use. Clones share one copy, which is wiped when the last is dropped.
@@ -142,7 +166,7 @@ impl Key {
         Ok(Self { mki: id.into(), bearers: None, secret: Arc::new(secret) })
     }
 
-    /// Confines an MSCCK, which otherwise covers every bearer.
+    /// Confines an MSCCK, which otherwise covers the bearers announced with its ID, or else all.
     pub fn for_bearers(self, bearers: Vec<BearerId>) -> Result<Self, KeyError> {
         let invalid = |expected| Err(KeyError::Invalid { field: "bearers", expected });
         match self.mki.id.purpose() {
@@ -152,6 +176,7 @@ impl Key {
         }
     }
 
+    /// The name by which it is replaced or removed.
     pub fn mki(&self) -> Mki {
         self.mki
     }
@@ -159,12 +184,6 @@ impl Key {
     /// The bearers that the key is confined to, if it is.
     pub fn bearers(&self) -> Option<&[BearerId]> {
         self.bearers.as_deref()
-    }
-
-    /// Whether this is an MSCCK for `bearer`.
-    pub fn covers(&self, bearer: &BearerId) -> bool {
-        self.mki.id.purpose() == Purpose::Mscck
-            && self.bearers().is_none_or(|all| all.iter().any(|one| one.names_same_bearer(bearer)))
     }
 }
 

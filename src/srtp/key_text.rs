@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use zeroize::Zeroizing;
 
 use super::{Key, KeyError, Mki};
@@ -49,10 +49,9 @@ pub fn parse_keys_file(text: &str) -> Result<Vec<Key>, KeysFileError> {
     tables.iter().zip(1..).map(read).collect()
 }
 
-impl<'de> Deserialize<'de> for Key {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Value::deserialize(deserializer)?.to_key().map_err(de::Error::custom)
-    }
+/// Reads one key from a JSON object.
+pub fn parse_key_json(text: &str) -> Result<Key, KeyError> {
+    serde_json::from_str::<Value>(text).map_err(|_| KeyError::NotJson)?.to_key()
 }
 
 enum Value {
@@ -79,15 +78,14 @@ impl Value {
         }
         let [id, master_key, master_salt, key, rand, cs_id, bearers] = given;
         let invalid = |field, expected| KeyError::Invalid { field, expected };
-        let bad_id = invalid("id", "4 octets, or 8 for one talker's master key");
-        let mki = Mki::from_octets(&octets("id", id)?).ok_or(bad_id.clone())?;
+        let mki = Mki::from_octets(&octets("id", id)?).ok_or(Mki::INVALID)?;
 
         let key = match (master_key.or(master_salt), key.or(rand).or(cs_id)) {
             (Some(_), None) => {
                 let key = octets("master_key", master_key)?;
                 Key::master(mki, &key, &octets("master_salt", master_salt)?)?
             }
-            (None, Some(_)) if mki.guk_id.is_some() => return Err(bad_id),
+            (None, Some(_)) if mki.guk_id.is_some() => return Err(Mki::INVALID),
             (None, Some(_)) => {
                 let (key, rand) = (octets("key", key)?, octets("rand", rand)?);
                 let &Self::Octet(cs_id) = cs_id.ok_or(KeyError::Missing("cs_id"))? else {

@@ -4,36 +4,32 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Key, KeyId, Mki};
-use crate::wire::BearerId;
+use super::{Key, Mki};
 
 pub const MAX_KEYS: usize = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("at most {MAX_KEYS} keys can be installed; remove one first")]
-pub struct KeyringFull;
 
 /// A set of keys that never changes. Cloning is cheap.
 #[derive(Clone, Debug, Default)]
 pub struct Keyring(Arc<HashMap<Mki, Key>>);
 
 impl Keyring {
-    /// These keys and `keys`, each of which replaces any of its name.
-    pub fn with(&self, keys: impl IntoIterator<Item = Key>) -> Result<Self, KeyringFull> {
+    /// These keys and `keys`, each of which replaces any of its name; `None` for too many.
+    pub fn with(&self, keys: impl IntoIterator<Item = Key>) -> Option<Self> {
         let mut all = HashMap::clone(&self.0);
         for key in keys {
             all.insert(key.mki(), key);
             if all.len() > MAX_KEYS {
-                return Err(KeyringFull);
+                return None;
             }
         }
-        Ok(Self(Arc::new(all)))
+        Some(Self(Arc::new(all)))
     }
 
-    /// These keys but one; `None` if there is no such key.
+    /// These keys but one, or without a GUK-ID all of that ID; `None` if there is no such key.
     pub fn without(&self, mki: impl Into<Mki>) -> Option<Self> {
-        let mut all = HashMap::clone(&self.0);
-        all.remove(&mki.into()).map(|_| Self(Arc::new(all)))
+        let (mut all, mki) = (HashMap::clone(&self.0), mki.into());
+        all.retain(|&its, _| its != mki && Mki::from(its.id) != mki);
+        (all.len() < self.0.len()).then(|| Self(Arc::new(all)))
     }
 
     #[inline]
@@ -44,16 +40,5 @@ impl Keyring {
     /// Every key, in no order.
     pub fn keys(&self) -> impl ExactSizeIterator<Item = &Key> {
         self.0.values()
-    }
-
-    /// Whether the key `id` is an MSCCK for `bearer`.
-    pub fn covers(&self, id: KeyId, bearer: &BearerId) -> bool {
-        self.get(id).is_some_and(|key| key.covers(bearer))
-    }
-
-    /// Whether any MSCCK covers `bearer`, so that a clear Map or Unmap on it must be refused. This
-    /// looks at every key: ask when keys or bearers change rather than for each packet.
-    pub fn protects(&self, bearer: &BearerId) -> bool {
-        self.keys().any(|key| key.covers(bearer))
     }
 }

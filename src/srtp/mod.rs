@@ -5,14 +5,14 @@
 //! SRTCP  first 8 octets | ciphertext | tag | E bit and index | key ID
 //! ```
 //!
-//! - A [`Key`] comes from [`parse_keys_file`], from any serde format, or from its constructors.
+//! - A [`Key`] comes from [`parse_keys_file`], [`parse_key_json`] or its constructors.
 //! - The control plane holds a [`Keyring`]. A change makes a new one, which it hands to each
 //!   thread's [`Opener`] with [`Opener::set_keyring`]. A key is wiped once none of them has it.
 //! - [`srtcp_key_id`] tells protected control from clear without any key, and the ID's
 //!   [`Purpose`] tells subchannel control from floor control.
 //! - [`Opener::open_rtcp`] and [`Opener::open_rtp`] authenticate, check for replay and decrypt.
 //!   They pick the key by its ID alone and return that ID. Whether that key may speak for a bearer
-//!   is for the caller to ask, of [`Keyring::covers`] and [`Keyring::protects`].
+//!   is for the caller to judge.
 //! - [`Protector`] is the sending side, for the simulator.
 
 mod key;
@@ -26,11 +26,13 @@ mod session;
 mod trailer;
 
 pub use key::{Key, KeyError, KeyId, Mki, Purpose};
-pub use key_text::{KeysFileError, parse_keys_file};
-pub use keyring::{Keyring, KeyringFull, MAX_KEYS};
-pub use opener::{MAX_STREAMS, Opener};
+pub use key_text::{parse_key_json, parse_keys_file};
+pub use keyring::{Keyring, MAX_KEYS};
+#[cfg(feature = "internals")]
+pub use opener::MAX_STREAMS;
+pub use opener::Opener;
 pub use protector::{Protector, Talker};
-pub use trailer::srtcp_key_id;
+pub use trailer::{srtcp_key_id, srtcp_parts};
 
 /// Why a protected packet is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

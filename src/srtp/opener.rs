@@ -45,7 +45,7 @@ enum TalkerName {
 /// replay only within its scope, since the same one may rightly arrive on two bearers. All packets
 /// of a scope must reach the same opener.
 ///
-/// Each replaces `out` with the clear packet, or on an error empties it and changes nothing else.
+/// Each appends the clear packet to `out`, and on an error changes nothing.
 /// Only the first good packet of a sender allocates, as long as `out` has room.
 pub struct Opener {
     keyring: Keyring,
@@ -66,10 +66,6 @@ impl Opener {
         }
     }
 
-    pub fn keyring(&self) -> &Keyring {
-        &self.keyring
-    }
-
     /// Changes keys, and wipes what was derived from those that have gone. Replay state stays.
     pub fn set_keyring(&mut self, keyring: Keyring) {
         self.talkers.retain(|&(id, _)| {
@@ -88,30 +84,19 @@ impl Opener {
         talker: Option<&str>,
         out: &mut Vec<u8>,
     ) -> Result<KeyId, Error> {
-        out.clear();
-        self.try_rtp(scope, packet, talker, out).inspect_err(|_| out.clear())
+        let start = out.len();
+        self.try_rtp(scope, packet, talker, out).inspect_err(|_| out.truncate(start))
     }
 
-    /// Opens the SRTCP at the start of `datagram`, and moves `datagram` past it even on an error.
-    /// Call it until `datagram` is empty: that takes one call if the messages share a trailer, and
-    /// one for each if they are stacked with trailers, and perhaps keys, of their own.
+    /// Opens one of a datagram's [`srtcp_parts`](super::srtcp_parts).
     pub fn open_rtcp(
         &mut self,
         scope: u64,
-        datagram: &mut &[u8],
+        packet: &[u8],
         out: &mut Vec<u8>,
     ) -> Result<KeyId, Error> {
-        let all = std::mem::take(datagram);
-        let mut result = self.try_rtcp(scope, all, out);
-        if let Err(Error::Forged | Error::UnknownKey(_) | Error::UnknownTalker(_)) = result
-            && let Some(first) = trailer::first_length(all)
-            && first < all.len()
-            && trailer::is_stack(all)
-        {
-            *datagram = &all[first..];
-            result = self.try_rtcp(scope, &all[..first], out);
-        }
-        result.inspect_err(|_| out.clear())
+        let start = out.len();
+        self.try_rtcp(scope, packet, out).inspect_err(|_| out.truncate(start))
     }
 
     #[inline]
@@ -171,7 +156,6 @@ impl Opener {
         mut packet: &[u8],
         out: &mut Vec<u8>,
     ) -> Result<KeyId, Error> {
-        out.clear();
         if trailer::first_length(packet).is_none() || !packet.len().is_multiple_of(4) {
             return Err(Error::Cut);
         }

@@ -114,7 +114,7 @@ impl Cipher {
         self.seal(self.nonce(ssrc, index), header, header, body, out);
     }
 
-    /// `word` is the E bit and the index. `out` must be empty.
+    /// `word` is the E bit and the index.
     pub fn open_rtcp(&self, word: u32, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         let (header, sealed) = packet.split_first_chunk().ok_or(Error::Cut)?;
         let nonce = self.nonce(rtcp_ssrc(header), (word & !E_BIT).into());
@@ -123,9 +123,11 @@ impl Cipher {
         }
         // Not encrypted: the whole packet and the word are associated data (RFC 7714 9.3).
         let (body, tag) = sealed.split_last_chunk::<TAG>().ok_or(Error::Cut)?;
+        let start = out.len();
         [header, body, &word.to_be_bytes()].iter().for_each(|part| out.extend_from_slice(part));
-        let result = self.key.open_separate_gather(nonce, Aad::from(&out[..]), &[], tag, &mut []);
-        out.truncate(RTCP_HEADER + body.len());
+        let associated = Aad::from(&out[start..]);
+        let result = self.key.open_separate_gather(nonce, associated, &[], tag, &mut []);
+        out.truncate(start + RTCP_HEADER + body.len());
         result.map_err(|_| Error::Forged)
     }
 

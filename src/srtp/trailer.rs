@@ -9,7 +9,7 @@ pub const RTCP_HEADER: usize = 8;
 pub const E_BIT: u32 = 1 << 31;
 /// The tag, the index and the key ID.
 const RTCP_TRAILER: usize = TAG + 8;
-/// Opening a stack reads what is left of it once for each message, so its height is bounded.
+/// Each message of a stack is opened on its own, so its height is bounded.
 const MAX_STACKED: usize = 32;
 
 /// Takes the last word off `packet`.
@@ -27,7 +27,7 @@ pub fn first_length(datagram: &[u8]) -> Option<usize> {
 }
 
 /// Whether `datagram` is exactly one or more RTCP packets, each with a trailer of its own.
-pub fn is_stack(mut datagram: &[u8]) -> bool {
+fn is_stack(mut datagram: &[u8]) -> bool {
     for _ in 0..MAX_STACKED {
         match first_length(datagram) {
             Some(length) if length == datagram.len() => return true,
@@ -56,4 +56,15 @@ pub fn srtcp_key_id(datagram: &[u8]) -> Option<KeyId> {
     let is_legible = App::parse(datagram).is_some_and(|app| app.name.protocol() != Protocol::Other);
     let fits = if word & E_BIT != 0 { !is_legible } else { last_piece.len() == RTCP_TRAILER };
     fits.then_some(KeyId(id))
+}
+
+/// The parts of some SRTCP that each have a trailer, with their key IDs. That is the whole of it if
+/// its messages share a trailer, and otherwise each message.
+pub fn srtcp_parts(mut datagram: &[u8]) -> impl Iterator<Item = (KeyId, &[u8])> {
+    let is_stack = is_stack(datagram);
+    std::iter::from_fn(move || {
+        let length = first_length(datagram).filter(|_| is_stack).unwrap_or(datagram.len());
+        let part = datagram.split_off(..length)?;
+        Some((KeyId(pop_word(&mut &*part)?), part))
+    })
 }

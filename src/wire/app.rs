@@ -2,7 +2,8 @@
 
 use super::{Malformed, Service, Ssrc, System};
 
-const APP: u8 = 204;
+/// The RTCP packet type.
+pub const APP: u8 = 204;
 const PADDING_BIT: u8 = 0x20;
 /// Fields from this ID up have a two-octet length.
 const FIRST_LONG_FIELD: u8 = 192;
@@ -56,6 +57,10 @@ impl Name {
             b"MCV1" => Protocol::Transmission,
             _ => Protocol::Other,
         }
+    }
+
+    pub fn is_known(self) -> bool {
+        self.protocol() != Protocol::Other
     }
 
     /// Whether the messages are addressed to the gateway rather than to a floor participant.

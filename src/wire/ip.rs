@@ -113,6 +113,16 @@ pub fn parse(packet: &[u8]) -> Result<Packet<'_>, Unreadable> {
     Layer::open(packet)?.read()
 }
 
+/// Whether `bytes` are exactly one IP packet of a kind that a bearer carries. A ROHC frame would
+/// have to match in over 26 bits to pass for one.
+pub fn is_whole(bytes: &[u8]) -> bool {
+    stated_length(bytes) == Some(bytes.len())
+        && Layer::open(bytes).is_ok_and(|layer| {
+            // ICMP, IGMP and ICMPv6 besides.
+            matches!(layer.protocol, TCP | UDP | 1 | 2 | 58) && layer.read().is_ok()
+        })
+}
+
 /// Reads the joined payloads of a packet's fragments, of which `first` had offset 0.
 pub fn parse_reassembled(first: Fragment<'_>) -> Result<Packet<'_>, Unreadable> {
     let Fragment { source, destination, protocol, payload, .. } = first;

@@ -76,7 +76,9 @@ impl Output<Arc<[Sink]>> for Deliveries {
         let to = sinks.iter().map(|sink| sink.address(flow).to_string()).collect();
         let group = binding.call.group.to_string();
         self.0.push(Delivery { group, flow, to, packet: packet.into() });
-        self.1.count_forwarded(flow.kind(), packet.len());
+        if binding.audience.is_counted() {
+            self.1.count_forwarded(flow.kind(), packet.len());
+        }
     }
 
     fn repeat(&mut self, to: &Arc<[Sink]>, datagram: &[u8]) {

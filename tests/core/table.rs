@@ -44,6 +44,8 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
             sinks: Some(Arc::new(sinks)),
             merge: None,
             tick: Tick::VOICE,
+            audience: mbsrelay::forward::Audience::AsSent,
+            decrypted: None,
             role: Role::Media,
             filter: Filter::default(),
             control_ssrc: None,

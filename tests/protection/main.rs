@@ -1,5 +1,15 @@
 //! Compressed and protected bearers.
 
+#[path = "../support/air.rs"]
+mod air;
+#[path = "../live/harness/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "it is made for the live tests")]
+mod harness;
+#[path = "../core/rig.rs"]
+#[allow(dead_code, reason = "it is made for the core's tests")]
+mod rig;
+
+mod gateway;
 mod rohc;
 mod srtp;
 

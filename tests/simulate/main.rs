@@ -5,6 +5,7 @@ mod devices;
 mod ledger;
 mod live;
 mod moves;
+mod protected;
 mod reports;
 mod rig;
 mod scenarios;

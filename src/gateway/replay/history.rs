@@ -120,6 +120,7 @@ impl fmt::Display for Happening {
             Event::MapRefused { group, reason, .. } => {
                 write!(f, "refused a Map of {group}: {reason}")
             }
+            Event::KeyMissing { key_id } => write!(f, "key {key_id} is missing"),
             Event::Paging { group } => write!(f, "paging in {group}"),
             other => f.write_str(&word(other)),
         }

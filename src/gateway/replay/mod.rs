@@ -1,5 +1,6 @@
 //! Runs a capture through the gateway's own pipeline, in capture time.
 
+mod compressed;
 mod history;
 mod output;
 mod recorder;
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 pub use report::Report;
 
+use self::compressed::Unwrapping;
 use self::history::{Happening, History};
 use self::output::{Sender, Tee};
 use self::recorder::Recorder;
@@ -26,7 +28,7 @@ use crate::capture::sip::{self, Messages};
 use crate::capture::streams::Streams;
 use crate::capture::{Frame, Payload, network_layer};
 use crate::config::{Config, Signalling};
-use crate::control::{Control, Event, Group, Identity, Plane, Sink};
+use crate::control::{Control, Event, Group, Identity, Plane, Rohc, Sink, SinkAddress};
 use crate::forward::{
     Arrival, Call, Counters, DropReason, Forwarder, Inbox, MeterSlot, Time, Totals,
 };
@@ -44,6 +46,10 @@ pub struct Options {
     pub out: Option<PathBuf>,
     /// Deliver to the sinks, at this multiple of the recorded pace.
     pub send: Option<f64>,
+    /// Read ROHC frames, whatever the configuration and the announcements say.
+    pub rohc: Option<Rohc>,
+    /// Treat every group as if it had an ordinary sink and one that decrypts.
+    pub decrypt: bool,
 }
 
 struct Replayed {
@@ -93,6 +99,7 @@ pub struct Replay {
     counters: Arc<Counters>,
     timeline: Timeline,
     reassembler: Reassembler,
+    unwrapping: Unwrapping,
     streams: Streams,
     messages: Messages,
     /// `None` believes every sender.
@@ -106,7 +113,14 @@ pub struct Replay {
 impl Replay {
     pub fn new(options: Options) -> io::Result<Self> {
         let is_promiscuous = options.config.is_none();
-        let config = options.config.map_or_else(every_group, without_interfaces);
+        let unwrapping = Unwrapping::new(options.config.as_ref(), options.rohc);
+        let mut config = options.config.map_or_else(every_group, without_interfaces);
+        for group in config.groups.iter_mut().filter(|_| options.decrypt) {
+            let nowhere = Sink::new(SinkAddress::Channel(0));
+            group.sinks = vec![nowhere.clone().decrypting(), nowhere];
+        }
+        let decrypts = config.groups.iter().flat_map(|group| &group.sinks).any(|sink| sink.decrypt);
+        let decrypted = options.out.as_ref().filter(|_| decrypts).map(|out| out.join("decrypted"));
         let plane = Replayed {
             outlets: options.send.map(|_| Outlets::default()),
             ledger: Ledger::default(),
@@ -128,6 +142,7 @@ impl Replay {
         }
         let output = Tee {
             counters: counters.clone(),
+            decrypted: decrypted.map(Recorder::new).transpose()?,
             recorder: options.out.map(Recorder::new).transpose()?,
             sender: options
                 .send
@@ -147,6 +162,7 @@ impl Replay {
             counters,
             timeline: Timeline::default(),
             reassembler: Reassembler::default(),
+            unwrapping,
             streams: Streams::default(),
             messages: Messages::default(),
             peers: (!is_promiscuous).then_some(peers),
@@ -157,12 +173,23 @@ impl Replay {
         })
     }
 
-    /// Returns the frame's IP packet, if it has one. It fails only if `out` cannot be written.
-    pub fn feed<'a>(&mut self, frame: &Frame<'a>) -> io::Result<Option<&'a [u8]>> {
+    /// Returns the frame's IP packet, if it has one, with its time since the Unix epoch. It fails
+    /// only if `out` cannot be written.
+    pub fn feed<'a>(&'a mut self, frame: &Frame<'a>) -> io::Result<Option<(Duration, &'a [u8])>> {
         self.frames += 1;
         let now = self.timeline.next(frame.time);
-        match network_layer(frame) {
-            Payload::Ip(packet) => return self.feed_ip(packet, now).map(|()| Some(packet)),
+        let (payload, time) = (network_layer(frame), self.timeline.capture_time());
+        if let Some(gave_packet) = self.feed_compressed(frame, payload, now)? {
+            return Ok(gave_packet.then_some((time, &self.unwrapping.packet)));
+        }
+        match payload {
+            Payload::Ip(packet) => {
+                self.feed_ip(packet, now)?;
+                return Ok(match self.feed_tunnelled(now)? {
+                    Some(gave_packet) => gave_packet.then_some((time, &self.unwrapping.packet)),
+                    None => Some((time, packet)),
+                });
+            }
             Payload::Rohc(_) => self.skip("rohc"),
             Payload::Other => self.skip("not_ip"),
             Payload::UnsupportedLink(link_type) => {
@@ -177,13 +204,9 @@ impl Replay {
         Ok(None)
     }
 
-    /// The capture's time at the last frame, since the Unix epoch.
-    pub fn capture_time(&self) -> Duration {
-        self.timeline.capture_time()
-    }
-
     fn feed_ip(&mut self, packet: &[u8], now: Time) -> io::Result<()> {
         let skipped = match self.reassembler.push(packet, now - Time::START) {
+            Ok(Transport::Udp(udp)) if self.unwrapping.takes(&udp) => return Ok(()),
             Ok(Transport::Udp(udp)) => {
                 self.udp += 1;
                 self.streams.observe(&udp);
@@ -297,7 +320,7 @@ fn every_group() -> Config {
 
 /// A capture does not say what its interfaces were called.
 fn without_interfaces(mut config: Config) -> Config {
-    config.bearers.iter_mut().for_each(|bearer| bearer.interface = None);
+    config.bearers.iter_mut().for_each(|bearer| (bearer.interface, bearer.input) = (None, None));
     config.conversations.iter_mut().for_each(|conversation| conversation.interface = None);
     config
 }

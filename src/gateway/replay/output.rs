@@ -7,7 +7,7 @@ use std::time::Duration;
 use mio::{Events, Poll};
 
 use super::recorder::Recorder;
-use crate::forward::{Arrival, Binding, Counters, Flow, Output, Time};
+use crate::forward::{Arrival, Audience, Binding, Counters, Flow, Output, Time};
 use crate::net::{Egress, Sinks, clock};
 
 /// A longer silence in the capture is cut to this when sending.
@@ -16,18 +16,27 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 pub(super) struct Tee {
     pub counters: Arc<Counters>,
     pub recorder: Option<Recorder>,
+    /// For what decrypting sinks get.
+    pub decrypted: Option<Recorder>,
     pub sender: Option<Sender>,
 }
 
 impl Output<Sinks> for Tee {
     #[inline]
     fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
-        if let Some(recorder) = &mut self.recorder {
+        let recorder = match binding.audience {
+            Audience::AsSent | Audience::Both => &mut self.recorder,
+            Audience::Decrypted | Audience::Copy => &mut self.decrypted,
+        };
+        if let Some(recorder) = recorder {
             recorder.record(&binding.call.group, arrival, packet);
         }
         match &mut self.sender {
             Some(sender) => sender.send(binding, flow, arrival, packet),
-            None => self.counters.count_forwarded(flow.kind(), packet.len()),
+            None if binding.audience.is_counted() => {
+                self.counters.count_forwarded(flow.kind(), packet.len())
+            }
+            None => {}
         }
     }
 }
@@ -36,14 +45,18 @@ impl Tee {
     /// Says what the capture's clock reads at `now`.
     #[inline]
     pub(super) fn set_time(&mut self, now: Time, capture_time: Duration) {
-        if let Some(recorder) = &mut self.recorder {
+        for recorder in self.recorder.iter_mut().chain(&mut self.decrypted) {
             recorder.clock = (now, capture_time);
         }
     }
 
     #[inline]
     pub(super) fn check(&mut self) -> io::Result<()> {
-        self.recorder.as_mut().and_then(Recorder::take_error).map_or(Ok(()), Err)
+        self.recorder
+            .iter_mut()
+            .chain(&mut self.decrypted)
+            .find_map(Recorder::take_error)
+            .map_or(Ok(()), Err)
     }
 
     pub(super) fn finish(self) -> io::Result<()> {
@@ -52,7 +65,7 @@ impl Tee {
                 sender.wait(sender.egress.deadline());
             }
         }
-        self.recorder.map_or(Ok(()), Recorder::finish)
+        self.recorder.into_iter().chain(self.decrypted).try_for_each(Recorder::finish)
     }
 }
 

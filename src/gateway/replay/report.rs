@@ -12,7 +12,8 @@ use crate::wire::GroupId;
 
 const MAX_GROUPS: usize = 65_536;
 
-/// The output of `replay --json`. `udp` is `forwarded` plus `consumed` plus all of `dropped`.
+/// The output of `replay --json`. `udp` is `forwarded` plus `consumed` plus all of `dropped`, less
+/// the ROHC frames there that gave no datagram.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Report {
     pub frames: u64,

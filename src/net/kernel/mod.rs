@@ -32,7 +32,7 @@ use super::links::{LinkChanges, LinkState};
 use super::outlets::{Sinks, Target, Transport};
 use super::sys::SharedMemory;
 use crate::control::Interface;
-use crate::forward::{Binding, Flow, InterfaceId, MeterSlot, Role, Route, Stream};
+use crate::forward::{Audience, Binding, Flow, InterfaceId, MeterSlot, Role, Route, Stream};
 use crate::wire::Ssrc;
 
 /// Where one worker tells the program how far it has got.
@@ -304,6 +304,6 @@ fn servable(stream: Stream, route: &Route<Sinks>) -> Option<&Binding<Sinks>> {
     let binding = open.next().filter(|_| open.next().is_none())?;
     let had_company = route.bindings.iter().any(|other| other.shared_port_with(binding));
     let is_rtp = matches!(binding.role, Role::Media | Role::Audio | Role::Control);
-    (stream.address().is_multicast() && is_rtp && binding.merge.is_none() && !had_company)
-        .then_some(binding)
+    let is_plain = binding.merge.is_none() && binding.audience == Audience::AsSent;
+    (stream.address().is_multicast() && is_rtp && is_plain && !had_company).then_some(binding)
 }

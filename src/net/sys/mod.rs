@@ -17,8 +17,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use options::{
-    dropped_packets, enable_arrival_details, membership, set_multicast_interface,
-    set_receive_buffer, set_unicast_interface,
+    bind_to_ether_type, dropped_packets, enable_arrival_details, enable_timestamps, membership,
+    set_multicast_interface, set_receive_buffer, set_unicast_interface,
 };
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
@@ -52,8 +52,10 @@ plain!(
     libc::group_source_req,
     libc::ifreq,
     libc::mmsghdr,
+    libc::packet_mreq,
     libc::rlimit,
     libc::sockaddr_in6,
+    libc::sockaddr_ll,
     libc::timespec
 );
 

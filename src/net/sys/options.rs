@@ -24,7 +24,24 @@ pub fn enable_arrival_details(socket: &Socket, is_ipv4: bool) -> io::Result<()> 
         (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
     };
     set(socket, level, name, &1)?;
+    enable_timestamps(socket)
+}
+
+pub fn enable_timestamps(socket: &Socket) -> io::Result<()> {
     set(socket, SOL_SOCKET, libc::SO_TIMESTAMPNS, &1)
+}
+
+/// Gives a packet socket the frames of one EtherType on one interface, to any multicast address.
+pub fn bind_to_ether_type(socket: &Socket, index: u32, ether_type: u16) -> io::Result<()> {
+    let mut address = libc::sockaddr_ll::zeroed();
+    address.sll_family = libc::AF_PACKET as _;
+    (address.sll_protocol, address.sll_ifindex) = (ether_type.to_be(), index as c_int);
+    let (pointer, length) = ((&raw const address).cast(), size_of_val(&address) as _);
+    // SAFETY: the kernel only reads `length` octets, which is the size of `address`.
+    check(unsafe { libc::bind(socket.as_raw_fd(), pointer, length) })?;
+    let mut request = libc::packet_mreq::zeroed();
+    (request.mr_ifindex, request.mr_type) = (index as c_int, libc::PACKET_MR_ALLMULTI as _);
+    set(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
 }
 
 /// Asks for a receive buffer, past `rmem_max` if the process may. Returns the size granted.

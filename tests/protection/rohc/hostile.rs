@@ -120,3 +120,23 @@ fn old_list_items_make_way_for_new_ones() {
         assert_eq!(script.feed(&frame).map(|packet| packet.len()), Ok(40 + 1024 + 8));
     }
 }
+
+#[test]
+fn a_channel_forgets_the_longest_silent_of_too_many_flows() {
+    use mbsrelay::rohc::{Compressor, MAX_LARGE_CID};
+
+    let mut compressor = Compressor::new(MAX_LARGE_CID, 100_000 * TICK);
+    let (mut channel, mut frame) = (Decompressor::new(MAX_LARGE_CID), Vec::new());
+    let mut send = |port: u16, sequence: u16| {
+        let (from, to) = (([192, 0, 2, 1], 9).into(), ([239, 0, 0, 1], 1 + port).into());
+        let mut packet = Vec::new();
+        mbsrelay::wire::ip::write_udp(from, to, &crate::air::rtp(1, sequence), &mut packet)
+            .unwrap();
+        compressor.compress(&packet, TICK * port.into(), &mut frame);
+        decompress(&mut channel, &frame, TICK * port.into()).map(|out| out == packet)
+    };
+    for port in 0..=2048 {
+        (0..8).for_each(|sequence| assert_eq!(send(port, sequence), Ok(true)));
+    }
+    assert_eq!([send(0, 8), send(1, 8)], [Err(Error::NoContext), Ok(true)]);
+}

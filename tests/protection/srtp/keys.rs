@@ -1,7 +1,6 @@
 //! Keys as text, and the keyring.
 
-use mbsrelay::srtp::{Key, KeyId, Keyring, KeyringFull, MAX_KEYS, parse_keys_file};
-use mbsrelay::wire::BearerId;
+use mbsrelay::srtp::{Key, KeyId, Keyring, MAX_KEYS, Mki, parse_key_json, parse_keys_file};
 use proptest::prelude::*;
 
 use super::{MSCCK, MUSIK, key};
@@ -74,25 +73,19 @@ fn errors_in_json_name_the_field_and_never_the_value() {
         (r#"{"id": "50000001", "master_key": "$", "key": null}"#, "`master_salt` is missing"),
         (r#"{"key": "$", "key": "$"}"#, "`key` is given twice"),
     ] {
-        let error =
-            serde_json::from_str::<Key>(&text.replace('$', SECRET)).unwrap_err().to_string();
+        let error = parse_key_json(&text.replace('$', SECRET)).unwrap_err().to_string();
         assert!(error.contains(message) && !error.contains(&SECRET[1..6]), "{error}");
     }
 }
 
 #[test]
-fn an_mscck_covers_every_bearer_unless_it_names_some() {
-    let [one, short, other] =
-        ["a1b2c300f110", "a1b2c3", "000001"].map(|id| id.parse::<BearerId>().unwrap());
-    let musik_only = Keyring::default().with([key(MUSIK, 1)]).unwrap();
-    let all = musik_only.with([key(MSCCK, 2)]).unwrap();
-    let some = all.with([key(MSCCK, 2).for_bearers(vec![one.clone()]).unwrap()]).unwrap();
-
-    assert!(!musik_only.protects(&one) && !all.covers(MUSIK, &one));
-    assert!(all.protects(&other) && all.covers(MSCCK, &other));
-    assert!(some.protects(&one) && some.covers(MSCCK, &short) && !some.protects(&other));
-    assert!(!some.without(MSCCK).unwrap().protects(&one));
-    assert!(musik_only.without(MSCCK).is_none());
+fn removing_an_id_removes_every_talker_under_it() {
+    let master = |mki: &str| Key::master(mki.parse::<Mki>().unwrap(), &[1; 16], &[2; 12]).unwrap();
+    let keys = [master("00000a0100000001"), master("00000a0100000002"), key(MUSIK, 1)];
+    let all = Keyring::default().with(keys.clone()).unwrap();
+    assert_eq!(all.without(keys[0].mki()).unwrap().keys().len(), 2);
+    assert_eq!(all.without(KeyId(0xa01)).unwrap().keys().len(), 1);
+    assert!(all.without(MSCCK).is_none());
 }
 
 #[test]
@@ -100,7 +93,7 @@ fn a_full_keyring_takes_replacements_only() {
     let ids = (0..MAX_KEYS as u32).map(KeyId);
     let full = Keyring::default().with(ids.map(|id| key(id, 1))).unwrap();
     assert_eq!(full.with([key(KeyId(0), 2)]).unwrap().keys().len(), MAX_KEYS);
-    assert_eq!(full.with([key(MSCCK, 2)]).unwrap_err(), KeyringFull);
+    assert!(full.with([key(MSCCK, 2)]).is_none());
 }
 
 proptest! {

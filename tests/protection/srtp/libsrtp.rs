@@ -8,10 +8,10 @@ use mbsrelay::wire::hex::Hex;
 use super::{MSCCK, control, open_rtcp, open_rtp, opener, voice};
 use crate::hex;
 
-const MASTER: &str = "000102030405060708090a0b0c0d0e0fa0a1a2a3a4a5a6a7a8a9aaab";
+pub const MASTER: &str = "000102030405060708090a0b0c0d0e0fa0a1a2a3a4a5a6a7a8a9aaab";
 
 /// The key, and what libsrtp makes of `packets` under it.
-fn protect(mode: &str, mki: &str, packets: &[Vec<u8>]) -> (Key, Vec<Vec<u8>>) {
+pub fn protect(mode: &str, mki: &str, packets: &[Vec<u8>]) -> (Key, Vec<Vec<u8>>) {
     let folder = tempfile::tempdir().unwrap();
     let program = folder.path().join("sender");
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/protection/srtp/libsrtp_sender.c");

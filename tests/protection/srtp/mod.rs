@@ -1,9 +1,9 @@
 mod keys;
-mod libsrtp;
+pub mod libsrtp;
 mod opening;
 mod vectors;
 
-use mbsrelay::srtp::{Error, Key, KeyId, Keyring, Opener};
+use mbsrelay::srtp::{Error, Key, KeyId, Keyring, Opener, srtcp_parts};
 use mbsrelay::wire::{Ssrc, rtp};
 
 const GMK: KeyId = KeyId(0x0000_0a01);
@@ -33,20 +33,19 @@ fn control(name: &[u8; 4], value: u8) -> Vec<u8> {
 }
 
 fn open_rtp(opener: &mut Opener, packet: &[u8], talker: Option<&str>) -> Result<Vec<u8>, Error> {
-    let mut out = vec![0xaa];
+    let mut out = Vec::new();
     let result = opener.open_rtp(0, packet, talker, &mut out);
     assert_eq!(result.is_err(), out.is_empty());
     result.map(|_| out)
 }
 
 /// The result for each protected part of `datagram`.
-fn open_rtcp(opener: &mut Opener, mut datagram: &[u8]) -> Vec<Result<Vec<u8>, Error>> {
-    let mut results = Vec::new();
-    while !datagram.is_empty() {
+fn open_rtcp(opener: &mut Opener, datagram: &[u8]) -> Vec<Result<Vec<u8>, Error>> {
+    let open = |(_, part)| {
         let mut out = vec![0xaa];
-        let result = opener.open_rtcp(0, &mut datagram, &mut out);
-        assert_eq!(result.is_err(), out.is_empty());
-        results.push(result.map(|_| out));
-    }
-    results
+        let result = opener.open_rtcp(0, part, &mut out);
+        assert_eq!((result.is_err(), out[0]), (out.len() == 1, 0xaa));
+        result.map(|_| out.split_off(1))
+    };
+    srtcp_parts(datagram).map(open).collect()
 }

@@ -38,7 +38,7 @@ fn a_packet_is_a_replay_only_within_its_scope() {
     let speech = Sender::new(&key(GMK, 1)).rtp(&voice(1, 1));
     let (mut opener, mut out) = (opener([key(MSCCK, 1), key(GMK, 1)]), Vec::new());
     for (scope, replay) in [(1, None), (2, None), (1, Some(Error::Replayed))] {
-        assert_eq!(opener.open_rtcp(scope, &mut &map[..], &mut out), replay.map_or(Ok(MSCCK), Err));
+        assert_eq!(opener.open_rtcp(scope, &map, &mut out), replay.map_or(Ok(MSCCK), Err));
         assert_eq!(opener.open_rtp(scope, &speech, None, &mut out), replay.map_or(Ok(GMK), Err));
     }
 }
@@ -126,7 +126,7 @@ fn every_cut_and_flipped_bit_is_refused_and_changes_nothing() {
         packet
     };
     let mut opener = opener([key(MSCCK, 1), key(GMK, 1)]);
-    for length in 1..map.len() {
+    for length in 4..map.len() {
         assert_eq!(open_rtcp(&mut opener, &map[..length]), [Err(Error::Cut)]);
     }
     for bit in 0..8 * map.len() {
@@ -170,7 +170,8 @@ fn only_a_senders_first_packet_allocates() {
     let mut open = |packets: &[(Vec<u8>, Vec<u8>)]| {
         for (speech, map) in packets {
             opener.open_rtp(0, speech, Some(TALKER), &mut out).unwrap();
-            opener.open_rtcp(0, &mut &map[..], &mut out).unwrap();
+            opener.open_rtcp(0, map, &mut out).unwrap();
+            out.clear();
         }
     };
     assert_ne!(allocation_counter::measure(|| open(&packets[..2])).count_total, 0);

@@ -1,7 +1,7 @@
 //! The model-written packets of `vectors.json`.
 
 use mbsrelay::srtp::{Error, Key, KeyId, Protector, Purpose, Talker, srtcp_key_id};
-use serde_json::{Value, from_value, json};
+use serde_json::{Value, json};
 
 use super::{open_rtcp, open_rtp, opener};
 use crate::hex;
@@ -21,13 +21,12 @@ fn octets(text: &Value) -> Vec<u8> {
 }
 
 fn derived(m: &Value, id: &str) -> Key {
-    from_value(json!({"id": m[id], "key": m["key"], "rand": m["rand"], "cs_id": m["cs_id"]}))
-        .unwrap()
+    read(json!({"id": m[id], "key": m["key"], "rand": m["rand"], "cs_id": m["cs_id"]}))
 }
 
 fn master(m: &Value, id: &str) -> Key {
     let key = json!({"id": m[id], "master_key": m["master_key"], "master_salt": m["master_salt"]});
-    from_value(key).unwrap()
+    read(key)
 }
 
 #[test]
@@ -98,4 +97,8 @@ fn only_srtcp_looks_like_srtcp() {
     for (packet, meaning) in vectors(|kind| kind != "srtcp") {
         assert_eq!(srtcp_key_id(&packet), None, "{meaning}");
     }
+}
+
+fn read(key: Value) -> Key {
+    mbsrelay::srtp::parse_key_json(&key.to_string()).unwrap()
 }

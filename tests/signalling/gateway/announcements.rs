@@ -46,8 +46,8 @@ fn every_sample_gives_its_stated_result() {
     let reports = gives("05", halves, &["listening 00a00300f110", "listening 00b00200f110"]);
     assert!(reports[0]["body"].as_str().unwrap().contains(MBMS));
     let compressed = json!({"general_purpose": "[ff35::8000:a004]:40400", "key_id": "5a17c3e1",
-        "source": "2001:db8:10::20", "rohc_max_cid": 31, "impairment": "unreceivable"});
-    gives("06", json!({"00a00400f110": compressed}), &[]);
+        "source": "2001:db8:10::20", "rohc_max_cid": 31, "reception": "good"});
+    gives("06", json!({"00a00400f110": compressed}), &["listening 00a00400f110"]);
     let video = json!({"service": "mcvideo", "qci": 67, "general_purpose": "239.192.50.1:40500"});
     let reports = gives("07", json!({"00d00100f110": video}), &["listening 00d00100f110"]);
     assert!(reports[0]["headers"]["P-Preferred-Service"].as_str().unwrap().ends_with("mcvideo"));
@@ -58,8 +58,8 @@ fn every_sample_gives_its_stated_result() {
     let reports = gives("09", json!({"00a005": short}), &["listening 00a005"]);
     assert_eq!(reports[0]["psi"], "sip:mbms-north@mcptt.example.org");
     assert!(relay.list("reports").iter().any(|current| current["body"] == reports[0]["body"]));
-    assert_eq!(relay.metric("bearer_reported_listening"), 6);
-    assert_eq!(relay.metric("bearer_reception_good{bearer=\"00a00400f110\""), 0);
+    assert_eq!(relay.metric("bearer_reported_listening"), 7);
+    assert_eq!(relay.metric("bearer_reception_good{bearer=\"00a00400f110\""), 1);
 }
 
 #[test]

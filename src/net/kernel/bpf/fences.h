@@ -16,6 +16,9 @@
 #define MAX_FIELDS 8
 #define GROUP_PREFIX 64
 #define SUBCHANNEL_WORDS 10
+#define SRTCP_TRAILER 24
+/* The purpose tag of the key for subchannel control. */
+#define MSCCK 5
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
 {
@@ -132,14 +135,42 @@ __noinline int fence_packet(struct __sk_buff *skb, __u32 offset)
 	return length;
 }
 
-/* Raises the fences for every Map and Unmap in the RTCP from `offset` to `end`. */
-__noinline int fence_datagram(struct __sk_buff *skb, __u32 offset, __u32 end)
+static __always_inline int ends_with_mscck(struct __sk_buff *skb, __u32 end)
 {
+	__u8 tag;
+	return !bpf_skb_load_bytes(skb, end - 4, &tag, 1) && tag >> 4 == MSCCK;
+}
+
+/* Whether SRTCP may hold a Map or Unmap. Only its first message shows its subtype, and none what it
+ * names. The key ID is at the end of the datagram, or of each message. */
+__noinline int hides_map(struct __sk_buff *skb, __u32 offset, __u32 end)
+{
+	struct {
+		__u8 first, type;
+		__be16 words;
+	} header;
+	if (bpf_skb_load_bytes(skb, offset, &header, sizeof(header)))
+		return 0;
+	__u32 first_end = offset + 4 * (bpf_ntohs(header.words) + 1) + SRTCP_TRAILER;
+	if (first_end > end || (first_end == end && (header.type != APP || (header.first & 0x1f) > 1)))
+		return 0;
+	return ends_with_mscck(skb, end) || ends_with_mscck(skb, first_end);
+}
+
+/* Raises the fences for every Map and Unmap in the RTCP or SRTCP from `start` to `end`. */
+__noinline int fence_datagram(struct __sk_buff *skb, __u32 start, __u32 end)
+{
+	__u32 offset = start;
 	for (int i = 0; i < MAX_MESSAGES; i++) {
 		int length = fence_packet(skb, offset);
 		offset += length;
-		if (!length || offset >= end)
+		if (offset == end)
 			return 0;
+		if (length && offset < end)
+			continue;
+		if (!hides_map(skb, start, end))
+			return 0;
+		break;
 	}
 	struct shared *state = only_entry(&shared);
 	if (state)

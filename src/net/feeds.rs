@@ -1,0 +1,175 @@
+//! The sockets for compressed and tunnelled bearers, and what a worker does with their frames.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use socket2::{Domain, Socket, Type};
+
+use super::links::{LinkChanges, LinkState};
+use super::memberships::explain;
+use super::sys;
+use super::worker::{InputToken, Worker};
+use crate::capture::reassembly::{Reassembler, Skipped, Transport};
+use crate::control::{Feed, Interface};
+use crate::forward::{Arrival, DropReason, InterfaceId, Time};
+use crate::rohc::{self, Decompressor};
+use crate::wire::ip;
+
+/// Turns one feed's frames into datagrams.
+pub(super) struct Unwrapper {
+    interface: InterfaceId,
+    is_link: bool,
+    decompressor: Option<Decompressor>,
+    packet: Vec<u8>,
+    reassembler: Reassembler,
+    abandoned: u64,
+}
+
+impl Unwrapper {
+    fn new(interface: Interface, feed: Feed) -> Box<Self> {
+        Box::new(Self {
+            interface: interface.id,
+            is_link: feed.input.is_none(),
+            decompressor: feed.max_cid.map(Decompressor::new),
+            packet: Vec::new(),
+            reassembler: Reassembler::default(),
+            abandoned: 0,
+        })
+    }
+
+    /// `reject` is told of each packet that is lost, which may be an earlier one's fragments.
+    pub(super) fn unwrap<'a>(
+        &'a mut self,
+        frame: &'a [u8],
+        at: Time,
+        reject: impl Fn(DropReason),
+    ) -> Option<(Arrival, &'a [u8])> {
+        let (now, abandoned) = (at - Time::START, self.reassembler.abandoned());
+        (std::mem::replace(&mut self.abandoned, abandoned)..abandoned)
+            .for_each(|_| reject(DropReason::Fragment));
+        let packet = match &mut self.decompressor {
+            Some(channel) if self.is_link || !ip::is_whole(frame) => {
+                let result = match self.is_link {
+                    true => channel.decompress_padded(frame, now, &mut self.packet),
+                    false => channel.decompress(frame, now, &mut self.packet),
+                };
+                result.map_err(|error| reject(error.into())).ok()?;
+                &self.packet
+            }
+            _ => frame,
+        };
+        reject(match self.reassembler.push(packet, now) {
+            Ok(Transport::Udp(udp)) if !udp.truncated => {
+                let arrival = Arrival::captured(at, udp.source, udp.destination);
+                return Some((Arrival { interface: Some(self.interface), ..arrival }, udp.payload));
+            }
+            // A spoilt packet is among those abandoned.
+            Err(Skipped::Held | Skipped::BadFragment) => return None,
+            Ok(Transport::Udp(_)) | Err(Skipped::Truncated) => DropReason::Truncated,
+            Ok(Transport::Tcp(_)) | Err(Skipped::OtherProtocol) => DropReason::Unassociated,
+            Err(Skipped::Malformed) => DropReason::Malformed,
+        });
+        None
+    }
+}
+
+struct Open {
+    socket: Arc<Socket>,
+    worker: usize,
+    token: InputToken,
+    /// Of the device that a packet socket is bound to.
+    index: Option<u32>,
+    /// The kernel's running count when it was last read.
+    dropped: u32,
+}
+
+pub(super) struct Feeds {
+    feeds: BTreeMap<Interface, (Feed, Result<Open, String>)>,
+    buffer: usize,
+    dropped: u64,
+}
+
+impl Feeds {
+    pub(super) fn new(buffer: usize) -> Self {
+        Self { feeds: BTreeMap::new(), buffer, dropped: 0 }
+    }
+
+    pub(super) fn set(&mut self, interface: Interface, feed: Option<Feed>, workers: &mut [Worker]) {
+        self.kernel_drops();
+        let old = self.feeds.remove(&interface).and_then(|(_, open)| open.ok());
+        old.as_ref().inspect(|old| workers[old.worker].remove(old.token, &old.socket));
+        let Some(feed) = feed else { return };
+        // The worker may hold the old socket a little longer, and with it the port.
+        let kept = old.filter(|_| feed.input.is_some());
+        let dropped = kept.as_ref().map_or(0, |kept| kept.dropped);
+        let socket = kept.map_or_else(|| self.bind(interface, feed), |old| Ok((old.socket, None)));
+        let open = socket.and_then(|(socket, index)| {
+            let worker = (0..workers.len()).min_by_key(|&n| workers[n].inputs()).unwrap_or(0);
+            let token =
+                workers[worker].add(socket.clone(), 0, Some(Unwrapper::new(interface, feed)));
+            let token = token.map_err(|error| explain(&error))?;
+            Ok(Open { socket, worker, token, index, dropped })
+        });
+        self.feeds.insert(interface, (feed, open));
+    }
+
+    /// Follows re-created devices, and tries again what had failed.
+    pub(super) fn refresh(&mut self, changes: &LinkChanges, workers: &mut [Worker]) {
+        let is_replaced = |interface: &Interface, index| {
+            changes.may_have_deleted(index)
+                || LinkState::of(interface.name).is_ok_and(|s| s.map(|s| s.index) != Some(index))
+        };
+        let stale = self.feeds.iter().filter(|(interface, (_, open))| match open {
+            Ok(open) => open.index.is_some_and(|index| is_replaced(interface, index)),
+            Err(_) => true,
+        });
+        for (interface, feed) in stale.map(|(&i, &(feed, _))| (i, feed)).collect::<Vec<_>>() {
+            self.set(interface, Some(feed), workers);
+        }
+    }
+
+    pub(super) fn fault(&self, interface: Interface) -> Option<String> {
+        self.feeds.get(&interface)?.1.as_ref().err().cloned()
+    }
+
+    pub(super) fn kernel_drops(&mut self) -> u64 {
+        for open in self.feeds.values_mut().flat_map(|(_, open)| open) {
+            let total = sys::dropped_packets(&open.socket).unwrap_or(open.dropped);
+            self.dropped += u64::from(total.wrapping_sub(open.dropped));
+            open.dropped = total;
+        }
+        self.dropped
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.feeds.clear();
+    }
+
+    fn bind(&self, interface: Interface, feed: Feed) -> Result<(Arc<Socket>, Option<u32>), String> {
+        let open = |domain| -> io::Result<Socket> {
+            let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
+            sys::enable_timestamps(&socket)?;
+            sys::set_receive_buffer(&socket, self.buffer)?;
+            Ok(socket)
+        };
+        if let Some(input) = feed.input {
+            let socket = open(Domain::for_address(input))
+                .and_then(|socket| socket.bind(&input.into()).map(|()| socket))
+                .map_err(|error| format!("cannot bind {input}: {}", explain(&error)))?;
+            return Ok((Arc::new(socket), None));
+        }
+        let name = interface.name;
+        let cannot = |error: io::Error| match error.kind() {
+            io::ErrorKind::PermissionDenied => {
+                format!("reading ROHC frames on {name} needs CAP_NET_RAW; grant it, or set `input`")
+            }
+            _ => format!("cannot read ROHC frames on {name}: {}", explain(&error)),
+        };
+        let socket = open(Domain::PACKET).map_err(cannot)?;
+        let state = LinkState::of(name).map_err(cannot)?;
+        let index = state.ok_or_else(|| format!("interface {name} does not exist"))?.index;
+        sys::bind_to_ether_type(&socket, index, rohc::ETHER_TYPE).map_err(cannot)?;
+        Ok((Arc::new(socket), Some(index)))
+    }
+}
