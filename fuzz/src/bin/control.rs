@@ -1,0 +1,90 @@
+//! Subchannel control, floor control and RTP, clear or protected, through a worker and the state
+//! machine. Every packet must be accounted for.
+#![no_main]
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbsrelay::control::{Control, Plane};
+use mbsrelay::forward::{Arrival, Binding, Counters, Forwarder, Output, Time, Totals};
+use mbsrelay::srtp::{Protector, Talker};
+use mbsrelay::wire::rtp::{self, Kind};
+use mbsrelay::{Bearer, Event, Flow, Group, Limits, Sink};
+use mbsrelay_fuzz::{keys, records};
+
+const BEARER: &str = "a1b2c300f110";
+/// The general purpose subchannel, then what the seeds' Maps name.
+const CHANNELS: [&str; 4] =
+    ["239.77.0.1:46100", "239.77.1.10:46000", "239.77.1.10:46002", "239.77.1.11:46000"];
+
+struct Nowhere;
+
+impl Plane for Nowhere {
+    type Sinks = ();
+
+    fn open_sinks(&mut self, _: &[Sink]) {}
+
+    fn event(&mut self, _: Event) {}
+}
+
+struct Count(Arc<Counters>);
+
+impl Output<()> for Count {
+    fn deliver(&mut self, binding: &Binding<()>, flow: Flow, _: &Arrival, packet: &[u8]) {
+        if binding.audience.is_counted() {
+            self.0.count_forwarded(flow.kind(), packet.len());
+        }
+    }
+}
+
+fn address(text: &str) -> SocketAddr {
+    text.parse().unwrap()
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let Some((&setup, input)) = input.split_first() else { return };
+    let has = |bit: u8| setup >> bit & 1 != 0;
+    let mut control = Control::new(Nowhere, None, Limits::default());
+    control.add_bearer(Bearer::new(BEARER.parse().unwrap(), Some(address(CHANNELS[0])))).unwrap();
+    let sink = Sink::new(address("127.0.0.1:5004"));
+    let sinks = [has(0).then(|| sink.clone()), has(1).then(|| sink.decrypting())];
+    let mut group = Group::new("*".parse().unwrap(), sinks.into_iter().flatten());
+    group.reorder_ms = has(2).then_some(50);
+    control.subscribe(group).unwrap();
+    let [gmk, everywhere, confined, musik] = keys();
+    let confined = confined.for_bearers(vec![BEARER.parse().unwrap()]).unwrap();
+    let installed = [(3, gmk), (4, everywhere), (5, confined), (6, musik)];
+    control.install_keys(installed.into_iter().filter(|it| has(it.0)).map(|it| it.1)).unwrap();
+
+    let mut out = Count(Arc::default());
+    let (mut forwarder, mut inbox) = Forwarder::new(control.table().clone(), out.0.clone());
+    if has(7) {
+        forwarder.believe_every_stream();
+    }
+    let talker = Talker { uri: "sip:unit-12@example.org", sends_guk_id: has(2) };
+    let mut protectors = keys().map(|key| Protector::new(&key, Some(talker)).unwrap());
+    let (mut now, mut sealed) = (Time::START, Vec::new());
+    for ([choice, pause], datagram) in records(input) {
+        now = now + Duration::from_micros(1 + 4 * u64::from(pause).pow(3));
+        let protector = &mut protectors[usize::from(choice >> 2 & 3)];
+        let is_sealed = choice & 0x10 != 0
+            && match rtp::classify(datagram) {
+                Kind::Rtcp => protector.protect_rtcp(datagram, &mut sealed).is_ok(),
+                _ => protector.protect_rtp(datagram, &mut sealed).is_ok(),
+            };
+        let to = address(CHANNELS[usize::from(choice & 3)]);
+        let arrival = Arrival::captured(now, address("192.0.2.44:40000"), to);
+        forwarder.resume(now, &mut out);
+        forwarder.forward(&arrival, if is_sealed { &sealed } else { datagram }, &mut out);
+        // Otherwise the control plane lags.
+        if choice & 0x20 == 0 {
+            control.advance(now);
+            while inbox.apply_next(|notice, message| control.hear(notice, message)).is_some() {}
+        }
+    }
+    forwarder.finish(&mut out);
+    control.conversations(None).for_each(drop);
+    let Totals { received, consumed, forwarded, dropped, .. } = Totals::sum([&*out.0]);
+    assert_eq!(received, consumed + forwarded.iter().chain(&dropped).sum::<u64>());
+});
