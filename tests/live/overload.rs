@@ -1,15 +1,13 @@
 //! More than the gateway or a sink can take: who is served first, and that every loss is counted.
 
-use std::time::Duration;
-
 use mbsrelay::wire::floor::Indicator;
 
 use crate::air::*;
 use crate::harness::*;
 
 on_each_path!(
-    a_nearly_full_input_sheds_only_ordinary_media_and_counts_it,
-    a_backlog_of_stale_speech_is_shed,
+    an_overflowing_input_sheds_only_ordinary_media_and_counts_it,
+    a_backlog_that_has_stopped_growing_is_forwarded_whole,
     a_flood_on_one_port_costs_a_thousand_streams_on_another_nothing,
     a_shaped_sink_costs_only_its_own_ordinary_media,
 );
@@ -39,50 +37,53 @@ fn await_accounted(relay: &Relay, sent: u64) {
     assert_eq!(accounted(), sent);
 }
 
-fn a_nearly_full_input_sheds_only_ordinary_media_and_counts_it(path: &'static str) {
+fn a_backlog_that_has_stopped_growing_is_forwarded_whole(path: &'static str) {
+    let lab = Lab::new(path);
+    let sink = lab.sink();
+    let relay = lab.relay(&format!(
+        "buffer = 262144\n{}{}",
+        group(ENGINE, &[&sink]),
+        conversation(ENGINE, MEDIA)
+    ));
+    // Speech behind floor control waits for the worker on either path.
+    let burst = [vec![taken(SERVER, 7)], speech(7, 0..2999)].concat();
+    relay.while_stopped(|| lab.air.burst(MEDIA, &burst));
+    await_accounted(&relay, 3000);
+    let room = 3000 - relay.metric("kernel_dropped_packets_total") as usize;
+    assert!(room < 3000 && relay.metric(SHED) == 0);
+    sink.expect(&burst[..room]);
+}
+
+fn an_overflowing_input_sheds_only_ordinary_media_and_counts_it(path: &'static str) {
     let lab = Lab::new(path);
     let (ordinary, urgent) = (lab.sink(), lab.sink());
-    let groups = group(ENGINE, &[&ordinary]) + &group(LADDER, &[&urgent]);
+    // So many sinks that one sender outruns the worker.
+    let sinks: Vec<String> =
+        (1..64).map(|port| format!("10.0.2.3:{port}")).chain([ordinary.to_string()]).collect();
+    let sinks: Vec<&dyn std::fmt::Display> = sinks.iter().map(|sink| sink as _).collect();
+    let groups = group(ENGINE, &sinks) + &group(LADDER, &[&urgent]);
     let calls = conversation(ENGINE, MEDIA) + &conversation(LADDER, OTHER_MEDIA);
-    let relay = lab.relay(&format!("buffer = 262144\n{groups}{calls}"));
+    let relay = lab.relay(&format!("buffer = 1048576\ngso = false\n{groups}{calls}"));
     urgent.expect(&[declare_emergency(&relay, &lab.air, OTHER_MEDIA)]);
 
-    // Speech behind floor control waits for the worker on either path.
-    let flood = [vec![taken(SERVER, 7)], speech(7, 0..2999)].concat();
-    relay.while_stopped(|| lab.air.burst(MEDIA, &flood));
-    await_accounted(&relay, 3001);
-    let room = 3000 - relay.metric("kernel_dropped_packets_total");
-    let shed = relay.metric(SHED);
-    assert_eq!(waiting(&ordinary).len() as u64 + shed, room);
-
-    let rounds = room as u16 / 25;
+    const ROUNDS: u16 = 80;
     relay.while_stopped(|| {
-        for round in 0..rounds {
+        for round in 0..ROUNDS {
             lab.air.send(MEDIA, &taken(SERVER, 8));
             lab.air.send(OTHER_MEDIA, &rtp(9, round));
             lab.air.burst(MEDIA, &speech(8, round * 22..(round + 1) * 22));
         }
     });
-    await_accounted(&relay, 3001 + 24 * u64::from(rounds));
-    urgent.expect(&speech(9, 0..rounds));
-    let (floor, media): (Vec<_>, Vec<_>) =
-        waiting(&ordinary).into_iter().partition(|packet| *packet == taken(SERVER, 8));
-    let shed = relay.metric(SHED) - shed;
-    assert_eq!((floor.len(), media.len() as u64 + shed), (rounds.into(), 22 * u64::from(rounds)));
-    assert!(shed > 0);
-}
-
-fn a_backlog_of_stale_speech_is_shed(path: &'static str) {
-    let lab = Lab::new(path);
-    let sink = lab.sink();
-    let relay = lab.relay(&(group(ENGINE, &[&sink]) + &conversation(ENGINE, MEDIA)));
-    relay.while_stopped(|| {
-        lab.air
-            .burst(MEDIA, &[vec![taken(SERVER, 7)], speech(7, 0..62), vec![idle(SERVER)]].concat());
-        std::thread::sleep(Duration::from_millis(2100));
+    let mut sent = 1 + 24 * u64::from(ROUNDS);
+    wait_until("shedding", || {
+        lab.air.burst(MEDIA, &speech(7, 0..2000));
+        sent += 2000;
+        relay.metric(SHED) > 0
     });
-    sink.expect(&[taken(SERVER, 7), idle(SERVER)]);
-    relay.await_dropped("overload", 62);
+    await_accounted(&relay, sent);
+    urgent.expect(&speech(9, 0..ROUNDS));
+    let floor = waiting(&ordinary).into_iter().filter(|packet| *packet == taken(SERVER, 8));
+    assert_eq!(floor.count(), usize::from(ROUNDS));
 }
 
 fn a_flood_on_one_port_costs_a_thousand_streams_on_another_nothing(path: &'static str) {

@@ -24,7 +24,24 @@ pub fn enable_arrival_details(socket: &Socket, is_ipv4: bool) -> io::Result<()> 
         (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
     };
     set(socket, level, name, &1)?;
+    enable_timestamps(socket)
+}
+
+pub fn enable_timestamps(socket: &Socket) -> io::Result<()> {
     set(socket, SOL_SOCKET, libc::SO_TIMESTAMPNS, &1)
+}
+
+/// Gives a packet socket the frames of one EtherType on one interface, to any multicast address.
+pub fn bind_to_ether_type(socket: &Socket, index: u32, ether_type: u16) -> io::Result<()> {
+    let mut address = libc::sockaddr_ll::zeroed();
+    address.sll_family = libc::AF_PACKET as _;
+    (address.sll_protocol, address.sll_ifindex) = (ether_type.to_be(), index as c_int);
+    let (pointer, length) = ((&raw const address).cast(), size_of_val(&address) as _);
+    // SAFETY: the kernel only reads `length` octets, which is the size of `address`.
+    check(unsafe { libc::bind(socket.as_raw_fd(), pointer, length) })?;
+    let mut request = libc::packet_mreq::zeroed();
+    (request.mr_ifindex, request.mr_type) = (index as c_int, libc::PACKET_MR_ALLMULTI as _);
+    set(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
 }
 
 /// Asks for a receive buffer, past `rmem_max` if the process may. Returns the size granted.
@@ -40,18 +57,16 @@ pub fn set_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<usize> {
     Ok(socket.recv_buffer_size()? / 2)
 }
 
-/// The socket's running count of datagrams that the kernel dropped. It wraps.
-pub fn dropped_packets(socket: &Socket) -> io::Result<u32> {
-    Ok(memory(socket)?[libc::SK_MEMINFO_DROPS as usize])
+/// How a socket's receive buffer stands.
+#[derive(Clone, Copy)]
+pub struct ReceiveQueue {
+    pub used: u32,
+    pub size: u32,
+    /// The running count of datagrams that the kernel dropped. It wraps.
+    pub dropped: u32,
 }
 
-/// How much of the receive buffer is in use, and its size.
-pub fn receive_queue(socket: &Socket) -> io::Result<(u32, u32)> {
-    let info = memory(socket)?;
-    Ok((info[libc::SK_MEMINFO_RMEM_ALLOC as usize], info[libc::SK_MEMINFO_RCVBUF as usize]))
-}
-
-fn memory(socket: &Socket) -> io::Result<[u32; libc::SK_MEMINFO_DROPS as usize + 1]> {
+pub fn receive_queue(socket: &Socket) -> io::Result<ReceiveQueue> {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut length = size_of_val(&info) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` octets, which is the size of `info`.
@@ -64,7 +79,10 @@ fn memory(socket: &Socket) -> io::Result<[u32; libc::SK_MEMINFO_DROPS as usize +
             &mut length,
         )
     })?;
-    Ok(info)
+    let [used, size, dropped] =
+        [libc::SK_MEMINFO_RMEM_ALLOC, libc::SK_MEMINFO_RCVBUF, libc::SK_MEMINFO_DROPS]
+            .map(|index| info[index as usize]);
+    Ok(ReceiveQueue { used, size, dropped })
 }
 
 /// Joins or leaves by interface index (RFC 3678), which works on a link without an address.
