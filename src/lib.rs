@@ -32,6 +32,8 @@ mod gateway;
 #[cfg(not(feature = "internals"))]
 mod net;
 #[cfg(not(feature = "internals"))]
+mod record;
+#[cfg(not(feature = "internals"))]
 mod rohc;
 #[cfg(not(feature = "internals"))]
 mod simulate;
@@ -56,7 +58,7 @@ macro_rules! internal_modules {
     )*};
 }
 
-internal_modules!(capture, control, forward, gateway, net, rohc, simulate, sip, srtp, wire);
+internal_modules!(capture, control, forward, gateway, net, record, rohc, simulate, sip, srtp, wire);
 
 #[doc(hidden)]
 pub use cli::main;
@@ -70,5 +72,7 @@ pub use control::{
 pub use forward::Flow;
 pub use gateway::{EventError, Events, Gateway, Handle, Received, StartError};
 pub use net::{Packet, PacketReceiver, RecvError};
+pub use record::Recording;
+pub use wire::amr::Codec;
 pub use wire::signalling::{Area, KeyScope, Mikey};
 pub use wire::{BearerId, GroupId, IdError, Service, System};

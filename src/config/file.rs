@@ -111,6 +111,10 @@ impl Config {
         });
         let files = [
             self.state_dir.as_mut().filter(|folder| !folder.as_os_str().is_empty()),
+            self.recording
+                .as_mut()
+                .map(|recording| &mut recording.folder)
+                .filter(|folder| !folder.as_os_str().is_empty()),
             self.http.as_mut().and_then(|http| http.token_file.as_mut()),
             self.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),
             self.radio.as_mut().and_then(|radio| radio.token_file.as_mut()),

@@ -17,6 +17,7 @@ use crate::control::{
     Bearer, Control, Conversation, Event, Group, Identity, InterfaceName, Limits, Plane, Refusal,
     Sink,
 };
+use crate::record::Recording;
 
 const MAX_WORKERS: usize = 64;
 const MAX_LIMIT: usize = 1 << 20;
@@ -36,6 +37,8 @@ pub struct Config {
     pub signalling: Option<Signalling>,
     /// A modem to ask about reception.
     pub radio: Option<Radio>,
+    /// Where the sink `record` writes.
+    pub recording: Option<Recording>,
     /// How much the gateway will hold.
     pub limits: Limits,
     /// The `[[bearer]]` tables.
@@ -177,12 +180,18 @@ pub enum PathChoice {
 }
 
 /// A plane on which nothing happens, to try a configuration on.
-struct DryRun;
+struct DryRun {
+    can_record: bool,
+}
 
 impl Plane for DryRun {
     type Sinks = ();
 
     fn open_sinks(&mut self, _: &[Sink]) {}
+
+    fn can_record(&self) -> bool {
+        self.can_record
+    }
 
     fn event(&mut self, _: Event) {}
 }
@@ -224,7 +233,15 @@ impl Config {
         }
         self.signalling.iter().try_for_each(|signalling| signalling.agent().map(drop))?;
         self.radio.iter().try_for_each(Radio::validate)?;
-        self.apply(&mut Control::new(DryRun, self.receive.interface, self.limits), true)
+        if let Some(recording) = &self.recording {
+            if recording.folder.as_os_str().is_empty() {
+                return Err(Refusal::invalid("recording.folder", "name a folder"));
+            } else if recording.max_mib == 0 {
+                return Err(Refusal::invalid("recording.max_mib", "give a size of 1 or more"));
+            }
+        }
+        let plane = DryRun { can_record: self.recording.is_some() };
+        self.apply(&mut Control::new(plane, self.receive.interface, self.limits), true)
     }
 
     pub(crate) fn identity(&self) -> Result<Identity, Refusal> {

@@ -3,9 +3,20 @@
 use super::conversation::{Leg, Live};
 use super::subscriptions::sinks_for_slot;
 use super::{Control, Plane, Refusal, RefusalKind, SinkAddress};
-use crate::forward::{Binding, Role, Tick};
+use crate::forward::{Binding, Call, Role, Tick};
 use crate::wire::signalling::{MediaLine, player_sdp};
-use crate::wire::{GroupId, Service};
+use crate::wire::{GroupId, Service, amr};
+
+fn note_speech(call: &Call, line: &MediaLine) {
+    let mut formats = line.formats.iter().filter_map(|format| {
+        let parameters = format.fmtp.as_deref().unwrap_or_default();
+        Some((format.payload_type, amr::Format::from_sdp(format.encoding.as_ref()?, parameters)?))
+    });
+    let speech = std::array::from_fn(|_| formats.next());
+    if speech[0].is_some() {
+        call.speech.store(speech);
+    }
+}
 
 impl<P: Plane> Control<P> {
     /// Describes what one of a conversation's sinks receives.
@@ -39,6 +50,7 @@ impl<P: Plane> Control<P> {
         channel: &super::Channel,
     ) -> Binding<P::Sinks> {
         let mut binding = live.binding(leg, role, channel);
+        self.announced_line(leg, role).inspect(|line| note_speech(&live.call, line));
         let chosen = live.subscribed.as_ref().and_then(|subscribed| subscribed.clock_rate);
         if chosen.is_none() || role == Role::Audio {
             let formats = self.announced_line(leg, role).into_iter().flat_map(|line| &line.formats);

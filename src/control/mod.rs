@@ -55,6 +55,11 @@ pub trait Plane {
     /// `sinks` holds no port ranges.
     fn open_sinks(&mut self, sinks: &[Sink]) -> Self::Sinks;
 
+    /// Whether a sink may be [`SinkAddress::Record`].
+    fn can_record(&self) -> bool {
+        true
+    }
+
     /// Starts receiving, on the worker of `near` if there is a choice. Calls are counted, so a
     /// channel is left only when each has been matched by [`leave`](Self::leave).
     fn join(&mut self, _channel: &Channel, _near: Stream) {}

@@ -14,8 +14,8 @@ use crate::forward::Flow;
 /// The size of `sun_path`, less its terminator.
 const MAX_UNIX_PATH: usize = 107;
 
-/// One address of a [`Sink`]. As text: `127.0.0.1:5004`, `127.0.0.1:20000-20999` or
-/// `unix:/run/mixer.sock`.
+/// One address of a [`Sink`]. As text: `127.0.0.1:5004`, `127.0.0.1:20000-20999`,
+/// `unix:/run/mixer.sock` or `record`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 #[non_exhaustive]
@@ -27,6 +27,8 @@ pub enum SinkAddress {
     UdpRange(SocketAddr, u16),
     /// A Unix datagram socket. A leading `@` names an abstract one.
     Unix(PathBuf),
+    /// The recorder that the `[recording]` table sets up.
+    Record,
     /// An in-process channel, by the number that the gateway gave it.
     #[non_exhaustive]
     Channel(u64),
@@ -38,7 +40,7 @@ impl SinkAddress {
         match *self {
             Self::Udp(address) => Some((address, address.port()..=address.port())),
             Self::UdpRange(first, last) => Some((first, first.port()..=last)),
-            Self::Unix(_) | Self::Channel(_) => None,
+            Self::Unix(_) | Self::Record | Self::Channel(_) => None,
         }
     }
 
@@ -70,6 +72,9 @@ impl FromStr for SinkAddress {
 
     fn from_str(text: &str) -> Result<Self, Refusal> {
         let text = text.trim();
+        if text.eq_ignore_ascii_case("record") {
+            return Ok(Self::Record);
+        }
         if let Some(path) = text.strip_prefix("unix:").or(text.starts_with('/').then_some(text)) {
             return Ok(Self::Unix(path.into()));
         }
@@ -86,7 +91,7 @@ impl FromStr for SinkAddress {
             Refusal::invalid(
                 "media",
                 "write an IP address and port such as \"127.0.0.1:5004\" or \"[::1]:5004\", a range such as \
-                 \"127.0.0.1:20000-20999\", or \"unix:/path\"",
+                 \"127.0.0.1:20000-20999\", \"unix:/path\" or \"record\"",
             )
         })
     }
@@ -112,6 +117,7 @@ impl fmt::Display for SinkAddress {
             Self::Udp(address) => write!(f, "{address}"),
             Self::UdpRange(first, last) => write!(f, "{first}-{last}"),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
+            Self::Record => f.write_str("record"),
             Self::Channel(number) => write!(f, "channel:{number}"),
         }
     }
@@ -199,6 +205,10 @@ impl Sink {
         let given =
             optional.into_iter().filter_map(|(key, address)| Some((key, address.as_ref()?)));
         [("media", &self.media)].into_iter().chain(given)
+    }
+
+    pub(crate) fn records(&self) -> bool {
+        self.addresses().any(|(_, address)| *address == SinkAddress::Record)
     }
 
     pub(crate) fn addresses_mut(&mut self) -> impl Iterator<Item = &mut SinkAddress> {

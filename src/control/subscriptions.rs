@@ -164,6 +164,11 @@ impl<P: Plane> Control<P> {
         for (index, sink) in group.sinks.iter().enumerate() {
             let refuse = |refusal: Refusal| refusal.within(&format!("sinks[{index}]"));
             sink.validate().map_err(refuse)?;
+            if sink.records() && !self.plane.can_record() {
+                let reason =
+                    "recording is not set up; add a [recording] table to the file and restart";
+                return Err(refuse(Refusal::invalid("media", reason)));
+            }
             for (key, first, ports) in sink.ranges() {
                 if !group.id.is_every() {
                     return Err(refuse(Refusal::invalid(

@@ -7,10 +7,12 @@ use std::num::NonZeroU16;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use crossbeam::atomic::AtomicCell;
 use smallvec::SmallVec;
 
 use super::merge::{FloorLog, Losses};
 use super::{Arrival, Merge, Meter, MeterSlot, PacketKind, Tick, Time};
+use crate::wire::amr;
 use crate::wire::floor::MAX_TALKERS;
 use crate::wire::subchannel::Subchannel;
 use crate::wire::{BearerId, GroupId, Service, Ssrc, System};
@@ -163,6 +165,8 @@ impl Flow {
 pub struct Call {
     pub group: GroupId,
     pub meter: MeterSlot,
+    /// The announced AMR formats by payload type. Only the recorder reads them.
+    pub speech: AtomicCell<[Option<(u8, amr::Format)>; 4]>,
     /// These two are kept even for a lone leg, since a second may join it and lag.
     pub(super) losses: Losses,
     pub(super) floor_log: FloorLog,
@@ -173,6 +177,7 @@ impl Call {
         Arc::new(Self {
             group: group.clone(),
             meter,
+            speech: AtomicCell::default(),
             losses: Losses::default(),
             floor_log: FloorLog::default(),
         })

@@ -13,6 +13,7 @@ use crate::control::{BearerStatus, Census, Control, ConversationStatus, GroupSta
 use crate::forward::Totals;
 use crate::net::kernel::KernelCounters;
 use crate::net::{Doorbell, OutletDrops, PacketReceiver, Worker, clock};
+use crate::record;
 use crate::wire::GroupId;
 use crate::wire::text::printable;
 
@@ -70,6 +71,7 @@ pub(crate) struct Snapshot {
     pub census: Census,
     pub kernel_drops: u64,
     pub memberships: usize,
+    pub recording: Option<Arc<record::Statistics>>,
     pub sink_drops: (OutletDrops, Vec<OutletDrops>),
     pub conversations: Vec<ConversationStatus>,
     pub bearers: Vec<BearerStatus>,
@@ -127,7 +129,9 @@ impl Handle {
     /// Whether every thread of the gateway is running.
     pub fn is_healthy(&self) -> bool {
         let plane = &self.lock().plane;
-        plane.is_running && plane.inputs.workers().iter().all(Worker::is_running)
+        plane.is_running
+            && plane.inputs.workers().iter().all(Worker::is_running)
+            && plane.recorder.iter().all(record::Thread::is_running)
     }
 
     /// `Ok` if every general purpose subchannel and standing conversation is joined; otherwise
@@ -155,6 +159,7 @@ impl Handle {
                 .map(|fast| fast.kernel.counters())
                 .unwrap_or_default(),
             has_kernel_path: control.plane.fast.is_some(),
+            recording: control.plane.recorder.as_ref().map(|thread| thread.statistics.clone()),
             census: control.census(),
             memberships: control.plane.memberships.joined(),
             sink_drops: control.plane.outlets.drops(DESTINATION_SERIES),

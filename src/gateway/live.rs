@@ -15,6 +15,7 @@ use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
 use crate::net::{
     Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, clock, host, kernel,
 };
+use crate::record;
 use crate::wire::GroupId;
 use crate::wire::text::printable;
 
@@ -22,6 +23,7 @@ pub(super) struct Live {
     pub inputs: Inputs,
     pub memberships: Memberships,
     pub outlets: Outlets,
+    pub recorder: Option<record::Thread>,
     pub events: Publisher,
     /// Wakes the SIP thread.
     pub reports_due: Arc<Notify>,
@@ -51,6 +53,7 @@ impl Live {
             inputs: Inputs::new(receive.buffer),
             memberships: Memberships::new(interfaces),
             outlets: Outlets::default(),
+            recorder: None,
             events: Publisher::new(),
             reports_due: Arc::default(),
             fast,
@@ -126,6 +129,7 @@ impl Live {
         self.memberships.clear();
         self.inputs.stop();
         self.outlets.close_channels();
+        self.recorder = None;
         self.events.close();
     }
 }
@@ -135,6 +139,10 @@ impl Plane for Live {
 
     fn open_sinks(&mut self, sinks: &[Sink]) -> Sinks {
         self.outlets.open(sinks)
+    }
+
+    fn can_record(&self) -> bool {
+        self.recorder.is_some()
     }
 
     fn join(&mut self, channel: &Channel, near: Stream) {

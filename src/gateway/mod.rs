@@ -33,6 +33,7 @@ use crate::config::{Config, Radio, Signalling};
 use crate::control::{Control, Refusal};
 use crate::http;
 use crate::net::{self, Doorbell, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
+use crate::record::{self, Recorder};
 
 /// Why a [`Gateway`] did not start.
 #[derive(Debug, thiserror::Error)]
@@ -89,7 +90,14 @@ impl Gateway {
         let links = LinkMonitor::new(fast.is_some()).map_err(cannot("watch the interfaces"))?;
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
         let interfaces = Arc::new(InterfaceIndexes::default());
-        let plane = Live::new(&config.receive, interfaces.clone(), fast);
+        let mut plane = Live::new(&config.receive, interfaces.clone(), fast);
+        if let Some(recording) = &config.recording {
+            let recorder = Recorder::open(recording)
+                .and_then(|recorder| record::Thread::spawn(recorder, net::clock::now))
+                .map_err(cannot("record"))?;
+            plane.outlets.recorder = Some(recorder.queue.clone());
+            plane.recorder = Some(recorder);
+        }
         let mut control = Control::new(plane, config.receive.interface, config.limits);
 
         control.plane.table = Some(control.table().clone());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -81,6 +82,7 @@ impl Collector for Scrape {
         let mut families = Families(encoder);
         self.packets(&mut families)?;
         self.state(&mut families)?;
+        self.recording(&mut families)?;
         self.bearers(&mut families)?;
         self.conversations(&mut families)?;
         self.legs(&mut families)
@@ -191,6 +193,19 @@ impl Scrape {
             "Sends that were repeated without GSO.",
             totals.gso_fallbacks,
         )
+    }
+
+    fn recording(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Some(its) = &self.0.recording else { return Ok(()) };
+        let series = [
+            (Gauge, "recording_bytes", "Disk space that recordings take.", &its.stored_bytes),
+            (Counter, "recording_deleted_files", "Deleted to keep to the cap.", &its.deleted_files),
+            (Counter, "recording_failed_writes", "Writes that failed.", &its.failed_writes),
+            (Counter, "recording_lost_packets", "Queued but not stored.", &its.lost_packets),
+        ];
+        series.into_iter().try_for_each(|(kind, name, help, value)| {
+            out.single(kind, name, help, value.load(Relaxed))
+        })
     }
 
     fn state(&self, out: &mut Families<'_>) -> fmt::Result {

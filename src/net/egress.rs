@@ -83,7 +83,7 @@ pub struct Egress {
 
 impl Output<Sinks> for Egress {
     #[inline]
-    fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
+    fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
         if !self.packets.has_room(1, packet.len())
             || self.copies.len() >= COPIES
             || self.lanes.len() >= LANES
@@ -117,6 +117,9 @@ impl Output<Sinks> for Egress {
                     self.lane(&target.outlet);
                     sender.send(&binding.call.group, flow, packet, is_urgent)
                 }
+                Transport::Recorder(queue) => queue
+                    .as_ref()
+                    .map_or(Ok(()), |queue| queue.send(&binding.call, flow, arrival, packet)),
                 Transport::Gone => Err(DropReason::SinkUnreachable),
             };
             self.packets.label_mut(index.into()).record(&target.outlet, result);

@@ -20,6 +20,7 @@ use super::memberships::explain;
 use super::sys;
 use crate::control::{InterfaceName, Sink, SinkAddress};
 use crate::forward::{DropReason, Flow};
+use crate::record::Queue;
 
 /// Beyond this many outlets, further hosts share one socket for each set of options.
 const MAX_OWN_SOCKETS: usize = 1024;
@@ -32,6 +33,12 @@ pub struct Target {
     pub(super) outlet: Arc<Outlet>,
     /// Meaningful for UDP only.
     pub(super) address: SocketAddr,
+}
+
+impl Target {
+    pub fn is_recorder(&self) -> bool {
+        matches!(self.outlet.transport, Transport::Recorder(_))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -51,12 +58,15 @@ enum Key {
     Udp(UdpOptions),
     Unix(PathBuf),
     Channel(u64),
+    Recorder,
 }
 
 pub(super) enum Transport {
     Udp(UdpOptions),
     Unix(SockAddr),
     Channel(PacketSender),
+    /// Without a queue in a replay, which records for itself.
+    Recorder(Option<Arc<Queue>>),
     /// A channel that has been closed, or a path that cannot be one.
     Gone,
 }
@@ -125,7 +135,9 @@ impl Outlet {
                 (None, Transport::Unix(_)) => {
                     open(Domain::UNIX).map(|new| self.socket.get_or_init(|| new))?
                 }
-                (None, Transport::Channel(_) | Transport::Gone) => return Ok(()),
+                (None, Transport::Channel(_) | Transport::Recorder(_) | Transport::Gone) => {
+                    return Ok(());
+                }
             };
             let Transport::Udp(options @ UdpOptions { interface: Some(name), .. }) =
                 &self.transport
@@ -198,6 +210,7 @@ impl Key {
             Self::Udp(UdpOptions { is_multicast: true, .. }) => "multicast".into(),
             Self::Udp(_) => "other hosts".into(),
             Self::Unix(path) => SinkAddress::Unix(path.clone()).to_string(),
+            Self::Recorder => SinkAddress::Record.to_string(),
             Self::Channel(number) => SinkAddress::Channel(*number).to_string(),
         }
     }
@@ -212,6 +225,7 @@ pub struct Outlets {
     outlets: HashMap<Key, Arc<Outlet>>,
     sweep_at: usize,
     channels: u64,
+    pub recorder: Option<Arc<Queue>>,
 }
 
 impl Outlets {
@@ -289,12 +303,14 @@ impl Outlets {
                 Key::Udp(if has_room { own } else { UdpOptions { host: None, ..own } })
             }
             SinkAddress::Unix(path) => Key::Unix(path.clone()),
+            SinkAddress::Record => Key::Recorder,
             SinkAddress::Channel(number) => Key::Channel(*number),
         };
         let outlet = self.outlets.get(&key).cloned().unwrap_or_else(|| {
             let transport = match &key {
                 Key::Udp(options) => Transport::Udp(*options),
                 Key::Unix(path) => unix_address(path).map_or(Transport::Gone, Transport::Unix),
+                Key::Recorder => Transport::Recorder(self.recorder.clone()),
                 Key::Channel(_) => Transport::Gone,
             };
             self.insert(key, transport)

@@ -1,5 +1,6 @@
 //! Bytes to typed values and back. Nothing here keeps state.
 
+pub mod amr;
 pub mod app;
 pub mod floor;
 pub mod hex;

@@ -11,5 +11,6 @@ mod delivery;
 mod kernel;
 mod library;
 mod receiving;
+mod recording;
 mod replay;
 mod sinks;

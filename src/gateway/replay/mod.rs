@@ -26,11 +26,12 @@ use crate::capture::sip::{self, Messages};
 use crate::capture::streams::Streams;
 use crate::capture::{Frame, Payload, network_layer};
 use crate::config::{Config, Signalling};
-use crate::control::{Control, Event, Group, Identity, Plane, Sink};
+use crate::control::{Control, Event, Group, Identity, Plane, Sink, SinkAddress};
 use crate::forward::{
     Arrival, Call, Counters, DropReason, Forwarder, Inbox, MeterSlot, Time, Totals,
 };
 use crate::net::{Outlets, Sinks};
+use crate::record;
 use crate::wire::GroupId;
 
 /// How many distinct unsupported link types are named in the report.
@@ -47,8 +48,8 @@ pub struct Options {
 }
 
 struct Replayed {
-    /// `None` unless packets are to be sent, since an outlet is a socket.
-    outlets: Option<Outlets>,
+    outlets: Outlets,
+    sends: bool,
     ledger: Ledger,
     history: History,
 }
@@ -57,7 +58,17 @@ impl Plane for Replayed {
     type Sinks = Sinks;
 
     fn open_sinks(&mut self, sinks: &[Sink]) -> Sinks {
-        self.outlets.as_mut().map(|outlets| outlets.open(sinks)).unwrap_or_default()
+        if self.sends {
+            return self.outlets.open(sinks);
+        }
+        // Any other outlet would be a socket. Channel 0 is none.
+        let mut recording: Vec<Sink> =
+            sinks.iter().filter(|sink| sink.records()).cloned().collect();
+        let addresses = recording.iter_mut().flat_map(Sink::addresses_mut);
+        addresses
+            .filter(|to| **to != SinkAddress::Record)
+            .for_each(|to| *to = SinkAddress::Channel(0));
+        self.outlets.open(&recording)
     }
 
     fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
@@ -108,7 +119,8 @@ impl Replay {
         let is_promiscuous = options.config.is_none();
         let config = options.config.map_or_else(every_group, without_interfaces);
         let plane = Replayed {
-            outlets: options.send.map(|_| Outlets::default()),
+            outlets: Outlets::default(),
+            sends: options.send.is_some(),
             ledger: Ledger::default(),
             history: History::default(),
         };
@@ -129,6 +141,7 @@ impl Replay {
         let output = Tee {
             counters: counters.clone(),
             recorder: options.out.map(Recorder::new).transpose()?,
+            recording: config.recording.as_ref().map(record::Recorder::open).transpose()?,
             sender: options
                 .send
                 .map(|speed| Sender::new(counters.clone(), speed, config.receive.gso))

@@ -9,6 +9,7 @@ use mio::{Events, Poll};
 use super::recorder::Recorder;
 use crate::forward::{Arrival, Binding, Counters, Flow, Output, Time};
 use crate::net::{Egress, Sinks, clock};
+use crate::record;
 
 /// A longer silence in the capture is cut to this when sending.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -16,6 +17,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 pub(super) struct Tee {
     pub counters: Arc<Counters>,
     pub recorder: Option<Recorder>,
+    /// For the sink `record`.
+    pub recording: Option<record::Recorder>,
     pub sender: Option<Sender>,
 }
 
@@ -24,6 +27,12 @@ impl Output<Sinks> for Tee {
     fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
         if let Some(recorder) = &mut self.recorder {
             recorder.record(&binding.call.group, arrival, packet);
+        }
+        if let Some(recording) = &mut self.recording
+            && let Some(sinks) = &binding.sinks
+            && sinks.iter().any(|sink| sink[flow as usize].is_recorder())
+        {
+            recording.record(&binding.call, flow, arrival, packet);
         }
         match &mut self.sender {
             Some(sender) => sender.send(binding, flow, arrival, packet),
@@ -36,6 +45,9 @@ impl Tee {
     /// Says what the capture's clock reads at `now`.
     #[inline]
     pub(super) fn set_time(&mut self, now: Time, capture_time: Duration) {
+        if let Some(recording) = &mut self.recording {
+            recording.clock = (now, capture_time);
+        }
         if let Some(recorder) = &mut self.recorder {
             recorder.clock = (now, capture_time);
         }
@@ -47,6 +59,7 @@ impl Tee {
     }
 
     pub(super) fn finish(self) -> io::Result<()> {
+        self.recording.map_or(Ok(()), record::Recorder::finish)?;
         if let Some(mut sender) = self.sender {
             while sender.egress.deadline() != Time::NEVER {
                 sender.wait(sender.egress.deadline());

@@ -11,11 +11,11 @@ use foldhash::{HashMap, HashSet};
 
 use crate::capture::{Format, Writer};
 use crate::forward::{Arrival, Time};
+use crate::record::harmless;
 use crate::wire::{GroupId, ip};
 
 const OPEN_FILES: usize = 256;
 const MAX_FILES: usize = 65_536;
-const LONGEST_STEM: usize = 100;
 
 struct Recording {
     path: PathBuf,
@@ -112,14 +112,8 @@ impl Recorder {
         Ok(())
     }
 
-    /// The group comes from the air, so only harmless characters of it reach the name.
     fn unused_name(&mut self, group: &GroupId) -> String {
-        let harmless = |c: char| {
-            if c.is_ascii_alphanumeric() || matches!(c, '-' | '.' | '@') { c } else { '_' }
-        };
-        let stem: String = group.as_str().chars().map(harmless).take(LONGEST_STEM).collect();
-        let stem = if stem.starts_with(['.', '-']) { format!("_{stem}") } else { stem };
-        let name = format!("{}.pcap", stem.replace("..", "__"));
+        let name = format!("{}.pcap", harmless(group));
         // No stem holds a tilde, and the count is different for every file.
         let is_free = self.names.insert(name.to_ascii_lowercase());
         if is_free {

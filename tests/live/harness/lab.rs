@@ -33,6 +33,14 @@ pub fn joined_groups(interface: &str) -> Vec<IpAddr> {
     groups
 }
 
+/// Mounts a tmpfs that only the calling thread and the processes that it starts can see.
+pub fn mount_small_disk(at: &std::path::Path, size: &str) {
+    sys::unshare_mounts();
+    run_to_end(Command::new("mount").args(["--make-rprivate", "/"])).exits(0);
+    let options = ["-t", "tmpfs", "-o", &format!("size={size}"), "tmpfs"];
+    run_to_end(Command::new("mount").args(options).arg(at)).exits(0);
+}
+
 pub struct Namespace(File);
 
 impl Namespace {

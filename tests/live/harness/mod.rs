@@ -13,7 +13,7 @@ mod sys;
 use std::time::{Duration, Instant};
 
 pub use http::{Client, Response};
-pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, sysctl};
+pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, mount_small_disk, sysctl};
 pub use relay::{Finished, Relay, conversation, group, mbsrelay, run_to_end};
 pub use sockets::{Listener, Sender, Tap, unused_address};
 

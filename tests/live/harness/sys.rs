@@ -18,6 +18,11 @@ pub fn unshare_network() {
     check(unsafe { libc::unshare(libc::CLONE_NEWNET) }, "unshare");
 }
 
+pub fn unshare_mounts() {
+    // SAFETY: the call takes no pointers.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNS) }, 0, "a mount namespace needs root");
+}
+
 pub fn enter_network(namespace: &File) {
     // SAFETY: the call takes no pointers.
     check(unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) }, "setns");

@@ -1,0 +1,135 @@
+//! Recording: each conversation as a capture, each talk burst as a sound file, and an index.
+//! `docs/recording.md` has the stored format.
+
+mod burst;
+mod conversation;
+mod index;
+mod names;
+mod queue;
+mod store;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use foldhash::HashMap;
+pub use names::harmless;
+pub use queue::{Queue, Thread};
+use serde::Deserialize;
+
+use self::conversation::Conversation;
+use self::store::Store;
+use crate::forward::{Arrival, Call, Flow, Time};
+use crate::wire::amr::Codec;
+
+/// How often what has been collected is written.
+const INTERVAL: Duration = Duration::from_secs(1);
+/// How much is collected before it is written early, and how much may wait for repairs.
+const MAX_HELD: usize = 16 << 20;
+/// What a held packet costs beyond its own length.
+const OVERHEAD: usize = 128;
+const MAX_CONVERSATIONS: usize = 16_384;
+
+/// The `[recording]` table.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Recording {
+    /// Where the files go.
+    pub folder: PathBuf,
+    /// The most that they take, in MiB. The oldest are deleted to keep to it.
+    pub max_mib: u32,
+    /// For speech whose format is not announced; by default it is detected.
+    pub codec: Option<Codec>,
+    /// The same for its packing.
+    pub octet_align: Option<bool>,
+}
+
+impl Recording {
+    /// Recording with the speech format announced or detected.
+    pub fn new(folder: impl Into<PathBuf>, max_mib: u32) -> Self {
+        Self { folder: folder.into(), max_mib, codec: None, octet_align: None }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Statistics {
+    pub stored_bytes: AtomicU64,
+    pub deleted_files: AtomicU64,
+    pub failed_writes: AtomicU64,
+    /// Packets that were taken but are in no capture.
+    pub lost_packets: AtomicU64,
+}
+
+/// Takes packets and the time, and writes files. The caller waits for the disk.
+pub struct Recorder {
+    settings: Recording,
+    store: Store,
+    /// By the address of the [`Call`], which each keeps from being reused.
+    conversations: HashMap<usize, Conversation>,
+    collected: usize,
+    due: Time,
+    /// A moment in the gateway's time, and since the Unix epoch.
+    pub clock: (Time, Duration),
+}
+
+impl Recorder {
+    pub fn open(settings: &Recording) -> io::Result<Self> {
+        let store = Store::open(&settings.folder, u64::from(settings.max_mib) << 20);
+        let store = store.map_err(|error| {
+            let folder = settings.folder.display();
+            io::Error::new(error.kind(), format!("recording.folder {folder}: {error}"))
+        })?;
+        Ok(Self {
+            settings: settings.clone(),
+            store,
+            conversations: HashMap::default(),
+            collected: 0,
+            due: Time::START,
+            clock: Default::default(),
+        })
+    }
+
+    pub fn record(&mut self, call: &Arc<Call>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
+        self.advance(arrival.at);
+        let key = Arc::as_ptr(call).addr();
+        if self.conversations.len() >= MAX_CONVERSATIONS && !self.conversations.contains_key(&key) {
+            return self.store.count_lost(1);
+        }
+        let (now, date) = self.clock;
+        let date = date.saturating_add(arrival.at - now).saturating_sub(now - arrival.at);
+        let conversation = self.conversations.entry(key).or_insert_with(|| Conversation::new(call));
+        conversation.add(call, flow, arrival, date, packet, &mut self.store);
+        self.collected += packet.len() + OVERHEAD;
+    }
+
+    /// Writes what is due.
+    pub fn advance(&mut self, now: Time) {
+        if now >= self.due || self.collected > MAX_HELD {
+            self.due = now + INTERVAL;
+            self.write(now);
+        }
+    }
+
+    /// Ends every file. The error is that of the last write that failed.
+    pub fn finish(mut self) -> io::Result<()> {
+        self.write(Time::NEVER);
+        self.store.last_error.map_or(Ok(()), Err)
+    }
+
+    fn write(&mut self, now: Time) {
+        let is_short =
+            self.conversations.values().map(Conversation::held).sum::<usize>() > MAX_HELD;
+        let mut all: Vec<_> = self.conversations.values_mut().collect();
+        // A replay then numbers its files the same way every time.
+        all.sort_unstable_by(|a, b| a.group.cmp(&b.group));
+        for conversation in all {
+            conversation.write(now, is_short, &self.settings, &mut self.store);
+        }
+        self.conversations.retain(|_, conversation| !conversation.is_over(now));
+        self.store.write_index();
+        self.collected = 0;
+    }
+}

@@ -1,0 +1,58 @@
+//! The names of files, and dates as text.
+
+use std::time::Duration;
+
+use crate::wire::GroupId;
+
+const LONGEST_STEM: usize = 100;
+const SERIAL_DIGITS: usize = 10;
+
+/// A group comes from the air, so only harmless characters of it reach a file's name.
+pub fn harmless(group: &GroupId) -> String {
+    let keep = |c: char| if c.is_ascii_alphanumeric() || "-.@".contains(c) { c } else { '_' };
+    let stem: String = group.as_str().chars().map(keep).take(LONGEST_STEM).collect();
+    let stem = if stem.starts_with(['.', '-']) { format!("_{stem}") } else { stem };
+    stem.replace("..", "__")
+}
+
+/// The name ends in a checksum of itself, which tells it from the name of any file that somebody
+/// else has put in the folder, or has renamed to keep it.
+pub(super) fn file_name(serial: u64, date: Duration, stem: &str, extension: &str) -> String {
+    let date = rfc3339(date).replace(['-', ':'], "");
+    let (seconds, _) = date.split_once('.').unwrap_or_default();
+    sealed(&format!("{serial:0SERIAL_DIGITS$}-{seconds}Z-{stem}"), extension)
+}
+
+/// `None` unless [`file_name`] made the name.
+pub(super) fn serial_of(name: &str) -> Option<u64> {
+    let (rest, extension) = name.rsplit_once('.')?;
+    let (start, _) = rest.rsplit_once('-')?;
+    let serial: i64 = start.split_once('-')?.0.parse().ok()?;
+    serial.try_into().ok().filter(|_| sealed(start, extension) == name)
+}
+
+fn sealed(start: &str, extension: &str) -> String {
+    let checksum = crc32fast::hash(format!("{start}.{extension}").as_bytes());
+    format!("{start}-{checksum:08x}.{extension}")
+}
+
+/// In UTC, to the millisecond.
+pub(super) fn rfc3339(since_epoch: Duration) -> String {
+    const LAST_OF_9999: u64 = 253_402_300_799;
+    let seconds = since_epoch.as_secs().min(LAST_OF_9999);
+    let (mut days, mut year, mut month) = (seconds / 86_400, 1970u64, 1);
+    loop {
+        let is_leap =
+            year.is_multiple_of(4) && !year.is_multiple_of(100) || year.is_multiple_of(400);
+        let length = match month {
+            2 => 28 + u64::from(is_leap),
+            4 | 6 | 9 | 11 => 30,
+            _ => 31,
+        };
+        let Some(left) = days.checked_sub(length) else { break };
+        (days, year, month) = (left, year + month / 12, month % 12 + 1);
+    }
+    let (day, hour, minute) = (days + 1, seconds / 3600 % 24, seconds / 60 % 60);
+    let (second, milli) = (seconds % 60, since_epoch.subsec_millis());
+    format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z")
+}

@@ -1,0 +1,113 @@
+//! The live recorder's thread, and the queue that keeps workers from waiting for the disk.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, SystemTime};
+
+use crossbeam::queue::ArrayQueue;
+
+use super::{INTERVAL, Recorder, Statistics};
+use crate::forward::{Arrival, Call, DropReason, Flow, Time};
+
+/// The size and number of buffers for speech, for video, and for what came in fragments.
+const POOLS: [(usize, usize); 3] = [(256, 16_384), (2048, 2048), (1 << 16, 16)];
+/// Between two rounds, so that a worker seldom has to wake the thread.
+const REST: Duration = Duration::from_millis(10);
+/// A smaller change of the wall clock against the monotonic one is taken for noise.
+const CLOCK_STEP: Duration = Duration::from_millis(100);
+
+pub struct Queue {
+    free: [ArrayQueue<Vec<u8>>; POOLS.len()],
+    filled: ArrayQueue<(Arc<Call>, Flow, Arrival, Vec<u8>)>,
+    reader: OnceLock<thread::Thread>,
+    closed: AtomicBool,
+}
+
+impl Queue {
+    /// Neither waits nor allocates.
+    pub fn send(
+        &self,
+        call: &Arc<Call>,
+        flow: Flow,
+        arrival: &Arrival,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let mut buffer = self.pool(packet.len()).pop().ok_or(DropReason::SinkFull)?;
+        buffer.extend_from_slice(packet);
+        let queued = self.filled.push((call.clone(), flow, *arrival, buffer));
+        self.reader.get().inspect(|reader| reader.unpark());
+        queued.map_err(|_| DropReason::SinkFull)
+    }
+
+    fn pool(&self, length: usize) -> &ArrayQueue<Vec<u8>> {
+        &self.free[POOLS.iter().position(|&(size, _)| length <= size).unwrap_or(POOLS.len() - 1)]
+    }
+
+    fn serve(&self, mut recorder: Recorder, clock: fn() -> Time) {
+        loop {
+            let (is_last, now) = (self.closed.load(Ordering::Acquire), clock());
+            let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            if (recorder.clock.1 + (now - recorder.clock.0)).abs_diff(date) > CLOCK_STEP {
+                recorder.clock = (now, date);
+            }
+            let waiting = std::iter::from_fn(|| self.filled.pop()).take(self.filled.len());
+            for (call, flow, arrival, mut buffer) in waiting {
+                recorder.record(&call, flow, &arrival, &buffer);
+                let pool = self.pool(buffer.len());
+                buffer.clear();
+                pool.force_push(buffer);
+            }
+            if is_last {
+                // Failures have been logged and counted.
+                return drop(recorder.finish());
+            }
+            recorder.advance(now);
+            thread::sleep(REST);
+            thread::park_timeout(INTERVAL);
+        }
+    }
+}
+
+/// Dropping it writes what is queued and ends every file.
+pub struct Thread {
+    pub queue: Arc<Queue>,
+    pub statistics: Arc<Statistics>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Thread {
+    pub fn spawn(recorder: Recorder, clock: fn() -> Time) -> io::Result<Self> {
+        let queue = Arc::new(Queue {
+            free: POOLS.map(|(size, count)| {
+                let pool = ArrayQueue::new(count);
+                while pool.push(Vec::with_capacity(size)).is_ok() {}
+                pool
+            }),
+            filled: ArrayQueue::new(POOLS.iter().map(|(_, count)| count).sum()),
+            reader: OnceLock::new(),
+            closed: AtomicBool::new(false),
+        });
+        let (statistics, served) = (recorder.store.statistics.clone(), queue.clone());
+        let builder = thread::Builder::new().name("record".into());
+        let thread = builder.spawn(move || served.serve(recorder, clock))?;
+        queue.reader.get_or_init(|| thread.thread().clone());
+        Ok(Self { queue, statistics, thread: Some(thread) })
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.queue.closed.store(true, Ordering::Release);
+        if let Some(thread) = self.thread.take() {
+            thread.thread().unpark();
+            // A panic has already been printed by its own thread.
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,315 @@
+//! The sink `record`, live and in replay.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use mbsrelay::capture::{Format, Writer};
+use mbsrelay::wire::rtp::Header;
+use mbsrelay::wire::{Ssrc, ip};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::air::*;
+use crate::harness::*;
+
+const TONE: &[u8] = include_bytes!("../../src/simulate/tone.amrwb");
+const NO_DATA: u8 = 0x7c;
+/// 2024-02-29T23:59:50Z.
+const START: Duration = Duration::from_secs(1_709_251_190);
+
+on_each_path!(a_recorded_group_is_also_forwarded);
+
+fn tone() -> Vec<&'static [u8]> {
+    TONE.chunks(33).collect()
+}
+
+/// RFC 4867 4.3 or 4.4, by way of text. Each stored frame has `bits` of speech.
+fn pack(frames: &[&[u8]], bits: usize, is_aligned: bool) -> Vec<u8> {
+    let binary = |bytes: &[u8]| bytes.iter().map(|b| format!("{b:08b}")).collect::<String>();
+    let more = |index: usize| u8::from(index + 1 < frames.len()) << 7;
+    let contents = frames.iter().enumerate().map(|(i, f)| binary(&[f[0] | more(i)])[..6].into());
+    let speech = frames.iter().map(|frame| binary(&frame[1..])[..bits].to_string());
+    let pad = |text: String| format!("{text:0<0$}", text.len().next_multiple_of(8));
+    let parts = ["1111".to_string()].into_iter().chain(contents).chain(speech);
+    let all = pad(parts.map(|part| if is_aligned { pad(part) } else { part }).collect());
+    (0..all.len()).step_by(8).map(|at| u8::from_str_radix(&all[at..at + 8], 2).unwrap()).collect()
+}
+
+fn packet(ssrc: u32, sequence: u16, ticks: u32, payload: &[u8]) -> Vec<u8> {
+    // Both numbers wrap early on.
+    let (sequence, timestamp) = (sequence.wrapping_sub(3), ticks.wrapping_sub(1000));
+    let mut packet = Vec::new();
+    Header { marker: false, payload_type: 97, sequence, timestamp, ssrc: Ssrc(ssrc) }
+        .write(&mut packet);
+    [&packet, payload].concat()
+}
+
+fn spoken(ssrc: u32, numbers: std::ops::Range<u16>) -> Vec<Vec<u8>> {
+    let payload = |n: u16| pack(&[tone()[usize::from(n) % 10]], 253, true);
+    numbers.map(|n| packet(ssrc, n, u32::from(n) * 320, &payload(n))).collect()
+}
+
+fn table(folder: &Path, max_mib: u32) -> String {
+    format!("[recording]\nfolder = '{}'\nmax_mib = {max_mib}\n", folder.display())
+}
+
+fn files(folder: &Path, extension: &str) -> Vec<PathBuf> {
+    let all = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let mut all: Vec<_> = all.filter(|path| path.to_str().unwrap().ends_with(extension)).collect();
+    all.sort();
+    all
+}
+
+fn bursts(folder: &Path) -> Vec<Value> {
+    let text: String =
+        files(folder, ".jsonl").iter().map(|f| fs::read_to_string(f).unwrap()).collect();
+    let lines = text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    lines.filter(|line| line["type"] == "burst").collect()
+}
+
+fn frames_in(capture: &Path) -> u64 {
+    let report = run_to_end(mbsrelay(["replay", "--json"]).arg(capture)).json();
+    assert_eq!(report["warning"], Value::Null);
+    report["udp"].as_u64().unwrap()
+}
+
+struct Studio(TempDir);
+
+impl Studio {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn folder(&self) -> PathBuf {
+        self.0.path().join("calls")
+    }
+
+    fn sound(&self, burst: &Value) -> PathBuf {
+        self.folder().join(burst["file"].as_str().unwrap())
+    }
+
+    /// Replays datagrams that come 20 ms apart.
+    fn record(&self, id: &str, datagrams: &[Vec<u8>]) -> Vec<Value> {
+        let path = self.0.path().join("in.pcap");
+        let file = std::io::BufWriter::new(File::create(&path).unwrap());
+        let mut capture = Writer::new(file, Format::Pcap).unwrap();
+        for (number, datagram) in (0..).zip(datagrams) {
+            let mut packet = Vec::new();
+            ip::write_udp(address("192.0.2.44:4000"), address(MEDIA), datagram, &mut packet)
+                .unwrap();
+            capture.write(START + Duration::from_millis(20) * number, &packet).unwrap();
+        }
+        capture.finish().unwrap();
+        self.replay(&path, &conversation(id, MEDIA))
+    }
+
+    fn replay(&self, capture: &Path, conversations: &str) -> Vec<Value> {
+        let config = self.0.path().join("record.toml");
+        fs::write(
+            &config,
+            table(Path::new("calls"), 1) + &group("*", &[&"record"]) + conversations,
+        )
+        .unwrap();
+        run_to_end(mbsrelay(["replay", "--config"]).arg(config).arg(capture)).exits(0);
+        bursts(&self.folder())
+    }
+}
+
+#[test]
+fn both_packings_give_the_frames_in_order_with_gaps_filled() {
+    for is_aligned in [true, false] {
+        let (studio, tone) = (Studio::new(), tone());
+        let pair = |n: usize| {
+            packet(7, n as u16, n as u32 * 640, &pack(&tone[2 * n..][..2], 253, is_aligned))
+        };
+        // One is lost, one repeated, and two are repaired late, of which one is the first.
+        let datagrams =
+            [taken(SERVER, 7), pair(1), pair(1), pair(4), pair(0), idle(SERVER), pair(2)];
+        let [burst] = &studio.record(ENGINE, &datagrams)[..] else { panic!("not one burst") };
+        let expected = [b"#!AMR-WB\n", &TONE[..6 * 33], &[NO_DATA; 2], &TONE[8 * 33..]].concat();
+        assert_eq!(fs::read(studio.sound(burst)).unwrap(), expected);
+        let version_1 = json!({
+            "version": 1, "type": "burst", "group": ENGINE, "user": TALKER, "ssrc": 7,
+            "start": "2024-02-29T23:59:50.020Z", "end": "2024-02-29T23:59:50.060Z",
+            "emergency": false, "packets": 5, "codec": "amr-wb", "frames": 10, "filled": 2,
+            "file": "0000000002-20240229T235950Z-sip_engine-7@example.org-a86e2cbb.awb",
+        });
+        assert_eq!(burst, &version_1);
+        assert_eq!(frames_in(&files(&studio.folder(), ".pcapng")[0]), 7);
+    }
+}
+
+#[test]
+fn floor_control_divides_one_senders_speech_into_bursts() {
+    let turn = |numbers| [vec![taken(SERVER, 7)], spoken(7, numbers), vec![idle(SERVER)]].concat();
+    let bursts =
+        Studio::new().record(ENGINE, &[turn(0..600), turn(600..620), spoken(8, 0..5)].concat());
+    let found: Vec<_> =
+        bursts.iter().map(|b| json!([b["user"], b["frames"], b["filled"]])).collect();
+    assert_eq!(found, [json!([TALKER, 600, 0]), json!([TALKER, 20, 0]), json!([null, 5, 0])]);
+    assert_eq!(bursts[1]["start"], "2024-03-01T00:00:02.060Z");
+}
+
+#[test]
+fn encrypted_speech_is_captured_and_indexed_but_gives_no_sound_file() {
+    let (studio, mut random) = (Studio::new(), fastrand::Rng::with_seed(1));
+    let mut noise = || std::iter::repeat_with(|| random.u8(..)).take(61).collect::<Vec<_>>();
+    let datagrams: Vec<_> = (0..200).map(|n| packet(7, n, u32::from(n) * 320, &noise())).collect();
+    let bursts = studio.record("sip:../../a/b@example.org", &datagrams);
+    assert_eq!(json!([bursts[0]["packets"], bursts[0]["file"]]), json!([200, null]));
+    assert_eq!(files(&studio.folder(), "").len(), 2);
+    assert_eq!(frames_in(&files(&studio.folder(), ".pcapng")[0]), 200);
+}
+
+#[test]
+fn the_cap_holds_over_restarts_and_spares_other_files() {
+    let studio = Studio::new();
+    let kept = studio.sound(&studio.record(ENGINE, &spoken(7, 0..10))[0]);
+    let copy = kept.with_file_name(kept.file_name().unwrap().to_str().unwrap().replace("sip_", ""));
+    fs::copy(&kept, &copy).unwrap();
+    for ssrc in 1..=3 {
+        let bursts = studio.record(ENGINE, &spoken(ssrc, 0..4000));
+        let own = files(&studio.folder(), "").into_iter().filter(|file| *file != copy);
+        let size: u64 = own.map(|file| fs::metadata(file).unwrap().len()).sum();
+        assert!((500_000..=1 << 20).contains(&size), "{size}");
+        for sound in files(&studio.folder(), ".awb").iter().filter(|file| **file != copy) {
+            assert!(bursts.iter().any(|burst| studio.sound(burst) == *sound), "{sound:?}");
+        }
+        assert!(studio.sound(bursts.last().unwrap()).exists());
+    }
+    assert!(copy.exists() && !kept.exists());
+}
+
+#[test]
+fn the_api_can_record_only_where_the_file_says() {
+    let request = |media| json!({"id": ENGINE, "sinks": [{"media": media}]});
+    let refused = Relay::start("").post("/v1/groups", &request("record"));
+    assert!(refused.status >= 400 && refused.body.contains("[recording]"), "{refused:?}");
+    let studio = Studio::new();
+    let relay = Relay::start(&table(&studio.folder(), 1));
+    relay.post("/v1/groups", &request("record")).ok();
+    assert!(relay.post("/v1/groups", &request("record:/tmp")).status >= 400);
+    let second = run_to_end(mbsrelay(["run", "--config"]).arg(relay.config_file())).exits(1);
+    assert!(second.stderr.contains("another gateway is recording"), "{second:?}");
+}
+
+fn a_recorded_group_is_also_forwarded(path: &'static str) {
+    let (lab, studio) = (Lab::new(path), Studio::new());
+    let sink = lab.sink();
+    let mut relay = lab.relay(&(table(&studio.folder(), 1) + &group(ENGINE, &[&sink, &"record"])));
+    lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, MEDIA).bytes());
+    relay.await_leg(ENGINE, MEDIA);
+    let datagrams = [vec![taken(SERVER, 7)], spoken(7, 0..10)].concat();
+    lab.air.burst(MEDIA, &datagrams);
+    sink.expect(&datagrams);
+    relay.signal(libc::SIGTERM);
+    assert!(relay.await_exit().success());
+    let burst = &bursts(&studio.folder())[0];
+    assert_eq!(burst["user"], TALKER);
+    assert_eq!(fs::read(studio.sound(burst)).unwrap(), [b"#!AMR-WB\n", TONE].concat());
+}
+
+#[test]
+#[ignore = "needs root, and mount"]
+fn a_full_disk_stops_only_the_recording_and_only_while_it_lasts() {
+    let studio = Studio::new();
+    let disk = studio.0.path().to_owned();
+    let on_a_small_disk = move || {
+        mount_small_disk(&disk, "256k");
+        let (sink, media, air) = (Listener::loopback(), unused_address(), Sender::loopback());
+        let mut relay = Relay::start(
+            &(table(&disk, 100)
+                + &group(ENGINE, &[&sink, &"record"])
+                + &conversation(ENGINE, media)),
+        );
+        let talk = |numbers| {
+            let datagrams = spoken(7, numbers);
+            air.burst(media, &datagrams);
+            sink.expect(&datagrams);
+        };
+        talk(0..10);
+        wait_until("an index", || files(&disk, ".jsonl").len() == 1);
+        assert!(fs::write(disk.join("ballast"), vec![0; 1 << 20]).is_err());
+        talk(10..110);
+        wait_until("a loss", || relay.metric("recording_lost_packets_total") > 0);
+        fs::remove_file(disk.join("ballast")).unwrap();
+        talk(110..120);
+        let lost = relay.metric("recording_lost_packets_total");
+        relay.signal(libc::SIGTERM);
+        assert!(relay.await_exit().success());
+        assert!(relay.log().contains("No space left"));
+        assert_eq!(frames_in(&files(&disk, ".pcapng")[0]), 120 - lost);
+    };
+    std::thread::spawn(on_a_small_disk).join().unwrap();
+}
+
+fn ffmpeg(arguments: &str, file: &Path) -> Vec<u8> {
+    let words =
+        arguments.split(' ').map(|word| if word == "FILE" { file } else { Path::new(word) });
+    let output =
+        Command::new("ffmpeg").args(["-nostdin", "-v", "error"]).args(words).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn what_ffmpeg_encodes_and_sends_is_stored_as_ffmpeg_stores_it() {
+    let codecs = [
+        ("libopencore_amrnb -ar 8000 -b:a 4750", 6, 95, 160),
+        ("libopencore_amrnb -ar 8000 -b:a 12200", 6, 244, 160),
+        ("libvo_amrwbenc -ar 16000 -b:a 23850", 9, 477, 320),
+    ];
+    for (codec, magic, bits, ticks) in codecs {
+        let (studio, sink) = (Studio::new(), Listener::loopback());
+        let source = studio.0.path().join("source.amr");
+        ffmpeg(&format!("-f lavfi -i sine=d=1 -c:a {codec} -f amr FILE"), &source);
+        let stored = fs::read(&source).unwrap();
+        ffmpeg(
+            &format!("-i FILE -c copy -max_delay 60000 -f rtp -rtpflags skip_rtcp rtp://{sink}"),
+            &source,
+        );
+        let sent: Vec<_> = std::iter::from_fn(|| sink.try_recv()).collect();
+        let recorded = fs::read(studio.sound(&studio.record(ENGINE, &sent)[0])).unwrap();
+        // FFmpeg never sends its last packet.
+        assert!(stored.starts_with(&recorded) && recorded.len() > stored.len() * 9 / 10, "{codec}");
+
+        let frames = (0..).zip(stored[magic..].chunks(1 + usize::div_ceil(bits, 8)));
+        let tight: Vec<_> = frames
+            .map(|(n, f)| packet(7, n, u32::from(n) * ticks, &pack(&[f], bits, false)))
+            .collect();
+        let sound = studio.sound(&studio.record(ENGINE, &tight)[1]);
+        assert_eq!(fs::read(&sound).unwrap(), stored, "{codec}");
+        assert_eq!(ffmpeg("-i FILE -f s16le -", &sound).len(), tight.len() * ticks as usize * 2);
+    }
+}
+
+#[test]
+#[ignore = "needs ffmpeg, tshark and MBSRELAY_CORPUS"]
+fn real_calls_with_loss_copies_and_silence_play_for_as_long_as_they_lasted() {
+    let corpus = PathBuf::from(std::env::var_os("MBSRELAY_CORPUS").unwrap());
+    let (studio, capture) = (Studio::new(), corpus.join("data/rtp/amr-nb-two-interfaces.pcap"));
+    let bursts = studio.replay(&capture, &conversation(ENGINE, "10.175.69.220:1236"));
+    let view = |file: &Path, fields: &str| {
+        let options = "-d udp.port==1236,rtp -Y udp.dstport==1236 -T fields".split(' ');
+        let mut tshark = Command::new("tshark");
+        run_to_end(tshark.args(options).args(fields.split(' ')).arg("-r").arg(file)).exits(0).stdout
+    };
+    let fields = "-e frame.time_epoch -e ip.src -e ip.dst -e udp.srcport -e udp.payload";
+    let recorded: String =
+        files(&studio.folder(), ".pcapng").iter().map(|f| view(f, fields)).collect();
+    assert!(recorded == view(&capture, fields));
+    let stamps = view(&capture, "-e rtp.ssrc -e rtp.timestamp");
+    assert_eq!(bursts.len(), 4, "{bursts:#?}");
+    for burst in &bursts {
+        let ssrc = format!("{:#010x}\t", burst["ssrc"].as_u64().unwrap());
+        let own = || stamps.lines().filter_map(|l| l.strip_prefix(&ssrc)?.parse::<usize>().ok());
+        let samples = own().max().unwrap() - own().min().unwrap() + 160;
+        let played = ffmpeg("-c:a libopencore_amrnb -i FILE -f s16le -", &studio.sound(burst));
+        assert_eq!(played.len() / 2, samples, "{burst}");
+        assert!(played.iter().any(|&octet| octet != 0));
+        assert!(!ffmpeg("-max_error_rate 1 -i FILE -f s16le -", &studio.sound(burst)).is_empty());
+    }
+}
