@@ -3,6 +3,7 @@
 mod containers;
 mod control;
 mod corpus;
+mod dissector;
 mod identifiers;
 mod packets;
 mod reassembly;
