@@ -70,7 +70,7 @@ pub use control::{
     Refusal, RefusalKind, Rejection, Report, Reported, Sink, SinkAddress, State, Talker,
 };
 pub use forward::Flow;
-pub use gateway::{EventError, Events, Gateway, Handle, Received, StartError};
+pub use gateway::{EventError, Events, Gateway, Handle, Received, Reloaded, StartError};
 pub use net::{Packet, PacketReceiver, RecvError};
 pub use record::Recording;
 pub use wire::amr::Codec;

@@ -1,12 +1,12 @@
 //! `mbsrelay run`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Failure;
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::gateway::Gateway;
 use crate::net;
 
@@ -19,13 +19,32 @@ pub(super) struct Args {
     config: PathBuf,
 }
 
+fn load(path: &Path) -> Result<Config, ConfigError> {
+    let mut config = Config::load(path)?;
+    config.http.get_or_insert_default();
+    Ok(config)
+}
+
+/// The gateway logs and counts the outcome.
+fn reload(gateway: &Gateway, path: &Path) {
+    // A pipe has been read to its end, and would give an empty configuration or none.
+    if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+        return gateway.refuse_reload(&format!("{} is not a file", path.display()));
+    }
+    match load(path) {
+        Ok(config) => drop(gateway.reload(config)),
+        Err(error) => gateway.refuse_reload(&error),
+    }
+    net::trim_heap();
+}
+
 pub(super) fn run(args: Args) -> Result<(), Failure> {
     super::runtime()?.block_on(async {
         // Caught from the start, so that a signal during a long start-up still ends it cleanly.
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let mut config = Config::load(&args.config)?;
-        config.http.get_or_insert_default();
+        let mut hangup = signal(SignalKind::hangup())?;
+        let config = load(&args.config)?;
         if let Err(error) = net::raise_file_limit() {
             tracing::warn!("cannot raise the limit on open files: {error}");
         }
@@ -42,6 +61,10 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
+                _ = hangup.recv() => {
+                    reload(&gateway, &args.config);
+                    continue;
+                }
                 () = tokio::time::sleep(HEALTH_CHECK) => continue,
             }
             drop(gateway);

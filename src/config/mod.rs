@@ -240,6 +240,11 @@ impl Config {
                 return Err(Refusal::invalid("recording.max_mib", "give a size of 1 or more"));
             }
         }
+        self.validate_tables()
+    }
+
+    /// The part of that which is about what a reload can change.
+    pub(crate) fn validate_tables(&self) -> Result<(), Refusal> {
         let plane = DryRun { can_record: self.recording.is_some() };
         self.apply(&mut Control::new(plane, self.receive.interface, self.limits), true)
     }

@@ -238,6 +238,12 @@ impl<P: Plane> Control<P> {
     }
 
     fn announce(&mut self, announcement: Arc<Announcement>, is_update: bool) {
+        let bearer = Box::new(Announced::of(&announcement));
+        self.enter_announcement(announcement);
+        self.plane.event(Event::Announced { bearer, update: is_update });
+    }
+
+    pub(super) fn enter_announcement(&mut self, announcement: Arc<Announcement>) {
         let (key, mut channel) = (announcement.key(), self.subchannel(&announcement));
         let id = self.bearers.home(&key.id).map_or(&key.id, |known| &known.spec.id).clone();
         let mut known = self.bearers.take(&id).unwrap_or_else(|| {
@@ -256,12 +262,10 @@ impl<P: Plane> Control<P> {
         }
         self.signalling.sweep.restates_next |=
             old.is_none_or(|old| old.announcement.catalogue != announcement.catalogue);
-        let bearer = Box::new(Announced::of(&announcement));
         let place = place.unwrap_or(known.announced.len());
         known.announced.insert(place, Subchannel { announcement, channel });
         self.bearers.put(known);
         self.judge_receivable(&id);
-        self.plane.event(Event::Announced { bearer, update: is_update });
     }
 
     fn cancel(&mut self, announcement: &Announcement) {

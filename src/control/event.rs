@@ -109,6 +109,12 @@ pub enum Event {
         #[serde(flatten)]
         reception: Reception,
     },
+    /// A new configuration is in force, but for the keys that need a restart.
+    #[non_exhaustive]
+    Reloaded { changes: usize, needs_restart: Vec<&'static str> },
+    /// A new configuration was refused, and the running one stays.
+    #[non_exhaustive]
+    ReloadRefused { reason: String },
     /// The server must be told this. The gateway sends it itself only if it has a SIP proxy.
     Report(Box<Report>),
     /// A message carried keys.

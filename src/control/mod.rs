@@ -16,6 +16,7 @@ mod interface;
 mod merging;
 mod messages;
 mod refusal;
+mod revision;
 pub mod signalling;
 mod sink;
 pub(crate) mod spec;

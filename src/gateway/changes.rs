@@ -105,7 +105,7 @@ impl Handle {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn running(&self) -> Result<MutexGuard<'_, Control<Live>>, Refusal> {
+    pub(super) fn running(&self) -> Result<MutexGuard<'_, Control<Live>>, Refusal> {
         let stopped =
             || Refusal::new(RefusalKind::Unavailable, "gateway", "the gateway has stopped");
         Some(self.lock_after_others()).filter(|c| c.plane.is_running).ok_or_else(stopped)

@@ -7,8 +7,10 @@ use std::{fmt, io};
 use super::events::{Events, Publisher};
 use super::live::Live;
 use super::log_limit::LogLimit;
+use super::reload::Reloads;
 use super::signalling::KeyDownloads;
 use super::state::State;
+use crate::config::Config;
 use crate::control::{BearerStatus, Census, Control, ConversationStatus, GroupStatus, Sink};
 use crate::forward::Totals;
 use crate::net::kernel::KernelCounters;
@@ -34,6 +36,8 @@ pub(super) struct Shared {
     /// Held for the whole of a change that is saved. It is taken before `control`, and never by
     /// the control thread.
     pub state: Mutex<Option<State>>,
+    /// The configuration as it was last given. It is taken before `state`.
+    pub file: Mutex<Config>,
     pub key_downloads: Mutex<KeyDownloads>,
     /// Threads that are waiting for `control`.
     waiting: AtomicUsize,
@@ -45,12 +49,14 @@ impl Shared {
         control: Control<Live>,
         doorbell: Arc<Doorbell>,
         state: Option<State>,
+        file: Config,
     ) -> Self {
         Self {
             events: control.plane.events.clone(),
             control: Mutex::new(control),
             doorbell,
             state: Mutex::new(state),
+            file: Mutex::new(file),
             key_downloads: Mutex::default(),
             waiting: AtomicUsize::new(0),
             warnings: Mutex::default(),
@@ -71,6 +77,7 @@ pub(crate) struct Snapshot {
     pub census: Census,
     pub kernel_drops: u64,
     pub memberships: usize,
+    pub reloads: Reloads,
     pub recording: Option<Arc<record::Statistics>>,
     pub sink_drops: (OutletDrops, Vec<OutletDrops>),
     pub conversations: Vec<ConversationStatus>,
@@ -160,6 +167,7 @@ impl Handle {
                 .unwrap_or_default(),
             has_kernel_path: control.plane.fast.is_some(),
             recording: control.plane.recorder.as_ref().map(|thread| thread.statistics.clone()),
+            reloads: control.plane.reloads,
             census: control.census(),
             memberships: control.plane.memberships.joined(),
             sink_drops: control.plane.outlets.drops(DESTINATION_SERIES),

@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 use super::events::Publisher;
 use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
+use super::reload::Reloads;
 use crate::config::Receive;
 use crate::control::{Channel, Event, InterfaceName, Path, Plane, Sink};
 use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
@@ -24,6 +25,7 @@ pub(super) struct Live {
     pub memberships: Memberships,
     pub outlets: Outlets,
     pub recorder: Option<record::Thread>,
+    pub reloads: Reloads,
     pub events: Publisher,
     /// Wakes the SIP thread.
     pub reports_due: Arc<Notify>,
@@ -54,6 +56,7 @@ impl Live {
             memberships: Memberships::new(interfaces),
             outlets: Outlets::default(),
             recorder: None,
+            reloads: Reloads::default(),
             events: Publisher::new(),
             reports_due: Arc::default(),
             fast,

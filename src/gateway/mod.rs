@@ -8,6 +8,7 @@ mod handle;
 mod live;
 mod log_limit;
 mod modem;
+mod reload;
 pub mod replay;
 mod signalling;
 mod state;
@@ -22,6 +23,7 @@ use std::thread::JoinHandle;
 pub use events::{EventError, Events};
 pub use handle::Handle;
 pub(crate) use handle::Snapshot;
+pub use reload::Reloaded;
 pub use signalling::Received;
 use tokio::sync::watch;
 
@@ -76,6 +78,7 @@ impl Gateway {
     /// Joins what the configuration lists. An interface that is missing is waited for.
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
+        let file = config.clone();
         let state = config.state_dir.clone().map(|folder| {
             let action = format!("keep state in {}", folder.display());
             State::open(&folder, &mut config).map_err(cannot(action))
@@ -126,7 +129,7 @@ impl Gateway {
         }
 
         let mut gateway = Self {
-            handle: Handle(Arc::new(Shared::new(control, doorbell, state))),
+            handle: Handle(Arc::new(Shared::new(control, doorbell, state, file))),
             http_address: server.as_ref().map(http::Server::address),
             sip_address: None,
             stop: watch::Sender::new(false),

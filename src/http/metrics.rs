@@ -221,6 +221,16 @@ impl Scrape {
         gauges
             .into_iter()
             .try_for_each(|(name, help, value)| out.single(Gauge, name, help, value as u64))?;
+        let reloads = self.0.reloads;
+        let results = [("applied", reloads.applied), ("refused", reloads.refused)];
+        let results = results.map(|(result, count)| (vec![("result", result)], count as f64));
+        out.add(Counter, "reloads", "Reloads of the configuration.", results)?;
+        out.single(
+            Gauge,
+            "last_reload_refused",
+            "1 if the last reload was refused.",
+            reloads.last_was_refused.into(),
+        )?;
         out.single(Counter, "refused_maps", "Maps that were not acted on.", census.refused_maps)?;
         out.single(
             Counter,

@@ -20,6 +20,6 @@ pub use egress::Egress;
 pub use inputs::Inputs;
 pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
-pub use outlets::{OutletDrops, Outlets, Sinks};
+pub use outlets::{OutletDrops, Outlets, Sinks, unix_address};
 pub use sys::{Doorbell, raise_file_limit, set_multicast_interface, trim_heap, watch};
 pub use worker::{Worker, WorkerSetup};

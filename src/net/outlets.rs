@@ -339,7 +339,7 @@ impl Outlets {
     }
 }
 
-fn unix_address(path: &std::path::Path) -> io::Result<SockAddr> {
+pub fn unix_address(path: &std::path::Path) -> io::Result<SockAddr> {
     match path.as_os_str().as_bytes() {
         [b'@', name @ ..] => SockAddr::unix(std::ffi::OsStr::from_bytes(&[&[0], name].concat())),
         _ => SockAddr::unix(path),

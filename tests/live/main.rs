@@ -6,11 +6,13 @@ mod harness;
 
 mod api;
 mod associations;
+mod check;
 mod commands;
 mod delivery;
 mod kernel;
 mod library;
 mod receiving;
 mod recording;
+mod reload;
 mod replay;
 mod sinks;

@@ -45,7 +45,7 @@ pub(super) enum Edit {
 }
 
 impl Key {
-    fn of_leg(Conversation { group, bearer, service, .. }: &Conversation) -> Self {
+    pub(super) fn of_leg(Conversation { group, bearer, service, .. }: &Conversation) -> Self {
         Self::Conversation { group: group.clone(), bearer: bearer.clone(), service: *service }
     }
 }
@@ -116,18 +116,9 @@ impl State {
             edits.map(|edits| edits.into_iter().for_each(|edit| saved.apply(edit))).is_ok()
                 && saved.bytes <= MAX_BYTES
         })?;
-        let mut state = Self {
-            journal,
-            saved,
-            file_groups: config.groups.iter().map(|group| group.id.clone()).collect(),
-            file_legs: config.conversations.iter().map(|c| (Key::of_leg(c), c.media)).collect(),
-        };
-        let removals = state.saved.edits.values().filter_map(|(_, edit)| match edit {
-            Edit::Removed(key) => Some(state.removal(key.clone())),
-            _ => None,
-        });
-        // A removal lapses once the file no longer has the entry.
-        removals.collect::<Vec<_>>().into_iter().for_each(|edit| state.saved.apply(edit));
+        let mut state =
+            Self { journal, saved, file_groups: BTreeSet::new(), file_legs: BTreeMap::new() };
+        state.note_file(config).into_iter().for_each(|edit| state.saved.apply(edit));
         match state.compact() {
             // What is saved can still be served.
             Err(error) if error.kind() == io::ErrorKind::StorageFull => {
@@ -162,6 +153,35 @@ impl State {
             let (count, first) = (faults.len(), printable(first));
             tracing::warn!("{count} saved entries cannot be restored; the first is {first}");
         }
+    }
+
+    /// Whether the API has replaced or removed an entry.
+    pub(super) fn has_saved(&self, key: &Key) -> bool {
+        self.saved.edits.contains_key(key)
+    }
+
+    pub(super) fn conversations(&self) -> impl Iterator<Item = &Conversation> {
+        self.saved.in_order().filter_map(|edit| match edit {
+            Edit::Conversation(conversation) => Some(&**conversation),
+            _ => None,
+        })
+    }
+
+    /// Takes note of a reloaded file.
+    pub(super) fn follow_file(&mut self, config: &Config) -> Result<(), Refusal> {
+        let lapsed = self.note_file(config);
+        self.save(lapsed).map(drop)
+    }
+
+    /// Returns the edits by which a removal lapses once the file no longer has the entry.
+    fn note_file(&mut self, config: &Config) -> Vec<Edit> {
+        self.file_groups = config.groups.iter().map(|group| group.id.clone()).collect();
+        self.file_legs = config.conversations.iter().map(|c| (Key::of_leg(c), c.media)).collect();
+        let removals = self.saved.edits.values().filter_map(|(_, edit)| match edit {
+            Edit::Removed(key) => Some(self.removal(key.clone())),
+            _ => None,
+        });
+        removals.filter(|edit| matches!(edit, Edit::Forgotten(_))).collect()
     }
 
     /// Saves all the edits or none, and returns those that would undo them.

@@ -183,6 +183,10 @@ impl Tun {
         tun
     }
 
+    pub fn write(&self, ip_packet: &[u8]) {
+        (&self.0).write_all(ip_packet).unwrap();
+    }
+
     /// Makes datagrams arrive from a sender to which there is no route.
     pub fn burst(&self, to: impl ToString, datagrams: &[Vec<u8>]) {
         let to = address(to);
@@ -190,7 +194,7 @@ impl Tun {
         for datagram in datagrams {
             let mut packet = Vec::new();
             mbsrelay::wire::ip::write_udp(from, to, datagram, &mut packet).unwrap();
-            (&self.0).write_all(&packet).unwrap();
+            self.write(&packet);
         }
     }
 }

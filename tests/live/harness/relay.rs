@@ -91,6 +91,10 @@ impl Relay {
         relay
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn config_file(&self) -> PathBuf {
         self.folder.path().join("mbsrelay.toml")
     }

@@ -150,6 +150,10 @@ impl Tap {
             let transport = SlicedPacket::from_ip(packet).ok().and_then(|packet| packet.transport);
             matches!(transport, Some(TransportSlice::Udp(udp)) if udp.destination_port() == port)
         };
+        self.next(is_wanted)
+    }
+
+    pub fn next(&self, is_wanted: impl FnMut(&Vec<u8>) -> bool) -> Vec<u8> {
         std::iter::from_fn(|| read(&self.0)).find(is_wanted).expect("a packet on the wire")
     }
 }

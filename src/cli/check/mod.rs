@@ -1,19 +1,30 @@
 //! `mbsrelay check`.
 
+mod host;
+mod listen;
+mod procfs;
+mod verdict;
+
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::Failure;
 use crate::config::Config;
 use crate::control::InterfaceName;
 use crate::net::{self, LinkState};
+use crate::wire::text::printable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The configuration file
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
+    /// Also join the file's multicast channels for this long, and say what becomes of their packets
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "5")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=3600))]
+    listen: Option<u64>,
 }
 
 /// A warning may stop reception, but the file is valid and the gateway will run.
@@ -32,13 +43,23 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         counts.0, counts.1, counts.2
     )?;
     let interfaces = interfaces(&config).into_iter().flat_map(interface);
-    for finding in
-        tables(&config).into_iter().chain(interfaces).chain(buffer(&config)).chain(files(&config))
-    {
+    let findings = tables(&config)
+        .into_iter()
+        .chain(interfaces)
+        .chain(buffer(&config))
+        .chain(files(&config))
+        .chain(host::sinks(&config))
+        .chain(host::kernel_path(&config))
+        .chain([host::api(&config)]);
+    let heard = args
+        .listen
+        .into_iter()
+        .flat_map(|seconds| listen::listen(&config, Duration::from_secs(seconds)));
+    for finding in findings.chain(heard) {
         match finding {
             Finding::Fine(what) => writeln!(out, "ok       {what}")?,
             Finding::Warning { what, fix } => {
-                writeln!(out, "warning  {what}\n         fix: {fix}")?
+                writeln!(out, "warning  {}\n         fix: {}", printable(&what), printable(&fix))?
             }
         }
     }
@@ -95,21 +116,16 @@ fn interface(name: InterfaceName) -> Vec<Finding> {
             return vec![warning(what, "compare the name with `ip link`")];
         }
     };
-    let filtering = ["all", name.as_str()]
-        .map(|scope| (scope, sysctl(&format!("ipv4/conf/{scope}/rp_filter"))));
-    let settings: Vec<String> =
-        (filtering.iter().filter(|(_, mode)| mode.is_some_and(|mode| mode != 0)))
-            .map(|(scope, _)| format!("net.ipv4.conf.{}.rp_filter=0", scope.replace('.', "/")))
-            .collect();
-    let filter = if settings.is_empty() {
-        Finding::Fine(format!("reverse-path filtering is off on {name}"))
-    } else {
-        let what = format!(
-            "reverse-path filtering on {name} drops packets from senders that have no route back"
-        );
-        warning(what, format!("sysctl -w {}", settings.join(" ")))
+    let filter = match procfs::reset("ipv4", name, "rp_filter") {
+        None => Finding::Fine(format!("reverse-path filtering is off on {name}")),
+        Some(fix) => warning(
+            format!(
+                "reverse-path filtering on {name} drops packets from senders that have no route back"
+            ),
+            fix,
+        ),
     };
-    vec![state, filter]
+    [state, filter].into_iter().chain(host::membership_versions(name)).collect()
 }
 
 fn buffer(config: &Config) -> Option<Finding> {

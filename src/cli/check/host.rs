@@ -1,0 +1,125 @@
+//! What can be told of the host without receiving or sending anything.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+
+use socket2::{Domain, Socket, Type};
+
+use super::{Finding, procfs, warning};
+use crate::config::{Config, PathChoice};
+use crate::control::{InterfaceName, SinkAddress};
+use crate::net::{self, LinkState, kernel};
+
+/// How many sinks of each kind are looked at.
+const MAX_SINKS: usize = 256;
+
+/// Earlier versions have no source lists, so a source-specific join may get nothing.
+pub(super) fn membership_versions(name: InterfaceName) -> Vec<Finding> {
+    let old = |protocol: &str| format!("{name} speaks {protocol}, which cannot ask for one source");
+    let igmp = procfs::igmp_version(name).map(|version| match version {
+        3 => Finding::Fine(format!("{name} speaks IGMPv3")),
+        _ => {
+            let fix = procfs::reset("ipv4", name, "force_igmp_version");
+            warning(
+                old(&format!("IGMPv{version}")),
+                fix.unwrap_or("set the link's querier to IGMPv3".into()),
+            )
+        }
+    });
+    let [(_, all), (_, own)] = procfs::setting("ipv6", name, "force_mld_version");
+    let is_mld_1 = all == 1 || all == 0 && own == 1;
+    let mld = procfs::reset("ipv6", name, "force_mld_version").filter(|_| is_mld_1);
+    igmp.into_iter().chain(mld.map(|fix| warning(old("MLDv1"), fix))).collect()
+}
+
+pub(super) fn sinks(config: &Config) -> Vec<Finding> {
+    let (mut hosts, mut paths) = (BTreeSet::new(), BTreeSet::new());
+    for sink in config.groups.iter().flat_map(|group| &group.sinks) {
+        for (_, address) in sink.addresses() {
+            if let SinkAddress::Unix(path) = address {
+                paths.insert(path);
+            } else if let Some((mut host, _)) = address.udp() {
+                host.set_ip(host.ip().to_canonical());
+                host.set_port(1);
+                hosts.insert((host, sink.interface));
+            }
+        }
+    }
+    let routes = hosts.iter().take(MAX_SINKS).map(|&(host, interface)| route(host, interface));
+    let sockets = paths.iter().take(MAX_SINKS).map(|path| unix_sink(path));
+    let (mut findings, looked_at): (Vec<_>, _) = (
+        routes.chain(sockets).flatten().collect(),
+        hosts.len().min(MAX_SINKS) + paths.len().min(MAX_SINKS),
+    );
+    if findings.is_empty() && looked_at > 0 {
+        findings.push(Finding::Fine(format!(
+            "the sinks' hosts and sockets can be reached ({looked_at} looked at)"
+        )));
+    }
+    findings
+}
+
+/// Connecting a datagram socket asks the routing table and sends nothing.
+fn route(to: SocketAddr, interface: Option<InterfaceName>) -> Option<Finding> {
+    let host = to.ip();
+    if let Some(name) = interface {
+        let what = format!("interface {name} of the sink at {host} is down or does not exist");
+        return (!matches!(LinkState::of(name), Ok(Some(LinkState { up: true, .. }))))
+            .then(|| warning(what, format!("ip link set {name} up")));
+    }
+    let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None);
+    let error = socket.and_then(|socket| socket.connect(&to.into())).err()?;
+    let fix = match host.is_loopback() {
+        true => "ip link set lo up".into(),
+        false => format!("ip route add {host} dev INTERFACE, or give the sink an `interface`"),
+    };
+    Some(warning(format!("there is no route to the sink at {host}: {error}"), fix))
+}
+
+fn unix_sink(path: &Path) -> Option<Finding> {
+    let connect = || -> io::Result<()> {
+        Socket::new(Domain::UNIX, Type::DGRAM, None)?.connect(&net::unix_address(path)?)
+    };
+    let (error, path) = (connect().err()?, path.display());
+    let fix = match error.kind() {
+        ErrorKind::PermissionDenied => {
+            format!("let the gateway's user write to it: chmod g+w {path}")
+        }
+        _ if error.raw_os_error() == Some(libc::EPROTOTYPE) => "make it a datagram socket".into(),
+        _ => "start the program that listens there; `ss -xap` lists the sockets".into(),
+    };
+    Some(warning(format!("the sink unix:{path} takes nothing: {error}"), fix))
+}
+
+pub(super) fn kernel_path(config: &Config) -> Option<Finding> {
+    let outcome = match config.receive.path {
+        PathChoice::Socket => return None,
+        PathChoice::Auto => "sockets will be used",
+        PathChoice::Kernel => "the gateway will not start",
+    };
+    let missing = kernel::missing_capabilities().join(" ");
+    Some(match missing.is_empty() {
+        true => Finding::Fine("this process has the rights that the kernel path needs".into()),
+        false => warning(
+            format!("the kernel path needs {missing}; without them {outcome}"),
+            "setcap cap_bpf,cap_net_admin,cap_perfmon+ep \"$(command -v mbsrelay)\"",
+        ),
+    })
+}
+
+pub(super) fn api(config: &Config) -> Finding {
+    let listen = config.http.clone().unwrap_or_default().listen;
+    match TcpListener::bind(listen) {
+        Ok(_) => Finding::Fine(format!("the API can listen on {listen}")),
+        Err(error) if error.kind() == ErrorKind::AddrInUse => warning(
+            format!("the API's address {listen} is in use, perhaps by a running gateway"),
+            format!("ss -ltnp sport = :{}", listen.port()),
+        ),
+        Err(error) => warning(
+            format!("the API cannot listen on {listen}: {error}"),
+            "change `listen` under [http]",
+        ),
+    }
+}
