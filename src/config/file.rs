@@ -10,10 +10,13 @@ use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 
 use super::Config;
+use super::pieces::{self, Piece};
 use crate::control::{Refusal, SinkAddress};
 use crate::wire::text::{self, printable};
 
 const MAX_FILE: u64 = 32 << 20;
+/// In characters. An error can quote the file.
+const LONGEST_PART: usize = 500;
 
 /// A configuration that cannot be used. It reads `file:line: key: what to do`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,9 +39,10 @@ impl fmt::Display for ConfigError {
             (Some(file), None) => Some(file.display().to_string()),
             (None, line) => line.map(|line| format!("line {line}")),
         };
-        let parts: Vec<&str> = [place.as_deref(), self.key.as_deref(), Some(&self.reason)]
+        let parts: Vec<String> = [place.as_deref(), self.key.as_deref(), Some(&self.reason)]
             .into_iter()
             .flatten()
+            .map(|part| part.chars().take(LONGEST_PART).collect())
             .collect();
         f.write_str(&printable(&parts.join(": ")))
     }
@@ -55,6 +59,11 @@ impl ConfigError {
         let before = span.and_then(|span| text.as_bytes().get(..span.start));
         let line = before.map(|before| before.iter().filter(|&&byte| byte == b'\n').count() + 1);
         Self { file: None, line, key, reason }
+    }
+
+    fn of_piece(self, piece: &Piece, file: &str) -> Self {
+        let line = self.line.map(|line| piece.line_in_file(file, line));
+        Self { line, key: self.key.map(|key| piece.key_in_file(key)), ..self }
     }
 
     /// Finds the line of a refused key, or of the table that lacks it.
@@ -87,11 +96,30 @@ impl Config {
     }
 
     fn read(text: &str, folder: Option<&Path>) -> Result<Self, ConfigError> {
-        let mut config: Self = deserialize(text)?;
+        let pieces = pieces::cut(text).map_err(|offset| {
+            let reason =
+                "too much to read at once; give each entry of a long list a [[table]] of its own";
+            ConfigError::at(text, Some(offset..offset), None, reason.into())
+        })?;
+        let parse = |piece: &Piece| {
+            deserialize::<Self>(&piece.text(text)).map_err(|error| error.of_piece(piece, text))
+        };
+        let mut config = parse(&pieces[0])?;
+        for piece in &pieces[1..] {
+            let more = parse(piece)?;
+            config.bearers.extend(more.bearers);
+            config.groups.extend(more.groups);
+            config.conversations.extend(more.conversations);
+        }
         if let Some(folder) = folder {
             config.paths().for_each(|path| *path = folder.join(&*path));
         }
-        config.validate().map_err(|refusal| ConfigError::refused(text, refusal))?;
+        config.validate().map_err(|refusal| {
+            let own = pieces.iter().find_map(|piece| Some((piece, piece.own_key(&refusal.field)?)));
+            let (piece, field) = own.unwrap_or((&pieces[0], refusal.field.clone()));
+            ConfigError::refused(&piece.text(text), Refusal { field, ..refusal })
+                .of_piece(piece, text)
+        })?;
         Ok(config)
     }
 

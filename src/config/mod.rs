@@ -1,6 +1,7 @@
 //! The configuration: its keys, and the checks that need no host.
 
 pub(crate) mod file;
+mod pieces;
 mod signalling;
 
 use std::fmt;

@@ -11,6 +11,7 @@ mod commands;
 mod delivery;
 mod kernel;
 mod library;
+mod limits;
 mod receiving;
 mod recording;
 mod reload;
