@@ -245,6 +245,67 @@ fn a_full_disk_stops_only_the_recording_and_only_while_it_lasts() {
     std::thread::spawn(on_a_small_disk).join().unwrap();
 }
 
+#[test]
+fn a_disk_that_hangs_costs_only_the_recorders_own_copies() {
+    let (studio, sink, media) = (Studio::new(), Listener::loopback(), unused_address());
+    let relay = Relay::start(
+        &(table(&studio.folder(), 100)
+            + &group(ENGINE, &[&sink, &"record"])
+            + &conversation(ENGINE, media)),
+    );
+    let air = Sender::loopback();
+    let talk = |sequence| {
+        let large = rtp_of_size(7, sequence, 3000);
+        air.send(media, &large);
+        sink.expect(&[large]);
+    };
+    talk(0);
+    wait_until("an index", || !files(&studio.folder(), ".jsonl").is_empty());
+    // Opening a pipe that nobody reads never returns.
+    let capture = files(&studio.folder(), ".pcapng").remove(0);
+    fs::remove_file(&capture).unwrap();
+    run_to_end(Command::new("mkfifo").arg(&capture)).exits(0);
+    let (series, mut sequence) = ("sink_dropped_copies_total{reason=\"sink_full\"}", 0);
+    wait_until("the queue to overflow", || {
+        sequence += 1;
+        talk(sequence);
+        relay.metric(series) > 0
+    });
+    let before = relay.metric(series);
+    (1..=100).for_each(|more| talk(sequence + more));
+    relay.await_metric(series, before + 100);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn the_announced_format_outranks_the_files_which_outranks_detection() {
+    let (lab, studio) = (Lab::new("socket"), Studio::new());
+    let (sink, keys) = (lab.sink(), table(&studio.folder(), 1) + "codec = 'amr'\n");
+    let legs = conversation(ENGINE, MEDIA)
+        + "bearer = '00a00200f110'\n"
+        + &conversation(LADDER, OTHER_MEDIA);
+    let mut relay = lab.relay(&(keys + &group("*", &[&sink, &"record"]) + &legs));
+    let message = include_bytes!("../fixtures/signalling/01-mcptt-mbms-two-bearers.sip");
+    relay.with("Content-Type", "message/sip").request("POST", "/v1/announcements", message).ok();
+    // A running call takes up new formats within a moment, or at once when it is subscribed anew.
+    relay
+        .post(
+            "/v1/groups",
+            &json!({"id": ENGINE, "sinks": [{"media": sink.to_string()}, {"media": "record"}]}),
+        )
+        .ok();
+    for media in [MEDIA, OTHER_MEDIA] {
+        let speech = [packet(7, 0, 0, &pack(&tone()[..1], 253, false))];
+        lab.air.burst(media, &speech);
+        sink.expect(&speech);
+    }
+    relay.signal(libc::SIGTERM);
+    assert!(relay.await_exit().success());
+    let found: Vec<_> =
+        bursts(&studio.folder()).iter().map(|b| json!([b["group"], b["codec"]])).collect();
+    assert_eq!(found, [json!([ENGINE, "amr-wb"]), json!([LADDER, null])]);
+}
+
 fn ffmpeg(arguments: &str, file: &Path) -> Vec<u8> {
     let words =
         arguments.split(' ').map(|word| if word == "FILE" { file } else { Path::new(word) });
