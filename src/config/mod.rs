@@ -2,6 +2,7 @@
 
 pub(crate) mod file;
 mod pieces;
+mod relay;
 mod signalling;
 
 use std::fmt;
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 pub use file::ConfigError;
+pub use relay::{AskWhen, Relay, Upstream};
 pub use signalling::{Radio, Signalling, SipTransport};
 
 use crate::control::spec::typed;
@@ -40,6 +42,10 @@ pub struct Config {
     pub radio: Option<Radio>,
     /// Where the sink `record` writes.
     pub recording: Option<Recording>,
+    /// Where bearers are repeated for remote devices.
+    pub relay: Option<Relay>,
+    /// A relay to ask for bearers.
+    pub upstream: Option<Upstream>,
     /// How much the gateway will hold.
     pub limits: Limits,
     /// The `[[bearer]]` tables.
@@ -264,6 +270,12 @@ impl Config {
         let at = |table: &'static str, index: usize| {
             move |refusal: Refusal| refusal.within(&format!("{table}[{index}]"))
         };
+        if let Some(relay) = &self.relay {
+            control.offer_relay(relay.settings(self)?)?;
+        }
+        if let Some(upstream) = &self.upstream {
+            control.use_upstream(upstream.settings(self)?)?;
+        }
         for (index, group) in self.groups.iter().enumerate() {
             if strict && control.is_subscribed(&group.id) {
                 let reason = "this group is given twice; put all its sinks in one table";

@@ -48,6 +48,14 @@ impl Handle {
         )
     }
 
+    /// Conversation Ended for the group's unicast leg alone, as after a switch to multicast.
+    pub fn end_unicast(&self, group: &GroupId) -> Result<(), Refusal> {
+        self.change_for_good(
+            |state, _| Ok(state.ending_unicast(group)),
+            |control| control.end_unicast(group),
+        )
+    }
+
     pub(super) fn store_announcements(&self, message: &Announcements) -> Result<(), Rejection> {
         let unavailable = |refusal: Refusal| Rejection::new(503, refusal.to_string());
         let mut state = self.state();
@@ -66,17 +74,17 @@ impl Handle {
     }
 
     /// A change that is not saved.
-    pub(super) fn change(
+    pub(super) fn change<T>(
         &self,
-        change: impl FnOnce(&mut Control<Live>) -> Result<(), Refusal>,
-    ) -> Result<(), Refusal> {
+        change: impl FnOnce(&mut Control<Live>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
         let mut control = self.running()?;
-        change(&mut control)?;
+        let outcome = change(&mut control)?;
         control.follow_signalling();
         drop(control);
         // The change may have brought the next deadline forward.
         self.0.doorbell.ring();
-        Ok(())
+        Ok(outcome)
     }
 
     fn change_for_good(

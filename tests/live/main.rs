@@ -14,6 +14,7 @@ mod library;
 mod limits;
 mod receiving;
 mod recording;
+mod relaying;
 mod reload;
 mod replay;
 mod sinks;
