@@ -5,8 +5,10 @@ use super::conversation::{Layout, Leg};
 use super::{Bearer, Control, Conversation, EndReason, Group, Plane, Refusal};
 use crate::wire::{BearerId, GroupId};
 
+/// A leg's twin from a relay stands and falls with it.
 fn stands_as(leg: &Leg, layout: &Layout) -> bool {
-    leg.standing && leg.layout.is_same_leg(layout) && leg.layout.has_same_streams(layout)
+    let own = leg.layout.direct.as_deref().unwrap_or(&leg.layout);
+    leg.standing && own.is_same_leg(layout) && own.has_same_streams(layout)
 }
 
 impl<P: Plane> Control<P> {

@@ -159,6 +159,18 @@ fn an_announcement_outlives_the_files_table_of_its_bearer() {
 }
 
 #[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn a_removed_leg_takes_its_copy_from_a_relay_with_it() {
+    let lab = Lab::new("socket");
+    let leg = conversation(ENGINE, MEDIA) + &format!("bearer = '{BEARER}'\n");
+    let upstream = "[upstream]\nrelay = '127.0.0.1:9'\ninterface = 'out0'\nwhen = 'always'\n";
+    let relay = lab.relay(&(group(ENGINE, &[&lab.sink()]) + upstream + &leg));
+    wait_until("two legs", || relay.conversation(ENGINE).unwrap()["legs"][1].is_object());
+    reload(&relay, "reloaded", |file| file.replace(&leg, ""));
+    assert_eq!(relay.conversation(ENGINE), None);
+}
+
+#[test]
 fn the_library_reloads_many_tables_and_names_what_needs_a_restart() {
     let mut config = Config::parse("[receive]\npath = 'socket'").unwrap();
     let gateway = Gateway::start(config.clone()).unwrap();
