@@ -18,7 +18,7 @@ const MAX_FILE: u64 = 4 << 20;
 const OTHERS: u32 = 0o066;
 
 impl Config {
-    pub(super) fn read_keys(&self) -> Result<Vec<Key>, Refusal> {
+    pub(crate) fn read_keys(&self) -> Result<Vec<Key>, Refusal> {
         let Some(path) = &self.keys_file else { return Ok(Vec::new()) };
         read(path).map_err(|reason| {
             Refusal::invalid("keys_file", format!("{}: {reason}", path.display()))

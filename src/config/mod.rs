@@ -2,6 +2,7 @@
 
 pub(crate) mod file;
 mod keys;
+mod pieces;
 mod relay;
 mod signalling;
 
@@ -20,6 +21,7 @@ use crate::control::{
     Bearer, Control, Conversation, Event, Group, Identity, InterfaceName, Limits, Plane, Refusal,
     Sink,
 };
+use crate::record::Recording;
 
 const MAX_WORKERS: usize = 64;
 const MAX_LIMIT: usize = 1 << 20;
@@ -41,6 +43,8 @@ pub struct Config {
     pub signalling: Option<Signalling>,
     /// A modem to ask about reception.
     pub radio: Option<Radio>,
+    /// Where the sink `record` writes.
+    pub recording: Option<Recording>,
     /// Where bearers are repeated for remote devices.
     pub relay: Option<Relay>,
     /// A relay to ask for bearers.
@@ -186,12 +190,18 @@ pub enum PathChoice {
 }
 
 /// A plane on which nothing happens, to try a configuration on.
-struct DryRun;
+struct DryRun {
+    can_record: bool,
+}
 
 impl Plane for DryRun {
     type Sinks = ();
 
     fn open_sinks(&mut self, _: &[Sink]) {}
+
+    fn can_record(&self) -> bool {
+        self.can_record
+    }
 
     fn event(&mut self, _: Event) {}
 }
@@ -233,7 +243,20 @@ impl Config {
         }
         self.signalling.iter().try_for_each(|signalling| signalling.agent().map(drop))?;
         self.radio.iter().try_for_each(Radio::validate)?;
-        self.apply(&mut Control::new(DryRun, self.receive.interface, self.limits), true)
+        if let Some(recording) = &self.recording {
+            if recording.folder.as_os_str().is_empty() {
+                return Err(Refusal::invalid("recording.folder", "name a folder"));
+            } else if recording.max_mib == 0 {
+                return Err(Refusal::invalid("recording.max_mib", "give a size of 1 or more"));
+            }
+        }
+        self.validate_tables()
+    }
+
+    /// The part of that which is about what a reload can change.
+    pub(crate) fn validate_tables(&self) -> Result<(), Refusal> {
+        let plane = DryRun { can_record: self.recording.is_some() };
+        self.apply(&mut Control::new(plane, self.receive.interface, self.limits), true)
     }
 
     pub(crate) fn identity(&self) -> Result<Identity, Refusal> {
@@ -266,9 +289,7 @@ impl Config {
         for (index, bearer) in self.bearers.iter().enumerate() {
             control.add_bearer(bearer.clone()).map_err(at("bearer", index))?;
         }
-        control
-            .install_keys(self.read_keys()?)
-            .map_err(|full| Refusal::invalid("keys_file", full.reason))?;
+        control.set_file_keys(self.read_keys()?)?;
         for (index, conversation) in self.conversations.iter().enumerate() {
             let at = at("conversation", index);
             match control.displaced_by(conversation).map_err(at)?.filter(|_| strict) {

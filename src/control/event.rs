@@ -122,6 +122,12 @@ pub enum Event {
         #[serde(flatten)]
         reception: Reception,
     },
+    /// A new configuration is in force, but for the keys that need a restart.
+    #[non_exhaustive]
+    Reloaded { changes: usize, needs_restart: Vec<&'static str> },
+    /// A new configuration was refused, and the running one stays.
+    #[non_exhaustive]
+    ReloadRefused { reason: String },
     /// A remote device has asked for a bearer. Renewals are not reported.
     #[non_exhaustive]
     LeaseStarted { bearer: BearerId, client: String, priority: Option<u8> },

@@ -91,9 +91,11 @@ impl<P: Plane> Control<P> {
     pub(super) fn feed_bearer(&mut self, id: &BearerId, interface: Option<Interface>) {
         let input = self.bearers.known.get(id).and_then(|known| known.spec.input);
         let (before, max_cid) = (self.feeds.on(interface), self.max_cid(id));
+        let is_here = self.bearers.known.get(id).is_some_and(|known| known.interface == interface);
         let Needs { bearers, shared } = self.feeds.0.entry(interface).or_default();
         match (input, max_cid) {
             (None, None) => bearers.remove(id),
+            _ if !is_here => bearers.remove(id),
             _ => bearers.insert(id.clone(), Feed { input, max_cid }),
         };
         let after = bearers.values().copied().max_by_key(|feed| feed.max_cid);

@@ -19,6 +19,7 @@ pub(super) struct Keys {
     /// announcement names another key, or the old one would fall back to covering all.
     announced: BTreeMap<KeyId, BTreeSet<BearerId>>,
     missing: BTreeSet<KeyId>,
+    from_file: foldhash::HashSet<Mki>,
 }
 
 /// The key of a bearer's general purpose subchannel. One that has none is mapped from the others of
@@ -34,6 +35,19 @@ impl<P: Plane> Control<P> {
     pub fn install_keys(&mut self, keys: impl IntoIterator<Item = Key>) -> Result<(), Refusal> {
         let keyring = self.keys.policy.keyring.with(keys);
         self.set_keys(Policy::new(keyring.ok_or_else(|| Refusal::limit("id", MAX_KEYS, "keys"))?));
+        Ok(())
+    }
+
+    /// Puts the keys of the file in place of those that it had before, in one step.
+    pub fn set_file_keys(&mut self, keys: Vec<Key>) -> Result<(), Refusal> {
+        let from_file = keys.iter().map(Key::mki).collect();
+        let others =
+            self.keys.policy.keyring.keys().filter(|key| !self.keys.from_file.contains(&key.mki()));
+        let keyring = Keyring::default().with(others.cloned().chain(keys));
+        self.set_keys(Policy::new(
+            keyring.ok_or_else(|| Refusal::limit("keys_file", MAX_KEYS, "keys"))?,
+        ));
+        self.keys.from_file = from_file;
         Ok(())
     }
 

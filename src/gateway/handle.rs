@@ -7,14 +7,17 @@ use std::{fmt, io};
 use super::events::{Events, Publisher};
 use super::live::Live;
 use super::log_limit::LogLimit;
+use super::reload::Reloads;
 use super::signalling::KeyDownloads;
 use super::state::State;
+use crate::config::Config;
 use crate::control::{
     BearerStatus, Census, Control, ConversationStatus, GroupStatus, Refusal, Sink,
 };
 use crate::forward::Totals;
 use crate::net::kernel::KernelCounters;
 use crate::net::{Doorbell, OutletDrops, PacketReceiver, Worker, clock};
+use crate::record;
 use crate::srtp::{Key, Mki};
 use crate::wire::GroupId;
 use crate::wire::text::printable;
@@ -36,6 +39,8 @@ pub(super) struct Shared {
     /// Held for the whole of a change that is saved. It is taken before `control`, and never by
     /// the control thread.
     pub state: Mutex<Option<State>>,
+    /// The configuration as it was last given. It is taken before `state`.
+    pub file: Mutex<Config>,
     pub key_downloads: Mutex<KeyDownloads>,
     /// Threads that are waiting for `control`.
     waiting: AtomicUsize,
@@ -47,12 +52,14 @@ impl Shared {
         control: Control<Live>,
         doorbell: Arc<Doorbell>,
         state: Option<State>,
+        file: Config,
     ) -> Self {
         Self {
             events: control.plane.events.clone(),
             control: Mutex::new(control),
             doorbell,
             state: Mutex::new(state),
+            file: Mutex::new(file),
             key_downloads: Mutex::default(),
             waiting: AtomicUsize::new(0),
             warnings: Mutex::default(),
@@ -73,6 +80,8 @@ pub(crate) struct Snapshot {
     pub census: Census,
     pub kernel_drops: u64,
     pub memberships: usize,
+    pub reloads: Reloads,
+    pub recording: Option<Arc<record::Statistics>>,
     pub sink_drops: (OutletDrops, Vec<OutletDrops>),
     pub conversations: Vec<ConversationStatus>,
     pub bearers: Vec<BearerStatus>,
@@ -140,7 +149,9 @@ impl Handle {
     /// Whether every thread of the gateway is running.
     pub fn is_healthy(&self) -> bool {
         let plane = &self.lock().plane;
-        plane.is_running && plane.inputs.workers().iter().all(Worker::is_running)
+        plane.is_running
+            && plane.inputs.workers().iter().all(Worker::is_running)
+            && plane.recorder.iter().all(record::Thread::is_running)
     }
 
     /// `Ok` if every general purpose subchannel and standing conversation is joined; otherwise
@@ -168,6 +179,8 @@ impl Handle {
                 .map(|fast| fast.kernel.counters())
                 .unwrap_or_default(),
             has_kernel_path: control.plane.fast.is_some(),
+            recording: control.plane.recorder.as_ref().map(|thread| thread.statistics.clone()),
+            reloads: control.plane.reloads,
             census: control.census(),
             memberships: control.plane.memberships.joined(),
             sink_drops: control.plane.outlets.drops(DESTINATION_SERIES),

@@ -9,12 +9,14 @@ use tokio::sync::Notify;
 use super::events::Publisher;
 use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
+use super::reload::Reloads;
 use crate::config::Receive;
 use crate::control::{Channel, Event, Feed, Interface, InterfaceName, Path, Plane, Sink};
 use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
 use crate::net::{
     Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, Worker, clock, host, kernel,
 };
+use crate::record;
 use crate::wire::GroupId;
 use crate::wire::text::printable;
 
@@ -22,6 +24,8 @@ pub(super) struct Live {
     pub inputs: Inputs,
     pub memberships: Memberships,
     pub outlets: Outlets,
+    pub recorder: Option<record::Thread>,
+    pub reloads: Reloads,
     pub events: Publisher,
     /// Wakes the SIP thread.
     pub reports_due: Arc<Notify>,
@@ -53,6 +57,8 @@ impl Live {
             inputs: Inputs::new(receive.buffer),
             memberships: Memberships::new(interfaces),
             outlets: Outlets::default(),
+            recorder: None,
+            reloads: Reloads::default(),
             events: Publisher::new(),
             reports_due: Arc::default(),
             errands_due: Arc::default(),
@@ -132,6 +138,7 @@ impl Live {
         self.memberships.clear();
         self.inputs.stop();
         self.outlets.close_channels();
+        self.recorder = None;
         self.events.close();
     }
 }
@@ -145,6 +152,10 @@ impl Plane for Live {
 
     fn open_sinks(&mut self, sinks: &[Sink]) -> Sinks {
         self.outlets.open(sinks)
+    }
+
+    fn can_record(&self) -> bool {
+        self.recorder.is_some()
     }
 
     fn join(&mut self, channel: &Channel, near: Stream) {

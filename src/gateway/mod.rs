@@ -9,6 +9,7 @@ mod live;
 mod log_limit;
 mod modem;
 mod relay;
+mod reload;
 pub mod replay;
 mod signalling;
 mod state;
@@ -23,6 +24,7 @@ use std::thread::JoinHandle;
 pub use events::{EventError, Events};
 pub use handle::Handle;
 pub(crate) use handle::Snapshot;
+pub use reload::Reloaded;
 pub use signalling::Received;
 use tokio::sync::watch;
 
@@ -34,6 +36,7 @@ use crate::config::{Config, Radio, Signalling};
 use crate::control::{Control, Refusal};
 use crate::http;
 use crate::net::{self, Doorbell, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
+use crate::record::{self, Recorder};
 
 /// Why a [`Gateway`] did not start.
 #[derive(Debug, thiserror::Error)]
@@ -77,6 +80,7 @@ impl Gateway {
     /// Joins what the configuration lists. An interface that is missing is waited for.
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
+        let file = config.clone();
         let state = config.state_dir.clone().map(|folder| {
             let action = format!("keep state in {}", folder.display());
             State::open(&folder, &mut config).map_err(cannot(action))
@@ -97,7 +101,14 @@ impl Gateway {
         let links = LinkMonitor::new(fast.is_some()).map_err(cannot("watch the interfaces"))?;
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
         let interfaces = Arc::new(InterfaceIndexes::default());
-        let plane = Live::new(&config.receive, interfaces.clone(), fast);
+        let mut plane = Live::new(&config.receive, interfaces.clone(), fast);
+        if let Some(recording) = &config.recording {
+            let recorder = Recorder::open(recording)
+                .and_then(|recorder| record::Thread::spawn(recorder, net::clock::now))
+                .map_err(cannot("record"))?;
+            plane.outlets.recorder = Some(recorder.queue.clone());
+            plane.recorder = Some(recorder);
+        }
         let mut control = Control::new(plane, config.receive.interface, config.limits);
 
         control.plane.table = Some(control.table().clone());
@@ -126,7 +137,7 @@ impl Gateway {
         }
 
         let mut gateway = Self {
-            handle: Handle(Arc::new(Shared::new(control, doorbell, state))),
+            handle: Handle(Arc::new(Shared::new(control, doorbell, state, file))),
             http_address: server.as_ref().map(http::Server::address),
             sip_address: None,
             relay_address: relay_server.as_ref().map(http::Server::address),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -81,6 +82,7 @@ impl Collector for Scrape {
         let mut families = Families(encoder);
         self.packets(&mut families)?;
         self.state(&mut families)?;
+        self.recording(&mut families)?;
         self.bearers(&mut families)?;
         self.relay(&mut families)?;
         self.conversations(&mut families)?;
@@ -198,6 +200,19 @@ impl Scrape {
         )
     }
 
+    fn recording(&self, out: &mut Families<'_>) -> fmt::Result {
+        let Some(its) = &self.0.recording else { return Ok(()) };
+        let series = [
+            (Gauge, "recording_bytes", "Disk space that recordings take.", &its.stored_bytes),
+            (Counter, "recording_deleted_files", "Deleted to keep to the cap.", &its.deleted_files),
+            (Counter, "recording_failed_writes", "Writes that failed.", &its.failed_writes),
+            (Counter, "recording_lost_packets", "Queued but not stored.", &its.lost_packets),
+        ];
+        series.into_iter().try_for_each(|(kind, name, help, value)| {
+            out.single(kind, name, help, value.load(Relaxed))
+        })
+    }
+
     fn state(&self, out: &mut Families<'_>) -> fmt::Result {
         let census = &self.0.census;
         let gauges = [
@@ -211,6 +226,16 @@ impl Scrape {
         gauges
             .into_iter()
             .try_for_each(|(name, help, value)| out.single(Gauge, name, help, value as u64))?;
+        let reloads = self.0.reloads;
+        let results = [("applied", reloads.applied), ("refused", reloads.refused)];
+        let results = results.map(|(result, count)| (vec![("result", result)], count as f64));
+        out.add(Counter, "reloads", "Reloads of the configuration.", results)?;
+        out.single(
+            Gauge,
+            "last_reload_refused",
+            "1 if the last reload was refused.",
+            reloads.last_was_refused.into(),
+        )?;
         out.single(Counter, "refused_maps", "Maps that were not acted on.", census.refused_maps)?;
         out.single(
             Counter,

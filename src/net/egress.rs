@@ -87,7 +87,7 @@ pub struct Egress {
 
 impl Output<Sinks> for Egress {
     #[inline]
-    fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
+    fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
         self.make_room(packet);
         let (index, is_urgent) =
             (self.packets.len() as u16, flow == Flow::Floor || binding.is_urgent);
@@ -117,6 +117,9 @@ impl Output<Sinks> for Egress {
                     self.lane(&target.outlet);
                     sender.send(&binding.call.group, flow, packet, is_urgent)
                 }
+                Transport::Recorder(queue) => queue
+                    .as_ref()
+                    .map_or(Ok(()), |queue| queue.send(&binding.call, flow, arrival, packet)),
                 Transport::Gone => Err(DropReason::SinkUnreachable),
             };
             self.packets.label_mut(index.into()).record(&target.outlet, result);

@@ -97,6 +97,62 @@ fn keys_are_rotated_and_removed_in_mid_call() {
 }
 
 #[test]
+fn a_reload_rotates_the_files_keys_and_moves_an_input() {
+    let (folder, [first, second]) =
+        (tempfile::tempdir().unwrap(), [(); 2].map(|()| unused_address()));
+    let (sink, air, keys) =
+        (Listener::loopback(), Sender::loopback(), keys_file(folder.path(), &[GMK]));
+    let file = |input| {
+        let (keys, leg) = (keys.display(), conversation(ENGINE, MEDIA));
+        let bearer =
+            format!("bearer = '{BEARER}'\n[[bearer]]\nid = '{BEARER}'\ninput = '{input}'\n");
+        format!(
+            "keys_file = '{keys}'\n[http]\nlisten = '127.0.0.1:0'\n{leg}{bearer}{}",
+            player(&sink)
+        )
+    };
+    let (relay, next, posted) =
+        (Relay::start_file(&file(first)), KeyId(GMK.0 + 1), KeyId(GMK.0 + 2));
+    relay.post("/v1/keys", &key_json(posted)).ok();
+    keys_file(folder.path(), &[next]);
+    fs::write(relay.config_file(), file(second)).unwrap();
+    let mut events = relay.events();
+    relay.signal(libc::SIGHUP);
+    events.next("reloaded");
+    for (id, sequences) in [(GMK, 0..2), (next, 2..4), (posted, 4..6)] {
+        air.burst(second, &in_ip(MEDIA, &Sealer::new(id).rtp(&speech(1, sequences))));
+    }
+    sink.expect(&speech(1, 2..6));
+    relay.await_dropped("unknown_key", 2);
+    wait_until("the old input to be closed", || std::net::UdpSocket::bind(first).is_ok());
+}
+
+#[test]
+fn only_a_recorder_that_decrypts_gets_sound_from_srtp() {
+    for decrypt in [true, false] {
+        let (folder, media) = (tempfile::tempdir().unwrap(), unused_address());
+        let (keys, calls) = (keys_file(folder.path(), &[GMK]), folder.path().join("calls"));
+        let mut relay = Relay::start_file(&format!(
+            "keys_file = {keys:?}\n[http]\nlisten = '127.0.0.1:0'\n\
+             [recording]\nfolder = {calls:?}\nmax_mib = 1\n\
+             [[group]]\nid = '*'\nsinks = [{{ media = 'record', decrypt = {decrypt} }}]\n{}",
+            conversation(ENGINE, media)
+        ));
+        // One octet-aligned AMR-WB frame of 12.65 kbit/s.
+        let frame = |n| [&rtp(1, n)[..12], &[0xf0, 0x14], &[0x58; 32]].concat();
+        Sender::loopback().burst(media, &Sealer::new(GMK).rtp(&Vec::from_iter((0..9).map(frame))));
+        relay.await_metric("received_packets_total", 9);
+        relay.signal(libc::SIGTERM);
+        assert!(relay.await_exit().success());
+        let names = fs::read_dir(calls).unwrap().map(|entry| entry.unwrap().path());
+        assert_eq!(
+            names.filter(|name| name.extension().unwrap() == "awb").count(),
+            usize::from(decrypt)
+        );
+    }
+}
+
+#[test]
 fn the_library_installs_and_removes_keys() {
     let mut config = Config::default();
     config.receive.path = mbsrelay::PathChoice::Socket;
