@@ -21,6 +21,7 @@ mod sink;
 pub(crate) mod spec;
 mod status;
 mod subscriptions;
+mod urgency;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -37,6 +38,7 @@ pub use refusal::{Refusal, RefusalKind};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
 pub use status::{Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
+pub use urgency::Urgency;
 
 use self::announced::Signalling;
 use self::association::Lingering;

@@ -11,6 +11,7 @@ mod modem;
 pub mod replay;
 mod signalling;
 mod state;
+mod summary;
 mod supervisor;
 
 use std::io;
@@ -23,6 +24,7 @@ pub use events::{EventError, Events};
 pub use handle::Handle;
 pub(crate) use handle::Snapshot;
 pub use signalling::Received;
+pub(crate) use summary::{Selection, Summary};
 use tokio::sync::watch;
 
 use self::fast_path::FastPath;

@@ -12,8 +12,11 @@ use subtle::ConstantTimeEq;
 
 use super::ApiError;
 
-/// Probes carry no token, and learn no more than yes or no.
-const OPEN_ROUTES: [&str; 2] = ["/healthz", "/readyz"];
+/// Probes carry no token, and learn no more than yes or no. The page's files hold no state, and
+/// it is they that ask for the token.
+pub(super) fn is_open(path: &str) -> bool {
+    matches!(path, "/healthz" | "/readyz" | "/") || path.starts_with("/page/")
+}
 
 #[derive(Clone)]
 pub(super) struct Access {
@@ -91,7 +94,7 @@ pub(super) async fn guard(
     let authorised = access.is_authorised(request.headers());
     let mut response = if let Err(refusal) = access.check_origin(request.headers()) {
         refusal.into_response()
-    } else if authorised || OPEN_ROUTES.contains(&request.uri().path()) {
+    } else if authorised || is_open(request.uri().path()) {
         request.extensions_mut().insert(Authorised(authorised));
         next.run(request).await
     } else {

@@ -89,14 +89,8 @@ impl Collector for Scrape {
 
 impl Scrape {
     fn packets(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Snapshot { totals, fast, kernel_drops, sink_drops: (sink_total, each_sink), .. } =
-            &self.0;
-        let mut totals = totals.clone();
-        totals.received += fast.packets + fast.failed;
-        totals.forwarded_bytes += fast.bytes;
-        totals.missed += fast.missed;
-        totals.recovered += fast.recovered;
-        totals.dropped[DropReason::SinkFull as usize] += fast.failed;
+        let Snapshot { fast, kernel_drops, sink_drops: (sink_total, each_sink), .. } = &self.0;
+        let totals = self.0.both_paths();
         out.single(Counter, "received_packets", "Datagrams received.", totals.received)?;
         let by_socket = PacketKind::ALL
             .into_iter()
@@ -149,17 +143,7 @@ impl Scrape {
             totals.recovered,
         )?;
 
-        // What is dropped before it is accounted for leaves a gap too.
-        let unmetered = kernel_drops + totals.dropped[DropReason::Overload as usize];
-        let air = totals.missed.saturating_sub(totals.recovered).saturating_sub(unmetered);
-        let gateway =
-            DropReason::ALL.into_iter().zip(totals.dropped).filter(|(reason, _)| reason.is_loss());
-        let places = [
-            ("air", air),
-            ("kernel", *kernel_drops),
-            ("gateway", gateway.map(|(_, count)| count).sum()),
-        ];
-        let places = places.map(|(place, count)| (vec![("place", place)], count as f64));
+        let places = self.0.losses().map(|(place, count)| (vec![("place", place)], count as f64));
         out.add(Gauge, "lost_packets", "Wanted packets lost since the start, by where.", places)?;
 
         let by_reason = |drops: &OutletDrops| {

@@ -6,6 +6,7 @@ pub(crate) mod client;
 mod error;
 mod events;
 mod metrics;
+mod page;
 mod signalling;
 
 use std::io;
@@ -93,6 +94,9 @@ impl Server {
 
 fn routes() -> Router<Api> {
     Router::new()
+        .route("/", get(page::index))
+        .route("/page/{file}", get(page::file))
+        .route("/v1/summary", get(page::summary))
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(api::health))
         .route("/readyz", get(api::readiness))

@@ -10,6 +10,7 @@ mod commands;
 mod delivery;
 mod kernel;
 mod library;
+mod page;
 mod receiving;
 mod replay;
 mod sinks;

@@ -3,6 +3,7 @@
 //! Nothing here sleeps for a set time. To show that a packet did not arrive, wait for a later one
 //! or for the counter of its fate, then call [`Listener::assert_quiet`].
 
+mod browser;
 mod http;
 mod lab;
 mod relay;
@@ -12,6 +13,7 @@ mod sys;
 
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use http::{Client, Response};
 pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, sysctl};
 pub use relay::{Finished, Relay, conversation, group, mbsrelay, run_to_end};

@@ -1,0 +1,123 @@
+// Shows one answer of /v1/summary.
+
+import { badge, byId, element, fill, fillTable, foreign, note, number, words } from "./dom.js";
+import { History } from "./plot.js";
+
+const SERVICES = { mcptt: "MCPTT", mcvideo: "MCVideo", mcdata: "MCData" };
+const MOST_HISTORIES = 500;
+
+const overall = new History();
+const histories = new Map();
+let lastDrops = null;
+
+const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
+const nothing = (text) => element("span", "quiet", text);
+const joined = (...parts) => parts.filter(Boolean).join(" · ");
+
+export function talkerName({ user, ssrc }) {
+  return user ?? (ssrc === null ? "Identity withheld" : `SSRC ${ssrc.toString(16).padStart(8, "0")}`);
+}
+
+export function showSummary(summary, now) {
+  const { counts } = summary;
+  document.title = counts.emergencies ? `(${number(counts.emergencies)} emergency) mbsrelay` : "mbsrelay";
+  fill(byId("about"), joined(summary.version, summary.kernel_path ? "kernel path loaded" : "socket path"));
+  fill(byId("count"), number(counts.conversations));
+  const unwanted = counts.unwanted && `${number(counts.unwanted)} more not subscribed`;
+  fill(byId("count-note"), joined(`${number(counts.talking)} talking`, unwanted));
+  fill(byId("emergencies"), number(counts.emergencies));
+  byId("emergency-tile").classList.toggle("urgent", counts.emergencies > 0);
+  overall.add(now, summary.forwarded, sum(summary.lost));
+  fill(byId("forwarded"), overall.rate());
+  fill(byId("lost"), overall.loss());
+
+  fillTable(byId("conversations"), summary.conversations.map((its) => conversationRow(its, now)));
+  fillTable(byId("bearers"), summary.bearers.map(bearerRow));
+  fill(byId("troubled"), counts.troubled_bearers && `${number(counts.troubled_bearers)} in trouble`);
+  showDrops(summary, now);
+}
+
+// A Map keeps the order of insertion, so the first key is the one shown longest ago.
+function historyOf(group) {
+  const history = histories.get(group) ?? new History();
+  histories.delete(group);
+  histories.set(group, history);
+  if (histories.size > MOST_HISTORIES) histories.delete(histories.keys().next().value);
+  return history;
+}
+
+function conversationRow(conversation, now) {
+  const { group, service, talkers, legs, packets, state } = conversation;
+  const history = historyOf(group);
+  history.add(now, packets.rtp + packets.data, packets.lost);
+  const isWanted = state !== "unwanted";
+  const names = talkers.map((talker) => element("div", "", foreign(talkerName(talker))));
+  return {
+    className: conversation.emergency || conversation.imminent_peril ? "urgent" : "",
+    cells: [
+      [foreign(group, "name"), note(SERVICES[service])],
+      [stateBadge(conversation)],
+      names.length ? names : [nothing("–")],
+      legs.map(legLines),
+      [isWanted ? words(conversation.path) : nothing("–")],
+      [isWanted ? history.rate() : nothing("–")],
+      [isWanted ? history.loss() : nothing("–")],
+    ],
+  };
+}
+
+function stateBadge({ emergency, imminent_peril, state, talkers }) {
+  if (emergency) return badge("bad", "Emergency");
+  if (imminent_peril) return badge("bad", "Imminent peril");
+  if (state === "failed") return badge("warn", "Not joined");
+  if (state === "unwanted") return badge("", "Not subscribed");
+  if (talkers.length) return badge("good", "Talking");
+  return state === "active" ? badge("info", "Active") : badge("", "Idle");
+}
+
+function legLines({ bearer, media, set_aside, error }) {
+  const trouble = error && note(foreign(error, "bad"));
+  return element("div", "", foreign(bearer ?? "Unicast"), note(foreign(joined(media, set_aside && "set aside"))), trouble);
+}
+
+function bearerRow(bearer) {
+  const { id, system, service, origin, impairment, error, quality, reported } = bearer;
+  const trouble = impairment ?? (error && "failed");
+  const source = { file: "configured", announcement: "announced", conversation: "named by a conversation" }[origin];
+  return {
+    cells: [
+      [foreign(id, "name"), note(joined(system?.toUpperCase(), SERVICES[service], source))],
+      [trouble ? badge("bad", words(trouble)) : badge("good", "Good"), error && note(foreign(error))],
+      quality === null ? [nothing("Not measured")] : [bars(quality), `${quality} of 5`],
+      [reported ? badge(reported === "listening" ? "info" : "warn", words(reported)) : nothing("No report")],
+      [foreign(bearer.general_purpose ?? "–"), bearer.interface && note(foreign(bearer.interface))],
+      [number(bearer.conversations)],
+    ],
+  };
+}
+
+function bars(quality) {
+  const each = [1, 2, 3, 4, 5].map((level) => {
+    const bar = element("i", level <= quality ? "lit" : "");
+    bar.style.height = `${level * 20}%`;
+    return bar;
+  });
+  return element("span", "bars", ...each);
+}
+
+function showDrops({ dropped, received, forwarded, consumed, lost }, now) {
+  const before = lastDrops ?? { now: 0, dropped };
+  lastDrops = { now, dropped };
+  const rows = Object.entries(dropped).filter(([, count]) => count > 0).sort((a, b) => b[1] - a[1]);
+  fillTable(byId("drops"), rows.map(([reason, count]) => {
+    const rate = Math.max(0, count - before.dropped[reason]) / (now - before.now);
+    return { cells: [[words(reason)], [number(rate)], [number(count)]] };
+  }));
+  byId("drops").parentElement.hidden = rows.length === 0;
+  fill(
+    byId("balance"),
+    `Of ${number(received)} packets received, ${number(forwarded)} were forwarded, ${number(consumed)} consumed ` +
+      `and ${number(sum(dropped))} dropped. Before the gateway, ${number(lost.air)} were lost on the air and ` +
+      `${number(lost.kernel)} in the kernel.`,
+  );
+}
