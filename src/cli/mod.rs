@@ -2,11 +2,13 @@
 
 mod check;
 mod demo;
+mod generate;
 mod interrupt;
 mod replay;
 mod run;
 mod simulate;
 mod status;
+mod systemd;
 mod table;
 
 use std::fmt::Display;
@@ -44,6 +46,9 @@ enum Command {
     Replay(replay::Args),
     /// Play the server side, on an interface or into a capture
     Simulate(simulate::Args),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Generate(generate::Args),
 }
 
 /// Why a command ended early.
@@ -104,6 +109,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Generate(args) => generate::run(args),
     };
     let (status, reason) = match result {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Failure;
+use super::{Failure, systemd};
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::net;
@@ -38,12 +38,15 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         if let Some(address) = gateway.http_address() {
             tracing::info!("running; the API is at http://{address}");
         }
+        systemd::ready();
         while gateway.is_healthy() {
+            systemd::healthy();
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
-                () = tokio::time::sleep(HEALTH_CHECK) => continue,
+                () = tokio::time::sleep(systemd::health_interval(HEALTH_CHECK)) => continue,
             }
+            systemd::stopping();
             drop(gateway);
             tracing::info!("stopped");
             return Ok(());

@@ -26,8 +26,6 @@ pub(crate) struct Selection {
 #[derive(Serialize)]
 pub(crate) struct Summary {
     version: &'static str,
-    /// Why `/readyz` fails, if it does.
-    fault: Option<String>,
     /// Whether the kernel path is loaded.
     kernel_path: bool,
     counts: Counts,
@@ -78,7 +76,6 @@ impl Handle {
         let totals = snapshot.both_paths();
         Summary {
             version: env!("CARGO_PKG_VERSION"),
-            fault: self.readiness().err(),
             kernel_path: snapshot.has_kernel_path,
             counts,
             received: totals.received,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
@@ -20,17 +20,41 @@ use crate::net::{OutletDrops, host};
 
 const AREAS_IN_LABEL: usize = 16;
 
-pub(super) async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
+pub(super) async fn metrics(
+    State(api): State<Api>,
+    headers: HeaderMap,
+) -> Result<impl IntoResponse, ApiError> {
     let mut registry = Registry::with_prefix("mbsrelay");
     registry.register_collector(Box::new(Scrape(api.gateway.snapshot(api.conversation_series))));
     let mut body = String::new();
     text::encode(&mut body, &registry).map_err(|error| {
         ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "metrics", error.to_string())
     })?;
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        body,
-    ))
+    let accepted = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    let (media_type, body) = match accepted.is_some_and(|types| types.contains("openmetrics")) {
+        true => ("application/openmetrics-text; version=1.0.0; charset=utf-8", body),
+        false => ("text/plain; version=0.0.4; charset=utf-8", older_format(&body)),
+    };
+    Ok(([(header::CONTENT_TYPE, media_type)], body))
+}
+
+/// For `promtool` and other readers of Prometheus's own format, in which a counter's description
+/// has the `_total` of its samples.
+fn older_format(open_metrics: &str) -> String {
+    let mut text = String::with_capacity(open_metrics.len());
+    let mut lines = open_metrics.split_inclusive('\n').peekable();
+    while let Some(line) = lines.next() {
+        let kind = lines.peek().and_then(|next| next.strip_prefix("# TYPE "));
+        match kind.and_then(|kind| kind.strip_suffix(" counter\n")) {
+            Some(name) => {
+                for line in [line].into_iter().chain(lines.next()) {
+                    text += &line.replacen(name, &format!("{name}_total"), 1);
+                }
+            }
+            None => text += line,
+        }
+    }
+    text
 }
 
 struct Scrape(Snapshot);

@@ -8,6 +8,7 @@ mod api;
 mod associations;
 mod commands;
 mod delivery;
+mod deploy;
 mod kernel;
 mod library;
 mod page;

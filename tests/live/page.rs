@@ -32,7 +32,12 @@ impl Simulation {
             );
         std::fs::write(&file, format!("seconds = 180\n{bearers}{groups}")).unwrap();
         let mut command = mbsrelay(["simulate", "--interface", "air1", "--scenario"]);
-        Self(lab.server.run(|| command.arg(file).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()), folder)
+        Self(
+            lab.server.run(|| {
+                command.arg(file).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+            }),
+            folder,
+        )
     }
 }
 
@@ -49,8 +54,8 @@ fn simulated(id: &str, bearer: &str, talker: &str, rest: &str) -> String {
 
 fn photograph(browser: &mut Browser, name: &str) {
     let screens = [
-        ("desktop", 1280, 1010, "light"),
-        ("dark", 1280, 1010, "dark"),
+        ("desktop", 1280, 1090, "light"),
+        ("dark", 1280, 1090, "dark"),
         ("phone", 360, 1500, "light"),
     ];
     for (screen, width, height, scheme) in screens {

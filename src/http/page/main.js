@@ -6,6 +6,7 @@ import { showSummary } from "./views.js";
 
 const INTERVAL_MS = 1000;
 const PATIENCE_MS = 5000;
+const READINESS_MS = 5000;
 const TYPING_MS = 150;
 
 const conversations = new Pager(byId("conversation-pages"), 25, pollIn);
@@ -13,6 +14,7 @@ const bearers = new Pager(byId("bearer-pages"), 10, pollIn);
 let isPaused = false;
 let timer;
 let latestPoll = 0;
+let readiness = { expires: 0 };
 
 function pollIn(milliseconds = 0) {
   latestPoll += 1;
@@ -23,6 +25,14 @@ function pollIn(milliseconds = 0) {
 function credentials() {
   const token = sessionStorage.getItem("token");
   return token ? { Authorization: `Bearer ${token}` } : {};
+}
+
+// Asked less often than the summary, because the gateway looks at every standing leg to answer.
+async function checkReadiness(options) {
+  if (performance.now() < readiness.expires) return;
+  const response = await fetch("readyz", options);
+  const fault = response.ok ? null : (await response.json()).error;
+  readiness = { fault, expires: performance.now() + READINESS_MS };
 }
 
 async function poll(thisPoll) {
@@ -39,6 +49,7 @@ async function poll(thisPoll) {
     const options = { headers: credentials(), signal: AbortSignal.timeout(PATIENCE_MS) };
     const response = await fetch(`v1/summary?${query}`, options);
     const answer = await response.json();
+    if (response.ok) await checkReadiness(options);
     if (thisPoll !== latestPoll) return;
     if (response.status === 401) return askForToken(sessionStorage.getItem("token") !== null);
     if (!response.ok) throw new Error(answer.error);
@@ -57,8 +68,8 @@ function show(summary, search) {
   byId("sign-in").hidden = true;
   byId("status").hidden = byId("pause").hidden = false;
   byId("status").classList.remove("stale");
-  if (isPaused) showHealth("", "Paused", summary.fault);
-  else if (summary.fault) showHealth("warn", "Not ready", summary.fault);
+  if (isPaused) showHealth("", "Paused", readiness.fault);
+  else if (readiness.fault) showHealth("warn", "Not ready", readiness.fault);
   else showHealth("good", "Ready");
   showSummary(summary, performance.now() / 1000);
   showEvents();

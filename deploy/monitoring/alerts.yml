@@ -1,0 +1,56 @@
+# Silence is normal in push-to-talk, so no rule fires for want of traffic.
+groups:
+  - name: mbsrelay
+    rules:
+      - alert: MbsrelayDown
+        expr: up{job="mbsrelay"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+
+      - alert: MbsrelayBearerNotReceived
+        expr: mbsrelay_bearer_reception_good == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not receive bearer {{ $labels.bearer }} well."
+
+      - alert: MbsrelayLossOnTheAir
+        expr: |
+          (rate(mbsrelay_sequence_missed_packets_total[5m]) - rate(mbsrelay_sequence_recovered_packets_total[5m]))
+            / (rate(mbsrelay_sequence_missed_packets_total[5m]) + rate(mbsrelay_received_packets_total[5m])) > 0.03
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} misses more than 3 % of its packets."
+
+      - alert: MbsrelayOverloaded
+        expr: |
+          rate(mbsrelay_kernel_dropped_packets_total[2m])
+            + ignoring (reason) rate(mbsrelay_dropped_packets_total{reason="overload"}[2m]) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} drops packets for want of time or buffer."
+
+      - alert: MbsrelaySinkFailing
+        expr: rate(mbsrelay_destination_dropped_copies_total[2m]) > 0
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot deliver to {{ $labels.destination }}: {{ $labels.reason }}."
+
+      - alert: MbsrelayMapsRefused
+        expr: rate(mbsrelay_refused_maps_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refuses Maps; its map_refused events say why."
+
+      - alert: MbsrelayReversePathFiltered
+        expr: rate(mbsrelay_reverse_path_dropped_packets_total[5m]) > 0 and rate(mbsrelay_received_packets_total[5m]) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} hears nothing while the kernel filters packets; run mbsrelay check."
