@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::signalling::Reception;
 use super::{Announced, KeyMaterial, Report};
@@ -10,7 +11,7 @@ use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// Someone who holds the floor. The server may withhold either detail.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Talker {
     /// The user's MC service ID.
@@ -20,7 +21,7 @@ pub struct Talker {
 }
 
 /// Why a leg ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EndReason {
@@ -41,7 +42,7 @@ pub enum EndReason {
 }
 
 /// Something that happened. As JSON, `type` holds the variant's name in snake case.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields repeat the names used everywhere else")]
@@ -54,10 +55,21 @@ pub enum Event {
     ConversationEnded { group: GroupId, reason: EndReason },
     /// A conversation is carried on a bearer, or without one by unicast.
     #[non_exhaustive]
-    LegStarted { group: GroupId, bearer: Option<BearerId>, media: SocketAddr },
+    LegStarted {
+        group: GroupId,
+        bearer: Option<BearerId>,
+        #[schema(value_type = String)]
+        media: SocketAddr,
+    },
     /// One leg of a conversation has ended.
     #[non_exhaustive]
-    LegEnded { group: GroupId, bearer: Option<BearerId>, media: SocketAddr, reason: EndReason },
+    LegEnded {
+        group: GroupId,
+        bearer: Option<BearerId>,
+        #[schema(value_type = String)]
+        media: SocketAddr,
+        reason: EndReason,
+    },
     /// A conversation's legs do not carry the same content, so only one is forwarded: at first the
     /// one on `bearer`, and another whenever that has been silent for 2 s.
     #[non_exhaustive]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::conversation::{Layout, Leg, Live};
 use super::{Control, Event, Plane};
@@ -26,7 +27,7 @@ pub(super) struct Suspicion {
 }
 
 /// What one leg has contributed to its conversation's RTP.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
 pub struct LegPackets {
     /// Packets that arrived on it.

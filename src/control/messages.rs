@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Serialize, Serializer};
+use utoipa::ToSchema;
 
 use super::signalling::{self, Announcement};
 use crate::wire::signalling::{
@@ -12,7 +13,7 @@ use crate::wire::signalling::{
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// What a server has announced of one bearer for one service.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
 pub struct Announced {
     /// Its TMGI or MBS session ID.
@@ -32,8 +33,10 @@ pub struct Announced {
     /// The group that a 5G session is for.
     pub group: Option<GroupId>,
     /// Where its Maps arrive. A media-only bearer has none.
+    #[schema(value_type = Option<String>)]
     pub general_purpose: Option<SocketAddr>,
     /// The only sender of those Maps.
+    #[schema(value_type = Option<String>)]
     pub source: Option<IpAddr>,
     /// The ID of the key that protects those Maps, in hex.
     pub key_id: Option<String>,
@@ -146,7 +149,7 @@ impl Serialize for Report {
 }
 
 /// The MIKEY data of a message, for the MC client to open.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[non_exhaustive]
 pub struct KeyMaterial {
     /// Set if the server is waiting for the answer; see

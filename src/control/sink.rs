@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{InterfaceName, Refusal};
 use crate::forward::Flow;
@@ -118,7 +119,7 @@ impl fmt::Display for SinkAddress {
 }
 
 /// One receiver of a group's packets. What has no address of its own goes to `media`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Sink {

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Bound;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::conversation::{Leg, Live};
 use super::subscriptions::sinks_for_slot;
@@ -15,7 +16,7 @@ use crate::wire::{BearerId, GroupId, Service, System};
 const IDLE_AFTER: f64 = 2.0;
 
 /// Whether something is being received.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
@@ -30,7 +31,7 @@ pub enum State {
 }
 
 /// What forwards a conversation's RTP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Path {
@@ -50,7 +51,7 @@ impl Path {
 }
 
 /// A conversation's counters.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
 #[non_exhaustive]
 pub struct Packets {
     /// RTP packets handed to the sinks.
@@ -93,16 +94,21 @@ impl From<Reading> for Packets {
 }
 
 /// One leg of a conversation.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "these are the keys of `Conversation`")]
 pub struct LegStatus {
     pub bearer: Option<BearerId>,
+    #[schema(value_type = String)]
     pub media: SocketAddr,
+    #[schema(value_type = Option<String>)]
     pub floor: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
     pub audio: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
     pub fec: Option<SocketAddr>,
     pub interface: Option<InterfaceName>,
+    #[schema(value_type = Option<String>)]
     pub source: Option<IpAddr>,
     pub control_ssrc: Option<u32>,
     /// Known only from a Map.
@@ -120,13 +126,15 @@ pub struct LegStatus {
 }
 
 /// A group's call. `bearer`, `media` and `floor` are those of its first leg.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "these are the keys of `Conversation`")]
 pub struct ConversationStatus {
     pub group: GroupId,
     pub bearer: Option<BearerId>,
+    #[schema(value_type = String)]
     pub media: SocketAddr,
+    #[schema(value_type = Option<String>)]
     pub floor: Option<SocketAddr>,
     pub service: Service,
     /// That of its best leg.
@@ -145,11 +153,12 @@ pub struct ConversationStatus {
 }
 
 /// A subscription.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 #[non_exhaustive]
 pub struct GroupStatus {
     /// As it was given.
     #[serde(flatten)]
+    #[schema(inline)]
     pub group: Group,
     /// `active` while it has a conversation, otherwise `idle`.
     pub state: State,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::{Handle, Snapshot};
 use crate::control::{BearerStatus, ConversationStatus, State, Urgency};
@@ -23,7 +24,7 @@ pub(crate) struct Selection {
 }
 
 /// Totals, and one page each of the conversations and bearers.
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(crate) struct Summary {
     version: &'static str,
     /// Whether the kernel path is loaded.
@@ -44,7 +45,7 @@ pub(crate) struct Summary {
 }
 
 /// Only `matching` depends on the search.
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, ToSchema)]
 struct Counts {
     /// Those that are wanted.
     conversations: usize,

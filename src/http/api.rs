@@ -6,22 +6,29 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
+use utoipa::IntoParams;
 
 use super::Api;
 use super::access::Authorised;
 use super::error::{ApiError, JsonBody, Parameters};
-use crate::control::{Conversation, ConversationStatus, Group, GroupStatus};
+use crate::control::{BearerStatus, Conversation, ConversationStatus, Group, GroupStatus};
 use crate::wire::{BearerId, GroupId};
 
 /// How much of a long list is held in memory at once.
 const CHUNK: usize = 16 << 10;
 
+/// Whether every thread is running.
+#[utoipa::path(get, path = "/healthz",
+    responses((status = 200, description = "Alive", body = String)))]
 pub(super) async fn health(State(api): State<Api>) -> Result<&'static str, ApiError> {
     let failed =
         || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "gateway", "a thread has stopped");
     api.gateway.is_healthy().then_some("ok\n").ok_or_else(failed)
 }
 
+/// Whether every configured channel is joined.
+#[utoipa::path(get, path = "/readyz",
+    responses((status = 200, description = "Ready", body = String)))]
 pub(super) async fn readiness(
     State(api): State<Api>,
     Extension(Authorised(authorised)): Extension<Authorised>,
@@ -35,18 +42,31 @@ pub(super) async fn readiness(
     })
 }
 
+/// The bearers that are configured, announced or in use.
+#[utoipa::path(get, path = "/v1/bearers",
+    responses((status = 200, description = "All of them", body = Vec<BearerStatus>)))]
 pub(super) async fn bearers(State(api): State<Api>) -> Response {
     list(api.gateway.bearers().into_iter())
 }
 
+/// The subscriptions.
+#[utoipa::path(get, path = "/v1/groups",
+    responses((status = 200, description = "In order of ID", body = Vec<GroupStatus>)))]
 pub(super) async fn groups(State(api): State<Api>) -> Response {
     list(api.gateway.groups())
 }
 
+/// The conversations, wanted or not.
+#[utoipa::path(get, path = "/v1/conversations",
+    responses((status = 200, description = "In order of group", body = Vec<ConversationStatus>)))]
 pub(super) async fn conversations(State(api): State<Api>) -> Response {
     list(api.gateway.conversations())
 }
 
+/// Subscribes to a group, or replaces its subscription.
+#[utoipa::path(post, path = "/v1/groups",
+    request_body = Group,
+    responses((status = 200, description = "In effect", body = Option<GroupStatus>)))]
 pub(super) async fn subscribe(
     State(api): State<Api>,
     JsonBody(group): JsonBody<Group>,
@@ -56,12 +76,17 @@ pub(super) async fn subscribe(
     Ok(Json(api.gateway.group(&id)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub(super) struct WhichGroup {
     id: GroupId,
 }
 
+/// Unsubscribes from a group.
+#[utoipa::path(delete, path = "/v1/groups",
+    params(WhichGroup),
+    responses((status = 204, description = "Done")))]
 pub(super) async fn unsubscribe(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichGroup>,
@@ -70,6 +95,10 @@ pub(super) async fn unsubscribe(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Conversation Started.
+#[utoipa::path(post, path = "/v1/conversations",
+    request_body = Conversation,
+    responses((status = 200, description = "In effect", body = Option<ConversationStatus>)))]
 pub(super) async fn start(
     State(api): State<Api>,
     JsonBody(conversation): JsonBody<Conversation>,
@@ -78,13 +107,18 @@ pub(super) async fn start(
     Ok(Json(api.gateway.conversation(&conversation.group)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub(super) struct WhichLegs {
     group: GroupId,
     bearer: Option<BearerId>,
 }
 
+/// Conversation Ended, for one leg or for all.
+#[utoipa::path(delete, path = "/v1/conversations",
+    params(WhichLegs),
+    responses((status = 204, description = "Done")))]
 pub(super) async fn end(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichLegs>,

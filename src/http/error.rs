@@ -10,6 +10,7 @@ use futures_util::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use super::READ_TIMEOUT;
 use crate::control::{Refusal, RefusalKind, Rejection};
@@ -20,7 +21,7 @@ const MAX_BODY: usize = 256 << 10;
 /// rather than a reset connection.
 const MAX_DISCARDED: usize = 16 << 20;
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub(super) struct ApiError {
     #[serde(skip)]
     status: StatusCode,

@@ -6,7 +6,9 @@ pub(crate) mod client;
 mod error;
 mod events;
 mod metrics;
+mod openapi;
 mod page;
+mod schemas;
 mod signalling;
 
 use std::io;
@@ -97,6 +99,7 @@ fn routes() -> Router<Api> {
         .route("/", get(page::index))
         .route("/page/{file}", get(page::file))
         .route("/v1/summary", get(page::summary))
+        .route("/v1/openapi.json", get(openapi::document))
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(api::health))
         .route("/readyz", get(api::readiness))

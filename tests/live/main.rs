@@ -11,6 +11,7 @@ mod delivery;
 mod deploy;
 mod kernel;
 mod library;
+mod openapi;
 mod page;
 mod receiving;
 mod replay;

@@ -1,6 +1,7 @@
 //! What a usage-info body says (TS 24.379 F.2, TS 24.282 D.8).
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::Uri;
 use crate::wire::hex::{self, Hex};
@@ -221,7 +222,7 @@ impl Status {
 }
 
 /// The groups that a downloaded MuSiK is for.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 pub struct KeyScope {
     /// The key is for `groups`. Otherwise it is the default, and `groups` lose their own.
     pub explicit: bool,

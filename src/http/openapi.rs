@@ -1,0 +1,80 @@
+//! The OpenAPI document, made from the handlers' annotations.
+
+use axum::Json;
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use super::{ApiError, access, api, events, metrics, page, signalling};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "mbsrelay"),
+    paths(
+        page::index,
+        page::file,
+        page::summary,
+        metrics::metrics,
+        api::health,
+        api::readiness,
+        api::bearers,
+        api::groups,
+        api::subscribe,
+        api::unsubscribe,
+        api::conversations,
+        api::start,
+        api::end,
+        signalling::sdp,
+        signalling::announce,
+        signalling::reports,
+        signalling::answer_key_download,
+        signalling::radio,
+        signalling::set_radio,
+        events::events,
+        document,
+    ),
+    components(schemas(ApiError))
+)]
+struct Handlers;
+
+/// This document.
+#[utoipa::path(get, path = "/v1/openapi.json",
+    responses((status = 200, description = "OpenAPI 3.1", body = Object)))]
+pub(super) async fn document() -> Json<Value> {
+    let mut document = json!(Handlers::openapi());
+    add_what_routes_share(&mut document);
+    open_flattened_parts(&mut document);
+    Json(document)
+}
+
+fn members(object: &mut Value) -> impl Iterator<Item = (&String, &mut Value)> {
+    object.as_object_mut().into_iter().flatten()
+}
+
+fn add_what_routes_share(document: &mut Value) {
+    document["components"]["securitySchemes"]["token"] = json!({
+        "type": "http", "scheme": "bearer", "description": "Needed if the configuration has one."
+    });
+    let error = json!({
+        "description": "Refused, and nothing was changed",
+        "content": {"application/json": {"schema": {"$ref": "#/components/schemas/ApiError"}}}
+    });
+    for (path, methods) in members(&mut document["paths"]) {
+        for (_, operation) in members(methods) {
+            operation["responses"]["4XX"] = error.clone();
+            operation["responses"]["503"] = error.clone();
+            if !access::is_open(path) {
+                operation["security"] = json!([{"token": []}, {}]);
+            }
+        }
+    }
+}
+
+/// A status repeats the keys of a request, which refuses unknown ones, and adds its own.
+fn open_flattened_parts(document: &mut Value) {
+    for (_, schema) in members(&mut document["components"]["schemas"]) {
+        let parts = schema.get_mut("allOf").and_then(Value::as_array_mut).into_iter().flatten();
+        for part in parts.filter_map(Value::as_object_mut) {
+            part.remove("additionalProperties");
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Schemas for the types whose JSON is written by hand. `tools/check-api` holds answers to them.
+
+use serde_json::{Value, json};
+use utoipa::openapi::{RefOr, Schema};
+use utoipa::{PartialSchema, ToSchema};
+
+use crate::control::signalling::Reception;
+use crate::control::{InterfaceName, Report, SinkAddress};
+use crate::wire::signalling::{Area, Mikey};
+use crate::wire::{BearerId, GroupId};
+
+macro_rules! schemas {
+    ($($name:ty => $schema:expr,)*) => {$(
+        impl PartialSchema for $name {
+            fn schema() -> RefOr<Schema> {
+                serde_json::from_value($schema).expect("the schema beside this is well formed")
+            }
+        }
+
+        impl ToSchema for $name {}
+    )*};
+}
+
+fn text(description: &str, example: &str) -> Value {
+    json!({"type": "string", "description": description, "examples": [example]})
+}
+
+schemas! {
+    BearerId => json!({
+        "type": "string", "pattern": "^(0x)?([0-9a-fA-F]{2}){3,40}$",
+        "description": "A TMGI or MBS session ID, in hex.", "examples": ["a1b2c300f110"]
+    }),
+    GroupId => text("A group's URI, or `*` for every group.", "sip:engine-7@example.org"),
+    InterfaceName => text("The name of a network interface.", "wwan0"),
+    SinkAddress => text("An IP address with a port or a range, or `unix:PATH`.", "127.0.0.1:5004"),
+    Area => json!({
+        "description": "A service area: a number, or hex if it is not two octets long.",
+        "oneOf": [{"type": "integer", "minimum": 0, "maximum": 65535}, {"type": "string"}]
+    }),
+    Mikey => json!({
+        "type": "object", "required": ["key_id", "mikey"],
+        "properties": {
+            "key_id": text("In hex.", "5a17c3e1"),
+            "mikey": {"type": "string", "description": "The MIKEY message, in Base64."}
+        }
+    }),
+    Reception => json!({
+        "type": "object", "required": ["reception", "impairment", "quality"],
+        "properties": {
+            "reception": {"type": "string", "enum": ["good", "bad"]},
+            "impairment": {"type": ["string", "null"], "description": "Why it is bad."},
+            "quality": {"type": ["integer", "null"], "minimum": 0, "maximum": 5}
+        }
+    }),
+    Report => json!({
+        "type": "object", "required": ["status", "bearer", "service", "system", "headers", "body"],
+        "description": "A report, with all that a SIP stack needs to send it as a MESSAGE.",
+        "properties": {
+            "status": text("In the specification's words.", "listening"),
+            "bearer": {"$ref": "#/components/schemas/BearerId"},
+            "call": {"type": ["string", "null"]},
+            "service": {"$ref": "#/components/schemas/Service"},
+            "system": {"$ref": "#/components/schemas/System"},
+            "psi": {"type": ["string", "null"], "description": "The Request-URI."},
+            "headers": {"type": "object", "additionalProperties": {"type": "string"}},
+            "body": {"type": "string"}
+        }
+    }),
+}
