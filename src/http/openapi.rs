@@ -42,7 +42,9 @@ struct Handlers;
 pub(super) async fn document() -> Json<Value> {
     let mut document = json!(Handlers::openapi());
     add_what_routes_share(&mut document);
-    open_flattened_parts(&mut document);
+    for (_, schema) in members(&mut document["components"]["schemas"]) {
+        open_flattened_parts(schema);
+    }
     Json(document)
 }
 
@@ -70,11 +72,9 @@ fn add_what_routes_share(document: &mut Value) {
 }
 
 /// A status repeats the keys of a request, which refuses unknown ones, and adds its own.
-fn open_flattened_parts(document: &mut Value) {
-    for (_, schema) in members(&mut document["components"]["schemas"]) {
-        let parts = schema.get_mut("allOf").and_then(Value::as_array_mut).into_iter().flatten();
-        for part in parts.filter_map(Value::as_object_mut) {
-            part.remove("additionalProperties");
-        }
+fn open_flattened_parts(schema: &mut Value) {
+    for part in schema.get_mut("allOf").and_then(Value::as_array_mut).into_iter().flatten() {
+        part.as_object_mut().and_then(|part| part.remove("additionalProperties"));
+        open_flattened_parts(part);
     }
 }

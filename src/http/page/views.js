@@ -75,9 +75,10 @@ function stateBadge({ emergency, imminent_peril, state, talkers }) {
   return state === "active" ? badge("info", "Active") : badge("", "Idle");
 }
 
-function legLines({ bearer, media, set_aside, error }) {
+function legLines({ bearer, media, relayed, set_aside, error }) {
   const trouble = error && note(foreign(error, "bad"));
-  return element("div", "", foreign(bearer ?? "Unicast"), note(foreign(joined(media, set_aside && "set aside"))), trouble);
+  const where = joined(media, relayed && "relayed", set_aside && "set aside");
+  return element("div", "", foreign(bearer ?? "Unicast"), note(foreign(where)), trouble);
 }
 
 function bearerRow(bearer) {
