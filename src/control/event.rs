@@ -39,6 +39,8 @@ pub enum EndReason {
     Evicted,
     /// The server cancelled its bearer.
     Cancelled,
+    /// It came through a relay that is no longer asked for its bearer.
+    Released,
 }
 
 /// Something that happened. As JSON, `type` holds the variant's name in snake case.
@@ -60,6 +62,7 @@ pub enum Event {
         bearer: Option<BearerId>,
         #[schema(value_type = String)]
         media: SocketAddr,
+        relayed: bool,
     },
     /// One leg of a conversation has ended.
     #[non_exhaustive]
@@ -68,6 +71,7 @@ pub enum Event {
         bearer: Option<BearerId>,
         #[schema(value_type = String)]
         media: SocketAddr,
+        relayed: bool,
         reason: EndReason,
     },
     /// A conversation's legs do not carry the same content, so only one is forwarded: at first the
@@ -121,6 +125,15 @@ pub enum Event {
         #[serde(flatten)]
         reception: Reception,
     },
+    /// A remote device has asked for a bearer. Renewals are not reported.
+    #[non_exhaustive]
+    LeaseStarted { bearer: BearerId, client: String, priority: Option<u8> },
+    /// A remote device has let go of a bearer, or has not renewed in time.
+    #[non_exhaustive]
+    LeaseEnded { bearer: BearerId, client: String, expired: bool },
+    /// A bearer stands otherwise with the upstream relay.
+    #[non_exhaustive]
+    Upstream { bearer: BearerId, state: super::UpstreamState, error: Option<String> },
     /// The server must be told this. The gateway sends it itself only if it has a SIP proxy.
     Report(Box<Report>),
     /// A message carried keys.

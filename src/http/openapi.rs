@@ -4,7 +4,7 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{ApiError, access, api, events, metrics, page, signalling};
+use super::{ApiError, access, api, events, metrics, page, relay, signalling};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -29,6 +29,9 @@ use super::{ApiError, access, api, events, metrics, page, signalling};
         signalling::answer_key_download,
         signalling::radio,
         signalling::set_radio,
+        relay::leases,
+        relay::lease,
+        relay::end_lease,
         events::events,
         document,
     ),

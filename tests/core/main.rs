@@ -13,6 +13,7 @@ mod lag;
 mod legs;
 mod meter;
 mod model;
+mod relay;
 mod replay;
 mod sharing;
 mod subscriptions;

@@ -14,5 +14,6 @@ mod library;
 mod openapi;
 mod page;
 mod receiving;
+mod relaying;
 mod replay;
 mod sinks;
