@@ -73,6 +73,14 @@ impl<S> Table<S> {
     }
 }
 
+impl<S> Drop for Table<S> {
+    fn drop(&mut self) {
+        // Dropping a bucket visits every thread's readers, and an empty one has nothing to free.
+        let buckets = std::mem::take(&mut self.buckets).into_iter();
+        buckets.filter(|bucket| bucket.load().is_none()).for_each(std::mem::forget);
+    }
+}
+
 impl<S> Table<S> {
     #[inline]
     pub(super) fn has_repeats(&self) -> bool {
