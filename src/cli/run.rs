@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Failure;
+use super::{Failure, systemd};
 use crate::config::{Config, ConfigError};
 use crate::gateway::Gateway;
 use crate::net;
@@ -60,7 +60,9 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         if let Some(address) = gateway.http_address() {
             tracing::info!("running; the API is at http://{address}");
         }
+        systemd::ready();
         while gateway.is_healthy() {
+            systemd::healthy();
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
@@ -68,8 +70,9 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
                     reload(&gateway, &args.config);
                     continue;
                 }
-                () = tokio::time::sleep(HEALTH_CHECK) => continue,
+                () = tokio::time::sleep(systemd::health_interval(HEALTH_CHECK)) => continue,
             }
+            systemd::stopping();
             drop(gateway);
             tracing::info!("stopped");
             return Ok(());

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::signalling::Reception;
 use super::{Announced, KeyMaterial, Report};
@@ -11,7 +12,7 @@ use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// Someone who holds the floor. The server may withhold either detail.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Talker {
     /// The user's MC service ID.
@@ -21,7 +22,7 @@ pub struct Talker {
 }
 
 /// Why a leg ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EndReason {
@@ -44,7 +45,7 @@ pub enum EndReason {
 }
 
 /// Something that happened. As JSON, `type` holds the variant's name in snake case.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields repeat the names used everywhere else")]
@@ -57,12 +58,19 @@ pub enum Event {
     ConversationEnded { group: GroupId, reason: EndReason },
     /// A conversation is carried on a bearer, or without one by unicast.
     #[non_exhaustive]
-    LegStarted { group: GroupId, bearer: Option<BearerId>, media: SocketAddr, relayed: bool },
+    LegStarted {
+        group: GroupId,
+        bearer: Option<BearerId>,
+        #[schema(value_type = String)]
+        media: SocketAddr,
+        relayed: bool,
+    },
     /// One leg of a conversation has ended.
     #[non_exhaustive]
     LegEnded {
         group: GroupId,
         bearer: Option<BearerId>,
+        #[schema(value_type = String)]
         media: SocketAddr,
         relayed: bool,
         reason: EndReason,

@@ -28,6 +28,7 @@ mod status;
 mod subscriptions;
 mod twins;
 mod upstream;
+mod urgency;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -47,6 +48,7 @@ pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
 pub use status::{Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
 pub use upstream::{Errand, UpstreamSettings, UpstreamState};
+pub use urgency::Urgency;
 
 use self::announced::Signalling;
 use self::association::Lingering;

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::relay::{MAX_AREAS, MAX_BEARERS};
 use super::signalling::Impairment;
@@ -32,7 +33,7 @@ pub struct UpstreamSettings {
 }
 
 /// How a bearer stands with the upstream relay.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum UpstreamState {

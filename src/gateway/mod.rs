@@ -13,6 +13,7 @@ mod reload;
 pub mod replay;
 mod signalling;
 mod state;
+mod summary;
 mod supervisor;
 
 use std::io;
@@ -26,6 +27,7 @@ pub use handle::Handle;
 pub(crate) use handle::Snapshot;
 pub use reload::Reloaded;
 pub use signalling::Received;
+pub(crate) use summary::{Selection, Summary};
 use tokio::sync::watch;
 
 use self::fast_path::FastPath;

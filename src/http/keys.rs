@@ -3,6 +3,7 @@
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Deserialize;
+use utoipa::IntoParams;
 use zeroize::Zeroizing;
 
 use super::Api;
@@ -27,6 +28,10 @@ fn read(body: Zeroizing<Vec<u8>>) -> Result<Key, KeyError> {
     parse_key_json(text.trim_start_matches('\u{feff}'))
 }
 
+/// Installs or replaces a key. It is never read back.
+#[utoipa::path(post, path = "/v1/keys",
+    request_body = Key,
+    responses((status = 204, description = "Done")))]
 pub(super) async fn install(
     State(api): State<Api>,
     Bounded(body): Bounded,
@@ -35,12 +40,17 @@ pub(super) async fn install(
     Ok(StatusCode::NO_CONTENT)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub(super) struct WhichKey {
     id: String,
 }
 
+/// Removes a key.
+#[utoipa::path(delete, path = "/v1/keys",
+    params(WhichKey),
+    responses((status = 204, description = "Done")))]
 pub(super) async fn remove(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichKey>,

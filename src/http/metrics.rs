@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
@@ -21,17 +21,45 @@ use crate::net::{OutletDrops, host};
 
 const AREAS_IN_LABEL: usize = 16;
 
-pub(super) async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
+/// The Prometheus metrics.
+#[utoipa::path(get, path = "/metrics",
+    responses((status = 200, description = "In the format that is asked for",
+        content((String = "text/plain"), (String = "application/openmetrics-text")))))]
+pub(super) async fn metrics(
+    State(api): State<Api>,
+    headers: HeaderMap,
+) -> Result<impl IntoResponse, ApiError> {
     let mut registry = Registry::with_prefix("mbsrelay");
     registry.register_collector(Box::new(Scrape(api.gateway.snapshot(api.conversation_series))));
     let mut body = String::new();
     text::encode(&mut body, &registry).map_err(|error| {
         ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "metrics", error.to_string())
     })?;
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        body,
-    ))
+    let accepted = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    let (media_type, body) = match accepted.is_some_and(|types| types.contains("openmetrics")) {
+        true => ("application/openmetrics-text; version=1.0.0; charset=utf-8", body),
+        false => ("text/plain; version=0.0.4; charset=utf-8", older_format(&body)),
+    };
+    Ok(([(header::CONTENT_TYPE, media_type)], body))
+}
+
+/// For `promtool` and other readers of Prometheus's own format, in which a counter's description
+/// has the `_total` of its samples.
+fn older_format(open_metrics: &str) -> String {
+    let mut text = String::with_capacity(open_metrics.len());
+    let mut lines = open_metrics.split_inclusive('\n').peekable();
+    while let Some(line) = lines.next() {
+        let kind = lines.peek().and_then(|next| next.strip_prefix("# TYPE "));
+        match kind.and_then(|kind| kind.strip_suffix(" counter\n")) {
+            Some(name) => {
+                for line in [line].into_iter().chain(lines.next()) {
+                    text += &line.replacen(name, &format!("{name}_total"), 1);
+                }
+            }
+            None => text += line,
+        }
+    }
+    text
 }
 
 struct Scrape(Snapshot);
@@ -92,14 +120,8 @@ impl Collector for Scrape {
 
 impl Scrape {
     fn packets(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Snapshot { totals, fast, kernel_drops, sink_drops: (sink_total, each_sink), .. } =
-            &self.0;
-        let mut totals = totals.clone();
-        totals.received += fast.packets + fast.failed;
-        totals.forwarded_bytes += fast.bytes;
-        totals.missed += fast.missed;
-        totals.recovered += fast.recovered;
-        totals.dropped[DropReason::SinkFull as usize] += fast.failed;
+        let Snapshot { fast, kernel_drops, sink_drops: (sink_total, each_sink), .. } = &self.0;
+        let totals = self.0.both_paths();
         out.single(Counter, "received_packets", "Datagrams received.", totals.received)?;
         let by_socket = PacketKind::ALL
             .into_iter()
@@ -156,17 +178,7 @@ impl Scrape {
             totals.recovered,
         )?;
 
-        // What is dropped before it is accounted for leaves a gap too.
-        let unmetered = kernel_drops + totals.dropped[DropReason::Overload as usize];
-        let air = totals.missed.saturating_sub(totals.recovered).saturating_sub(unmetered);
-        let gateway =
-            DropReason::ALL.into_iter().zip(totals.dropped).filter(|(reason, _)| reason.is_loss());
-        let places = [
-            ("air", air),
-            ("kernel", *kernel_drops),
-            ("gateway", gateway.map(|(_, count)| count).sum()),
-        ];
-        let places = places.map(|(place, count)| (vec![("place", place)], count as f64));
+        let places = self.0.losses().map(|(place, count)| (vec![("place", place)], count as f64));
         out.add(Gauge, "lost_packets", "Wanted packets lost since the start, by where.", places)?;
 
         let by_reason = |drops: &OutletDrops| {

@@ -7,7 +7,10 @@ mod error;
 mod events;
 mod keys;
 mod metrics;
+mod openapi;
+mod page;
 mod relay;
+mod schemas;
 mod signalling;
 
 use std::io;
@@ -103,6 +106,10 @@ impl Server {
 
 fn routes() -> Router<Api> {
     let router = Router::new()
+        .route("/", get(page::index))
+        .route("/page/{file}", get(page::file))
+        .route("/v1/summary", get(page::summary))
+        .route("/v1/openapi.json", get(openapi::document))
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(api::health))
         .route("/readyz", get(api::readiness))
