@@ -14,6 +14,7 @@ mod kernel;
 mod library;
 mod limits;
 mod links;
+mod manual;
 mod memberships;
 mod odd_packets;
 mod openapi;
