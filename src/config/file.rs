@@ -7,6 +7,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use serde_json::{Map, Number, Value};
+use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::Config;
@@ -68,17 +70,8 @@ impl ConfigError {
 
     /// Finds the line of a refused key, or of the table that lacks it.
     pub(crate) fn refused(text: &str, Refusal { field, reason, .. }: Refusal) -> Self {
-        let root = DeTable::parse(text).ok().map(|table| DeValue::Table(table.into_inner()));
-        let mut steps = field.split(['.', '[', ']']).filter(|step| !step.is_empty());
-        let (mut value, mut span) = (root.as_ref(), None);
-        while let Some(next) =
-            value.zip(steps.next()).and_then(|(value, step)| match step.parse::<usize>() {
-                Ok(index) => value.get(index),
-                Err(_) => value.get(step),
-            })
-        {
-            (value, span) = (Some(next.get_ref()), Some(next.span()));
-        }
+        let steps = field.split(['.', '[', ']']).filter(|step| !step.is_empty());
+        let span = span_of(text, steps.map(String::from));
         Self::at(text, span, Some(field), reason)
     }
 }
@@ -154,21 +147,67 @@ impl Config {
     }
 }
 
+/// The text goes by way of JSON values, which the API reads too. Reading TOML directly would take a
+/// copy of every type's reader for each kind of TOML value: a megabyte of code.
 pub(crate) fn deserialize<T: DeserializeOwned>(text: &str) -> Result<T, ConfigError> {
-    let deserializer = toml::Deserializer::parse(text).map_err(|error| {
-        let line_start = |span: Range<usize>| {
-            text.get(..span.start).map(|before| before.rfind('\n').map_or(0, |at| at + 1))
-        };
-        let line = error.span().and_then(line_start).and_then(|start| text[start..].lines().next());
+    serde_path_to_error::deserialize(parse(text)?).map_err(|error| {
+        let key = Some(error.path().to_string()).filter(|key| key != ".");
+        let steps = error.path().iter().map(ToString::to_string);
+        let span = span_of(text, steps.map(|step| step.trim_matches(['[', ']']).to_owned()));
+        ConfigError::at(text, span, key, advice(&error.inner().to_string()))
+    })
+}
+
+fn parse(text: &str) -> Result<Value, ConfigError> {
+    let refuse = |span: Option<Range<usize>>, reason: &str| {
+        let before = span.as_ref().and_then(|span| text.get(..span.start));
+        let start = before.map(|before| before.rfind('\n').map_or(0, |at| at + 1));
+        let line = start.and_then(|start| text[start..].lines().next());
         let key = line
             .and_then(|line| line.split_once('='))
             .map(|(key, _)| key.trim().chars().take(40).collect());
-        ConfigError::at(text, error.span(), key, error.message().into())
-    })?;
-    serde_path_to_error::deserialize(deserializer).map_err(|error| {
-        let key = Some(error.path().to_string()).filter(|key| key != ".");
-        ConfigError::at(text, error.inner().span(), key, advice(error.inner().message()))
+        ConfigError::at(text, span, key, reason.into())
+    };
+    let root = DeTable::parse(text).map_err(|error| refuse(error.span(), error.message()))?;
+    to_json(Spanned::new(root.span(), DeValue::Table(root.into_inner())))
+        .map_err(|(span, reason)| refuse(Some(span), reason))
+}
+
+/// The parser has bounded the depth.
+fn to_json(value: Spanned<DeValue<'_>>) -> Result<Value, (Range<usize>, &'static str)> {
+    let span = value.span();
+    Ok(match value.into_inner() {
+        DeValue::String(text) => text.into(),
+        DeValue::Boolean(truth) => truth.into(),
+        DeValue::Integer(whole) => (i128::from_str_radix(whole.as_str(), whole.radix()).ok())
+            .and_then(Number::from_i128)
+            .ok_or((span, "this number is too large"))?
+            .into(),
+        DeValue::Float(real) => (real.as_str().parse().ok().and_then(Number::from_f64))
+            .ok_or((span, "give a finite number"))?
+            .into(),
+        DeValue::Datetime(_) => return Err((span, "no key takes a date; put the value in quotes")),
+        DeValue::Array(items) => items.into_iter().map(to_json).collect::<Result<_, _>>()?,
+        DeValue::Table(entries) => {
+            let mut object = Map::new();
+            for (key, value) in entries {
+                object.insert(key.into_inner().into_owned(), to_json(value)?);
+            }
+            object.into()
+        }
     })
+}
+
+/// Where the value at a path is, or else the nearest table on the way to it.
+fn span_of(text: &str, steps: impl Iterator<Item = String>) -> Option<Range<usize>> {
+    let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
+    let (mut value, mut span) = (&root, None);
+    for step in steps {
+        let item = step.parse::<usize>().ok().and_then(|index| value.get(index));
+        let Some(next) = item.or_else(|| value.get(step.as_str())) else { break };
+        (value, span) = (next.get_ref(), Some(next.span()));
+    }
+    span
 }
 
 /// Rewords serde's messages in the terms of the file.

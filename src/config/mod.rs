@@ -1,5 +1,6 @@
 //! The configuration: its keys, and the checks that need no host.
 
+mod dry_run;
 pub(crate) mod file;
 mod keys;
 mod pieces;
@@ -18,8 +19,7 @@ pub use signalling::{Radio, Signalling, SipTransport};
 
 use crate::control::spec::typed;
 use crate::control::{
-    Bearer, Control, Conversation, Event, Group, Identity, InterfaceName, Limits, Plane, Refusal,
-    Sink,
+    Bearer, Control, Conversation, Group, Identity, InterfaceName, Limits, Plane, Refusal,
 };
 use crate::record::Recording;
 
@@ -189,23 +189,6 @@ pub enum PathChoice {
     Kernel,
 }
 
-/// A plane on which nothing happens, to try a configuration on.
-struct DryRun {
-    can_record: bool,
-}
-
-impl Plane for DryRun {
-    type Sinks = ();
-
-    fn open_sinks(&mut self, _: &[Sink]) {}
-
-    fn can_record(&self) -> bool {
-        self.can_record
-    }
-
-    fn event(&mut self, _: Event) {}
-}
-
 impl Config {
     /// Finds what is wrong with the configuration, short of asking the host.
     pub(crate) fn validate(&self) -> Result<(), Refusal> {
@@ -255,8 +238,7 @@ impl Config {
 
     /// The part of that which is about what a reload can change.
     pub(crate) fn validate_tables(&self) -> Result<(), Refusal> {
-        let plane = DryRun { can_record: self.recording.is_some() };
-        self.apply(&mut Control::new(plane, self.receive.interface, self.limits), true)
+        self.dry_run().map(drop)
     }
 
     pub(crate) fn identity(&self) -> Result<Identity, Refusal> {

@@ -115,6 +115,7 @@ impl<P: Plane> Control<P> {
                 _ => Role::Media,
             };
             if ports.iter().all(|(_, earlier)| earlier.stream != stream) {
+                ports.reserve_exact(1);
                 ports.push((role, channel));
             }
         }

@@ -76,13 +76,13 @@ impl<S: Clone> Live<S> {
 
     fn source_reading(&self, leg: &Leg) -> LegPackets {
         if let Some((merge, own)) = self.merge.as_ref().zip(leg.shared.meter.get()) {
-            let (own, (first, repaired)) = (own.read(), merge.share(leg.shared.number));
-            return LegPackets { rtp: own.rtp, first, repaired, lost: own.lost };
+            let (own, (first, repaired)) = (own.rtp_counts(), merge.share(leg.shared.number));
+            return LegPackets { rtp: own.packets, first, repaired, lost: own.lost };
         }
-        let all = self.call.meter.read();
+        let all = self.call.meter.rtp_counts();
         LegPackets {
-            rtp: all.rtp,
-            first: all.rtp.saturating_sub(all.duplicates),
+            rtp: all.packets,
+            first: all.packets.saturating_sub(all.duplicates),
             repaired: 0,
             lost: all.lost,
         }

@@ -1,7 +1,7 @@
 //! The groups that are wanted, their sinks, and the port ranges of group `*`.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use foldhash::{HashMap, HashSet};
 
@@ -18,13 +18,15 @@ const LOOP: &str =
     "a sink and an input have this address, so packets would circle; change one of them";
 
 /// A UDP address that is sent to.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Outlet {
     address: IpAddr,
     interface: Option<InterfaceName>,
 }
 
 impl Outlet {
+    const LEAST: Self = Self { address: IpAddr::V4(Ipv4Addr::UNSPECIFIED), interface: None };
+
     /// Whether what is sent here would be received on the same port of `address`.
     fn feeds(&self, address: IpAddr, interface: Option<InterfaceName>) -> bool {
         if self.address.is_multicast() {
@@ -51,8 +53,8 @@ fn outlets(group: &Group) -> impl Iterator<Item = (String, Outlet, std::ops::Ran
 #[derive(Default)]
 pub(super) struct Subscriptions {
     pub groups: BTreeMap<GroupId, Group>,
-    /// By port, how many sinks of named groups use each address.
-    outlets: HashMap<u16, HashMap<Outlet, usize>>,
+    /// How many sinks of named groups use each port and address.
+    outlets: BTreeMap<(u16, Outlet), usize>,
     /// The same for group `*`, whose ranges are not spelt out.
     outlets_of_every: Vec<(Outlet, std::ops::RangeInclusive<u16>)>,
     /// Places in the port ranges, longest free first; `None` if there are no ranges.
@@ -67,11 +69,9 @@ impl Subscriptions {
 
     fn outlets_on(&self, port: u16) -> impl Iterator<Item = &Outlet> {
         let every = self.outlets_of_every.iter().filter(move |(_, ports)| ports.contains(&port));
-        self.outlets
-            .get(&port)
-            .into_iter()
-            .flat_map(HashMap::keys)
-            .chain(every.map(|(outlet, _)| outlet))
+        let named = self.outlets.range((port, Outlet::LEAST)..);
+        let named = named.map_while(move |((its, outlet), _)| (*its == port).then_some(outlet));
+        named.chain(every.map(|(outlet, _)| outlet))
     }
 
     fn insert(&mut self, group: Group) {
@@ -80,7 +80,7 @@ impl Subscriptions {
             if group.id.is_every() {
                 self.outlets_of_every.push((outlet, ports));
             } else {
-                *self.outlets.entry(*ports.start()).or_default().entry(outlet).or_default() += 1;
+                *self.outlets.entry((*ports.start(), outlet)).or_default() += 1;
             }
         }
         self.groups.insert(group.id.clone(), group);
@@ -93,10 +93,10 @@ impl Subscriptions {
             return Some(group);
         }
         for (_, outlet, ports) in outlets(&group) {
-            let on_port = self.outlets.entry(*ports.start()).or_default();
-            match on_port.get_mut(&outlet) {
+            let key = (*ports.start(), outlet);
+            match self.outlets.get_mut(&key) {
                 Some(users @ 2..) => *users -= 1,
-                _ => drop(on_port.remove(&outlet)),
+                _ => drop(self.outlets.remove(&key)),
             }
         }
         Some(group)

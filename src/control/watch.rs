@@ -3,6 +3,7 @@
 //! The meters are all that the kernel path leaves behind, so they are read in a sweep. A sweep is
 //! made in short steps, and none is made while no wanted conversation is on a bearer.
 
+use std::hint::black_box;
 use std::ops::Bound;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use crate::wire::GroupId;
 const STEP: usize = 64;
 const INTERVAL: Duration = Duration::from_millis(250);
 /// With more legs than this, sweeps come half as often.
-const MANY_LEGS: usize = 1000;
+const MANY_LEGS: usize = 100;
 /// After a sweep that found no traffic and no Maps.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -115,6 +116,10 @@ impl<P: Plane> Control<P> {
     fn read_meters(&mut self, last: Option<GroupId>) -> Stage {
         let (client, sweep) = (&mut self.signalling.client, &mut self.signalling.sweep);
         let range = (last.as_ref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        // In a loop this short the cache misses overlap.
+        for (_, live) in self.conversations.range::<GroupId, _>(range).take(STEP) {
+            black_box((live.legs.first().map(|leg| leg.standing), live.call.meter.rtp_counts()));
+        }
         let (mut stale, mut stopped_at) = (Vec::new(), None);
         for (index, (group, live)) in self.conversations.range_mut::<GroupId, _>(range).enumerate()
         {
@@ -214,7 +219,7 @@ fn sample<S: Clone>(live: &mut Live<S>, client: &mut Client, now: Time) -> bool 
     for index in 0..live.legs.len() {
         let leg = &live.legs[index];
         let packets = live.leg_packets(leg);
-        let delivered = live.merge.as_ref().map(|_| live.call.meter.read().rtp);
+        let delivered = live.merge.as_ref().map(|_| live.call.meter.rtp_counts().packets);
         let heard = (!leg.standing).then(|| leg.shared.last_map().max(live.last_packet(leg)));
         let Leg { layout, watch, .. } = &mut live.legs[index];
         let Some(bearer) = layout.bearer.as_ref().filter(|_| watch.told.is_some()) else {

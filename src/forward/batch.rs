@@ -13,6 +13,7 @@ impl<T> Batch<T> {
         Self { bytes: Vec::with_capacity(bytes), entries: Vec::with_capacity(datagrams) }
     }
 
+    #[inline]
     pub fn has_room(&self, datagrams: usize, bytes: usize) -> bool {
         self.entries.capacity() - self.entries.len() >= datagrams
             && self.bytes.capacity() - self.bytes.len() >= bytes
@@ -49,12 +50,19 @@ impl<T> Batch<T> {
         (label, &self.bytes[range.start as usize..range.end as usize])
     }
 
+    #[inline]
     pub fn label_mut(&mut self, index: usize) -> &mut T {
         &mut self.entries[index].0
     }
 
+    #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (&T, &[u8])> {
-        (0..self.len()).map(|index| self.get(index))
+        self.range(0..self.len())
+    }
+
+    #[inline]
+    pub fn range(&self, indexes: Range<usize>) -> impl Iterator<Item = (&T, &[u8])> + Clone {
+        indexes.map(|index| self.get(index))
     }
 
     /// A stable sort that does not allocate.

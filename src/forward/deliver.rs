@@ -114,6 +114,7 @@ impl<S: Clone> State<S> {
         gaps
     }
 
+    #[inline]
     fn deliver_merged(
         &mut self,
         binding: &Binding<S>,

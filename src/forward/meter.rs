@@ -130,6 +130,14 @@ pub struct Reading {
     pub last_packet: Option<Time>,
 }
 
+/// The part of a [`Reading`] that is read for every conversation several times a second.
+#[derive(Clone, Copy)]
+pub struct RtpCounts {
+    pub packets: u64,
+    pub lost: u64,
+    pub duplicates: u64,
+}
+
 impl Meter {
     /// Accounts for an RTP packet of the sender `key`. `unique` vouches that it is no repeat.
     #[inline]
@@ -305,15 +313,25 @@ impl Meter {
         times.map(|time| Time(time.load(Relaxed))).max().filter(|&time| time != Time::START)
     }
 
+    #[inline]
+    pub fn rtp_counts(&self) -> RtpCounts {
+        RtpCounts {
+            packets: self.packets.get(),
+            lost: self.missed.get().saturating_sub(self.recovered.get()),
+            duplicates: self.duplicates.get(),
+        }
+    }
+
     pub fn read(&self) -> Reading {
+        let RtpCounts { packets, lost, duplicates } = self.rtp_counts();
         Reading {
-            rtp: self.packets.get(),
+            rtp: packets,
             rtp_bytes: self.bytes.get(),
             floor: self.floor.get(),
             data: self.data.get(),
-            lost: self.missed.get().saturating_sub(self.recovered.get()),
+            lost,
             late: self.late.get(),
-            duplicates: self.duplicates.get(),
+            duplicates,
             restarts: self.restarts.get(),
             jitter: Duration::from_nanos(self.jitter.load(Relaxed) >> 4),
             last_packet: self.last_packet(),

@@ -82,7 +82,8 @@ impl Gateway {
     /// Joins what the configuration lists. An interface that is missing is waited for.
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
-        let file = config.clone();
+        // Reloads compare with the file as it was, and saved state changes `config`.
+        let file = config.state_dir.is_some().then(|| config.clone());
         let state = config.state_dir.clone().map(|folder| {
             let action = format!("keep state in {}", folder.display());
             State::open(&folder, &mut config).map_err(cannot(action))
@@ -138,8 +139,10 @@ impl Gateway {
             return Err(no_kernel_path(fault));
         }
 
+        let (signalling, radio, upstream) =
+            (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
         let mut gateway = Self {
-            handle: Handle(Arc::new(Shared::new(control, doorbell, state, file))),
+            handle: Handle(Arc::new(Shared::new(control, doorbell, state, file.unwrap_or(config)))),
             http_address: server.as_ref().map(http::Server::address),
             sip_address: None,
             relay_address: relay_server.as_ref().map(http::Server::address),
@@ -147,9 +150,9 @@ impl Gateway {
             threads: Vec::new(),
         };
         gateway.spawn("control", supervisor::run(gateway.handle.clone(), inboxes, links))?;
-        config.signalling.iter().try_for_each(|signalling| gateway.speak_sip(signalling))?;
-        config.radio.iter().try_for_each(|radio| gateway.poll_modem(radio))?;
-        if let Some(upstream) = &config.upstream {
+        signalling.iter().try_for_each(|signalling| gateway.speak_sip(signalling))?;
+        radio.iter().try_for_each(|radio| gateway.poll_modem(radio))?;
+        if let Some(upstream) = upstream {
             let asking = relay::ask(gateway.handle(), upstream.relay, upstream.read_token()?);
             gateway.spawn("upstream", asking)?;
         }

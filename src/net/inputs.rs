@@ -28,14 +28,12 @@ struct Input {
 }
 
 /// The sockets on one port of one family. They all belong to one worker.
+#[derive(Clone, Copy)]
 struct Port {
     worker: usize,
     /// Whether the socket on the unspecified address takes multicast too.
     takes_every_group: bool,
-    /// How many joins each stream has.
-    users: HashMap<Stream, usize>,
-    /// By the address that each is bound to.
-    inputs: HashMap<Stream, Result<Input, String>>,
+    streams: usize,
 }
 
 impl Port {
@@ -52,6 +50,10 @@ pub struct Inputs {
     workers: Vec<Worker>,
     /// By the port's unspecified address.
     ports: HashMap<Stream, Port>,
+    /// How many joins each stream has.
+    users: HashMap<Stream, u32>,
+    /// By the address that each is bound to.
+    inputs: HashMap<Stream, Result<Input, String>>,
     feeds: Feeds,
     buffer: usize,
     granted_buffer: Option<usize>,
@@ -64,6 +66,8 @@ impl Inputs {
         Self {
             workers: Vec::new(),
             ports: HashMap::default(),
+            users: HashMap::default(),
+            inputs: HashMap::default(),
             feeds: Feeds::new(buffer),
             buffer,
             granted_buffer: None,
@@ -88,7 +92,7 @@ impl Inputs {
     /// `scope` is the index of the channel's interface, which a link-local address needs.
     pub fn open(&mut self, channel: &Channel, scope: u32, near: Stream) {
         let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
-        let mut port = self.ports.remove(&wildcard).unwrap_or_else(|| {
+        let mut port = self.ports.get(&wildcard).copied().unwrap_or_else(|| {
             let least_busy = (0..self.workers.len())
                 .min_by_key(|&index| self.workers[index].inputs())
                 .unwrap_or(0);
@@ -96,48 +100,64 @@ impl Inputs {
             let takes_all = stream.address().is_multicast() && !channel.port_is_shared;
             let whole = takes_all.then(|| self.bind(worker, wildcard, 0, true).ok()).flatten();
             let takes_every_group = whole.is_some();
-            let inputs = whole.map(|input| (wildcard, Ok(input))).into_iter().collect();
-            Port { worker, takes_every_group, users: HashMap::default(), inputs }
+            self.inputs.extend(whole.map(|input| (wildcard, Ok(input))));
+            Port { worker, takes_every_group, streams: 0 }
         });
-        *port.users.entry(stream).or_default() += 1;
-        let (address, worker) = (port.bound_address(stream), port.worker);
-        port.inputs.entry(address).or_insert_with(|| self.bind_own(worker, address, scope));
+        let users = self.users.entry(stream).or_default();
+        port.streams += usize::from(*users == 0);
+        *users += 1;
         self.ports.insert(wildcard, port);
+        let address = port.bound_address(stream);
+        if !self.inputs.contains_key(&address) {
+            let input = self.bind_own(port.worker, address, scope);
+            self.inputs.insert(address, input);
+        }
     }
 
     pub fn close(&mut self, channel: &Channel) {
         let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
-        let Some(port) = self.ports.get_mut(&wildcard) else { return };
-        if let Some(users @ 2..) = port.users.get_mut(&stream) {
-            return *users -= 1;
+        let (Some(port), Some(users)) =
+            (self.ports.get_mut(&wildcard), self.users.get_mut(&stream))
+        else {
+            return;
+        };
+        *users -= 1;
+        if *users > 0 {
+            return;
         }
-        port.users.remove(&stream);
-        let is_common = port.takes_every_group && port.bound_address(stream) == wildcard;
-        let mut closed =
-            Vec::from_iter((!is_common).then(|| port.inputs.remove(&stream)).flatten());
-        let worker = port.worker;
-        if port.users.is_empty() {
-            closed.extend(
-                self.ports.remove(&wildcard).into_iter().flat_map(|port| port.inputs.into_values()),
-            );
+        self.users.remove(&stream);
+        port.streams -= 1;
+        let port = *port;
+        if !port.takes_every_group || port.bound_address(stream) != wildcard {
+            self.unbind(port.worker, stream);
         }
-        for mut input in closed.into_iter().flatten() {
+        if port.streams == 0 {
+            self.ports.remove(&wildcard);
+            self.unbind(port.worker, wildcard);
+        }
+    }
+
+    fn unbind(&mut self, worker: usize, address: Stream) {
+        if let Some(Ok(mut input)) = self.inputs.remove(&address) {
             self.dropped += input.newly_dropped();
             self.workers[worker].remove(input.token, &input.socket);
         }
     }
 
+    fn worker_of(&self, stream: Stream) -> usize {
+        self.ports.get(&stream.wildcard()).map_or(0, |port| port.worker)
+    }
+
     pub fn side(&self, stream: Stream) -> SocketSide {
-        let port = self.ports.get(&stream.wildcard());
         SocketSide {
-            worker: port.map_or(0, |port| port.worker),
-            is_receiving: port.is_some_and(|port| port.users.contains_key(&stream)),
+            worker: self.worker_of(stream),
+            is_receiving: self.users.contains_key(&stream),
         }
     }
 
     pub fn fault(&self, channel: &Channel) -> Option<String> {
         let port = self.ports.get(&channel.stream.wildcard())?;
-        port.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
+        self.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
     }
 
     pub fn set_feed(&mut self, interface: Interface, feed: Option<Feed>) {
@@ -151,19 +171,16 @@ impl Inputs {
     /// Tries again the sockets that could not be opened, and those whose device has gone.
     pub fn retry(&mut self, changes: &LinkChanges) {
         self.feeds.refresh(changes, &mut self.workers);
-        let mut ports = std::mem::take(&mut self.ports);
-        for port in ports.values_mut() {
-            for (&address, input) in port.inputs.iter_mut().filter(|(_, input)| input.is_err()) {
-                *input = self.bind_own(port.worker, address, 0);
-            }
+        let mut inputs = std::mem::take(&mut self.inputs);
+        for (&address, input) in inputs.iter_mut().filter(|(_, input)| input.is_err()) {
+            *input = self.bind_own(self.worker_of(address), address, 0);
         }
-        self.ports = ports;
+        self.inputs = inputs;
     }
 
     /// How many datagrams the kernel has dropped at these sockets, closed ones included.
     pub fn kernel_drops(&mut self) -> u64 {
-        let inputs = self.ports.values_mut().flat_map(|port| port.inputs.values_mut().flatten());
-        self.dropped += inputs.map(Input::newly_dropped).sum::<u64>();
+        self.dropped += self.inputs.values_mut().flatten().map(Input::newly_dropped).sum::<u64>();
         self.dropped + self.feeds.kernel_drops()
     }
 
@@ -172,6 +189,8 @@ impl Inputs {
         self.kernel_drops();
         self.workers.iter_mut().for_each(Worker::stop);
         self.ports.clear();
+        self.users.clear();
+        self.inputs.clear();
         self.feeds.clear();
     }
 

@@ -61,6 +61,27 @@ fn sinks_of_both_families_near_and_far_are_served_from_every_kind_of_input() {
 
 #[test]
 #[ignore = "needs root, iproute2 and ethtool"]
+fn streams_with_the_same_shortcut_keep_their_own_sinks_through_changes() {
+    let lab = Lab::new("kernel");
+    let (first, second, moved) = (lab.sink(), lab.sink(), lab.sink());
+    // The addresses differ only above their last 16 bits.
+    let (media, rival) = ("239.77.1.10:46000", "239.78.1.10:46000");
+    let other = group(LADDER, &[&second]) + &conversation(LADDER, rival);
+    let relay = lab.relay(&(other + &standing(&[&first], media)));
+    relay.await_path(LADDER, "kernel");
+    expect_by_kernel(&relay, &[&first], |rtp| lab.air.burst(media, rtp));
+    expect_by_kernel(&relay, &[&second], |rtp| lab.air.burst(rival, rtp));
+
+    relay.post("/v1/groups", &json!({"id": LADDER, "sinks": [{"media": moved.to_string()}]})).ok();
+    expect_by_kernel(&relay, &[&moved], |rtp| lab.air.burst(rival, rtp));
+    relay.delete(&format!("/v1/conversations?group={LADDER}")).ok();
+    lab.air.burst(rival, &speech(7, 60..80));
+    expect_by_kernel(&relay, &[&first], |rtp| lab.air.burst(media, rtp));
+    [first, second, moved].iter().for_each(Listener::assert_quiet);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
 fn a_multicast_sink_is_served_if_this_host_need_not_hear_it() {
     let lab = Lab::new("kernel");
     let sink = lab.far.run(|| Listener::joining("0.0.0.0:5004", "239.9.9.9:5004", "10.0.2.2"));

@@ -1,6 +1,6 @@
 //! Joins the file's channels for a while, and counts what reaches the interface and the socket.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -12,44 +12,16 @@ use super::procfs::{self, Drops};
 use super::verdict::{Link, Tally, judge};
 use super::{Finding, warning};
 use crate::config::Config;
-use crate::control::{Channel, Control, Event, Feed, Interface, Plane, Sink};
+use crate::control::{Channel, Interface};
 use crate::forward::Stream;
 use crate::net::Memberships;
 use crate::wire::ip::{self, Packet};
 
-const MAX_CHANNELS: usize = 256;
 const BUFFER: usize = 1 << 20;
 /// How much is read from one socket in a round, so that a flood cannot keep the check from ending.
 const AT_ONCE: usize = 1024;
 const ROUND: Duration = Duration::from_millis(10);
 const MAX_STRAYS: usize = 4;
-
-/// Notes what a gateway would join, general purpose subchannels first, and the interfaces whose
-/// packets are compressed or tunnelled.
-#[derive(Default)]
-struct Joins(Vec<Channel>, BTreeSet<Interface>);
-
-impl Plane for Joins {
-    type Sinks = ();
-
-    fn open_sinks(&mut self, _: &[Sink]) {}
-
-    fn join(&mut self, channel: &Channel, _: Stream) {
-        // A unicast port would be taken from a running gateway.
-        if channel.stream.address().is_multicast()
-            && self.0.len() < MAX_CHANNELS
-            && !self.0.contains(channel)
-        {
-            self.0.push(*channel);
-        }
-    }
-
-    fn set_feed(&mut self, interface: Interface, _: Option<Feed>) {
-        self.1.insert(interface);
-    }
-
-    fn event(&mut self, _: Event) {}
-}
 
 struct Probe {
     channel: Channel,
@@ -65,18 +37,20 @@ struct Watched {
 }
 
 pub(super) fn listen(config: &Config, time: Duration) -> Vec<Finding> {
-    let mut control = Control::new(Joins::default(), config.receive.interface, config.limits);
-    if let Err(refusal) = config.apply(&mut control, false) {
-        return vec![warning(refusal.to_string(), "correct the file")];
-    } else if control.plane.0.is_empty() {
+    // Only multicast is joined, since a unicast port would be taken from a running gateway.
+    let run = match config.dry_run() {
+        Ok(run) => run,
+        Err(refusal) => return vec![warning(refusal.to_string(), "correct the file")],
+    };
+    if run.joined.is_empty() {
         let fix = "give a [[bearer]] the `general_purpose` address that `mbsrelay status` shows";
         return vec![warning("the file names no multicast channel to listen to", fix)];
     }
     let (mut memberships, drops_before) = (Memberships::new(Arc::default()), Drops::now());
     let (mut findings, mut probes) = (Vec::new(), Vec::new());
     let mut links = BTreeMap::<Option<Interface>, Watched>::new();
-    for &channel in &control.plane.0 {
-        if channel.interface.is_some_and(|interface| control.plane.1.contains(&interface)) {
+    for &channel in &run.joined {
+        if channel.interface.is_some_and(|interface| run.fed.contains(&interface)) {
             let what = format!(
                 "{} is compressed or tunnelled, so only the gateway can hear it",
                 channel.stream

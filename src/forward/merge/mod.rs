@@ -200,13 +200,16 @@ impl Merge {
         } else {
             0
         };
+        let prelude = self.prelude.get().filter(|prelude| at < prelude.until);
         let before_merge = || {
-            let prelude = self.prelude.get().filter(|prelude| at < prelude.until)?;
+            let prelude = prelude?;
             let was_seen = prelude.senders.iter().any(|history| history.has_seen(sender, sequence));
             (was_seen && !call.losses.is_missing(sender, sequence, at))
                 .then_some(Forwarded { leg: prelude.leg, content })
         };
-        let earlier = self.recent.find(key, at).or_else(before_merge);
+        let is_steady = prelude.is_none() && !self.recent.is_growing(at);
+        let earlier =
+            if is_steady { None } else { self.recent.find(key, at).or_else(before_merge) };
         match earlier.map_or_else(|| self.recent.insert(key, Forwarded { leg, content }, at), Err) {
             Ok(is_crowded) => (Novelty::First, self.note_first(leg, is_crowded)),
             Err(earlier) if earlier.leg == leg && !self.has_twins.load(Relaxed) => {

@@ -101,6 +101,12 @@ impl Recent {
         self.fast.get_or_init(|| Fast { sets: sets(FAST_SETS), slow_spent });
     }
 
+    /// Whether [`find`](Self::find) may know of packets that [`insert`](Self::insert) does not.
+    #[inline]
+    pub(super) fn is_growing(&self, at: Time) -> bool {
+        self.fast.get().is_some_and(|fast| at < fast.slow_spent)
+    }
+
     #[inline]
     pub(super) fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
         if let Some(fast) = self.fast.get() {
@@ -112,8 +118,8 @@ impl Recent {
         find_in(&self.slow[key.index % SLOW_SETS].load(), key, at)
     }
 
-    /// Records a packet that [`find`](Self::find) did not find, and says whether there is need to
-    /// [`grow`](Self::grow). It fails if a leg on another worker has just recorded it.
+    /// Records a packet, and says whether there is need to [`grow`](Self::grow). It fails if the
+    /// packet is there, even if a leg on another worker has only just recorded it.
     #[inline]
     pub(super) fn insert(&self, key: Key, packet: Forwarded, at: Time) -> Result<bool, Forwarded> {
         let fast = self.fast.get().map(|fast| &fast.sets[key.index % FAST_SETS]);

@@ -1,7 +1,7 @@
 //! What the process shares with the program. `bpf/maps.h` has the same layouts.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use crate::forward::{InterfaceId, Stream};
 use crate::wire::GroupId;
@@ -9,6 +9,7 @@ use crate::wire::GroupId;
 pub const MAX_SINKS: usize = 16;
 pub const MAX_WORKERS: usize = 64;
 const FENCES: usize = 4096;
+const SHORTCUTS: usize = 1 << 16;
 
 /// IPv4 in its mapped form.
 pub fn address(address: IpAddr) -> [u8; 16] {
@@ -62,6 +63,14 @@ impl RouteEntry {
     }
 }
 
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct RouteCopy {
+    pub stream: StreamKey,
+    pub route: RouteEntry,
+    pub padding: [u32; 2],
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct HopEntry {
@@ -103,6 +112,16 @@ pub struct SharedState {
     pub settled_by_worker: [AtomicU64; MAX_WORKERS],
     fences: [AtomicU64; FENCES],
     pub ifindexes: [AtomicU32; InterfaceId::COUNT],
+    shortcuts: [AtomicU16; SHORTCUTS],
+}
+
+impl SharedState {
+    /// Addresses and ports come from pools, and neighbours there share a cache line here.
+    pub fn shortcut(&self, stream: Stream) -> &AtomicU16 {
+        let [.., high, low] = stream.octets();
+        let place = u16::from_be_bytes([high, low]).wrapping_add(stream.port.wrapping_mul(3));
+        &self.shortcuts[usize::from(place)]
+    }
 }
 
 /// The fence that the program raises for a Map or Unmap of `group`; see `bpf/fences.h`.

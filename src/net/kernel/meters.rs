@@ -16,7 +16,7 @@ use crate::net::sys::SharedMemory;
 /// Meters are mapped as they are needed, this many at a time: 64 KiB, a multiple of any page size.
 pub(super) const CHUNK: usize = 256;
 /// Far longer than the program can take over a packet that it looked up before a removal.
-const QUARANTINE: Duration = Duration::from_millis(50);
+pub(super) const QUARANTINE: Duration = Duration::from_millis(50);
 
 type Chunk = SharedMemory<[Meter; CHUNK]>;
 

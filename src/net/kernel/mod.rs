@@ -9,6 +9,7 @@ pub(super) mod listeners;
 mod meters;
 mod netlink;
 mod program;
+mod shortcuts;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -27,6 +28,7 @@ use self::layout::{MAX_SINKS, RouteEntry, SharedState, SinkEntry, StreamKey};
 use self::meters::Meters;
 use self::netlink::Netlink;
 use self::program::{Framing, Program, describe};
+use self::shortcuts::{Shortcut, Shortcuts};
 use super::Memberships;
 use super::links::{LinkChanges, LinkState};
 use super::outlets::{Sinks, Target, Transport};
@@ -66,12 +68,18 @@ pub struct SocketSide {
     pub is_receiving: bool,
 }
 
+struct Mirrored {
+    entry: RouteEntry,
+    shortcut: Option<Shortcut>,
+}
+
 pub struct Kernel {
     /// First, so that forwarding stops before anything else is taken down.
     attachments: BTreeMap<InterfaceId, Attachment>,
     program: Program,
     routes: BpfMap<MapData, StreamKey, RouteEntry>,
-    mirrored: HashMap<Stream, RouteEntry>,
+    mirrored: HashMap<Stream, Box<Mirrored>>,
+    shortcuts: Shortcuts,
     hops: Hops,
     meters: Meters,
     counters: PerCpuArray<MapData, KernelCounters>,
@@ -91,6 +99,7 @@ impl Kernel {
         let load = || -> Result<Self, Box<dyn std::error::Error>> {
             let capacity = u32::try_from(conversations.next_multiple_of(meters::CHUNK))?;
             let (program, maps) = Program::load(capacity, 3 * capacity, MAX_HOPS as u32)?;
+            let shared = Arc::new(SharedMemory::<SharedState>::map(maps.shared.as_fd(), 0)?);
             Ok(Self {
                 attachments: BTreeMap::new(),
                 program,
@@ -99,7 +108,8 @@ impl Kernel {
                 hops: Hops::new(maps.hops, Netlink::new()?),
                 meters: Meters::new(maps.meters, capacity),
                 counters: maps.counters,
-                shared: Arc::new(SharedMemory::map(maps.shared.as_fd(), 0)?),
+                shortcuts: Shortcuts::new(maps.copies, shared.clone()),
+                shared,
                 yielded: HashMap::default(),
                 packets_at_refresh: 0,
             })
@@ -198,12 +208,20 @@ impl Kernel {
         let binding = servable(stream, route).filter(|binding| !self.yields(stream, binding));
         let new = binding.and_then(|binding| self.entry(binding, socket.worker));
         let old = self.mirrored.remove(&stream);
+        let (old, mut shortcut) = old.map_or((None, None), |old| (Some(old.entry), old.shortcut));
+        if let Some(outdated) = shortcut.take_if(|_| old != new) {
+            self.shortcuts.remove(stream, outdated);
+        }
         if let Some((binding, new)) = binding.zip(new) {
             if socket.is_receiving && old.is_none_or(|old| old.meter != new.meter) {
                 binding.meter.close_gate();
             }
             if old == Some(new) || self.routes.insert(StreamKey::from(stream), new, 0).is_ok() {
-                self.mirrored.insert(stream, new);
+                // A port for floor control seldom has RTP.
+                if shortcut.is_none() && binding.role != Role::Control {
+                    shortcut = self.shortcuts.add(stream, new);
+                }
+                self.mirrored.insert(stream, Box::new(Mirrored { entry: new, shortcut }));
             } else {
                 new.hops().for_each(|hop| self.hops.release(hop));
             }
@@ -273,7 +291,7 @@ impl Kernel {
 
     /// Whether the program forwards a stream's RTP as things stand.
     pub fn forwards(&self, stream: Stream) -> bool {
-        self.mirrored.get(&stream).is_some_and(|entry| {
+        self.mirrored.get(&stream).map(|mirrored| &mirrored.entry).is_some_and(|entry| {
             let is_attached =
                 |a: &Attachment| a.interface.id.0.get() - 1 == entry.interface && a.link.is_some();
             let is_usable =

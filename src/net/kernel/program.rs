@@ -3,12 +3,12 @@
 use std::error::Error;
 use std::os::fd::{AsFd, OwnedFd};
 
-use aya::maps::{HashMap, Map, MapData, PerCpuArray};
+use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 use aya::{Ebpf, EbpfLoader};
 
-use super::layout::{HopEntry, KernelCounters, RouteEntry, StreamKey};
+use super::layout::{HopEntry, KernelCounters, RouteCopy, RouteEntry, StreamKey};
 use crate::control::InterfaceName;
 
 const CAP_NET_ADMIN: u32 = 12;
@@ -34,6 +34,7 @@ impl Framing {
 
 pub(super) struct Maps {
     pub routes: HashMap<MapData, StreamKey, RouteEntry>,
+    pub copies: Array<MapData, RouteCopy>,
     pub hops: HashMap<MapData, u32, HopEntry>,
     pub counters: PerCpuArray<MapData, KernelCounters>,
     pub meters: OwnedFd,
@@ -80,6 +81,7 @@ impl Program {
             .btf(None)
             .map_max_entries("meters", meters)
             .map_max_entries("routes", routes)
+            .map_max_entries("copies", meters.min(1 << u16::BITS))
             .map_max_entries("hops", hops)
             .load(aya::include_bytes_aligned!("bpf/forward.o"))?;
         for framing in [Framing::Ethernet, Framing::RawIp] {
@@ -92,6 +94,7 @@ impl Program {
         };
         let maps = Maps {
             routes: take("routes")?.try_into()?,
+            copies: take("copies")?.try_into()?,
             hops: take("hops")?.try_into()?,
             counters: take("counters")?.try_into()?,
             meters: descriptor(take("meters")?)?,

@@ -108,6 +108,26 @@ pub fn watch(fd: BorrowedFd<'_>) -> io::Result<AsyncFd<OwnedFd>> {
     Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE | Interest::ERROR) }?)
 }
 
+/// Starts to bring the memory at `address` into the cache.
+#[inline]
+#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(unused_variables))]
+pub fn prefetch(address: *const u8) {
+    // SAFETY: a prefetch is a hint. It changes nothing, and no address makes it fault.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    // SAFETY: as above.
+    #[cfg(target_arch = "aarch64")]
+    unsafe {
+        std::arch::asm!(
+            "prfm pldl1keep, [{}]",
+            in(reg) address,
+            options(nostack, readonly, preserves_flags)
+        );
+    }
+}
+
 /// Gives the allocator's free memory back to the system.
 pub fn trim_heap() {
     // SAFETY: the call takes no pointers and moves no allocation.

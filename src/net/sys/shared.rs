@@ -6,7 +6,9 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
 
 use crate::forward::Meter;
-use crate::net::kernel::layout::{HopEntry, KernelCounters, RouteEntry, SharedState, StreamKey};
+use crate::net::kernel::layout::{
+    HopEntry, KernelCounters, RouteCopy, RouteEntry, SharedState, StreamKey,
+};
 
 macro_rules! pod {
     ($($name:ty: $size:literal),*) => {$(
@@ -17,7 +19,7 @@ macro_rules! pod {
     )*};
 }
 
-pod!(StreamKey: 20, RouteEntry: 100, HopEntry: 64, KernelCounters: 40);
+pod!(StreamKey: 20, RouteEntry: 100, RouteCopy: 128, HopEntry: 64, KernelCounters: 40);
 
 /// A type that others may write to at any time.
 ///

@@ -58,6 +58,17 @@ static __always_inline int is_same(const struct address *a, const struct address
 		 (a->words[3] ^ b->words[3]));
 }
 
+/* shortcuts.rs says why the hash table comes second. */
+static __always_inline const struct route *route_of(struct shared *state, const struct stream *stream)
+{
+	__u32 place = (bpf_ntohl(stream->group.words[3]) + 3 * bpf_ntohs(stream->port)) % SHORTCUTS;
+	__u32 index = ONCE(state->shortcuts[place]);
+	const struct route_copy *copy = bpf_map_lookup_elem(&copies, &index);
+	if (copy && copy->stream.port == stream->port && is_same(&copy->stream.group, &stream->group))
+		return &copy->route;
+	return bpf_map_lookup_elem(&routes, stream);
+}
+
 /* For a packet whose port is not plain to see: nothing for its address may overtake it. */
 static __always_inline int go_up_unread(struct __sk_buff *skb, struct shared *state, const struct stream *stream)
 {
@@ -133,7 +144,7 @@ static __always_inline int forward(struct __sk_buff *skb, const __u32 link_lengt
 	if (is_rtcp)
 		fence_datagram(skb, payload, payload + length);
 
-	const struct route *route = bpf_map_lookup_elem(&routes, &stream);
+	const struct route *route = route_of(state, &stream);
 	if (!route || ONCE(state->ifindexes[route->interface % INTERFACES]) != skb->ifindex ||
 	    (route->flags & ROUTE_HAS_SOURCE && !is_same(&route->source, &source)) ||
 	    (is_rtcp && !(route->flags & ROUTE_ORDERS_FLOOR)))

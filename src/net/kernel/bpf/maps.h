@@ -11,6 +11,7 @@
 #define FENCES 4096
 #define INTERFACES 4096
 #define SENDERS 4
+#define SHORTCUTS 65536
 
 /* IPv4 is held in its mapped form. */
 struct address {
@@ -43,6 +44,13 @@ struct route {
 	__u16 sink_count;
 	struct sink sinks[MAX_SINKS];
 	struct address source;
+};
+
+/* With one sink and no source, a packet needs only its first cache line. */
+struct route_copy {
+	struct stream stream;
+	struct route route;
+	__u32 padding[2];
 };
 
 #define HOP_IPV6 1
@@ -101,6 +109,8 @@ struct shared {
 	/* When a packet last came that may change what a stream, an address or a group means. */
 	__u64 fences[FENCES];
 	__u32 ifindexes[INTERFACES];
+	/* Indexes into `copies`, whose entry 0 matches no stream. */
+	__u16 shortcuts[SHORTCUTS];
 };
 
 struct counters {
@@ -120,8 +130,9 @@ struct counters {
 		__uint(map_flags, flags);                     \
 	} name SEC(".maps")
 
-/* The process sets the sizes of the first three. */
+/* The process sets the sizes of the first four. */
 MAP(routes, BPF_MAP_TYPE_HASH, struct stream, struct route, 1, BPF_F_NO_PREALLOC);
+MAP(copies, BPF_MAP_TYPE_ARRAY, __u32, struct route_copy, 1, BPF_F_MMAPABLE);
 MAP(hops, BPF_MAP_TYPE_HASH, __u32, struct hop, 1, BPF_F_NO_PREALLOC);
 MAP(meters, BPF_MAP_TYPE_ARRAY, __u32, struct meter, 1, BPF_F_MMAPABLE);
 MAP(shared, BPF_MAP_TYPE_ARRAY, __u32, struct shared, 1, BPF_F_MMAPABLE);
