@@ -73,6 +73,9 @@ pub use control::{
 pub use control::{Lease, LeaseRequest, UpstreamState};
 pub use forward::Flow;
 pub use gateway::{EventError, Events, Gateway, Handle, Received, Reloaded, StartError};
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub use http::openapi;
 pub use net::{Packet, PacketReceiver, RecvError};
 pub use record::Recording;
 pub use srtp::{Key, KeyError, KeyId, Mki};

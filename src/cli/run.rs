@@ -39,6 +39,7 @@ fn reload(gateway: &Gateway, path: &Path) {
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
+    net::map_large_allocations();
     super::runtime()?.block_on(async {
         // Caught from the start, so that a signal during a long start-up still ends it cleanly.
         let (mut terminate, mut interrupt) =

@@ -1,7 +1,6 @@
 //! The state of bearers as users see it.
 
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::signalling::Reception;
 use super::{Announced, Bearer, Control, Plane, State};
@@ -9,7 +8,8 @@ use crate::wire::signalling::Area;
 use crate::wire::{BearerId, Service, System};
 
 /// How the gateway knows of a bearer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Origin {
@@ -22,7 +22,8 @@ pub enum Origin {
 }
 
 /// What the server was last told of a bearer's general purpose subchannel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "kebab-case")]
 pub enum Reported {
     /// That it is received.
@@ -33,12 +34,13 @@ pub enum Reported {
 
 /// A bearer that is configured or announced, or that a conversation is on. `service`, `system`,
 /// `areas`, `qci` and `reported` are those of its first announcement.
-#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct BearerStatus {
     /// As it was given or announced, with the interface that is in effect.
     #[serde(flatten)]
-    #[schema(inline)]
+    #[cfg_attr(feature = "internals", schema(inline))]
     pub bearer: Bearer,
     /// Whether the configuration lists it.
     pub configured: bool,

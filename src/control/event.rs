@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::signalling::Reception;
 use super::{Announced, KeyMaterial, Report};
@@ -12,7 +11,8 @@ use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// Someone who holds the floor. The server may withhold either detail.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Talker {
     /// The user's MC service ID.
@@ -22,7 +22,8 @@ pub struct Talker {
 }
 
 /// Why a leg ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EndReason {
@@ -45,7 +46,8 @@ pub enum EndReason {
 }
 
 /// Something that happened. As JSON, `type` holds the variant's name in snake case.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(tag = "type", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields repeat the names used everywhere else")]
@@ -61,7 +63,7 @@ pub enum Event {
     LegStarted {
         group: GroupId,
         bearer: Option<BearerId>,
-        #[schema(value_type = String)]
+        #[cfg_attr(feature = "internals", schema(value_type = String))]
         media: SocketAddr,
         relayed: bool,
     },
@@ -70,7 +72,7 @@ pub enum Event {
     LegEnded {
         group: GroupId,
         bearer: Option<BearerId>,
-        #[schema(value_type = String)]
+        #[cfg_attr(feature = "internals", schema(value_type = String))]
         media: SocketAddr,
         relayed: bool,
         reason: EndReason,

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::bearers::Known;
 use super::spec::validate_input;
@@ -16,7 +15,8 @@ use crate::rohc::{MAX_LARGE_CID, MAX_SMALL_CID};
 use crate::wire::BearerId;
 
 /// The size of the context IDs on a bearer with ROHC. The frames do not tell it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Rohc {
     /// A `max-cid` of up to 15.

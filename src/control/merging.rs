@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::conversation::{Layout, Leg, Live};
 use super::{Control, Event, Plane};
@@ -27,7 +26,8 @@ pub(super) struct Suspicion {
 }
 
 /// What one leg has contributed to its conversation's RTP.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct LegPackets {
     /// Packets that arrived on it.

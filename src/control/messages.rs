@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Serialize, Serializer};
-use utoipa::ToSchema;
 
 use super::signalling::{self, Announcement};
 use crate::wire::signalling::{self as wire, Area, KeyScope, Mikey, Outgoing, Technology, Uri};
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// What a server has announced of one bearer for one service.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Announced {
     /// Its TMGI or MBS session ID.
@@ -31,10 +31,10 @@ pub struct Announced {
     /// The group that a 5G session is for.
     pub group: Option<GroupId>,
     /// Where its Maps arrive. A media-only bearer has none.
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub general_purpose: Option<SocketAddr>,
     /// The only sender of those Maps.
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub source: Option<IpAddr>,
     /// The ID of the key that protects those Maps, in hex.
     pub key_id: Option<String>,
@@ -139,7 +139,8 @@ impl Serialize for Report {
 }
 
 /// The MIKEY data of a message, for the MC client to open.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct KeyMaterial {
     /// Set if the server is waiting for the answer; see

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::{Channel, Control, Event, Interface, InterfaceName, Plane, Refusal, RefusalKind};
 use crate::forward::{Filter, Repeat, Route, Stream, Time};
@@ -30,7 +29,8 @@ pub struct RelaySettings {
 }
 
 /// A remote device's request for a bearer: the body of `POST /v1/relay`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct LeaseRequest {
@@ -81,7 +81,8 @@ impl LeaseRequest {
 }
 
 /// One device's hold on a bearer.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Lease {
     /// As the first device to ask for it spelt it.
@@ -95,7 +96,7 @@ pub struct Lease {
     /// Whether the relay knows the bearer, receives it well and is in one of the areas asked for.
     pub receiving: bool,
     /// Where the bearer's Maps are repeated.
-    #[schema(value_type = Option<String>, examples("239.77.1.10:46000"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub general_purpose: Option<SocketAddr>,
     /// How the bearer's datagrams are marked.
     pub dscp: u8,

@@ -3,13 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::{InterfaceName, Refusal, Rohc, Sink};
 use crate::wire::{BearerId, GroupId, Service};
 
 /// An MBMS bearer or an MBS session.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Bearer {
@@ -17,13 +17,13 @@ pub struct Bearer {
     pub id: BearerId,
     /// The multicast address and port that carry its Maps.
     #[serde(default, deserialize_with = "typed::optional")]
-    #[schema(value_type = Option<String>, examples("239.77.1.10:46000"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub general_purpose: Option<SocketAddr>,
     /// Where it arrives, if not on the default interface.
     pub interface: Option<InterfaceName>,
     /// The only sender to accept.
     #[serde(default, deserialize_with = "typed::optional")]
-    #[schema(value_type = Option<String>, examples("192.0.2.44"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("192.0.2.44")))]
     pub source: Option<IpAddr>,
     /// A UDP address of this host that gets its IP packets or ROHC frames, in place of an interface.
     #[serde(
@@ -31,7 +31,7 @@ pub struct Bearer {
         deserialize_with = "typed::optional",
         skip_serializing_if = "Option::is_none"
     )]
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub input: Option<SocketAddr>,
     /// Says that its headers are compressed, where no announcement does.
     #[serde(
@@ -61,7 +61,8 @@ impl Bearer {
 }
 
 /// A subscription to a group, or with the ID `*` to every group that has none of its own.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Group {
@@ -96,7 +97,8 @@ impl Group {
 }
 
 /// Conversation Started: one leg of a group's call, which lasts until it is ended.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Conversation {
@@ -107,7 +109,7 @@ pub struct Conversation {
     pub bearer: Option<BearerId>,
     /// Where voice, video or data arrives.
     #[serde(deserialize_with = "typed::required")]
-    #[schema(value_type = String, examples("239.77.1.10:46000"))]
+    #[cfg_attr(feature = "internals", schema(value_type = String, examples("239.77.1.10:46000")))]
     pub media: SocketAddr,
     /// Where floor control arrives, if not with the media.
     #[serde(
@@ -115,7 +117,7 @@ pub struct Conversation {
         deserialize_with = "typed::optional",
         skip_serializing_if = "Option::is_none"
     )]
-    #[schema(value_type = Option<String>, examples("239.77.1.10:46000"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub floor: Option<SocketAddr>,
     /// Where MCVideo's audio arrives, if not with the video.
     #[serde(
@@ -123,7 +125,7 @@ pub struct Conversation {
         deserialize_with = "typed::optional",
         skip_serializing_if = "Option::is_none"
     )]
-    #[schema(value_type = Option<String>, examples("239.77.1.10:46000"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub audio: Option<SocketAddr>,
     /// Where FEC repair packets arrive.
     #[serde(
@@ -131,7 +133,7 @@ pub struct Conversation {
         deserialize_with = "typed::optional",
         skip_serializing_if = "Option::is_none"
     )]
-    #[schema(value_type = Option<String>, examples("239.77.1.10:46000"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub fec: Option<SocketAddr>,
     /// By default MCPTT, or MCVideo if `audio` or `fec` is given.
     #[serde(
@@ -149,7 +151,7 @@ pub struct Conversation {
         deserialize_with = "typed::optional",
         skip_serializing_if = "Option::is_none"
     )]
-    #[schema(value_type = Option<String>, examples("192.0.2.44"))]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("192.0.2.44")))]
     pub source: Option<IpAddr>,
     /// On 5G, the SSRC of its floor control, which lets groups share a port.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Bound;
 
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::conversation::{Leg, Live};
 use super::subscriptions::sinks_for_slot;
@@ -16,7 +15,8 @@ use crate::wire::{BearerId, GroupId, Service, System};
 const IDLE_AFTER: f64 = 2.0;
 
 /// Whether something is being received.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
@@ -31,7 +31,8 @@ pub enum State {
 }
 
 /// What forwards a conversation's RTP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Path {
@@ -51,7 +52,8 @@ impl Path {
 }
 
 /// A conversation's counters.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Packets {
     /// RTP packets handed to the sinks.
@@ -94,21 +96,22 @@ impl From<Reading> for Packets {
 }
 
 /// One leg of a conversation.
-#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "these are the keys of `Conversation`")]
 pub struct LegStatus {
     pub bearer: Option<BearerId>,
-    #[schema(value_type = String)]
+    #[cfg_attr(feature = "internals", schema(value_type = String))]
     pub media: SocketAddr,
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub floor: Option<SocketAddr>,
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub audio: Option<SocketAddr>,
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub fec: Option<SocketAddr>,
     pub interface: Option<InterfaceName>,
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub source: Option<IpAddr>,
     pub control_ssrc: Option<u32>,
     /// Known only from a Map.
@@ -128,15 +131,16 @@ pub struct LegStatus {
 }
 
 /// A group's call. `bearer`, `media` and `floor` are those of its first leg.
-#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "these are the keys of `Conversation`")]
 pub struct ConversationStatus {
     pub group: GroupId,
     pub bearer: Option<BearerId>,
-    #[schema(value_type = String)]
+    #[cfg_attr(feature = "internals", schema(value_type = String))]
     pub media: SocketAddr,
-    #[schema(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub floor: Option<SocketAddr>,
     pub service: Service,
     /// That of its best leg.
@@ -155,12 +159,13 @@ pub struct ConversationStatus {
 }
 
 /// A subscription.
-#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct GroupStatus {
     /// As it was given.
     #[serde(flatten)]
-    #[schema(inline)]
+    #[cfg_attr(feature = "internals", schema(inline))]
     pub group: Group,
     /// `active` while it has a conversation, otherwise `idle`.
     pub state: State,

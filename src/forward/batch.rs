@@ -57,12 +57,7 @@ impl<T> Batch<T> {
 
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (&T, &[u8])> {
-        self.range(0..self.len())
-    }
-
-    #[inline]
-    pub fn range(&self, indexes: Range<usize>) -> impl Iterator<Item = (&T, &[u8])> + Clone {
-        indexes.map(|index| self.get(index))
+        (0..self.len()).map(|index| self.get(index))
     }
 
     /// A stable sort that does not allocate.

@@ -7,20 +7,16 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
-use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
-use super::{InterfaceId, Meter, Policy, Route, Stream};
+use super::{InterfaceId, Policy, Route, Stream};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
-const CACHE_LINE: usize = 64;
-/// How much of a node every packet reads.
-const HOT_LINES: usize = 3;
 
 #[repr(C)] // The key first, then the binding that a packet needs next.
 struct Node<S> {
@@ -64,34 +60,6 @@ impl<S> Table<S> {
     #[inline]
     pub fn lookup(&self, stream: Stream) -> Lookup<S> {
         Lookup(self.bucket(stream).load(), stream)
-    }
-
-    /// Has `prefetch` fetch what these streams' packets will need. With many conversations each step
-    /// from bucket to route to meter misses the cache, and taking one step for all the streams at a
-    /// time lets the misses overlap. `start_of` says where a set of sinks lies.
-    #[inline]
-    pub fn warm(
-        &self,
-        streams: impl Iterator<Item = Stream> + Clone,
-        prefetch: impl Fn(*const u8),
-        start_of: impl Fn(&S) -> *const u8,
-    ) {
-        for stream in streams.clone() {
-            prefetch(ptr::from_ref(self.bucket(stream)).cast());
-        }
-        for stream in streams.clone() {
-            if let Some(node) = &*self.bucket(stream).load() {
-                let node = Arc::as_ptr(node).cast::<u8>();
-                (0..HOT_LINES).for_each(|line| prefetch(node.wrapping_add(line * CACHE_LINE)));
-            }
-        }
-        for stream in streams {
-            if let Some(binding) = self.lookup(stream).route().and_then(|it| it.bindings.first()) {
-                prefetch(ptr::from_ref::<Meter>(&binding.meter).cast());
-                binding.sinks.iter().for_each(|sinks| prefetch(start_of(sinks)));
-                binding.merge.iter().for_each(|merge| prefetch(Arc::as_ptr(merge).cast()));
-            }
-        }
     }
 
     #[inline]

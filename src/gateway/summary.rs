@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::{Handle, Snapshot};
 use crate::control::{BearerStatus, ConversationStatus, State, Urgency};
@@ -24,7 +23,8 @@ pub(crate) struct Selection {
 }
 
 /// Totals, and one page each of the conversations and bearers.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 pub(crate) struct Summary {
     version: &'static str,
     /// Whether the kernel path is loaded.
@@ -45,7 +45,8 @@ pub(crate) struct Summary {
 }
 
 /// Only `matching` depends on the search.
-#[derive(Default, Serialize, ToSchema)]
+#[derive(Default, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 struct Counts {
     /// Those that are wanted.
     conversations: usize,

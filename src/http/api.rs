@@ -6,20 +6,19 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
-use utoipa::IntoParams;
 
 use super::Api;
 use super::access::Authorised;
 use super::error::{ApiError, JsonBody, Parameters};
-use crate::control::{BearerStatus, Conversation, ConversationStatus, Group, GroupStatus, Refusal};
+use crate::control::{Conversation, ConversationStatus, Group, GroupStatus, Refusal};
 use crate::wire::{BearerId, GroupId, IdError};
 
 /// How much of a long list is held in memory at once.
 const CHUNK: usize = 16 << 10;
 
 /// Whether every thread is running.
-#[utoipa::path(get, path = "/healthz",
-    responses((status = 200, description = "Alive", body = String)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/healthz",
+    responses((status = 200, description = "Alive", body = String))))]
 pub(super) async fn health(State(api): State<Api>) -> Result<&'static str, ApiError> {
     let failed =
         || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "gateway", "a thread has stopped");
@@ -27,8 +26,8 @@ pub(super) async fn health(State(api): State<Api>) -> Result<&'static str, ApiEr
 }
 
 /// Whether every configured channel is joined.
-#[utoipa::path(get, path = "/readyz",
-    responses((status = 200, description = "Ready", body = String)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/readyz",
+    responses((status = 200, description = "Ready", body = String))))]
 pub(super) async fn readiness(
     State(api): State<Api>,
     Extension(Authorised(authorised)): Extension<Authorised>,
@@ -43,30 +42,30 @@ pub(super) async fn readiness(
 }
 
 /// The bearers that are configured, announced or in use.
-#[utoipa::path(get, path = "/v1/bearers",
-    responses((status = 200, description = "All of them", body = Vec<BearerStatus>)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/bearers",
+    responses((status = 200, description = "All of them", body = Vec<crate::BearerStatus>))))]
 pub(super) async fn bearers(State(api): State<Api>) -> Response {
     list(api.gateway.bearers().into_iter())
 }
 
 /// The subscriptions.
-#[utoipa::path(get, path = "/v1/groups",
-    responses((status = 200, description = "In order of ID", body = Vec<GroupStatus>)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/groups",
+    responses((status = 200, description = "In order of ID", body = Vec<GroupStatus>))))]
 pub(super) async fn groups(State(api): State<Api>) -> Response {
     list(api.gateway.groups())
 }
 
 /// The conversations, wanted or not.
-#[utoipa::path(get, path = "/v1/conversations",
-    responses((status = 200, description = "In order of group", body = Vec<ConversationStatus>)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/conversations",
+    responses((status = 200, description = "In order of group", body = Vec<ConversationStatus>))))]
 pub(super) async fn conversations(State(api): State<Api>) -> Response {
     list(api.gateway.conversations())
 }
 
 /// Subscribes to a group, or replaces its subscription.
-#[utoipa::path(post, path = "/v1/groups",
+#[cfg_attr(feature = "internals", utoipa::path(post, path = "/v1/groups",
     request_body = Group,
-    responses((status = 200, description = "In effect", body = Option<GroupStatus>)))]
+    responses((status = 200, description = "In effect", body = Option<GroupStatus>))))]
 pub(super) async fn subscribe(
     State(api): State<Api>,
     JsonBody(group): JsonBody<Group>,
@@ -76,17 +75,18 @@ pub(super) async fn subscribe(
     Ok(Json(api.gateway.group(&id)))
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichGroup {
     id: GroupId,
 }
 
 /// Unsubscribes from a group.
-#[utoipa::path(delete, path = "/v1/groups",
+#[cfg_attr(feature = "internals", utoipa::path(delete, path = "/v1/groups",
     params(WhichGroup),
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn unsubscribe(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichGroup>,
@@ -96,9 +96,9 @@ pub(super) async fn unsubscribe(
 }
 
 /// Conversation Started.
-#[utoipa::path(post, path = "/v1/conversations",
+#[cfg_attr(feature = "internals", utoipa::path(post, path = "/v1/conversations",
     request_body = Conversation,
-    responses((status = 200, description = "In effect", body = Option<ConversationStatus>)))]
+    responses((status = 200, description = "In effect", body = Option<ConversationStatus>))))]
 pub(super) async fn start(
     State(api): State<Api>,
     JsonBody(conversation): JsonBody<Conversation>,
@@ -107,9 +107,10 @@ pub(super) async fn start(
     Ok(Json(api.gateway.conversation(&conversation.group)))
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichLegs {
     group: GroupId,
     /// An ID, or `unicast`.
@@ -117,9 +118,9 @@ pub(super) struct WhichLegs {
 }
 
 /// Conversation Ended, for one leg or for all.
-#[utoipa::path(delete, path = "/v1/conversations",
+#[cfg_attr(feature = "internals", utoipa::path(delete, path = "/v1/conversations",
     params(WhichLegs),
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn end(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichLegs>,
@@ -162,4 +163,11 @@ pub(super) fn list<T: Serialize>(entries: impl Iterator<Item = T> + Send + 'stat
         )),
     };
     ([(header::CONTENT_TYPE, "application/json")], body).into_response()
+}
+
+/// This document.
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/openapi.json",
+    responses((status = 200, description = "OpenAPI 3.1", body = Object))))]
+pub(super) async fn document() -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))
 }

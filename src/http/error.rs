@@ -10,7 +10,6 @@ use futures_util::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use utoipa::ToSchema;
 
 use super::READ_TIMEOUT;
 use crate::control::{Refusal, RefusalKind, Rejection};
@@ -21,7 +20,8 @@ const MAX_BODY: usize = 256 << 10;
 /// rather than a reset connection.
 const MAX_DISCARDED: usize = 16 << 20;
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 pub(super) struct ApiError {
     #[serde(skip)]
     status: StatusCode,

@@ -13,9 +13,9 @@ use super::{Api, ApiError, MAX_EVENT_STREAMS};
 use crate::gateway::EventError;
 
 /// Server-sent events, from now on. A reader that falls behind gets `missed` with a `count`.
-#[utoipa::path(get, path = "/v1/events",
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/events",
     responses((status = 200, description = "The `data` of each event",
-        body = crate::control::Event, content_type = "text/event-stream")))]
+        body = crate::control::Event, content_type = "text/event-stream"))))]
 pub(super) async fn events(State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
     let permit = api.event_streams.try_acquire_owned().map_err(|_| {
         let reason = format!("{MAX_EVENT_STREAMS} streams are open already; close one");

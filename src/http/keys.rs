@@ -3,7 +3,6 @@
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Deserialize;
-use utoipa::IntoParams;
 use zeroize::Zeroizing;
 
 use super::Api;
@@ -29,9 +28,9 @@ fn read(body: Zeroizing<Vec<u8>>) -> Result<Key, KeyError> {
 }
 
 /// Installs or replaces a key. It is never read back.
-#[utoipa::path(post, path = "/v1/keys",
+#[cfg_attr(feature = "internals", utoipa::path(post, path = "/v1/keys",
     request_body = Key,
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn install(
     State(api): State<Api>,
     Bounded(body): Bounded,
@@ -40,17 +39,18 @@ pub(super) async fn install(
     Ok(StatusCode::NO_CONTENT)
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichKey {
     id: String,
 }
 
 /// Removes a key.
-#[utoipa::path(delete, path = "/v1/keys",
+#[cfg_attr(feature = "internals", utoipa::path(delete, path = "/v1/keys",
     params(WhichKey),
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn remove(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichKey>,

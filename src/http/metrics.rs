@@ -22,9 +22,9 @@ use crate::net::{OutletDrops, host};
 const AREAS_IN_LABEL: usize = 16;
 
 /// The Prometheus metrics.
-#[utoipa::path(get, path = "/metrics",
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/metrics",
     responses((status = 200, description = "In the format that is asked for",
-        content((String = "text/plain"), (String = "application/openmetrics-text")))))]
+        content((String = "text/plain"), (String = "application/openmetrics-text"))))))]
 pub(super) async fn metrics(
     State(api): State<Api>,
     headers: HeaderMap,

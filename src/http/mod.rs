@@ -7,9 +7,11 @@ mod error;
 mod events;
 mod keys;
 mod metrics;
-mod openapi;
+#[cfg(feature = "internals")]
+pub mod openapi;
 mod page;
 mod relay;
+#[cfg(feature = "internals")]
 mod schemas;
 mod signalling;
 
@@ -109,7 +111,7 @@ fn routes() -> Router<Api> {
         .route("/", get(page::index))
         .route("/page/{file}", get(page::file))
         .route("/v1/summary", get(page::summary))
-        .route("/v1/openapi.json", get(openapi::document))
+        .route("/v1/openapi.json", get(api::document))
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(api::health))
         .route("/readyz", get(api::readiness))

@@ -1,6 +1,6 @@
-//! The OpenAPI document, made from the handlers' annotations.
+//! Makes the OpenAPI document from the handlers' annotations. The binary serves a copy,
+//! `openapi.json`, which a test keeps current, and so does without a megabyte of generator.
 
-use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
@@ -35,22 +35,20 @@ use super::{ApiError, access, api, events, keys, metrics, page, relay, signallin
         relay::lease,
         relay::end_lease,
         events::events,
-        document,
+        api::document,
     ),
     components(schemas(ApiError))
 )]
 struct Handlers;
 
-/// This document.
-#[utoipa::path(get, path = "/v1/openapi.json",
-    responses((status = 200, description = "OpenAPI 3.1", body = Object)))]
-pub(super) async fn document() -> Json<Value> {
+/// The document as the handlers now describe it.
+pub fn generate() -> Value {
     let mut document = json!(Handlers::openapi());
     add_what_routes_share(&mut document);
     for (_, schema) in members(&mut document["components"]["schemas"]) {
         open_flattened_parts(schema);
     }
-    Json(document)
+    document
 }
 
 fn members(object: &mut Value) -> impl Iterator<Item = (&String, &mut Value)> {

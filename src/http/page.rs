@@ -6,7 +6,6 @@ use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
-use utoipa::IntoParams;
 
 use super::error::Parameters;
 use super::{Api, ApiError};
@@ -26,17 +25,17 @@ fn served(media_type: &'static str, text: &'static str) -> Response {
 }
 
 /// The status page.
-#[utoipa::path(get, path = "/",
-    responses((status = 200, description = "The page", body = String, content_type = "text/html")))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/",
+    responses((status = 200, description = "The page", body = String, content_type = "text/html"))))]
 pub(super) async fn index() -> Response {
     served("text/html; charset=utf-8", include_str!("page/index.html"))
 }
 
 /// A file of the status page.
-#[utoipa::path(get, path = "/page/{file}",
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/page/{file}",
     params(("file" = String, Path, example = "main.js")),
     responses((status = 200, description = "The file",
-        content((String = "text/javascript"), (String = "text/css"), (String = "image/svg+xml")))))]
+        content((String = "text/javascript"), (String = "text/css"), (String = "image/svg+xml"))))))]
 pub(super) async fn file(name: Result<Path<String>, PathRejection>) -> Result<Response, ApiError> {
     Ok(match name.as_ref().map_or("", |Path(name)| name) {
         "icon.svg" => served("image/svg+xml", include_str!("page/icon.svg")),
@@ -50,30 +49,31 @@ pub(super) async fn file(name: Result<Path<String>, PathRejection>) -> Result<Re
     })
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichPart {
     /// Part of a group's or a talker's name.
     search: Option<String>,
     /// How many conversations to skip.
-    #[param(value_type = Option<u32>)]
+    #[cfg_attr(feature = "internals", param(value_type = Option<u32>))]
     offset: Option<String>,
     /// How many conversations to give; 25 by default.
-    #[param(value_type = Option<u32>, maximum = 200)]
+    #[cfg_attr(feature = "internals", param(value_type = Option<u32>, maximum = 200))]
     limit: Option<String>,
     /// How many bearers to skip.
-    #[param(value_type = Option<u32>)]
+    #[cfg_attr(feature = "internals", param(value_type = Option<u32>))]
     bearer_offset: Option<String>,
     /// How many bearers to give; 25 by default.
-    #[param(value_type = Option<u32>, maximum = 200)]
+    #[cfg_attr(feature = "internals", param(value_type = Option<u32>, maximum = 200))]
     bearer_limit: Option<String>,
 }
 
 /// Totals, and one page each of the conversations and bearers, the most urgent first.
-#[utoipa::path(get, path = "/v1/summary",
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/summary",
     params(WhichPart),
-    responses((status = 200, description = "The summary", body = Summary)))]
+    responses((status = 200, description = "The summary", body = Summary))))]
 pub(super) async fn summary(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichPart>,

@@ -5,7 +5,6 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use serde::Deserialize;
-use utoipa::IntoParams;
 
 use super::Api;
 use super::api::list;
@@ -14,16 +13,16 @@ use crate::control::{Lease, LeaseRequest};
 use crate::wire::BearerId;
 
 /// The leases of remote devices.
-#[utoipa::path(get, path = "/v1/relay",
-    responses((status = 200, description = "All of them", body = Vec<Lease>)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/relay",
+    responses((status = 200, description = "All of them", body = Vec<Lease>))))]
 pub(super) async fn leases(State(api): State<Api>) -> Response {
     list(api.gateway.leases().into_iter())
 }
 
 /// Makes or renews a lease on a bearer.
-#[utoipa::path(post, path = "/v1/relay",
+#[cfg_attr(feature = "internals", utoipa::path(post, path = "/v1/relay",
     request_body = LeaseRequest,
-    responses((status = 200, description = "Granted", body = Lease)))]
+    responses((status = 200, description = "Granted", body = Lease))))]
 pub(super) async fn lease(
     State(api): State<Api>,
     JsonBody(request): JsonBody<LeaseRequest>,
@@ -31,18 +30,19 @@ pub(super) async fn lease(
     Ok(Json(api.gateway.lease(&request)?))
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichLease {
     bearer: BearerId,
     client: String,
 }
 
 /// Ends a lease.
-#[utoipa::path(delete, path = "/v1/relay",
+#[cfg_attr(feature = "internals", utoipa::path(delete, path = "/v1/relay",
     params(WhichLease),
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn end_lease(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichLease>,

@@ -7,32 +7,32 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use utoipa::{IntoParams, ToSchema};
 
 use super::Api;
 use super::api::list;
 use super::error::{ApiError, Bounded, JsonBody, Parameters};
+use crate::control::Rejection;
 use crate::control::signalling::RadioUpdate;
-use crate::control::{Rejection, Report};
 use crate::wire::GroupId;
 use crate::wire::signalling::{Incoming, Uri};
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct Sender {
     /// The server's identity, for a body that comes without its headers.
-    #[param(value_type = Option<String>)]
+    #[cfg_attr(feature = "internals", param(value_type = Option<String>))]
     psi: Option<Uri>,
 }
 
 /// Takes a SIP MESSAGE, or its body, from a client that owns the SIP stack.
-#[utoipa::path(post, path = "/v1/announcements",
+#[cfg_attr(feature = "internals", utoipa::path(post, path = "/v1/announcements",
     params(Sender),
     request_body(content((String = "message/sip"), (String = "multipart/mixed"))),
     responses(
         (status = 200, description = "Answer the server with `sip_status`", body = Object),
-        (status = 504, description = "A key download was not answered in time", body = ApiError)))]
+        (status = 504, description = "A key download was not answered in time", body = ApiError))))]
 pub(super) async fn announce(
     State(api): State<Api>,
     Parameters(Sender { psi }): Parameters<Sender>,
@@ -54,13 +54,14 @@ pub(super) async fn announce(
 }
 
 /// Reports that, sent in order, give the server the present state.
-#[utoipa::path(get, path = "/v1/reports",
-    responses((status = 200, description = "All of them", body = Vec<Report>)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/reports",
+    responses((status = 200, description = "All of them", body = Vec<crate::Report>))))]
 pub(super) async fn reports(State(api): State<Api>) -> Response {
     list(api.gateway.reports().into_iter())
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub(super) struct KeyAnswer {
     status: u16,
@@ -68,10 +69,10 @@ pub(super) struct KeyAnswer {
 }
 
 /// Answers the key download of a `key_material` event.
-#[utoipa::path(post, path = "/v1/key-downloads/{id}",
+#[cfg_attr(feature = "internals", utoipa::path(post, path = "/v1/key-downloads/{id}",
     params(("id" = u64, Path)),
     request_body = KeyAnswer,
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn answer_key_download(
     State(api): State<Api>,
     id: Result<Path<u64>, PathRejection>,
@@ -86,16 +87,16 @@ pub(super) async fn answer_key_download(
 }
 
 /// What the radio has said.
-#[utoipa::path(get, path = "/v1/radio",
-    responses((status = 200, description = "The latest input", body = RadioUpdate)))]
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/radio",
+    responses((status = 200, description = "The latest input", body = RadioUpdate))))]
 pub(super) async fn radio(State(api): State<Api>) -> Json<RadioUpdate> {
     Json(api.gateway.radio())
 }
 
 /// Takes radio input. What is left out is unchanged.
-#[utoipa::path(put, path = "/v1/radio",
+#[cfg_attr(feature = "internals", utoipa::path(put, path = "/v1/radio",
     request_body = RadioUpdate,
-    responses((status = 204, description = "Done")))]
+    responses((status = 204, description = "Done"))))]
 pub(super) async fn set_radio(
     State(api): State<Api>,
     JsonBody(update): JsonBody<RadioUpdate>,
@@ -104,19 +105,20 @@ pub(super) async fn set_radio(
     Ok(StatusCode::NO_CONTENT)
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichSink {
     /// The sink's place, counted from 0.
-    #[param(value_type = Option<u32>)]
+    #[cfg_attr(feature = "internals", param(value_type = Option<u32>))]
     sink: Option<String>,
 }
 
 /// An SDP for a player at one of a conversation's sinks.
-#[utoipa::path(get, path = "/v1/conversations/{group}/sdp",
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/conversations/{group}/sdp",
     params(("group" = GroupId, Path), WhichSink),
-    responses((status = 200, description = "The SDP", body = String, content_type = "application/sdp")))]
+    responses((status = 200, description = "The SDP", body = String, content_type = "application/sdp"))))]
 pub(super) async fn sdp(
     State(api): State<Api>,
     group: Result<Path<GroupId>, PathRejection>,

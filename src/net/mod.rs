@@ -22,5 +22,7 @@ pub use inputs::Inputs;
 pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
 pub use outlets::{OutletDrops, Outlets, Sinks, unix_address};
-pub use sys::{Doorbell, raise_file_limit, set_multicast_interface, trim_heap, watch};
+pub use sys::{
+    Doorbell, map_large_allocations, raise_file_limit, set_multicast_interface, trim_heap, watch,
+};
 pub use worker::{Worker, WorkerSetup};

@@ -23,7 +23,7 @@ use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::outlets::Sinks;
 use super::overload::Overload;
-use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, prefetch};
+use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
 use crate::forward::{Arrival, Batch, Counters, DropReason, Forwarder, Inbox, Stream, Table, Time};
 
 const WAKER: Token = Token(usize::MAX);
@@ -33,8 +33,6 @@ pub(super) const WRITABLE: Token = Token(usize::MAX - 1);
 /// The most that is read before any of it is forwarded.
 const ROUND_PACKETS: usize = 1024;
 const ROUND_BYTES: usize = 256 << 10;
-/// Packets whose table entries are fetched together. They must still be in the cache at their turn.
-const WARMED_AT_ONCE: usize = 64;
 /// How many rounds a flooded socket can keep the others' packets waiting.
 const MAX_WAITING_ROUNDS: u32 = 16;
 /// How long a stopping worker goes on with what has arrived.
@@ -140,7 +138,7 @@ impl Worker {
         let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
         self.tokens = self.tokens.max(token.0 + 1);
         let input = Input {
-            socket: socket.clone(),
+            socket: SocketAtHand::new(socket.clone()),
             port,
             unwrapper,
             latest: Time::START,
@@ -181,7 +179,7 @@ impl Drop for Worker {
 }
 
 struct Input {
-    socket: Arc<Socket>,
+    socket: SocketAtHand,
     port: u16,
     /// Present if the socket gives frames rather than datagrams.
     unwrapper: Option<Box<Unwrapper>>,
@@ -273,7 +271,6 @@ impl Loop {
                 && input.readiness == Readiness::Drained
             {
                 input.readiness = Readiness::Reported;
-                prefetch(Arc::as_ptr(&input.socket).cast());
                 self.ready.push_back(token.0);
             }
         }
@@ -294,7 +291,7 @@ impl Loop {
                 std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
             let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
             let may_have_more = datagrams.len() == RECEIVE_BATCH;
-            let is_overloaded = input.overload.after_read(&input.socket, may_have_more);
+            let is_overloaded = input.overload.after_read(input.socket.socket(), may_have_more);
             for datagram in datagrams {
                 let stamped = datagram.timestamp.map(|timestamp| moment.arrival(timestamp));
                 input.latest = input
@@ -349,20 +346,11 @@ impl Loop {
         let is_overdue = self.waiting_rounds >= MAX_WAITING_ROUNDS || !self.can_read();
         self.forwarder.resume(now, &mut self.egress);
         self.arrived.sort_by_key(|arrival| arrival.at);
-        for start in (0..self.arrived.len()).step_by(WARMED_AT_ONCE) {
-            let run = self.arrived.range(start..self.arrived.len().min(start + WARMED_AT_ONCE));
-            let streams = run.clone().map(|(arrival, _)| arrival.stream);
-            if streams.clone().zip(streams.clone().skip(1)).any(|(one, next)| one != next) {
-                self.setup.table.warm(streams, prefetch, |sinks| sinks.as_ptr().cast());
-            }
-            for (arrival, datagram) in run {
-                if arrival.at <= complete_until
-                    || is_overdue
-                    || !self.waiting.push(*arrival, datagram)
-                {
-                    self.forwarder.forward(arrival, datagram, &mut self.egress);
-                    self.latest_forwarded = self.latest_forwarded.max(arrival.at);
-                }
+        for (arrival, datagram) in self.arrived.iter() {
+            if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram)
+            {
+                self.forwarder.forward(arrival, datagram, &mut self.egress);
+                self.latest_forwarded = self.latest_forwarded.max(arrival.at);
             }
         }
         self.arrived.clear();

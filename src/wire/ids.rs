@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize, Serializer};
-use utoipa::ToSchema;
 
 use super::hex::{self, Hex};
 
@@ -32,9 +31,8 @@ pub enum IdError {
 pub struct Ssrc(pub u32);
 
 /// A Mission Critical service.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Service {
     /// Push-to-talk voice.
@@ -56,9 +54,8 @@ impl Service {
 }
 
 /// The radio system that carries a bearer.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 pub enum System {
     /// LTE MBMS.
     #[serde(rename = "lte")]

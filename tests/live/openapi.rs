@@ -45,3 +45,13 @@ fn every_reference_of_the_document_resolves() {
         assert!(document.pointer(target).is_some(), "{target}");
     }
 }
+
+#[test]
+fn the_document_that_is_served_is_what_the_handlers_describe() {
+    let generated = mbsrelay::openapi::generate();
+    if std::env::var_os("MBSRELAY_WRITE_OPENAPI").is_some() {
+        let copy = concat!(env!("CARGO_MANIFEST_DIR"), "/src/http/openapi.json");
+        std::fs::write(copy, format!("{generated:#}\n")).unwrap();
+    }
+    assert!(start().1 == generated, "run this test with MBSRELAY_WRITE_OPENAPI=1, then without");
+}

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::names::NameIndex;
 use super::reception::{BEST, Impairment, LossJudge, RadioJudge, Reception};
@@ -19,7 +18,8 @@ const MAX_AREAS: usize = 1024;
 const MAX_RADIO_BEARERS: usize = 4 * MAX_BEARERS;
 
 /// News from the radio: the body of `PUT /v1/radio`. What is left out is unchanged.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RadioUpdate {
@@ -30,7 +30,8 @@ pub struct RadioUpdate {
 }
 
 /// What the radio says of one bearer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RadioBearer {

@@ -11,8 +11,10 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -108,23 +110,35 @@ pub fn watch(fd: BorrowedFd<'_>) -> io::Result<AsyncFd<OwnedFd>> {
     Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE | Interest::ERROR) }?)
 }
 
-/// Starts to bring the memory at `address` into the cache.
-#[inline]
-#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(unused_variables))]
-pub fn prefetch(address: *const u8) {
-    // SAFETY: a prefetch is a hint. It changes nothing, and no address makes it fault.
-    #[cfg(target_arch = "x86_64")]
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+/// A shared socket with its descriptor at hand. With a thousand sockets, fetching that from behind
+/// the `Arc` cost a worker as much as its table lookup.
+pub struct SocketAtHand(RawFd, Arc<Socket>);
+
+impl SocketAtHand {
+    pub fn new(socket: Arc<Socket>) -> Self {
+        Self(socket.as_raw_fd(), socket)
     }
-    // SAFETY: as above.
-    #[cfg(target_arch = "aarch64")]
+
+    pub fn socket(&self) -> &Socket {
+        &self.1
+    }
+}
+
+impl AsFd for SocketAtHand {
+    #[inline]
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the `Arc` keeps the descriptor open for as long as `self` is borrowed.
+        unsafe { BorrowedFd::borrow_raw(self.0) }
+    }
+}
+
+/// Keeps large allocations out of the heap, so that their untouched pages take no memory. glibc
+/// stops doing so once it has freed a large one, as it does after reading a large file.
+pub fn map_large_allocations() {
+    // SAFETY: the call takes no pointers, and only later allocations are affected.
+    #[cfg(target_env = "gnu")]
     unsafe {
-        std::arch::asm!(
-            "prfm pldl1keep, [{}]",
-            in(reg) address,
-            options(nostack, readonly, preserves_flags)
-        );
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
     }
 }
 

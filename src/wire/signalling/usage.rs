@@ -1,7 +1,6 @@
 //! What a usage-info body says (TS 24.379 F.2, TS 24.282 D.8).
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::Uri;
 use crate::wire::hex::{self, Hex};
@@ -234,7 +233,8 @@ impl Status {
 }
 
 /// The groups that a downloaded MuSiK is for.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 pub struct KeyScope {
     /// The key is for `groups`. Otherwise it is the default, and `groups` lose their own.
     pub explicit: bool,
