@@ -45,6 +45,13 @@ impl Stream {
         Ipv6Addr::from(self.address).to_canonical()
     }
 
+    /// The first of a block of 32 addresses by 32 ports, and this stream's place in it.
+    #[inline]
+    pub(super) fn block_and_offset(self) -> ((u128, u16), usize) {
+        let block = (u128::from_be_bytes(self.address) & !31, self.port & !31);
+        (block, usize::from(self.address[15] & 31) | usize::from(self.port & 31) << 5)
+    }
+
     /// The same port on the unspecified address of the family.
     pub fn wildcard(self) -> Self {
         match self.address() {

@@ -64,7 +64,9 @@ impl<S> Table<S> {
 
     #[inline]
     fn bucket(&self, stream: Stream) -> &ArcSwapOption<Node<S>> {
-        &self.buckets[self.hasher.hash_one(stream) as usize % BUCKETS]
+        // Addresses and ports come from pools. Keeping neighbours together saves a page walk for each.
+        let (block, offset) = stream.block_and_offset();
+        &self.buckets[(self.hasher.hash_one(block) as usize).wrapping_add(offset) % BUCKETS]
     }
 
     #[inline]

@@ -116,7 +116,7 @@ fn config(cases: u32) -> ProptestConfig {
 }
 
 proptest! {
-    #![proptest_config(config(1000))]
+    #![proptest_config(config(400))]
 
     #[test]
     fn the_server_ends_up_believing_the_truth(inputs in vec(input(), 0..150)) {

@@ -4,8 +4,9 @@ Three private network namespaces (sender, gateway, sink) are joined by veth pair
 core, and warmed up with packets that are checked at the sinks. A run counts only if every packet arrives.
 
 measures:
-  cpu     CPU time of sender and forwarder, on the same core, per packet received, less that of a run in which a tc
-          program drops every packet. 30,000 packets a second (10,000 with fan-out) in bursts of 64.
+  cpu     CPU time of sender and forwarder, on the same core, per packet received, less that of sending to a tc
+          program that drops every packet. The two take turns of 50 ms, and each run is scaled by how fast the
+          machine then was. 30,000 packets a second (10,000 with fan-out) in bursts of 64.
   delay   From sender to sink, at 5,000 evenly paced packets a second, less the median of a single veth pair.
   rate    The highest rate that leaves neither loss nor backlog. The sender is on another core, which therefore also
           does the kernel's share of receiving.
@@ -73,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add_list("--measures", list(MEASURES), " (default: all, but with --workloads not map and replay)")
     add = parser.add_argument
     add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (3); rate, load and idle run once")
-    add("--seconds", type=float, default=0.6, metavar="S", help="length of a CPU run (0.6); delay runs scale with it")
+    add("--seconds", type=float, default=0.6, metavar="S", help="length of a CPU run (0.6), tripled for tc programs")
     add("--binary", type=Path, default=ROOT / "target/release/mbsrelay", metavar="FILE", help="mbsrelay to measure")
     add("--capture", type=Path, metavar="FILE", help=f"pcap of multicast RTP ($MBSRELAY_CORPUS/{CORPUS_CAPTURE})")
     add("--chart", type=Path, metavar="FILE", help="write an SVG chart of CPU per packet")

@@ -28,6 +28,8 @@ class Forwarder(ABC):
     version_command: tuple[str, ...] = ()
     note = ""
     measures: tuple[str, ...] = (*SPEED, "load")
+    # A multiple of the length of a CPU run, for a cost that is a small difference between two large ones.
+    cpu_patience = 1
 
     @abstractmethod
     def serves(self, workload: Workload) -> bool: ...

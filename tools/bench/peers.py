@@ -46,6 +46,7 @@ class BareTc(Forwarder):
     needs = (("clang", "clang"), ("/usr/include/bpf/libbpf.h", "libbpf-dev"))
     version_command = ("clang", "--version")
     entry = "forward"
+    cpu_patience = 3
 
     def version(self) -> str:
         return f"built by clang {super().version()}"
@@ -64,10 +65,10 @@ class BareTc(Forwarder):
 
 
 class Baseline(BareTc):
-    """Drops every packet on arrival: what sending costs with no forwarder."""
+    """Drops every packet on arrival: the delay of one link with no forwarder."""
 
     name, title = "baseline", "Baseline"
-    measures = ("cpu", "delay")
+    measures = ("delay",)
     entry = "drop"
 
     def serves(self, workload: Workload) -> bool:

@@ -24,12 +24,12 @@ def _table(header: list[str], rows: Iterable[list[str]], labels: int) -> str:
 
 
 def _speed(results: Results, workload: str, forwarder: str) -> list[str]:
-    gross = results.values(workload, forwarder, "gross_cpu_us")
+    runs = results.cpu_runs(workload, forwarder)
     rate = results.median(workload, forwarder, "rate_pps")
     held = "" if rate is None else f"{round(rate, -3):,.0f}"
     return [
         _number(results.cpu(workload, forwarder), 2),
-        _number(max(gross) - min(gross), 2) if len(gross) > 1 else "",
+        _number(max(runs) - min(runs), 2) if len(runs) > 1 else "",
         f"≥ {held} (sender's limit)" if results.median(workload, forwarder, "sender_limited") else held,
         _number(results.added_delay(workload, forwarder, 50)),
         _number(results.added_delay(workload, forwarder, 99)),

@@ -34,13 +34,18 @@ class Results:
         values = self.values(workload, forwarder, figure)
         return median(values) if values else None
 
-    def _above_baseline(self, workload: str, forwarder: str, figure: str, base_figure: str) -> float | None:
-        gross, base = self.median(workload, forwarder, figure), self.median(workload, BASELINE, base_figure)
-        return None if gross is None or base is None else gross - base
+    def cpu_runs(self, workload: str, forwarder: str) -> list[float]:
+        """Each run's cost above its own baseline, scaled to the machine's median speed on that workload."""
+        gross, own = (self.values(workload, forwarder, f"{part}_cpu_us") for part in ("gross", "baseline"))
+        every = [value for cell in self.runs.get(workload, {}).values() for value in cell.get("baseline_cpu_us", [])]
+        return [(total / base - 1) * median(every) for total, base in zip(gross, own, strict=True)]
 
     def cpu(self, workload: str, forwarder: str) -> float | None:
-        return self._above_baseline(workload, forwarder, "gross_cpu_us", "gross_cpu_us")
+        runs = self.cpu_runs(workload, forwarder)
+        return median(runs) if runs else None
 
     def added_delay(self, workload: str, forwarder: str, rank: int) -> float | None:
         """Less the direct path's median at either rank: taking off its tail would flatter the forwarder's."""
-        return self._above_baseline(workload, forwarder, f"gross_delay_p{rank}_us", "gross_delay_p50_us")
+        gross = self.median(workload, forwarder, f"gross_delay_p{rank}_us")
+        base = self.median(workload, BASELINE, "gross_delay_p50_us")
+        return None if gross is None or base is None else gross - base

@@ -13,6 +13,8 @@ ROOT = SOURCES.parents[2]
 BUILD = ROOT / "target" / "bench"
 
 AIR, IN, OUT, WIRE = "air0", "in0", "out0", "wire0"
+# A second link from the sender, on which a tc program drops every packet.
+DEAD_AIR, DEAD_END = "air1", "in1"
 SENDER, GATEWAY_IN = "192.0.2.1", "192.0.2.2"
 GATEWAY_OUT, SINK = "198.51.100.1", "198.51.100.2"
 LOOPBACK = "127.0.0.1"
@@ -54,17 +56,21 @@ class Rig:
         self.gateway.sysctl("ipv4/igmp_qrv", 1)
         for command in (
             f"ip link add {IN} address {GATEWAY_MAC} type veth peer name {AIR} netns {self.sender.path}",
+            f"ip link add {DEAD_END} address {GATEWAY_MAC} type veth peer name {DEAD_AIR} netns {self.sender.path}",
             f"ip link add {OUT} type veth peer name {WIRE} netns {self.sink.path}",
             f"ip address add {GATEWAY_IN}/24 dev {IN}",
             f"ip address add {GATEWAY_OUT}/24 dev {OUT}",
             f"ethtool -K {OUT} tx-udp-segmentation off",
-            *(f"ip link set {link} up" for link in ("lo", IN, OUT)),
+            *(f"ip link set {link} up" for link in ("lo", IN, DEAD_END, OUT)),
         ):
             self.gateway.run(command)
-        self.sender.run(f"ip link set {AIR} address {SENDER_MAC} up")
+        for link in AIR, DEAD_AIR:
+            self.sender.run(f"ip link set {link} address {SENDER_MAC} up")
         self.sink.run(f"ip link set {WIRE} up")
         # Nobody has this address, so a packet is counted at the sink's interface and costs nothing after that.
         self.gateway.run(f"ip neighbour add {SINK} lladdr {NOBODYS_MAC} dev {OUT} nud permanent")
+        self._dropper = self.start([program("tc_load"), program("tc.bpf"), "drop", DEAD_END, OUT, SINK, "/dev/null"])
+        self._dropper.read_line()
 
     def start(self, command: Command) -> Process:
         """Starts a program in the gateway's namespace, on the measured core."""

@@ -36,6 +36,7 @@ class Mbsrelay(Forwarder):
     def __init__(self, binary: Path, path: str) -> None:
         self.name, self.title = f"mbsrelay-{path}", f"mbsrelay, {path} path"
         self.version_command = (str(binary), "--version")
+        self.cpu_patience = 3 if self.name == KERNEL else 1
         self._binary, self._path = binary, path
 
     def serves(self, workload: Workload) -> bool:

@@ -35,7 +35,7 @@ class Arrival(NamedTuple):
 
 
 class Sender:
-    def __init__(self, stack: ExitStack, rig: Rig, packets: list[tuple[Endpoint, bytes]]) -> None:
+    def __init__(self, stack: ExitStack, rig: Rig, packets: list[tuple[Endpoint, bytes]], link: str = AIR) -> None:
         totals = Counter((to, payload[8:12]) for to, payload in packets)
         ranks: Counter[tuple[Endpoint, bytes]] = Counter()
         path = rig.scratch / "frames"
@@ -44,7 +44,7 @@ class Sender:
                 stream, data = (to, payload[8:12]), frame(to, payload)
                 file.write(struct.pack("=3I", len(data), ranks[stream], totals[stream]) + data + bytes(-len(data) % 4))
                 ranks[stream] += 1
-        self._process = stack.enter_context(Process([program("sender"), AIR, path], rig.sender, rig.measured_core))
+        self._process = stack.enter_context(Process([program("sender"), link, path], rig.sender, rig.measured_core))
         self._process.read_line()
         self.position = 0
 

@@ -11,7 +11,7 @@ from sys import byteorder
 from forwarder import Forwarder
 from peers import Baseline
 from results import Figures, percentile
-from rig import IN, Rig
+from rig import DEAD_AIR, IN, Rig
 from subject import KERNEL, Mbsrelay, forwarded_by_kernel
 from system import Failure, Process, wait_until
 from traffic import InterfaceSink, Sender, Sent, Sink, open_sink
@@ -19,6 +19,7 @@ from workloads import BURST, Workload
 
 ATTEMPTS = 3
 WARM_UP_SECONDS = 0.05
+SLICE_SECONDS = 0.05
 VOICE_RATE = 50
 DELAY_RATE = 100 * VOICE_RATE
 PROBE_SECONDS, MOST_PROBES, RATE_STEP, RATE_PRECISION = 0.15, 10, 1.25, 1.06
@@ -60,13 +61,14 @@ class Trial:
         self._process, self._burst = running.process, running.burst
         packets = [(running.unicast.get(to, to), data) for to, data in self._workload.packets]
         self._sender = Sender(self._processes, self._rig, packets)
+        self._baseline = Sender(self._processes, self._rig, packets, DEAD_AIR)
         self._wait_for_first_packet()
         _retried(self._warm_up)
 
     def measure(self, name: str) -> Figures:
         runs: dict[str, Callable[[], Figures]] = {
             "delivery": self._warm_up,
-            "cpu": lambda: self._cpu(self._seconds),
+            "cpu": lambda: self._cpu(self._seconds * self._forwarder.cpu_patience),
             "delay": self._delay,
             "rate": self._rate,
             "load": self._load,
@@ -95,7 +97,8 @@ class Trial:
         with Process(command, self._rig.gateway, self._rig.other_core) as perf:
             wait_until(lambda: output.exists() and output.stat().st_size > 0, 10)
             perf.check_alive()
-            self._cpu(PROFILE_SECONDS)
+            count = self._workload.rate * PROFILE_SECONDS
+            self._sender.send(count, self._workload.rate, self._rig.measured_core, self._burst)
 
     def _forwards(self, patience: float) -> bool:
         self._process.check_alive()
@@ -140,11 +143,19 @@ class Trial:
         return {"delivered": len(arrivals)}
 
     def _cpu(self, seconds: float) -> Figures:
-        count = math.ceil(self._workload.rate * seconds / BURST) * BURST
-        before = self._process.cpu_ns()
-        with self._delivering(count):
-            sent = self._sender.send(count, self._workload.rate, self._rig.measured_core, self._burst)
-        return {"gross_cpu_us": (sent.cpu_ns + self._process.cpu_ns() - before) / count / 1000}
+        """A shared machine's speed drifts by a third within seconds, so the baseline is taken in turns with it."""
+        count = math.ceil(self._workload.rate * SLICE_SECONDS / BURST) * BURST
+        order = count, self._workload.rate, self._rig.measured_core, self._burst
+        slices, gross, baseline = math.ceil(seconds / SLICE_SECONDS), 0, 0
+        for _ in range(slices):
+            baseline += self._baseline.send(*order).cpu_ns
+            gross -= self._process.cpu_ns()
+            with self._delivering(count):
+                gross += self._sender.send(*order).cpu_ns
+                # A thread's time is added up when it goes to sleep.
+                time.sleep(0.002)
+            gross += self._process.cpu_ns()
+        return {"gross_cpu_us": gross / slices / count / 1000, "baseline_cpu_us": baseline / slices / count / 1000}
 
     def _delay(self) -> Figures:
         # The workload that exists for its delay gets enough packets for a steady 99th percentile.

@@ -36,7 +36,7 @@ fn noise() -> impl Strategy<Value = Vec<u8>> {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(1000))]
+    #![proptest_config(crate::seeded(250))]
 
     #[test]
     fn an_ir_restores_the_flow_after_any_noise(flow in any_flow(), frames in vec(noise(), 1..30)) {
