@@ -13,11 +13,11 @@ use socket2::{Domain, Socket, Type};
 
 use super::feeds::Feeds;
 use super::kernel::SocketSide;
-use super::links::LinkChanges;
+use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
 use super::sys;
 use super::worker::{InputToken, Worker};
-use crate::control::{Channel, Feed, Interface};
+use crate::control::{Channel, Feed, Interface, InterfaceName};
 use crate::forward::Stream;
 
 struct Input {
@@ -54,6 +54,8 @@ pub struct Inputs {
     users: HashMap<Stream, u32>,
     /// By the address that each is bound to.
     inputs: HashMap<Stream, Result<Input, String>>,
+    /// The link-local addresses among those, each with its interface and the index that had.
+    scopes: HashMap<Stream, (InterfaceName, u32)>,
     feeds: Feeds,
     buffer: usize,
     granted_buffer: Option<usize>,
@@ -68,6 +70,7 @@ impl Inputs {
             ports: HashMap::default(),
             users: HashMap::default(),
             inputs: HashMap::default(),
+            scopes: HashMap::default(),
             feeds: Feeds::new(buffer),
             buffer,
             granted_buffer: None,
@@ -98,7 +101,7 @@ impl Inputs {
                 .unwrap_or(0);
             let worker = self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker);
             let takes_all = stream.address().is_multicast() && !channel.port_is_shared;
-            let whole = takes_all.then(|| self.bind(worker, wildcard, 0, true).ok()).flatten();
+            let whole = takes_all.then(|| self.bind(worker, wildcard, true).ok()).flatten();
             let takes_every_group = whole.is_some();
             self.inputs.extend(whole.map(|input| (wildcard, Ok(input))));
             Port { worker, takes_every_group, streams: 0 }
@@ -109,8 +112,11 @@ impl Inputs {
         self.ports.insert(wildcard, port);
         let address = port.bound_address(stream);
         if !self.inputs.contains_key(&address) {
-            let input = self.bind_own(port.worker, address, scope);
-            self.inputs.insert(address, input);
+            if let Some(interface) = channel.interface.filter(|_| is_link_scoped(address.address()))
+            {
+                self.scopes.insert(address, (interface.name, scope));
+            }
+            self.bind_own(address);
         }
     }
 
@@ -130,6 +136,7 @@ impl Inputs {
         let port = *port;
         if !port.takes_every_group || port.bound_address(stream) != wildcard {
             self.unbind(port.worker, stream);
+            self.scopes.remove(&stream);
         }
         if port.streams == 0 {
             self.ports.remove(&wildcard);
@@ -171,11 +178,19 @@ impl Inputs {
     /// Tries again the sockets that could not be opened, and those whose device has gone.
     pub fn retry(&mut self, changes: &LinkChanges) {
         self.feeds.refresh(changes, &mut self.workers);
-        let mut inputs = std::mem::take(&mut self.inputs);
-        for (&address, input) in inputs.iter_mut().filter(|(_, input)| input.is_err()) {
-            *input = self.bind_own(self.worker_of(address), address, 0);
+        let failed = self.inputs.iter().filter(|(_, input)| input.is_err());
+        let mut stale: Vec<Stream> = failed.map(|(&address, _)| address).collect();
+        for (&address, (name, index)) in &mut self.scopes {
+            if let Ok(Some(link)) = LinkState::of(*name)
+                && std::mem::replace(index, link.index) != link.index
+            {
+                stale.push(address);
+            }
         }
-        self.inputs = inputs;
+        for address in stale {
+            self.unbind(self.worker_of(address), address);
+            self.bind_own(address);
+        }
     }
 
     /// How many datagrams the kernel has dropped at these sockets, closed ones included.
@@ -191,27 +206,23 @@ impl Inputs {
         self.ports.clear();
         self.users.clear();
         self.inputs.clear();
+        self.scopes.clear();
         self.feeds.clear();
     }
 
-    fn bind_own(&mut self, worker: usize, address: Stream, scope: u32) -> Result<Input, String> {
-        self.bind(worker, address, scope, false)
-            .map_err(|error| format!("cannot bind {address}: {}", explain(&error)))
+    fn bind_own(&mut self, address: Stream) {
+        let input = self.bind(self.worker_of(address), address, false);
+        let explained = |error| format!("cannot bind {address}: {}", explain(&error));
+        self.inputs.insert(address, input.map_err(explained));
     }
 
-    fn bind(
-        &mut self,
-        worker: usize,
-        stream: Stream,
-        scope: u32,
-        every_group: bool,
-    ) -> io::Result<Input> {
+    fn bind(&mut self, worker: usize, stream: Stream, every_group: bool) -> io::Result<Input> {
         let mut address = SocketAddr::from(stream);
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         let takes_multicast = every_group || address.ip().is_multicast();
         if let SocketAddr::V6(address) = &mut address {
             socket.set_only_v6(true)?;
-            address.set_scope_id(if is_link_scoped(stream.address()) { scope } else { 0 });
+            address.set_scope_id(self.scopes.get(&stream).map_or(0, |&(_, index)| index));
             if !takes_multicast {
                 socket.set_multicast_all_v6(false)?;
             }

@@ -12,6 +12,7 @@ use crate::harness::*;
 on_each_path!(
     an_interface_is_waited_for_and_rejoined_when_recreated,
     an_interface_recreated_unseen_with_its_old_index_is_rejoined,
+    a_link_local_group_on_a_shared_port_follows_its_interface,
     a_modem_that_changes_to_raw_ip_is_followed,
     ipv6_groups_outlast_an_mtu_too_small_for_them,
     a_sinks_interface_is_waited_for_and_followed,
@@ -90,6 +91,21 @@ fn an_interface_recreated_unseen_with_its_old_index_is_rejoined(path: &'static s
             radio.burst(MEDIA, &speech(talker, 0..5));
             sink.expect(&speech(talker, 0..5));
         });
+    }
+}
+
+fn a_link_local_group_on_a_shared_port_follows_its_interface(path: &'static str) {
+    let (lab, media) = (Lab::new(path), "[ff12::4d01]:46000");
+    // With the port taken, the gateway binds to the group, and such a bind names the interface.
+    let (sink, _neighbour) = (lab.sink(), Listener::bind("[::1]:46000"));
+    let relay = lab.relay_on("wwan0", &(group("*", &[&sink]) + &conversation(ENGINE, media)));
+    for talker in 0..3 {
+        let tun = Tun::up("wwan0");
+        wait_until("the join", || joined_groups("wwan0").len() == 1);
+        wait_until("readiness", || relay.get("/readyz").status == 200);
+        // Floor control reaches the sink only through the socket.
+        tun.burst(media, &[taken(SERVER, talker)]);
+        sink.expect(&[taken(SERVER, talker)]);
     }
 }
 
