@@ -22,6 +22,11 @@ pub struct Header<'a> {
     pub padding_was_dropped: bool,
 }
 
+#[inline]
+pub fn is_uo0(first: u8) -> bool {
+    first < 0x80
+}
+
 /// Whether the packet that starts with `first` has the 7-bit CRC.
 #[inline]
 pub fn is_uor2(first: u8) -> bool {
@@ -66,7 +71,7 @@ pub fn decode<'a>(
     fields: &mut Fields,
     lists: &mut Draft,
 ) -> Result<Header<'a>, Error> {
-    let (carried, crc, is_transient) = if first < 0x80 {
+    let (carried, crc, is_transient) = if is_uo0(first) {
         (Carried { sequence: Bits::low(first >> 3, 4), ..Carried::default() }, first & 7, false)
     } else {
         read_uo1_or_uor2(first, &mut reader, fields, lists)?
@@ -87,7 +92,7 @@ pub fn decode<'a>(
             ip.id = reader.u16()?;
         } else {
             let offset = before.counter().wrapping_sub(reference.sequence);
-            ip.set_counter((bits.decode(offset.into(), 0) as u16).wrapping_add(sequence));
+            ip.id = ip.id_at((bits.decode(offset.into(), 0) as u16).wrapping_add(sequence));
         }
         Ok(())
     };

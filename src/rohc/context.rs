@@ -6,10 +6,11 @@
 use std::time::Duration;
 
 use super::Error;
-use super::compressed::{self, Header, crc_of, is_uor2};
+use super::compressed::{self, Header, crc_of, is_uo0, is_uor2};
 use super::fields::{Fields, Ip, Rtp};
 use super::frame::Frame;
 use super::list::{Draft, Tables};
+use super::steady::Template;
 
 /// Failures among the last eight packets that end Full Context, and then Static Context.
 const FAILURES_IN_FULL: u32 = 3;
@@ -41,6 +42,8 @@ pub struct Context {
     pub fields: Fields,
     /// What to try when `fields` fails: as a rule those of the packet before (RFC 3095 5.3.2.2.5).
     fallback: Fields,
+    /// Made from `fields` when first needed.
+    template: Option<Template>,
     pub tables: Tables,
     /// The first two octets after the last RTP header, which name its extension if it has one.
     pub extension_name: Option<[u8; 2]>,
@@ -122,18 +125,18 @@ impl Context {
             (self.state, self.valid_checksums, self.interval_micros) =
                 (State::StaticChainOnly, 0, 0);
         }
-        self.fields = fields;
+        (self.fields, self.template) = (fields, None);
     }
 
     /// Takes the fields of an IR or IR-DYN that gave `packet`.
     pub fn refresh(&mut self, fields: Fields, payload: &[u8], packet: &[u8], now: Duration) {
         if fields.is_same_flow(&self.fields) {
-            self.note_pace(&fields, now.saturating_sub(self.arrival));
+            self.note_pace(fields.follows(&self.fields), now.saturating_sub(self.arrival));
         } else {
             (self.valid_checksums, self.interval_micros) = (0, 0);
         }
         self.note_delivery(payload, fields.checksum_holds(payload, packet), now);
-        (self.fields, self.fallback) = (fields, fields);
+        (self.fields, self.fallback, self.template) = (fields, fields, None);
         (self.state, self.failures) = (State::Full, 0);
         (self.to_hold_back, self.last_was_transient) = (0, false);
     }
@@ -154,12 +157,14 @@ impl Context {
             _ => return Err(Error::NoContext),
         }
         let elapsed = now.saturating_sub(self.arrival);
+        if self.take_short_cut(frame, elapsed, now, out).is_some() {
+            return Ok(());
+        }
         let mut trial = Trial { frame, elapsed, tables: &self.tables, scratch, out };
         let mut reading = trial.read(&self.fields)?;
 
-        let is_ordinary = !self.trusts_checksum() && !self.is_overdue(elapsed);
         let mut is_repair = false;
-        if !(reading.passes_checksum || reading.passes_crc && is_ordinary) {
+        if !(reading.passes_checksum || reading.passes_crc && self.crc_suffices(elapsed)) {
             match self.reconsider(&mut trial, &reading) {
                 Ok(verdict) => (reading, is_repair) = verdict,
                 Err(error) => {
@@ -173,6 +178,33 @@ impl Context {
             self.tables.clone_from(scratch);
         }
         self.accept(&reading, is_repair, elapsed, now)
+    }
+
+    /// Delivers a UO-0 that leaves no doubt. Otherwise it changes no field.
+    #[inline]
+    fn take_short_cut(
+        &mut self,
+        frame: &Frame,
+        elapsed: Duration,
+        now: Duration,
+        out: &mut Vec<u8>,
+    ) -> Option<()> {
+        if !is_uo0(frame.first) || self.state != State::Full || self.to_hold_back > 0 {
+            return None;
+        }
+        if self.template.is_none() {
+            self.template = Template::of(&self.fields, &self.tables, out);
+        }
+        let step = self.template.as_ref()?.restore(&self.fields, frame.first, frame.rest, out)?;
+        if !step.passes_checksum && !self.crc_suffices(elapsed) {
+            return None;
+        }
+        self.fallback = self.fields;
+        step.apply(&mut self.fields);
+        self.note_pace(self.fields.follows(&self.fallback), elapsed);
+        self.note_delivery(step.payload, step.passes_checksum, now);
+        (self.failures, self.last_was_transient) = (self.failures << 1, false);
+        Some(())
     }
 
     /// The frame without those of its last `zeros` octets that are the link's padding.
@@ -267,7 +299,8 @@ impl Context {
         elapsed: Duration,
         now: Duration,
     ) -> Result<(), Error> {
-        self.note_pace(&reading.fields, elapsed);
+        self.template = None;
+        self.note_pace(reading.fields.follows(&self.fields), elapsed);
         self.note_delivery(reading.header.payload, reading.passes_checksum, now);
         // An unconfirmed repair keeps the way back to the last fields that were delivered.
         if self.to_hold_back == 0 {
@@ -317,12 +350,8 @@ impl Context {
     }
 
     #[inline]
-    fn note_pace(&mut self, new: &Fields, elapsed: Duration) {
-        let follows =
-            |(old, new): (&Rtp, &Rtp)| new.timestamp == old.timestamp.wrapping_add(new.stride);
-        if new.sequence == self.fields.sequence.wrapping_add(1)
-            && self.fields.rtp.as_ref().zip(new.rtp.as_ref()).is_none_or(follows)
-        {
+    fn note_pace(&mut self, is_next: bool, elapsed: Duration) {
+        if is_next {
             let sample = u32::try_from(elapsed.as_micros()).unwrap_or(u32::MAX);
             self.interval_micros = match self.interval_micros {
                 0 => sample,
@@ -355,6 +384,11 @@ impl Context {
     #[inline]
     fn trusts_checksum(&self) -> bool {
         self.valid_checksums >= CHECKSUMS_FOR_TRUST
+    }
+
+    #[inline]
+    fn crc_suffices(&self, elapsed: Duration) -> bool {
+        !self.trusts_checksum() && !self.is_overdue(elapsed)
     }
 
     #[inline]

@@ -7,8 +7,8 @@ use super::crc::Crc;
 use super::list::{Kind, List, Tables};
 
 pub const UDP: u8 = 17;
-const UDP_HEADER: usize = 8;
-const RTP_HEADER: usize = 12;
+pub const UDP_HEADER: usize = 8;
+pub const RTP_HEADER: usize = 12;
 
 /// The fields of an IPv4 or IPv6 header.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -45,10 +45,13 @@ impl Ip {
         if self.id_is_swapped { self.id.swap_bytes() } else { self.id }
     }
 
+    /// The ID when the sender has counted to `counter`.
     #[inline]
-    pub fn set_counter(&mut self, counter: u16) {
-        if self.has_compressed_id() && !self.id_is_constant {
-            self.id = if self.id_is_swapped { counter.swap_bytes() } else { counter };
+    pub fn id_at(&self, counter: u16) -> u16 {
+        match self.has_compressed_id() && !self.id_is_constant {
+            true if self.id_is_swapped => counter.swap_bytes(),
+            true => counter,
+            false => self.id,
         }
     }
 
@@ -204,11 +207,20 @@ impl Fields {
         self.inner.has_compressed_id() || self.outer.as_ref().is_some_and(Ip::has_compressed_id)
     }
 
+    /// Whether this is the packet after `earlier`, with no pause between.
+    #[inline]
+    pub fn follows(&self, earlier: &Self) -> bool {
+        let is_on_time =
+            |(old, new): (&Rtp, &Rtp)| new.timestamp == old.timestamp.wrapping_add(new.stride);
+        self.sequence == earlier.sequence.wrapping_add(1)
+            && earlier.rtp.as_ref().zip(self.rtp.as_ref()).is_none_or(is_on_time)
+    }
+
     /// The fields after `steps` more packets of a steady flow.
     pub fn advanced(mut self, steps: u16) -> Self {
         self.sequence = self.sequence.wrapping_add(steps);
         for ip in self.outer.iter_mut().chain([&mut self.inner]) {
-            ip.set_counter(ip.counter().wrapping_add(steps));
+            ip.id = ip.id_at(ip.counter().wrapping_add(steps));
         }
         if let Some(rtp) = &mut self.rtp {
             rtp.timestamp = rtp.timestamp.wrapping_add(rtp.stride.wrapping_mul(steps.into()));

@@ -27,6 +27,7 @@ mod fields;
 mod frame;
 mod list;
 mod reader;
+mod steady;
 
 pub use compressor::Compressor;
 pub use decompressor::Decompressor;
