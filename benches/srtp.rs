@@ -3,6 +3,7 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use criterion::Criterion;
 use mbsrelay::srtp::{Key, KeyId, Keyring, Opener, Protector, Talker};
 use mbsrelay::wire::{Ssrc, rtp};
@@ -11,8 +12,23 @@ const TALKER: &str = "sip:unit-1@example.org";
 /// Packets protected ahead of each timed run. None can be used twice: it would be a replay.
 const BATCH: u64 = 256;
 
+/// The floor: AES-GCM over the same octets, with no framing.
+fn cipher_alone(criterion: &mut Criterion) {
+    let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &[1; 16]).unwrap());
+    let (nonce, header) = (|| Nonce::assume_unique_for_key([2; 12]), || Aad::from([0x80; 12]));
+    let (mut sealed, mut out) = ([0x5a; 62], [0; 62]);
+    let tag = key.seal_in_place_separate_tag(nonce(), header(), &mut sealed).unwrap();
+    criterion.bench_function("srtp/cipher_alone", |bencher| {
+        bencher.iter(|| {
+            key.open_separate_gather(nonce(), header(), black_box(&sealed), tag.as_ref(), &mut out)
+                .unwrap();
+        });
+    });
+}
+
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
+    cipher_alone(&mut criterion);
     let gmk = Key::derived(KeyId(1), &[1; 16], &[2; 16], 4).unwrap();
     for (name, sends_guk_id) in [("srtp/voice_by_guk_id", true), ("srtp/voice_by_uri", false)] {
         let mut protector =
