@@ -56,7 +56,7 @@ use self::bearers::Bearers;
 use self::conversation::Live;
 use self::interface::Interfaces;
 use self::subscriptions::Subscriptions;
-use crate::forward::{Call, MeterSlot, Route, Stream, Table, TableWriter, Time};
+use crate::forward::{Call, Meter, MeterSlot, Route, Stock, Stream, Table, TableWriter, Time};
 use crate::wire::GroupId;
 
 /// The world that the state machine acts on: sockets, a replay or a test.
@@ -101,9 +101,9 @@ pub trait Plane {
         Path::Socket
     }
 
-    /// A conversation is about to be forwarded, and needs somewhere to count.
-    fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
-        Call::new(group, MeterSlot::default())
+    /// A conversation is about to be forwarded. It counts in `meter` unless the plane has its own.
+    fn open_call(&mut self, group: &GroupId, meter: MeterSlot) -> Arc<Call> {
+        Call::new(group, meter)
     }
 
     fn event(&mut self, event: Event);
@@ -126,6 +126,7 @@ pub trait Plane {
 pub struct Control<P: Plane> {
     pub plane: P,
     table: TableWriter<P::Sinks>,
+    meters: Stock<Meter>,
     limits: Limits,
     interfaces: Interfaces,
     bearers: Bearers,
@@ -153,6 +154,7 @@ impl<P: Plane> Control<P> {
         Self {
             plane,
             table: TableWriter::default(),
+            meters: Stock::default(),
             limits,
             interfaces: Interfaces::new(interface),
             bearers: Bearers::default(),

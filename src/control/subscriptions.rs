@@ -10,7 +10,7 @@ use super::conversation::Subscribed;
 use super::{
     Channel, Control, Event, Group, Interface, InterfaceName, Plane, Refusal, RefusalKind, Sink,
 };
-use crate::forward::Stream;
+use crate::forward::{MeterSlot, Stream};
 use crate::wire::GroupId;
 use crate::wire::signalling::{InvalidUri, Uri};
 
@@ -270,7 +270,7 @@ impl<P: Plane> Control<P> {
             reorder_ms: group.reorder_ms.unwrap_or(0),
         });
         if live.subscribed.is_some() && before.is_none() {
-            live.call = self.plane.open_call(id);
+            live.call = self.plane.open_call(id, MeterSlot::Own(self.meters.take()));
         }
         if live.subscribed.is_some() != before.is_some() {
             live.restart_merge();

@@ -43,7 +43,7 @@ impl<S: Clone> State<S> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn deliver(
         &mut self,
         binding: &Binding<S>,
@@ -82,7 +82,7 @@ impl<S: Clone> State<S> {
         Fate::Delivered
     }
 
-    #[inline]
+    #[inline(always)]
     fn account(
         &self,
         binding: &Binding<S>,
@@ -114,7 +114,7 @@ impl<S: Clone> State<S> {
         gaps
     }
 
-    #[inline]
+    #[inline(never)]
     fn deliver_merged(
         &mut self,
         binding: &Binding<S>,

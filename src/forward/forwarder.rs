@@ -126,7 +126,7 @@ impl<S: Clone> Forwarder<S> {
         self.conclude(fate, arrival, datagram, None);
     }
 
-    #[inline]
+    #[inline(always)]
     fn conclude(&mut self, fate: Fate, arrival: &Arrival, datagram: &[u8], deadline: Option<Time>) {
         match fate {
             Fate::Delivered => {}
@@ -253,7 +253,7 @@ impl<S: Clone> Forwarder<S> {
         self.promiscuous || lookup.route().is_some_and(|route| route.is_channel_of(arrival))
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch(
         &mut self,
         arrival: &Arrival,

@@ -140,7 +140,7 @@ pub struct RtpCounts {
 
 impl Meter {
     /// Accounts for an RTP packet of the sender `key`. `unique` vouches that it is no repeat.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record_rtp(
         &self,
         key: u32,

@@ -19,6 +19,7 @@ mod reorder;
 mod repeat;
 mod route;
 mod rtcp;
+mod stock;
 mod table;
 mod time;
 
@@ -34,6 +35,7 @@ pub use policy::Policy;
 pub use route::{
     Audience, Binding, Call, Filter, Flow, InterfaceId, Leg, Mapping, Role, Route, Stream,
 };
+pub use stock::Stock;
 pub use table::{Table, TableWriter};
 pub use time::Time;
 

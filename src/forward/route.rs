@@ -1,7 +1,6 @@
 //! The entries of the association table.
 
 use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,37 +18,38 @@ use crate::wire::subchannel::Subchannel;
 use crate::wire::{BearerId, GroupId, Service, Ssrc, System};
 
 /// A destination address and port: the key of the table.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stream {
-    /// IPv4 is held in its mapped form, which makes comparing and hashing branch-free.
-    address: [u8; 16],
+    /// The halves of the address, with IPv4 in its mapped form. Unlike octets they stay in registers.
+    high: u64,
+    low: u64,
     pub port: u16,
 }
 
 impl Stream {
     #[inline]
     pub fn new(address: IpAddr, port: u16) -> Self {
-        let address = match address {
-            IpAddr::V4(address) => address.to_ipv6_mapped(),
-            IpAddr::V6(address) => address,
+        let bits = match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+            IpAddr::V6(address) => address.to_bits(),
         };
-        Self { address: address.octets(), port }
+        Self { high: (bits >> 64) as u64, low: bits as u64, port }
     }
 
     /// The address, with IPv4 in its mapped form.
     pub fn octets(self) -> [u8; 16] {
-        self.address
+        (u128::from(self.high) << 64 | u128::from(self.low)).to_be_bytes()
     }
 
     pub fn address(self) -> IpAddr {
-        Ipv6Addr::from(self.address).to_canonical()
+        Ipv6Addr::from(self.octets()).to_canonical()
     }
 
     /// The first of a block of 32 addresses by 32 ports, and this stream's place in it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn block_and_offset(self) -> ((u128, u16), usize) {
-        let block = (u128::from_be_bytes(self.address) & !31, self.port & !31);
-        (block, usize::from(self.address[15] & 31) | usize::from(self.port & 31) << 5)
+        let block = (u128::from(self.high) << 64 | u128::from(self.low & !31), self.port & !31);
+        (block, (self.low & 31) as usize | usize::from(self.port & 31) << 5)
     }
 
     /// The same port on the unspecified address of the family.
@@ -58,13 +58,6 @@ impl Stream {
             IpAddr::V4(_) => Self::new(Ipv4Addr::UNSPECIFIED.into(), self.port),
             IpAddr::V6(_) => Self::new(Ipv6Addr::UNSPECIFIED.into(), self.port),
         }
-    }
-}
-
-impl Hash for Stream {
-    #[inline]
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u128(u128::from_ne_bytes(self.address) ^ u128::from(self.port) << 32);
     }
 }
 
@@ -109,7 +102,7 @@ pub struct Filter {
 }
 
 impl Filter {
-    #[inline]
+    #[inline(always)]
     pub fn admits(&self, arrival: &Arrival) -> bool {
         (self.interface.is_none() || self.interface == arrival.interface)
             && self.source.is_none_or(|source| source == arrival.source)
@@ -154,6 +147,7 @@ impl Flow {
         [Self::Media, Self::Floor, Self::Audio, Self::Fec, Self::Data];
 
     #[doc(hidden)]
+    #[inline]
     pub fn kind(self) -> PacketKind {
         match self {
             Self::Media | Self::Audio => PacketKind::Rtp,
@@ -304,7 +298,7 @@ pub struct Binding<S> {
 }
 
 impl<S> Binding<S> {
-    #[inline]
+    #[inline(always)]
     pub fn covers(&self, arrival: &Arrival) -> bool {
         (self.from..=self.until).contains(&arrival.at) && self.filter.admits(arrival)
     }
@@ -358,7 +352,7 @@ impl<S> Route<S> {
     }
 
     /// The conversation of a packet that has only the sender's SSRC to go by.
-    #[inline]
+    #[inline(always)]
     pub(super) fn for_sender(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Owner<'_, S> {
         match self.bindings.as_slice() {
             [only] if only.covers(arrival) => Owner::Known(only),

@@ -13,7 +13,7 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
-use super::{InterfaceId, Policy, Route, Stream};
+use super::{InterfaceId, Policy, Route, Stock, Stream};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
@@ -25,7 +25,12 @@ struct Node<S> {
     next: Option<Arc<Node<S>>>,
 }
 
-#[inline]
+impl<S> Default for Node<S> {
+    fn default() -> Self {
+        Self { stream: Stream::new([0; 4].into(), 0), route: Route::default(), next: None }
+    }
+}
+
 fn chain<S>(head: &Option<Arc<Node<S>>>) -> impl Iterator<Item = &Node<S>> {
     std::iter::successors(head.as_deref(), |node| node.next.as_deref())
 }
@@ -50,19 +55,23 @@ pub struct Table<S> {
 pub struct Lookup<S>(Guard<Option<Arc<Node<S>>>>, Stream);
 
 impl<S> Lookup<S> {
-    #[inline]
+    #[inline(always)]
     pub fn route(&self) -> Option<&Route<S>> {
-        chain(&self.0).find(|node| node.stream == self.1).map(|node| &node.route)
+        let mut node = self.0.as_deref()?;
+        while node.stream != self.1 {
+            node = node.next.as_deref()?;
+        }
+        Some(&node.route)
     }
 }
 
 impl<S> Table<S> {
-    #[inline]
+    #[inline(always)]
     pub fn lookup(&self, stream: Stream) -> Lookup<S> {
         Lookup(self.bucket(stream).load(), stream)
     }
 
-    #[inline]
+    #[inline(always)]
     fn bucket(&self, stream: Stream) -> &ArcSwapOption<Node<S>> {
         // Addresses and ports come from pools. Keeping neighbours together saves a page walk for each.
         let (block, offset) = stream.block_and_offset();
@@ -123,6 +132,7 @@ impl<S> Table<S> {
 /// The one writer of a [`Table`].
 pub struct TableWriter<S> {
     table: Arc<Table<S>>,
+    nodes: Stock<Node<S>>,
     retired: VecDeque<Arc<Node<S>>>,
     writes: u64,
 }
@@ -138,7 +148,12 @@ impl<S> Default for TableWriter<S> {
             policy: ArcSwap::default(),
             policy_serial: AtomicU32::new(0),
         };
-        Self { table: Arc::new(table), retired: VecDeque::new(), writes: 0 }
+        Self {
+            table: Arc::new(table),
+            nodes: Stock::default(),
+            retired: VecDeque::new(),
+            writes: 0,
+        }
     }
 }
 
@@ -161,7 +176,9 @@ impl<S: Clone> TableWriter<S> {
             .map(|node| (node.stream, node.route.clone()));
         let new = others
             .chain((!route.is_empty()).then_some((stream, route)))
-            .fold(None, |next, (stream, route)| Some(Arc::new(Node { stream, route, next })));
+            .fold(None, |next, (stream, route)| {
+                Some(self.nodes.place(Node { stream, route, next }))
+            });
         // The store turns every reader's hold on the old chain into a counted reference.
         bucket.store(new);
         self.retired.extend(old);

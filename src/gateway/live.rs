@@ -12,7 +12,7 @@ use super::log_limit::LogLimit;
 use super::reload::Reloads;
 use crate::config::Receive;
 use crate::control::{Channel, Event, Feed, Interface, InterfaceName, Path, Plane, Sink};
-use crate::forward::{Call, InterfaceId, Route, Stream, Table, Time};
+use crate::forward::{Call, InterfaceId, MeterSlot, Route, Stream, Table, Time};
 use crate::net::{
     Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, Worker, clock, host, kernel,
 };
@@ -238,11 +238,8 @@ impl Plane for Live {
         }
     }
 
-    fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
-        Call::new(
-            group,
-            self.fast.as_mut().and_then(|fast| fast.kernel.meter()).unwrap_or_default(),
-        )
+    fn open_call(&mut self, group: &GroupId, meter: MeterSlot) -> Arc<Call> {
+        Call::new(group, self.fast.as_mut().and_then(|fast| fast.kernel.meter()).unwrap_or(meter))
     }
 
     fn reports_due(&mut self) {

@@ -9,6 +9,7 @@ pub const FIXED_HEADER: usize = 12;
 
 /// What a datagram holds, by its first two octets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)] // With its tag inside the header, that is copied in misaligned pieces, which stalls.
 pub enum Kind {
     /// RTP or SRTP.
     Rtp(Header),
@@ -28,7 +29,7 @@ pub struct Header {
 }
 
 /// Only the fixed header is read: what follows it may be encrypted, and is the sink's to judge.
-#[inline]
+#[inline(always)]
 pub fn classify(datagram: &[u8]) -> Kind {
     match *datagram {
         [0x80..=0xbf, 192..=223, _, _, ..] => Kind::Rtcp,
@@ -49,7 +50,7 @@ pub fn header_length(packet: &[u8]) -> Option<usize> {
 }
 
 impl Header {
-    #[inline]
+    #[inline(always)]
     fn parse(datagram: &[u8]) -> Option<Self> {
         // rtp-rs takes the last octet as a padding count, but in SRTP that is tag or MKI. So it
         // gets the fixed header alone, with the padding, extension and CSRC bits cleared.

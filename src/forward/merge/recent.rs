@@ -54,8 +54,8 @@ struct Set([AtomicU64; WAYS]);
 
 impl Set {
     #[inline]
-    fn load(&self) -> [u64; WAYS] {
-        self.0.each_ref().map(|entry| entry.load(Relaxed))
+    fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
+        self.0.iter().find_map(|way| matching(way.load(Relaxed), key, at))
     }
 }
 
@@ -73,10 +73,9 @@ fn age(entry: u64, at: Time) -> u64 {
 }
 
 #[inline]
-fn find_in(entries: &[u64; WAYS], key: Key, at: Time) -> Option<Forwarded> {
-    let entry =
-        entries.iter().find(|&&entry| entry & TAG_MASK == key.tag && age(entry, at) <= MEMORY)?;
-    Some(Forwarded { leg: (entry >> 12) as u8 & 15, content: (entry >> 16) as u8 })
+fn matching(entry: u64, key: Key, at: Time) -> Option<Forwarded> {
+    (entry & TAG_MASK == key.tag && age(entry, at) <= MEMORY)
+        .then_some(Forwarded { leg: (entry >> 12) as u8 & 15, content: (entry >> 16) as u8 })
 }
 
 pub(super) struct Recent {
@@ -110,12 +109,12 @@ impl Recent {
     #[inline]
     pub(super) fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
         if let Some(fast) = self.fast.get() {
-            let found = find_in(&fast.sets[key.index % FAST_SETS].load(), key, at);
+            let found = fast.sets[key.index % FAST_SETS].find(key, at);
             if found.is_some() || at >= fast.slow_spent {
                 return found;
             }
         }
-        find_in(&self.slow[key.index % SLOW_SETS].load(), key, at)
+        self.slow[key.index % SLOW_SETS].find(key, at)
     }
 
     /// Records a packet, and says whether there is need to [`grow`](Self::grow). It fails if the
@@ -128,20 +127,21 @@ impl Recent {
             | u64::from(packet.leg) << 12
             | at.0 >> CLOCK_SHIFT & CLOCK_MASK;
         loop {
-            let entries = set.load();
-            if let Some(earlier) = find_in(&entries, key, at) {
-                return Err(earlier);
+            let (mut oldest, mut young) = ((&set.0[0], 0, 0), 0);
+            for way in &set.0 {
+                let entry = way.load(Relaxed);
+                if let Some(earlier) = matching(entry, key, at) {
+                    return Err(earlier);
+                }
+                let age = age(entry, at);
+                young += u8::from(age <= MEMORY / 2);
+                if age >= oldest.2 {
+                    oldest = (way, entry, age);
+                }
             }
-            let ages = entries.map(|entry| age(entry, at));
-            let oldest = (1..WAYS)
-                .fold(0, |oldest, way| if ages[way] > ages[oldest] { way } else { oldest });
-            if set.0[oldest]
-                .compare_exchange(entries[oldest], (key.tag | details).max(1), Relaxed, Relaxed)
-                .is_ok()
-            {
-                return Ok(
-                    fast.is_none() && ages.iter().filter(|&&age| age <= MEMORY / 2).count() >= 2
-                );
+            let (way, old, _) = oldest;
+            if way.compare_exchange(old, (key.tag | details).max(1), Relaxed, Relaxed).is_ok() {
+                return Ok(fast.is_none() && young >= 2);
             }
         }
     }

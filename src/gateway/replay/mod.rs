@@ -77,8 +77,8 @@ impl Plane for Replayed {
         self.outlets.open(&recording)
     }
 
-    fn open_call(&mut self, group: &GroupId) -> Arc<Call> {
-        let call = Call::new(group, MeterSlot::default());
+    fn open_call(&mut self, group: &GroupId, meter: MeterSlot) -> Arc<Call> {
+        let call = Call::new(group, meter);
         self.ledger.open(&call);
         call
     }
