@@ -16,8 +16,9 @@ use crate::wire::GroupId;
 /// Conversations read, or timers run, in one step.
 const STEP: usize = 64;
 const INTERVAL: Duration = Duration::from_millis(250);
-/// With more legs than this, sweeps come half as often.
+/// Above each of these, sweeps come half as often, or they would cost more than forwarding does.
 const MANY_LEGS: usize = 100;
+const VERY_MANY_LEGS: usize = 2000;
 /// After a sweep that found no traffic and no Maps.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -150,8 +151,9 @@ impl<P: Plane> Control<P> {
         let sweep = &mut self.signalling.sweep;
         let interval = match sweep.legs {
             _ if !sweep.has_news => IDLE_INTERVAL,
-            ..=MANY_LEGS => INTERVAL,
-            _ => INTERVAL * 2,
+            legs if legs > VERY_MANY_LEGS => INTERVAL * 4,
+            legs if legs > MANY_LEGS => INTERVAL * 2,
+            _ => INTERVAL,
         };
         sweep.due = sweep.due.or((sweep.legs > 0).then(|| self.now + interval));
         Stage::Timers(self.now)
