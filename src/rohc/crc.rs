@@ -45,9 +45,12 @@ impl Crc {
         for &[a, b, c, d] in words {
             self.value = after(0, d) ^ after(1, c) ^ after(2, b) ^ after(3, a ^ self.value);
         }
-        for octet in rest {
-            self.value = after(0, octet ^ self.value);
-        }
+        self.value = match *rest {
+            [a] => after(0, a ^ self.value),
+            [a, b] => after(0, b) ^ after(1, a ^ self.value),
+            [a, b, c] => after(0, c) ^ after(1, b) ^ after(2, a ^ self.value),
+            _ => self.value,
+        };
         self
     }
 }

@@ -14,8 +14,7 @@ const UDP_AND_RTP: usize = UDP_HEADER + RTP_HEADER;
 
 /// A flow's headers, with zeros for what changes.
 pub struct Template {
-    ip: [u8; IPV6_HEADER],
-    udp_and_rtp: [u8; UDP_AND_RTP],
+    headers: [u8; IPV6_HEADER + UDP_AND_RTP],
     crc: Crc,
     ip_sum: Sum16BitWords,
     udp_sum: Sum16BitWords,
@@ -50,16 +49,17 @@ impl Template {
             return None;
         }
         fields.write(&[], tables, Crc::THREE, scratch).ok()?;
-        let (written, &last) = scratch.split_last_chunk()?;
-        let (mut ip, mut udp_and_rtp): (_, [u8; UDP_AND_RTP]) = ([0; IPV6_HEADER], last);
-        ip[..written.len()].copy_from_slice(written);
+        let mut headers = [0; IPV6_HEADER + UDP_AND_RTP];
+        let written = headers.get_mut(..scratch.len())?;
+        written.copy_from_slice(scratch);
+        let (ip, udp_and_rtp) = written.split_last_chunk_mut::<UDP_AND_RTP>()?;
         let crc = if fields.inner.is_v6 {
             ip[4..6].fill(0);
             Crc::THREE.over(&ip[..4]).over(&ip[6..])
         } else {
             ip[2..6].fill(0);
             ip[10..12].fill(0);
-            Crc::THREE.over(&ip[..2]).over(&ip[6..10]).over(&ip[12..IPV4_HEADER])
+            Crc::THREE.over(&ip[..2]).over(&ip[6..10]).over(&ip[12..])
         };
         udp_and_rtp[4..8].fill(0);
         udp_and_rtp[9] &= 0x7f;
@@ -68,10 +68,9 @@ impl Template {
             Sum16BitWords::new().add_2bytes([0, UDP]).add_slice(fields.inner.address_pair());
         Some(Self {
             crc: crc.over(&fields.ports).over(&udp_and_rtp[8..9]).over(&udp_and_rtp[16..]),
-            ip_sum: Sum16BitWords::new().add_slice(&ip),
-            udp_sum: pseudo_header.add_slice(&udp_and_rtp),
-            ip,
-            udp_and_rtp,
+            ip_sum: Sum16BitWords::new().add_slice(ip),
+            udp_sum: pseudo_header.add_slice(udp_and_rtp),
+            headers,
         })
     }
 
@@ -100,8 +99,7 @@ impl Template {
         let udp_length = length - ip_length as u16;
 
         out.clear();
-        out.extend_from_slice(&self.ip[..ip_length]);
-        out.extend_from_slice(&self.udp_and_rtp);
+        out.extend_from_slice(&self.headers[..ip_length + UDP_AND_RTP]);
         out.extend_from_slice(payload);
         let pair = |high: u16, low: u16| (u32::from(high) << 16 | u32::from(low)).to_be_bytes();
         let crc = if ip.is_v6 {
