@@ -29,7 +29,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             if choice & 0x20 != 0 { packet.truncate(at) } else { packet[at] ^= 1 }
         }
         let _ = (srtcp_key_id(&packet), opener.open_rtp(0, &packet, Some(TALKER), &mut opened));
-        srtcp_parts(&packet).for_each(|(_, part)| drop(opener.open_rtcp(0, part, &mut opened)));
+        for (_, part) in srtcp_parts(&packet) {
+            let _ = opener.open_rtcp(0, part, &mut opened);
+        }
         assert!(opened.is_empty() || is_sealed && opened == clear);
     }
 });
