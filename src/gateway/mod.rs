@@ -19,6 +19,7 @@ mod supervisor;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Deref;
+use std::os::fd::{AsFd, RawFd};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -39,6 +40,9 @@ use crate::control::{Control, Refusal};
 use crate::http;
 use crate::net::{self, Doorbell, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
 use crate::record::{self, Recorder};
+
+/// Enough for 10,000 conversations with a media and a floor port each.
+const DESCRIPTORS: RawFd = 1 << 15;
 
 /// Why a [`Gateway`] did not start.
 #[derive(Debug, thiserror::Error)]
@@ -103,6 +107,8 @@ impl Gateway {
         let fast = FastPath::load(&config.receive).map_err(no_kernel_path)?;
         let links = LinkMonitor::new(fast.is_some()).map_err(cannot("watch the interfaces"))?;
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
+        // Without it the table grows when it must.
+        let _ = net::reserve_descriptors(doorbell.as_fd(), DESCRIPTORS);
         let interfaces = Arc::new(InterfaceIndexes::default());
         let mut plane = Live::new(&config.receive, interfaces.clone(), fast);
         if let Some(recording) = &config.recording {

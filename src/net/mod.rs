@@ -23,6 +23,7 @@ pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
 pub use outlets::{OutletDrops, Outlets, Sinks, unix_address};
 pub use sys::{
-    Doorbell, map_large_allocations, raise_file_limit, set_multicast_interface, trim_heap, watch,
+    Doorbell, map_large_allocations, raise_file_limit, reserve_descriptors,
+    set_multicast_interface, trim_heap, watch,
 };
 pub use worker::{Worker, WorkerSetup};

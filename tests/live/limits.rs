@@ -195,3 +195,14 @@ fn messages_are_taken_up_to_256_kib_and_32_levels() {
     }
     relay.get("/healthz").ok();
 }
+
+#[test]
+fn the_table_of_descriptors_is_grown_before_a_map_can_need_it() {
+    let number_after = |file, label| -> usize {
+        let text = fs::read_to_string(file).unwrap();
+        text.split_once(label).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    };
+    let allowed = number_after("/proc/self/limits", "Max open files");
+    let _gateway = mbsrelay::Gateway::start(mbsrelay::Config::default()).unwrap();
+    assert!(number_after("/proc/self/status", "FDSize:") >= allowed.min(1 << 15));
+}

@@ -103,6 +103,19 @@ pub fn raise_file_limit() -> io::Result<u64> {
     Ok(limit.rlim_cur.into())
 }
 
+/// Makes room in the process's table for `count` descriptors, or as many as it may have. To grow it
+/// later the kernel waits out an RCU grace period, which holds up a Map for 10 ms or more.
+pub fn reserve_descriptors(any: BorrowedFd<'_>, count: RawFd) -> io::Result<()> {
+    // SAFETY: the call takes no pointers.
+    let allowed = RawFd::try_from(unsafe { libc::sysconf(libc::_SC_OPEN_MAX) }).unwrap_or(count);
+    let last = count.min(allowed).saturating_sub(1);
+    // SAFETY: the call takes no pointers, and replaces no descriptor that is open.
+    let copy = check(unsafe { libc::fcntl(any.as_raw_fd(), libc::F_DUPFD_CLOEXEC, last) })?;
+    // SAFETY: the descriptor is new and has no other owner.
+    drop(unsafe { OwnedFd::from_raw_fd(copy) });
+    Ok(())
+}
+
 /// Lets the current tokio runtime wait for input, or an error, on a copy of a descriptor.
 pub fn watch(fd: BorrowedFd<'_>) -> io::Result<AsyncFd<OwnedFd>> {
     let copy = fd.try_clone_to_owned()?;
