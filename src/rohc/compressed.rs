@@ -128,8 +128,7 @@ fn timestamp(before: &Rtp, carried: &Carried, steps: i16, elapsed: Duration) -> 
         if carried.is_unscaled {
             return Err(Error::Malformed("unscaled timestamp"));
         }
-        let advance = before.stride.wrapping_mul(i32::from(steps).cast_unsigned());
-        return Ok(before.timestamp.wrapping_add(advance));
+        return Ok(before.timestamp_after(steps.into()));
     }
     let quarter = (1 << bits.count.saturating_sub(2)) - 1;
     if carried.is_unscaled || before.stride == 0 {

@@ -159,6 +159,14 @@ pub struct Rtp {
     pub csrcs: List,
 }
 
+impl Rtp {
+    /// The timestamp of the packet `steps` sequence numbers on, if the sender has not paused.
+    #[inline]
+    pub fn timestamp_after(&self, steps: i32) -> u32 {
+        self.timestamp.wrapping_add(self.stride.wrapping_mul(steps.cast_unsigned()))
+    }
+}
+
 impl Default for Rtp {
     fn default() -> Self {
         Self {
@@ -223,7 +231,7 @@ impl Fields {
             ip.id = ip.id_at(ip.counter().wrapping_add(steps));
         }
         if let Some(rtp) = &mut self.rtp {
-            rtp.timestamp = rtp.timestamp.wrapping_add(rtp.stride.wrapping_mul(steps.into()));
+            rtp.timestamp = rtp.timestamp_after(steps.into());
         }
         self
     }

@@ -86,8 +86,7 @@ impl Template {
         let (ip, rtp) = (&last.inner, last.rtp.as_ref()?);
         let sequence = Bits::low(first >> 3, 4).decode(last.sequence.into(), 1) as u16;
         let steps = sequence.wrapping_sub(last.sequence);
-        let advance = rtp.stride.wrapping_mul(i32::from(steps.cast_signed()).cast_unsigned());
-        let timestamp = rtp.timestamp.wrapping_add(advance);
+        let timestamp = rtp.timestamp_after(steps.cast_signed().into());
         let id = match ip.id_is_random {
             true => reader.u16().ok()?,
             false => ip.id_at(ip.counter().wrapping_add(steps)),

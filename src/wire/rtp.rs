@@ -9,7 +9,7 @@ pub const FIXED_HEADER: usize = 12;
 
 /// What a datagram holds, by its first two octets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u32)] // With its tag inside the header, that is copied in misaligned pieces, which stalls.
+#[repr(u32)] // A tag inside the header would have it copied in misaligned pieces, which stalls.
 pub enum Kind {
     /// RTP or SRTP.
     Rtp(Header),
