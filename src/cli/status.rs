@@ -156,6 +156,27 @@ fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io
         ["GROUP", "STATE", "PATH", "BEARERS", "MEDIA", "RTP", "LOST", "JITTER MS", "TALKING"],
         rows,
     )?;
+    let mut reasons = std::collections::BTreeMap::<&str, Vec<&Value>>::new();
+    for conversation in
+        conversations.iter().filter(|conversation| conversation["state"] != "unwanted")
+    {
+        if let Some(reason) = conversation["path_reason"].as_str() {
+            reasons.entry(reason).or_default().push(&conversation["group"]);
+        }
+    }
+    for (reason, groups) in reasons {
+        let more = if groups.len() > 1 {
+            format!(" and {} more", groups.len() - 1)
+        } else {
+            String::new()
+        };
+        writeln!(
+            out,
+            "sockets carry {}{more}: {}",
+            printable(&cell(groups[0])),
+            printable(reason)
+        )?;
+    }
     let legs =
         conversations.iter().filter_map(|conversation| conversation["legs"].as_array()).flatten();
     let faults = bearers.iter().chain(legs).filter_map(|entry| entry["error"].as_str());

@@ -97,8 +97,9 @@ pub trait Plane {
     /// A stream's route has changed.
     fn routed(&mut self, _stream: Stream, _route: &Route<Self::Sinks>) {}
 
-    fn path(&self, _stream: Stream) -> Path {
-        Path::Socket
+    /// Why workers forward a stream's RTP, or `None` if the kernel path does.
+    fn socket_reason(&self, _stream: Stream) -> Option<String> {
+        Some("there is no kernel path here".into())
     }
 
     /// A conversation is about to be forwarded. It counts in `meter` unless the plane has its own.

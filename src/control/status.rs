@@ -146,6 +146,8 @@ pub struct ConversationStatus {
     /// That of its best leg.
     pub state: State,
     pub path: Path,
+    /// Why the path is `socket`, in words that may change.
+    pub path_reason: Option<String>,
     pub talkers: Vec<Talker>,
     pub emergency: bool,
     pub imminent_peril: bool,
@@ -249,6 +251,11 @@ impl<P: Plane> Control<P> {
         let subscription =
             live.subscribed.as_ref().zip(self.subscriptions.for_group(&live.call.group));
         let reading = live.call.meter.read();
+        let path_reason = match &live.legs[0].layout.bearer {
+            _ if live.subscribed.is_none() => Some("the group is not subscribed".into()),
+            Some(bearer) if self.max_cid(bearer).is_some() => Some("the bearer uses ROHC".into()),
+            _ => self.plane.socket_reason(live.legs[0].layout.media()),
+        };
         ConversationStatus {
             group: live.call.group.clone(),
             bearer: legs[0].bearer.clone(),
@@ -260,10 +267,8 @@ impl<P: Plane> Control<P> {
                 .map(|leg| leg.state)
                 .min_by_key(|&state| state as u8)
                 .unwrap_or(State::Idle),
-            path: match &live.legs[0].layout.bearer {
-                Some(bearer) if self.max_cid(bearer).is_some() => Path::Socket,
-                _ => self.plane.path(live.legs[0].layout.media()),
-            },
+            path: if path_reason.is_some() { Path::Socket } else { Path::Kernel },
+            path_reason,
             talkers: live.floor.talkers.clone(),
             emergency: live.floor.emergency,
             imminent_peril: live.floor.imminent_peril,

@@ -21,6 +21,9 @@ const MAX_DELAY_STEP_NS: u64 = 1_000_000_000;
 /// The most senders that are followed at once; a new one replaces the longest silent.
 pub(super) const SENDERS: usize = 4;
 
+/// Set in a packet's time if the kernel path forwarded it.
+const BY_KERNEL: u64 = 1;
+
 /// The length of one RTP timestamp unit, in 1/256 ns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick(pub u32);
@@ -67,6 +70,11 @@ pub struct Meter {
     floor: Counter,
     data: Counter,
     last_other: AtomicU64,
+    /// Only the kernel path's program writes the rest.
+    detour: AtomicU64,
+    wait_settled: AtomicU64,
+    wait_began: AtomicU64,
+    sender_reported: AtomicU64,
 }
 
 #[derive(Debug, Default)]
@@ -81,6 +89,7 @@ struct Sender {
     probation: AtomicU32,
     /// Bit n is set if `highest - n` was seen.
     window: AtomicU64,
+    /// A time whose lowest bit is [`BY_KERNEL`].
     arrived: AtomicU64,
 }
 
@@ -255,6 +264,17 @@ impl Meter {
         self.gate.store(u64::MAX, Relaxed);
     }
 
+    /// When the latest RTP arrived, if a worker forwarded it.
+    pub fn last_rtp_by_worker(&self) -> Option<Time> {
+        let latest = self.senders.iter().map(|sender| sender.arrived.load(Relaxed)).max()?;
+        (latest != 0 && latest & BY_KERNEL == 0).then_some(Time(latest))
+    }
+
+    /// When and why the kernel path last left RTP to a worker.
+    pub fn detour(&self) -> u64 {
+        self.detour.load(Relaxed)
+    }
+
     /// Makes it ready for another conversation.
     pub fn clear(&self) {
         let Self {
@@ -271,12 +291,16 @@ impl Meter {
             floor,
             data,
             last_other,
+            detour,
+            wait_settled,
+            wait_began,
+            sender_reported,
         } = self;
         for counter in [packets, bytes, missed, recovered, late, duplicates, restarts, floor, data]
         {
             counter.add(counter.get().wrapping_neg());
         }
-        for word in [jitter, gate, last_other]
+        for word in [jitter, gate, last_other, detour, wait_settled, wait_began, sender_reported]
             .into_iter()
             .chain(senders.iter().map(|sender| &sender.arrived))
         {
@@ -344,7 +368,7 @@ impl Sender {
     fn advance(&self, header: &Header, at: Time, window: u64, span: u16) {
         self.highest.store(header.sequence, Relaxed);
         self.timestamp.store(header.timestamp, Relaxed);
-        self.arrived.store(at.0, Relaxed);
+        self.arrived.store(at.0 & !BY_KERNEL, Relaxed);
         self.window.store(window, Relaxed);
         self.span.store(span, Relaxed);
         self.probation.store(0, Relaxed);

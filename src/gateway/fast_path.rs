@@ -1,64 +1,90 @@
 //! When the kernel path is used, and what is said when it is not.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::log_limit::LogLimit;
 use crate::config::{PathChoice, Receive};
 use crate::control::Interface;
-use crate::forward::{Stream, Time};
-use crate::net::kernel::Kernel;
-use crate::net::{LinkChanges, Memberships, clock};
+use crate::forward::{Route, Stream, Time};
+use crate::net::kernel::{Kernel, Mode};
+use crate::net::{Doorbell, LinkChanges, Memberships, Sinks, clock};
 
 /// The kernel announces no second listener, so its list is read now and then. Reading takes longer
 /// the more groups there are.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const LOOK_INTERVAL_PER_GROUP: Duration = Duration::from_millis(5);
+/// `auto` promises to notice a listener within 5 s.
+const LONGEST_AUTO_INTERVAL: Duration = Duration::from_secs(4);
 /// With no more groups than this, it is also read at each join.
 const FEW_GROUPS: usize = 32;
 
 pub(super) struct FastPath {
-    pub kernel: Kernel,
+    /// The error says why every packet goes through sockets.
+    pub kernel: Result<Kernel, String>,
     /// The configuration insists on this path.
     is_required: bool,
     start_fault: Option<String>,
     next_look: Time,
     warnings: LogLimit,
+    has_warned_of_drop: bool,
 }
 
 impl FastPath {
-    /// It fails only if the configuration insists on the kernel path.
-    pub(super) fn load(receive: &Receive) -> Result<Option<Self>, String> {
-        let is_required = receive.path == PathChoice::Kernel;
-        match (receive.path != PathChoice::Socket)
-            .then(|| Kernel::load(receive.kernel_conversations))
-        {
-            None => Ok(None),
-            Some(Ok(kernel)) => {
-                let next_look = Time::NEVER;
-                Ok(Some(Self {
-                    kernel,
-                    is_required,
-                    start_fault: None,
-                    next_look,
-                    warnings: LogLimit::default(),
-                }))
-            }
-            Some(Err(reason)) if is_required => Err(reason),
-            Some(Err(reason)) => {
+    /// It fails only if the configuration insists on the kernel path. `doorbell` is rung when
+    /// [`follow_policy`](Self::follow_policy) has something to do.
+    pub(super) fn load(receive: &Receive, doorbell: Arc<Doorbell>) -> Result<Self, String> {
+        let load = |mode| Kernel::load(receive.kernel_conversations, mode, doorbell);
+        let kernel = match receive.path {
+            PathChoice::Socket => Err("the configuration has path = \"socket\"".into()),
+            PathChoice::Kernel => Ok(load(Mode::Bypass)?),
+            PathChoice::Auto => load(Mode::Obey).map_err(|reason| {
                 tracing::info!("using sockets, because the kernel path is not available: {reason}");
-                Ok(None)
-            }
-        }
+                format!("the kernel path is not available: {reason}")
+            }),
+        };
+        Ok(Self {
+            kernel,
+            is_required: receive.path == PathChoice::Kernel,
+            start_fault: None,
+            next_look: Time::NEVER,
+            warnings: LogLimit::default(),
+            has_warned_of_drop: false,
+        })
     }
 
     pub(super) fn serve(&mut self, interface: Interface) {
-        if let Err(fault) = self.kernel.serve(interface) {
+        if let Ok(kernel) = &mut self.kernel
+            && let Err(fault) = kernel.serve(interface)
+        {
             self.warn(fault);
         }
     }
 
     pub(super) fn refresh(&mut self, changes: &LinkChanges) {
-        self.kernel.refresh(changes).into_iter().for_each(|fault| self.warn(fault));
+        let Ok(kernel) = &mut self.kernel else { return };
+        kernel.refresh(changes).into_iter().for_each(|fault| self.warn(fault));
+    }
+
+    pub(super) fn follow_policy(&mut self) {
+        let Ok(kernel) = &mut self.kernel else { return };
+        kernel.follow_policy();
+        if let Some((stream, interference)) =
+            kernel.bypassed_drop().filter(|_| !self.has_warned_of_drop)
+        {
+            self.has_warned_of_drop = true;
+            tracing::warn!(
+                "{interference} the packets for {stream}; the kernel path forwards their speech, but floor control is lost"
+            );
+        }
+    }
+
+    /// Why sockets carry a stream's RTP, if they do.
+    pub(super) fn socket_reason(&self, stream: Stream, route: &Route<Sinks>) -> Option<String> {
+        match &self.kernel {
+            Ok(kernel) => kernel.forwards(stream, route).err().map(|reason| reason.to_string()),
+            Err(reason) => Some(reason.clone()),
+        }
     }
 
     /// What has gone wrong so far, if that should stop the gateway from starting.
@@ -76,13 +102,16 @@ impl FastPath {
         own: &Memberships,
         is_joining: bool,
     ) -> Vec<Stream> {
+        let Ok(kernel) = &mut self.kernel else { return Vec::new() };
         let now = clock::now();
         let is_first = self.next_look == Time::NEVER;
         if !(now >= self.next_look || is_joining && (is_first || own.joined() <= FEW_GROUPS)) {
             return Vec::new();
         }
-        self.next_look = now + LOOK_INTERVAL.max(LOOK_INTERVAL_PER_GROUP * own.joined() as u32);
-        self.kernel.yield_to_listeners(own)
+        let interval = LOOK_INTERVAL.max(LOOK_INTERVAL_PER_GROUP * own.joined() as u32);
+        self.next_look =
+            now + if self.is_required { interval } else { interval.min(LONGEST_AUTO_INTERVAL) };
+        kernel.yield_to_listeners(own)
     }
 
     fn warn(&mut self, fault: String) {

@@ -175,10 +175,11 @@ impl Handle {
             fast: control
                 .plane
                 .fast
+                .kernel
                 .as_ref()
-                .map(|fast| fast.kernel.counters())
+                .map(|kernel| kernel.counters())
                 .unwrap_or_default(),
-            has_kernel_path: control.plane.fast.is_some(),
+            has_kernel_path: control.plane.fast.kernel.is_ok(),
             recording: control.plane.recorder.as_ref().map(|thread| thread.statistics.clone()),
             reloads: control.plane.reloads,
             census: control.census(),

@@ -11,7 +11,7 @@ use super::fast_path::FastPath;
 use super::log_limit::LogLimit;
 use super::reload::Reloads;
 use crate::config::Receive;
-use crate::control::{Channel, Event, Feed, Interface, InterfaceName, Path, Plane, Sink};
+use crate::control::{Channel, Event, Feed, Interface, InterfaceName, Plane, Sink};
 use crate::forward::{Call, InterfaceId, MeterSlot, Route, Stream, Table, Time};
 use crate::net::{
     Inputs, InterfaceIndexes, LinkChanges, Memberships, Outlets, Sinks, Worker, clock, host, kernel,
@@ -31,7 +31,7 @@ pub(super) struct Live {
     pub reports_due: Arc<Notify>,
     /// Wakes the thread that asks the upstream relay.
     pub errands_due: Arc<Notify>,
-    pub fast: Option<FastPath>,
+    pub fast: FastPath,
     /// Set as soon as the state machine that writes it exists.
     pub table: Option<Arc<Table<Sinks>>>,
     /// False once the gateway has stopped or one of its threads has died.
@@ -50,7 +50,7 @@ impl Live {
     pub(super) fn new(
         receive: &Receive,
         interfaces: Arc<InterfaceIndexes>,
-        fast: Option<FastPath>,
+        fast: FastPath,
     ) -> Self {
         let every = receive.rejoin_seconds.map(|seconds| Duration::from_secs(seconds.into()));
         Self {
@@ -79,9 +79,7 @@ impl Live {
             self.outlets.refresh();
         }
         // Before the joins, or the program would overtake packets that a socket already has.
-        if let Some(fast) = &mut self.fast {
-            fast.refresh(changes);
-        }
+        self.fast.refresh(changes);
         if changes.affects_routes() {
             self.inputs.retry(changes);
             for (interface, up) in self.memberships.refresh(changes) {
@@ -96,7 +94,7 @@ impl Live {
     /// When [`advance`](Self::advance) is next due.
     pub(super) fn deadline(&self) -> Time {
         let rejoin = self.rejoin.map_or(Time::NEVER, |(_, due)| due);
-        rejoin.min(self.fast.as_ref().map_or(Time::NEVER, FastPath::deadline))
+        rejoin.min(self.fast.deadline())
     }
 
     pub(super) fn advance(&mut self, now: Time) {
@@ -118,9 +116,9 @@ impl Live {
 
     /// Takes the groups that other programs have joined off the kernel path, and back onto it.
     fn look_for_listeners(&mut self, is_joining: bool) {
-        let changed =
-            self.fast.as_mut().map(|fast| fast.look_for_listeners(&self.memberships, is_joining));
-        changed.into_iter().flatten().for_each(|stream| self.mirror_again(stream));
+        for stream in self.fast.look_for_listeners(&self.memberships, is_joining) {
+            self.mirror_again(stream);
+        }
     }
 
     fn mirror_again(&mut self, stream: Stream) {
@@ -132,8 +130,8 @@ impl Live {
 
     pub(super) fn stop(&mut self) {
         self.is_running = false;
-        if let Some(fast) = &mut self.fast {
-            fast.kernel.detach();
+        if let Ok(kernel) = &mut self.fast.kernel {
+            kernel.detach();
         }
         self.memberships.clear();
         self.inputs.stop();
@@ -170,7 +168,7 @@ impl Plane for Live {
                 kernel::remove_leftovers(interface.name);
                 self.warn_of_filtering(interface.name);
             }
-            self.fast.iter_mut().for_each(|fast| fast.serve(interface));
+            self.fast.serve(interface);
         }
         // The mirror was written before the stream had a worker.
         if self.inputs.side(channel.stream).worker != 0 {
@@ -225,21 +223,20 @@ impl Plane for Live {
     }
 
     fn routed(&mut self, stream: Stream, route: &Route<Sinks>) {
-        if let Some(fast) = &mut self.fast {
-            fast.kernel.mirror(stream, route, self.inputs.side(stream));
+        if let Ok(kernel) = &mut self.fast.kernel {
+            kernel.mirror(stream, route, self.inputs.side(stream));
         }
     }
 
-    fn path(&self, stream: Stream) -> Path {
-        if self.fast.as_ref().is_some_and(|fast| fast.kernel.forwards(stream)) {
-            Path::Kernel
-        } else {
-            Path::Socket
-        }
+    fn socket_reason(&self, stream: Stream) -> Option<String> {
+        let lookup = self.table.as_ref().map(|table| table.lookup(stream));
+        let route = lookup.as_ref().and_then(|lookup| lookup.route());
+        self.fast.socket_reason(stream, route.unwrap_or(&Route::default()))
     }
 
     fn open_call(&mut self, group: &GroupId, meter: MeterSlot) -> Arc<Call> {
-        Call::new(group, self.fast.as_mut().and_then(|fast| fast.kernel.meter()).unwrap_or(meter))
+        let shared = self.fast.kernel.as_mut().ok().and_then(|kernel| kernel.meter());
+        Call::new(group, shared.unwrap_or(meter))
     }
 
     fn reports_due(&mut self) {

@@ -104,9 +104,10 @@ impl Gateway {
                 .map_err(cannot(format!("listen on {listen}")))
         });
         let relay_server = relay_server.transpose()?;
-        let fast = FastPath::load(&config.receive).map_err(no_kernel_path)?;
-        let links = LinkMonitor::new(fast.is_some()).map_err(cannot("watch the interfaces"))?;
         let doorbell = Arc::new(Doorbell::new().map_err(cannot("make an event descriptor"))?);
+        let fast = FastPath::load(&config.receive, doorbell.clone()).map_err(no_kernel_path)?;
+        let links =
+            LinkMonitor::new(fast.kernel.is_ok()).map_err(cannot("watch the interfaces"))?;
         // Without it the table grows when it must.
         let _ = net::reserve_descriptors(doorbell.as_fd(), DESCRIPTORS);
         let interfaces = Arc::new(InterfaceIndexes::default());
@@ -124,7 +125,8 @@ impl Gateway {
         let mut inboxes = Vec::new();
         for number in 0..config.receive.workers {
             let (table, interfaces) = (control.table().clone(), interfaces.clone());
-            let progress = control.plane.fast.as_ref().map(|fast| fast.kernel.progress(number));
+            let progress =
+                control.plane.fast.kernel.as_ref().ok().map(|kernel| kernel.progress(number));
             let setup = WorkerSetup {
                 table,
                 interfaces,
@@ -141,7 +143,7 @@ impl Gateway {
         config.apply(&mut control, false)?;
         state.iter().for_each(|state| state.restore(&mut control));
         control.follow_signalling();
-        if let Some(fault) = control.plane.fast.as_mut().and_then(FastPath::take_start_fault) {
+        if let Some(fault) = control.plane.fast.take_start_fault() {
             return Err(no_kernel_path(fault));
         }
 

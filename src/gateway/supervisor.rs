@@ -68,6 +68,7 @@ pub(super) async fn run(
         if apply_notices(&handle, &mut inboxes) {
             handle.0.doorbell.ring();
         }
+        handle.lock().plane.fast.follow_policy();
     }
 }
 

@@ -25,7 +25,8 @@ const ROUTE_GROUPS: [u32; 6] = [
     libc::RTNLGRP_IPV6_RULE,
 ];
 /// What else the kernel path depends on.
-const HOP_GROUPS: [u32; 2] = [libc::RTNLGRP_NEIGH, libc::RTNLGRP_TC];
+const HOP_GROUPS: [u32; 4] =
+    [libc::RTNLGRP_NEIGH, libc::RTNLGRP_TC, libc::RTNLGRP_IPV4_NETCONF, libc::RTNLGRP_IPV6_NETCONF];
 /// News of more neighbours than this is taken as news of all.
 const MAX_NEIGHBOURS: usize = 64;
 
@@ -147,7 +148,8 @@ fn neighbour(datagram: &[u8]) -> Option<(u32, IpAddr)> {
     Some((message.header.ifindex, address?))
 }
 
-/// Readable when a link or a route has changed, or if asked for, a neighbour or a shaper.
+/// Readable when a link or a route has changed, or if asked for, a neighbour, a part of tc or an
+/// interface's setting.
 pub struct LinkMonitor {
     links: netlink_sys::Socket,
     /// Apart, because losing news of a link costs a rejoin and this one is far busier.

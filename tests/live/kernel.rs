@@ -9,29 +9,6 @@ use serde_json::{Value, json};
 use crate::air::*;
 use crate::harness::*;
 
-const BY_KERNEL: &str = r#"forwarded_packets_total{kind="rtp",path="kernel"}"#;
-const BY_SOCKET: &str = r#"forwarded_packets_total{kind="rtp",path="socket"}"#;
-
-fn standing(sinks: &[&dyn std::fmt::Display], media: &str) -> String {
-    group(ENGINE, sinks) + &conversation(ENGINE, media)
-}
-
-fn await_path(relay: &Relay, path: &str) {
-    wait_until(path, || relay.conversation(ENGINE).unwrap()["path"] == path);
-}
-
-/// Sends RTP while the process is stopped, so that only the program can be forwarding it.
-fn expect_by_kernel(relay: &Relay, sinks: &[&Listener], send: impl FnOnce(&[Vec<u8>])) {
-    await_path(relay, "kernel");
-    let before = relay.metric(BY_KERNEL);
-    let packets = speech(7, before as u16..before as u16 + 20);
-    relay.while_stopped(|| {
-        send(&packets);
-        sinks.iter().for_each(|sink| sink.expect(&packets));
-    });
-    assert_eq!((relay.metric(BY_KERNEL), relay.metric(BY_SOCKET)), (before + 20, 0));
-}
-
 #[test]
 #[ignore = "needs root, iproute2 and ethtool"]
 fn sinks_of_both_families_near_and_far_are_served_from_every_kind_of_input() {
@@ -100,7 +77,7 @@ fn both_paths_give_the_same_figures() {
         let lab = Lab::new(path);
         let sink = lab.sink();
         let relay = lab.relay(&standing(&[&sink], MEDIA));
-        await_path(&relay, path);
+        relay.await_path(ENGINE, path);
         let numbers =
             [65_533, 65_530, 65_535, 0, 3, 3, 1, 90, 40, 20_000, 91, 30_000, 30_001, 30_005];
         let talkers = (1..=6).flat_map(|ssrc| numbers.map(|number| rtp(ssrc, number)));
@@ -170,7 +147,7 @@ fn a_second_leg_moves_the_conversation_to_sockets_and_is_merged_with_what_the_pr
     expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
     lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, OTHER_MEDIA).bytes());
     relay.await_leg(ENGINE, OTHER_MEDIA);
-    await_path(&relay, "socket");
+    relay.await_path(ENGINE, "socket");
     lab.air.burst(OTHER_MEDIA, &speech(7, 0..30));
     sink.expect(&speech(7, 20..30));
     relay.await_dropped("duplicate", 20);
@@ -186,16 +163,16 @@ fn changes_of_neighbour_and_route_are_followed() {
     expect_by_kernel(&relay, &[&sink], send);
 
     ip("neigh del 10.0.2.2 dev out0");
-    await_path(&relay, "socket");
+    relay.await_path(ENGINE, "socket");
     lab.far.run(|| ip("link set out1 address 02:00:00:00:00:42"));
     ip("neigh replace 10.0.2.2 dev out0 lladdr 02:00:00:00:00:42");
     expect_by_kernel(&relay, &[&sink], send);
 
     lab.far.connect("alt", 3);
     ip("route add unreachable 10.0.2.2/32");
-    await_path(&relay, "socket");
+    relay.await_path(ENGINE, "socket");
     ip("route replace 10.0.2.2/32 via 10.0.3.2");
-    await_path(&relay, "kernel");
+    relay.await_path(ENGINE, "kernel");
     relay.while_stopped(|| {
         send(&[rtp(8, 0)]);
         assert_eq!(sink.next_source().ip(), Family::V4.host(3, 1));
@@ -236,24 +213,117 @@ fn nothing_forwards_after_sigkill_and_other_filters_keep_working() {
 
 #[test]
 #[ignore = "needs root, iproute2 and ethtool"]
-fn without_tcx_the_next_start_removes_what_a_killed_gateway_left() {
-    let lab = Lab::new("socket");
-    let filters =
-        || run_to_end(Command::new("tc").args("filter show dev air0 ingress".split(' '))).stdout;
+fn a_filter_that_a_killed_gateway_left_forwards_nothing_and_the_next_start_removes_it() {
+    let lab = Lab::new("auto");
+    let filters = || tool("tc filter show dev air0 ingress");
+    // Behind another filter the program is a filter too, as it always is without TCX.
+    tool("tc qdisc add dev air0 clsact");
+    tool("tc filter add dev air0 ingress protocol arp u32 match u32 0 0");
     let sink = lab.sink();
-    let config = format!(
-        "http.listen = '127.0.0.1:0'\n[receive]\ninterface = 'air0'\npath = 'kernel'\n{}",
-        standing(&[&sink], MEDIA)
-    );
     for (signal, leaves_filter) in [(libc::SIGTERM, false), (libc::SIGKILL, true)] {
-        let mut relay = Relay::start_with(&config, &[("MBSRELAY_TEST_WITHOUT_TCX", "1")]);
+        let mut relay = lab.relay(&standing(&[&sink], MEDIA));
         expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
         relay.signal(signal);
         relay.await_exit();
         assert_eq!(filters().contains("mbsrelay"), leaves_filter);
     }
-    let _next = lab.relay("");
+    let listener = Listener::joining(MEDIA, MEDIA, "10.0.1.1");
+    wait_until("the filter to let packets pass", || {
+        lab.air.send(MEDIA, &rtp(7, 20));
+        listener.try_recv().is_some()
+    });
+    let _next = Relay::start(&format!(
+        "[receive]\ninterface = 'air0'\npath = 'socket'\n{}",
+        standing(&[&sink], MEDIA)
+    ));
     assert!(!filters().contains("mbsrelay"));
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn a_gateway_leaves_no_qdisc_behind_and_neither_does_check() {
+    let lab = Lab::new("auto");
+    let sink = lab.sink();
+    let mut relay = lab.relay(&standing(&[&sink], MEDIA));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+    let check =
+        || run_to_end(mbsrelay(["check", "--config"]).arg(relay.config_file())).exits(0).stdout;
+    assert!(check().contains("its program loads"));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+    relay.signal(libc::SIGTERM);
+    relay.await_exit();
+    run_to_end(mbsrelay(["check", "--config"]).arg(relay.config_file())).exits(0);
+    tool("tc qdisc add dev air0 ingress");
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn speech_does_not_wait_for_ever_for_a_stalled_worker() {
+    let lab = Lab::new("kernel");
+    let sink = lab.sink();
+    let relay = lab.relay(&standing(&[&sink], MEDIA));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+    let mut sent = 20..20;
+    relay.while_stopped(|| {
+        lab.air.send(MEDIA, &taken(SERVER, 7));
+        wait_until("speech to pass", || {
+            lab.air.send(MEDIA, &rtp(7, sent.end));
+            sent.end += 1;
+            sink.try_recv().is_some()
+        });
+    });
+    // The floor message and all that had waited still come.
+    assert!(sent.len() > 1);
+    sent.for_each(|_| drop(sink.recv()));
+    sink.assert_quiet();
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn status_gives_the_reason_for_sockets() {
+    let lab = Lab::new("auto");
+    let (far, near, other) = (lab.sink(), Listener::loopback(), Listener::loopback());
+    let relay = lab.relay(&standing(&[&far], MEDIA));
+    let send_to = |sinks: &[String]| {
+        let sinks: Vec<Value> = sinks.iter().map(|sink| json!({"media": sink})).collect();
+        relay.post("/v1/groups", &json!({"id": ENGINE, "sinks": sinks})).ok();
+    };
+    for (sinks, reason) in [
+        (vec![far.to_string(), "unix:@nobody".into()], "a Unix socket"),
+        (vec![near.to_string(), other.to_string()], "more than one sink is on this host"),
+        (vec!["10.0.2.77:5004".into()], "10.0.2.77 has no known MAC address"),
+        (vec!["192.0.2.1:5004".into()], "192.0.2.1 has no plain unicast or multicast route"),
+        ((1..=17).map(|port| format!("10.0.2.2:{port}")).collect(), "more than 16 sinks"),
+    ] {
+        send_to(&sinks);
+        await_reason(&relay, reason);
+    }
+    let address = relay.address.to_string();
+    let said = run_to_end(&mut mbsrelay(["status", "--address", &address])).exits(0).stdout;
+    assert!(
+        said.contains(&format!("sockets carry {ENGINE}: the group has more than 16 sinks")),
+        "{said}"
+    );
+
+    // These depend on the packets.
+    send_to(&[far.to_string()]);
+    ip("link set out0 mtu 1280");
+    let packets = [(1400, "too big for a sink's link"), (2000, "fragmented")];
+    for (sequence, (size, reason)) in (0..).step_by(1000).zip(packets) {
+        let mut sequences = sequence..;
+        wait_until(reason, || {
+            lab.air.send(MEDIA, &rtp_of_size(7, sequences.next().unwrap(), size));
+            far.recv();
+            relay.conversation(ENGINE).unwrap()["path_reason"]
+                .as_str()
+                .is_some_and(|said| said.contains(reason))
+        });
+    }
+    wait_until("small packets to take the kernel path", || {
+        lab.air.send(MEDIA, &rtp(8, 0));
+        let status = relay.conversation(ENGINE).unwrap();
+        status["path"] == "kernel" && status["path_reason"].is_null()
+    });
 }
 
 #[test]
@@ -267,7 +337,7 @@ fn a_sink_whose_address_moves_to_this_host_is_followed() {
     ip("addr add 10.0.2.2/32 dev lo");
     // With two sinks on this host it is the sockets' turn, which shows that the news has come.
     ip("addr add 10.0.2.3/32 dev lo");
-    await_path(&relay, "socket");
+    relay.await_path(ENGINE, "socket");
     ip("addr del 10.0.2.3/32 dev lo");
     expect_by_kernel(&relay, &[&Listener::bind(&far), &other], send);
     far.assert_quiet();

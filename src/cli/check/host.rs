@@ -8,9 +8,9 @@ use std::path::Path;
 use socket2::{Domain, Socket, Type};
 
 use super::{Finding, procfs, warning};
-use crate::config::{Config, PathChoice};
+use crate::config::Config;
 use crate::control::{InterfaceName, SinkAddress};
-use crate::net::{self, LinkState, kernel};
+use crate::net::{self, LinkState};
 
 /// How many sinks of each kind are looked at.
 const MAX_SINKS: usize = 256;
@@ -91,22 +91,6 @@ fn unix_sink(path: &Path) -> Option<Finding> {
         _ => "start the program that listens there; `ss -xap` lists the sockets".into(),
     };
     Some(warning(format!("the sink unix:{path} takes nothing: {error}"), fix))
-}
-
-pub(super) fn kernel_path(config: &Config) -> Option<Finding> {
-    let outcome = match config.receive.path {
-        PathChoice::Socket => return None,
-        PathChoice::Auto => "sockets will be used",
-        PathChoice::Kernel => "the gateway will not start",
-    };
-    let missing = kernel::missing_capabilities().join(" ");
-    Some(match missing.is_empty() {
-        true => Finding::Fine("this process has the rights that the kernel path needs".into()),
-        false => warning(
-            format!("the kernel path needs {missing}; without them {outcome}"),
-            "setcap cap_bpf,cap_net_admin,cap_perfmon+ep \"$(command -v mbsrelay)\"",
-        ),
-    })
 }
 
 pub(super) fn api(config: &Config) -> Finding {

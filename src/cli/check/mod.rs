@@ -1,6 +1,7 @@
 //! `mbsrelay check`.
 
 mod host;
+mod kernel;
 mod listen;
 mod procfs;
 mod verdict;
@@ -52,7 +53,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         .chain(files(&config))
         .chain(rohc(&config))
         .chain(host::sinks(&config))
-        .chain(host::kernel_path(&config))
+        .chain(kernel::findings(&config))
         .chain([host::api(&config)]);
     let heard = args
         .listen

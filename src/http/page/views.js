@@ -47,7 +47,7 @@ function historyOf(group) {
 }
 
 function conversationRow(conversation, now) {
-  const { group, service, talkers, legs, packets, state } = conversation;
+  const { group, service, talkers, legs, packets, state, path_reason } = conversation;
   const history = historyOf(group);
   history.add(now, packets.rtp + packets.data, packets.lost);
   const isWanted = state !== "unwanted";
@@ -59,7 +59,7 @@ function conversationRow(conversation, now) {
       [stateBadge(conversation)],
       names.length ? names : [nothing("–")],
       legs.map(legLines),
-      [isWanted ? words(conversation.path) : nothing("–")],
+      isWanted ? [words(conversation.path), path_reason && note(foreign(path_reason))] : [nothing("–")],
       [isWanted ? history.rate() : nothing("–")],
       [isWanted ? history.loss() : nothing("–")],
     ],

@@ -10,8 +10,11 @@ use aya::maps::{HashMap as BpfMap, MapData};
 use foldhash::HashMap;
 
 use super::layout::{self, HopEntry};
-use super::netlink::Netlink;
+use super::netlink::{Netlink, RouteQuery};
+use super::policy::Egress;
 use super::program::Framing;
+use super::reason::HopFault;
+use crate::control::InterfaceName;
 use crate::net::links::{LinkChanges, LinkState};
 use crate::net::outlets::{Outlet, Target, Transport};
 
@@ -27,7 +30,10 @@ struct Hop {
     outlet: Arc<Outlet>,
     to: SocketAddr,
     users: usize,
-    entry: Option<HopEntry>,
+    entry: Result<HopEntry, HopFault>,
+    /// What the program has.
+    published: Option<HopEntry>,
+    egress: Option<Egress>,
     /// The interface and the neighbour that it depends on.
     neighbour: Option<(u32, IpAddr)>,
 }
@@ -62,11 +68,18 @@ impl Hops {
             .find(|n| !self.hops.contains_key(n))?;
         self.next_number = number.wrapping_add(1);
         self.numbers.insert(key, number);
-        self.hops.insert(
-            number,
-            Hop { outlet: target.outlet.clone(), to, users: 1, entry: None, neighbour: None },
-        );
-        self.update(number, true);
+        let mut hop = Hop {
+            outlet: target.outlet.clone(),
+            to,
+            users: 1,
+            entry: Err(HopFault::NoRoute),
+            published: None,
+            egress: None,
+            neighbour: None,
+        };
+        hop.resolve(&mut self.netlink, true);
+        hop.publish(number, &mut self.map);
+        self.hops.insert(number, hop);
         Some(number)
     }
 
@@ -81,105 +94,160 @@ impl Hops {
         }
     }
 
-    /// `None` while the program cannot use the hop.
-    pub(super) fn is_local(&self, number: u16) -> Option<bool> {
-        Some(self.hops.get(&number)?.entry?.flags & HopEntry::LOCAL != 0)
+    pub(super) fn is_local(&self, number: u16) -> bool {
+        self.egress(number).is_some_and(|egress| egress.route.is_local)
     }
 
+    /// `None` while there is no route.
+    pub(super) fn egress(&self, number: u16) -> Option<&Egress> {
+        self.hops.get(&number)?.egress.as_ref()
+    }
+
+    /// The sink's host and why the program cannot send to it, if it cannot.
+    pub(super) fn fault(&self, number: u16) -> Option<(IpAddr, HopFault)> {
+        let hop = self.hops.get(&number)?;
+        let fault = hop.entry.err().unwrap_or(HopFault::NoMemory);
+        hop.published.is_none().then_some((hop.to.ip(), fault))
+    }
+
+    /// Returns whether some hop now leaves in another way, which the host's policy may treat
+    /// otherwise. The program has no such hop until [`publish`](Self::publish) is called.
+    ///
     /// `in_use` says that packets have been forwarded, which would have made the kernel confirm
     /// its neighbours had they come from a socket.
-    pub(super) fn refresh(&mut self, changes: &LinkChanges, in_use: bool) {
-        let is_affected = |hop: &Hop| {
-            changes.affects_routes() || hop.neighbour.is_some_and(|n| changes.names_neighbour(n))
-        };
-        let affected: Vec<u16> = self
-            .hops
-            .iter()
-            .filter(|(_, hop)| is_affected(hop))
-            .map(|(&number, _)| number)
-            .collect();
-        affected.into_iter().for_each(|number| self.update(number, in_use));
+    pub(super) fn refresh(&mut self, changes: &LinkChanges, in_use: bool) -> bool {
+        let mut has_moved = false;
+        for (&number, hop) in &mut self.hops {
+            if !changes.affects_routes()
+                && !hop.neighbour.is_some_and(|n| changes.names_neighbour(n))
+            {
+                continue;
+            }
+            let before = hop.egress.take();
+            hop.resolve(&mut self.netlink, in_use);
+            if hop.egress == before {
+                hop.publish(number, &mut self.map);
+            } else {
+                hop.withdraw(number, &mut self.map);
+                has_moved = true;
+            }
+        }
+        has_moved
     }
 
-    fn update(&mut self, number: u16, confirm: bool) {
-        let Some(hop) = self.hops.get_mut(&number) else { return };
-        hop.neighbour = None;
-        let entry = hop.resolve(&mut self.netlink, confirm);
-        if entry != hop.entry {
-            hop.entry = entry.filter(|entry| self.map.insert(u32::from(number), entry, 0).is_ok());
-            if hop.entry.is_none() {
-                let _ = self.map.remove(&number.into());
-            }
+    pub(super) fn publish(&mut self) {
+        for (&number, hop) in &mut self.hops {
+            hop.publish(number, &mut self.map);
         }
     }
 }
 
 impl Hop {
-    fn resolve(&mut self, netlink: &mut Netlink, confirm: bool) -> Option<HopEntry> {
+    fn publish(&mut self, number: u16, map: &mut BpfMap<MapData, u32, HopEntry>) {
+        match self.entry {
+            entry if entry.ok() == self.published => {}
+            Ok(entry) if map.insert(u32::from(number), entry, 0).is_ok() => {
+                self.published = Some(entry)
+            }
+            _ => self.withdraw(number, map),
+        }
+    }
+
+    fn withdraw(&mut self, number: u16, map: &mut BpfMap<MapData, u32, HopEntry>) {
+        if self.published.take().is_some() {
+            // It fails only if the hop is not there.
+            let _ = map.remove(&number.into());
+        }
+    }
+
+    fn resolve(&mut self, netlink: &mut Netlink, confirm: bool) {
+        self.neighbour = None;
+        self.entry = self.find_entry(netlink, confirm);
+    }
+
+    /// Sets `egress` and `neighbour` as far as it gets.
+    fn find_entry(&mut self, netlink: &mut Netlink, confirm: bool) -> Result<HopEntry, HopFault> {
         let (Transport::Udp(options), Some(socket)) =
             (&self.outlet.transport, self.outlet.socket())
         else {
-            return None;
+            return Err(HopFault::NoSocket);
         };
-        let (to, traffic_class) = (self.to.ip(), options.dscp.unwrap_or(0) << 2);
+        let to = self.to.ip();
         // The program cannot give listeners on this host their copy of a multicast packet.
         if to.is_multicast() && (options.loopback || options.ttl == Some(0)) {
-            return None;
+            return Err(HopFault::LoopsMulticast);
         }
-        let ifindex = match (options.interface, self.to) {
-            (_, SocketAddr::V6(to)) if to.scope_id() != 0 => Some(to.scope_id()),
-            (Some(name), _) => Some(LinkState::of(name).ok()??.index),
-            (None, _) => None,
+        let bound = socket.local_addr().ok().and_then(|address| address.as_socket());
+        let query = RouteQuery {
+            source_port: bound.ok_or(HopFault::NoSocket)?.port(),
+            traffic_class: options.dscp.unwrap_or(0) << 2,
+            ifindex: scope(self.to, options.interface).ok_or(HopFault::NoRoute)?,
+            ..RouteQuery::to(to)
         };
-        let route = netlink.route(to, ifindex, traffic_class)?;
+        let (mut egress, link) = Egress::find(netlink, query).ok_or(HopFault::NoRoute)?;
+        let default_ttl = match to {
+            _ if to.is_multicast() => Some(1),
+            IpAddr::V4(_) => egress.route.ttl.or(socket.ttl_v4().ok()),
+            IpAddr::V6(_) => egress.route.ttl.or(socket.unicast_hops_v6().ok()),
+        };
+        egress.ttl = options.ttl.or(default_ttl.and_then(|ttl| ttl.try_into().ok()));
+        let Egress { route, source, ttl, .. } = &*self.egress.insert(egress);
+        if !link.is_up {
+            return Err(HopFault::LinkDown);
+        }
         // Only a socket feels a shaper's queue, counts what is lost and keeps room for the urgent.
-        let link = netlink.link(route.ifindex).filter(|link| link.is_up && !link.is_shaped)?;
-        let destination_mac = match (link.framing?, to) {
-            (Framing::RawIp, _) => [0; 6],
-            (Framing::Ethernet, _) if route.is_local => [0; 6],
-            (Framing::Ethernet, _) if !link.uses_neighbours => return None,
-            (Framing::Ethernet, _) if to.is_multicast() => multicast_mac(to),
-            (Framing::Ethernet, _) => {
+        if link.is_shaped {
+            return Err(HopFault::Shaped);
+        }
+        let destination_mac = match link.framing.ok_or(HopFault::UnknownFraming)? {
+            Framing::RawIp => [0; 6],
+            Framing::Ethernet if route.is_local => [0; 6],
+            Framing::Ethernet if !link.uses_neighbours => return Err(HopFault::UnknownFraming),
+            Framing::Ethernet if to.is_multicast() => multicast_mac(to),
+            Framing::Ethernet => {
                 let next = route.gateway.unwrap_or(to);
                 self.neighbour = Some((route.ifindex, next));
                 let known = netlink.neighbour(route.ifindex, next);
                 if confirm && known.as_ref().is_none_or(|neighbour| neighbour.is_stale) {
                     netlink.use_neighbour(route.ifindex, next);
                 }
-                known?.mac?
+                known.and_then(|known| known.mac).ok_or(HopFault::NoNeighbour)?
             }
-        };
-        let default_ttl = match to {
-            _ if to.is_multicast() => Some(1),
-            IpAddr::V4(_) => route.ttl.or(socket.ttl_v4().ok()),
-            IpAddr::V6(_) => route.ttl.or(socket.unicast_hops_v6().ok()),
         };
         let mtu = route
             .mtu
             .unwrap_or(link.mtu)
             .min(link.mtu)
             .min(route.gateway.map_or(u32::MAX, |_| SAFE_ROUTED_MTU));
-        let source = route.source.or(route.is_local.then_some(to))?;
-        Some(HopEntry {
+        Ok(HopEntry {
             ifindex: route.ifindex,
             priority: socket.priority().unwrap_or(0),
-            address_sum: layout::address_sum(source, to),
+            address_sum: layout::address_sum(*source, to),
             mtu: mtu.try_into().unwrap_or(u16::MAX),
-            source_port: socket.local_addr().ok()?.as_socket()?.port().to_be_bytes(),
-            source: layout::address(source),
+            source_port: query.source_port.to_be_bytes(),
+            source: layout::address(*source),
             destination: layout::address(to),
             destination_mac,
             source_mac: link.mac,
-            ttl: options.ttl.or(default_ttl?.try_into().ok())?,
-            traffic_class,
+            ttl: ttl.ok_or(HopFault::NoSocket)?,
+            traffic_class: query.traffic_class,
             flags: if to.is_ipv6() { HopEntry::IPV6 } else { 0 }
                 | if route.is_local { HopEntry::LOCAL } else { 0 },
         })
     }
 }
 
+/// The index of the interface that a sink is tied to, if any. `None` while that is missing.
+pub(super) fn scope(to: SocketAddr, interface: Option<InterfaceName>) -> Option<Option<u32>> {
+    match (to, interface) {
+        (SocketAddr::V6(to), _) if to.scope_id() != 0 => Some(Some(to.scope_id())),
+        (_, Some(name)) => Some(Some(LinkState::of(name).ok()??.index)),
+        (_, None) => Some(None),
+    }
+}
+
 /// RFC 1112 6.4 and RFC 2464 7.
-fn multicast_mac(group: IpAddr) -> [u8; 6] {
+pub(super) fn multicast_mac(group: IpAddr) -> [u8; 6] {
     let [.., a, b, c, d] = layout::address(group);
     if group.is_ipv4() { [0x01, 0x00, 0x5e, b & 0x7f, c, d] } else { [0x33, 0x33, a, b, c, d] }
 }

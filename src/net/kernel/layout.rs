@@ -1,9 +1,10 @@
 //! What the process shares with the program. `bpf/maps.h` has the same layouts.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
+use std::num::NonZeroU16;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
-use crate::forward::{InterfaceId, Stream};
+use crate::forward::{InterfaceId, Stream, Time};
 use crate::wire::GroupId;
 
 pub const MAX_SINKS: usize = 16;
@@ -57,9 +58,26 @@ pub struct RouteEntry {
 impl RouteEntry {
     pub const HAS_SOURCE: u8 = 1;
     pub const ORDERS_FLOOR: u8 = 2;
+    pub const REPORTS_SENDERS: u8 = 4;
+    pub const LEAVES_NEW_SENDERS: u8 = 8;
+    pub const LEAVES_ALL: u8 = 16;
+    pub const NEVER_WAITS: u8 = 32;
+
+    /// The one source of the stream, or the sender that the flags were chosen for.
+    pub fn sender(&self) -> Option<IpAddr> {
+        (self.source != [0; 16]).then(|| Ipv6Addr::from(self.source).to_canonical())
+    }
+
+    pub fn interface_id(&self) -> InterfaceId {
+        InterfaceId(NonZeroU16::MIN.saturating_add(self.interface))
+    }
+
+    pub fn sinks(&self) -> &[SinkEntry] {
+        &self.sinks[..self.sink_count.into()]
+    }
 
     pub fn hops(&self) -> impl Iterator<Item = u16> {
-        self.sinks[..self.sink_count.into()].iter().map(|sink| sink.hop)
+        self.sinks().iter().map(|sink| sink.hop)
     }
 }
 
@@ -122,6 +140,23 @@ impl SharedState {
         let place = u16::from_be_bytes([high, low]).wrapping_add(stream.port.wrapping_mul(3));
         &self.shortcuts[usize::from(place)]
     }
+}
+
+pub const DETOUR_TOO_BIG: u64 = 2;
+pub const DETOUR_NO_CHECKSUM: u64 = 3;
+pub const DETOUR_NEW_SENDER: u64 = 4;
+
+/// The time and the cause in a meter's `detour`.
+pub fn detour(word: u64) -> (Time, u64) {
+    (Time(word), word & 7)
+}
+
+/// Reads a `struct sender_report`.
+pub fn sender_report(report: &[u8]) -> Option<(Stream, IpAddr)> {
+    let (group, rest) = report.split_first_chunk::<16>()?;
+    let (&[high, low, _, _], source) = rest.split_first_chunk()?;
+    let stream = Stream::new(IpAddr::from(*group), u16::from_be_bytes([high, low]));
+    Some((stream, IpAddr::from(*source.first_chunk::<16>()?).to_canonical()))
 }
 
 /// The fence that the program raises for a Map or Unmap of `group`; see `bpf/fences.h`.

@@ -6,6 +6,8 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use foldhash::HashMap;
 
+use super::hops::multicast_mac;
+
 /// For each interface index and group, how many sockets have joined it.
 pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
     let read =
@@ -31,4 +33,29 @@ pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
         }
     }
     members
+}
+
+/// The groups among `members` that something above the interface has joined too, such as a macvlan
+/// in a container. It shows only as one user more of the group's MAC address.
+pub(super) fn joined_from_above(members: &HashMap<(u32, IpAddr), usize>) -> Vec<(u32, IpAddr)> {
+    let listing = std::fs::read_to_string("/proc/thread-self/net/dev_mcast").unwrap_or_default();
+    let mut users: HashMap<(u32, [u8; 6]), isize> = listing.lines().filter_map(mac_users).collect();
+    for &(ifindex, group) in members.keys() {
+        users.entry((ifindex, multicast_mac(group))).and_modify(|users| *users -= 1);
+    }
+    let has_more_users = |&(ifindex, group): &(u32, IpAddr)| {
+        users.get(&(ifindex, multicast_mac(group))).is_some_and(|&users| users > 0)
+    };
+    members.keys().copied().filter(has_more_users).collect()
+}
+
+/// An address that `ip maddr add` has added is no listener.
+fn mac_users(line: &str) -> Option<((u32, [u8; 6]), isize)> {
+    let [ifindex, _, users, by_hand, mac] = line.split_ascii_whitespace().collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    let [_, _, mac @ ..] = u64::from_str_radix(mac, 16).ok()?.to_be_bytes();
+    let users = users.parse::<isize>().ok()? - by_hand.parse::<isize>().ok()?;
+    Some(((ifindex.parse().ok()?, mac), users))
 }

@@ -14,9 +14,14 @@ use crate::net::clock;
 use crate::net::sys::SharedMemory;
 
 /// Meters are mapped as they are needed, this many at a time: 64 KiB, a multiple of any page size.
-pub(super) const CHUNK: usize = 256;
+const CHUNK: usize = 256;
 /// Far longer than the program can take over a packet that it looked up before a removal.
 pub(super) const QUARANTINE: Duration = Duration::from_millis(50);
+
+/// How many meters make room for this many conversations.
+pub(super) fn capacity(conversations: usize) -> u32 {
+    conversations.next_multiple_of(CHUNK).try_into().unwrap_or(u32::MAX)
+}
 
 type Chunk = SharedMemory<[Meter; CHUNK]>;
 

@@ -3,39 +3,66 @@
 //! The mirror holds only the streams whose RTP the program can forward by itself. The socket path
 //! stays joined to every stream and takes whatever the program leaves.
 
+mod attachment;
 mod hops;
 pub(super) mod layout;
 pub(super) mod listeners;
 mod meters;
 mod netlink;
+mod policy;
 mod program;
+mod raw_netlink;
+mod reason;
+mod routes;
 mod shortcuts;
+mod survey;
+mod tc;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use aya::maps::{HashMap as BpfMap, MapData, PerCpuArray};
-use aya::programs::tc::SchedClassifierLink;
+pub use attachment::remove_leftovers;
+use aya::maps::{MapData, PerCpuArray};
 use foldhash::{HashMap, HashSet};
 pub use layout::KernelCounters;
-pub use program::{missing_capabilities, remove_leftovers};
+pub use program::missing_capabilities;
+pub use survey::Survey;
 
+use self::attachment::Attachment;
 use self::hops::{Hops, MAX_HOPS};
-use self::layout::{MAX_SINKS, RouteEntry, SharedState, SinkEntry, StreamKey};
+use self::layout::{MAX_SINKS, RouteEntry, SharedState, SinkEntry};
 use self::meters::Meters;
 use self::netlink::Netlink;
-use self::program::{Framing, Program, describe};
-use self::shortcuts::{Shortcut, Shortcuts};
-use super::Memberships;
-use super::links::{LinkChanges, LinkState};
+use self::policy::{HostPolicy, Interference, News, Watcher};
+use self::program::Program;
+use self::reason::SocketReason;
+use self::routes::Routes;
+use self::shortcuts::Shortcuts;
+use super::links::LinkChanges;
 use super::outlets::{Sinks, Target, Transport};
 use super::sys::SharedMemory;
+use super::{Doorbell, Memberships};
 use crate::control::Interface;
-use crate::forward::{Audience, Binding, Flow, InterfaceId, MeterSlot, Role, Route, Stream};
+use crate::forward::{
+    Audience, Binding, Flow, InterfaceId, Meter, MeterSlot, Role, Route, Stream, Time,
+};
 use crate::wire::Ssrc;
+
+/// How far the time that the program noted for a packet may be from the worker's for the same one.
+const CLOCK_SLACK: Duration = Duration::from_millis(100);
+
+/// What becomes of the host's firewall, IPsec policy, tc filters and the like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// A stream that they would touch is left to sockets.
+    Obey,
+    Bypass,
+}
 
 /// Where one worker tells the program how far it has got.
 pub struct Progress {
@@ -52,14 +79,6 @@ impl Progress {
     }
 }
 
-struct Attachment {
-    interface: Interface,
-    ifindex: Option<u32>,
-    /// A modem's driver changes this on a device that stays.
-    framing: Option<Framing>,
-    link: Option<SchedClassifierLink>,
-}
-
 /// How the socket path stands with a stream.
 #[derive(Clone, Copy)]
 pub struct SocketSide {
@@ -68,53 +87,60 @@ pub struct SocketSide {
     pub is_receiving: bool,
 }
 
-struct Mirrored {
-    entry: RouteEntry,
-    shortcut: Option<Shortcut>,
+/// A group that someone else listens to, with the streams that are left out for their sake.
+struct Yielded {
+    reason: SocketReason,
+    streams: HashSet<Stream>,
 }
 
 pub struct Kernel {
     /// First, so that forwarding stops before anything else is taken down.
     attachments: BTreeMap<InterfaceId, Attachment>,
     program: Program,
-    routes: BpfMap<MapData, StreamKey, RouteEntry>,
-    mirrored: HashMap<Stream, Box<Mirrored>>,
-    shortcuts: Shortcuts,
+    mode: Mode,
+    routes: Routes,
     hops: Hops,
     meters: Meters,
     counters: PerCpuArray<MapData, KernelCounters>,
     shared: Arc<SharedMemory<SharedState>>,
-    /// The groups that other programs listen to, each with the streams left out for its sake.
-    yielded: HashMap<(u32, IpAddr), HashSet<Stream>>,
+    policy: HostPolicy,
+    watcher: Watcher,
+    /// The latest sender on each interface, by whether it is IPv4. A new call will most likely have it too.
+    senders: HashMap<(InterfaceId, bool), IpAddr>,
+    /// By interface index and group.
+    yielded: HashMap<(u32, IpAddr), Yielded>,
     packets_at_refresh: u64,
+    /// The first stream found whose speech passes only because the host's policy is bypassed.
+    bypassed_drop: Option<(Stream, Interference)>,
 }
 
 impl Kernel {
     /// Loads the program with room for `conversations`. The error says what is lacking.
-    pub fn load(conversations: usize) -> Result<Self, String> {
-        let missing = missing_capabilities();
-        if !missing.is_empty() {
-            return Err(format!("the process lacks {}", missing.join(" and ")));
-        }
-        let load = || -> Result<Self, Box<dyn std::error::Error>> {
-            let capacity = u32::try_from(conversations.next_multiple_of(meters::CHUNK))?;
-            let (program, maps) = Program::load(capacity, 3 * capacity, MAX_HOPS as u32)?;
+    /// `doorbell` is rung when [`follow_policy`](Self::follow_policy) has something to do.
+    pub fn load(conversations: usize, mode: Mode, doorbell: Arc<Doorbell>) -> Result<Self, String> {
+        let capacity = meters::capacity(conversations);
+        let (program, maps) = Program::load(capacity, MAX_HOPS as u32)?;
+        let start = || -> io::Result<Self> {
             let shared = Arc::new(SharedMemory::<SharedState>::map(maps.shared.as_fd(), 0)?);
+            let (watcher, rules) = Watcher::spawn(maps.sender_reports, doorbell)?;
             Ok(Self {
                 attachments: BTreeMap::new(),
                 program,
-                routes: maps.routes,
-                mirrored: HashMap::default(),
+                mode,
+                routes: Routes::new(maps.routes, Shortcuts::new(maps.copies, shared.clone())),
                 hops: Hops::new(maps.hops, Netlink::new()?),
                 meters: Meters::new(maps.meters, capacity),
                 counters: maps.counters,
-                shortcuts: Shortcuts::new(maps.copies, shared.clone()),
                 shared,
+                policy: HostPolicy::new(rules)?,
+                watcher,
+                senders: HashMap::default(),
                 yielded: HashMap::default(),
                 packets_at_refresh: 0,
+                bypassed_drop: None,
             })
         };
-        load().map_err(|error| describe(&*error))
+        start().map_err(|error| error.to_string())
     }
 
     pub fn progress(&self, worker: usize) -> Progress {
@@ -131,128 +157,227 @@ impl Kernel {
         if self.attachments.contains_key(&interface.id) {
             return Ok(());
         }
-        self.attachments.insert(
-            interface.id,
-            Attachment { interface, ifindex: None, framing: None, link: None },
-        );
-        self.attach(interface.id, &LinkChanges::default())
+        self.attachments.insert(interface.id, Attachment::new(interface.name));
+        self.refresh_attachment(interface.id, &LinkChanges::default())
     }
 
-    fn attach(&mut self, id: InterfaceId, changes: &LinkChanges) -> Result<(), String> {
+    fn refresh_attachment(&mut self, id: InterfaceId, changes: &LinkChanges) -> Result<(), String> {
         let Some(attachment) = self.attachments.get_mut(&id) else { return Ok(()) };
-        let name = attachment.interface.name;
-        let Ok(ifindex) = LinkState::of(name).map(|state| state.map(|state| state.index)) else {
-            return Ok(());
-        };
-        let link = ifindex.and_then(|index| self.hops.netlink.link(index));
-        let framing = link.as_ref().and_then(|link| link.framing);
-        if (ifindex, framing) == (attachment.ifindex, attachment.framing)
-            && !ifindex.is_some_and(|index| changes.may_have_deleted(index))
-        {
-            return Ok(());
+        let before = attachment.ingress.clone();
+        let outcome =
+            attachment.refresh(&mut self.program, &mut self.hops.netlink, self.mode, changes);
+        let ifindex = attachment.ifindex.unwrap_or(0);
+        if attachment.ingress != before {
+            self.review(|entry| entry.interface_id() == id);
         }
-        (attachment.ifindex, attachment.framing, attachment.link) = (ifindex, framing, None);
-        self.shared.ifindexes[usize::from(id.0.get()) - 1]
-            .store(ifindex.unwrap_or(0), Ordering::Release);
-        if link.is_none() {
-            return Ok(());
-        }
-        let framing = framing.ok_or_else(|| format!("{name} is neither Ethernet nor raw IP"))?;
-        let attached = self.program.attach(name, framing);
-        attachment.link = Some(
-            attached.map_err(|error| format!("cannot attach to {name}: {}", describe(&*error)))?,
-        );
-        Ok(())
+        // Only now does the program take the packets of a new device.
+        self.shared.ifindexes[usize::from(id.0.get()) - 1].store(ifindex, Ordering::Release);
+        outcome
     }
 
-    /// Follows interfaces, routes and neighbours. Returns what could not be attached.
+    /// Follows interfaces, filters, routes and neighbours. Returns what could not be attached.
     pub fn refresh(&mut self, changes: &LinkChanges) -> Vec<String> {
-        let ids: Vec<InterfaceId> =
-            self.attachments.keys().copied().filter(|_| changes.affects_links()).collect();
-        let faults = ids.into_iter().filter_map(|id| self.attach(id, changes).err()).collect();
+        let (mut faults, mut routing_changed) = (Vec::new(), false);
+        if changes.affects_routes() {
+            routing_changed = self.policy.follow_routing();
+            for id in Vec::from_iter(self.attachments.keys().copied()) {
+                faults.extend(self.refresh_attachment(id, changes).err());
+            }
+        }
         // Only the periodic look confirms neighbours, or each answer would prompt the next probe.
         let mut in_use = false;
         if changes.is_periodic() {
             let packets = self.counters().packets;
             in_use = std::mem::replace(&mut self.packets_at_refresh, packets) != packets;
         }
-        self.hops.refresh(changes, in_use);
+        let hops_moved = self.hops.refresh(changes, in_use);
+        let has_route_news = changes.affects_routes() && !changes.is_periodic();
+        if hops_moved || routing_changed || has_route_news && self.policy.routes_by_port() {
+            self.review(|_| true);
+            self.hops.publish();
+        } else if has_route_news {
+            // The route back to a sender may have changed.
+            self.review(|entry| {
+                entry.flags & (RouteEntry::REPORTS_SENDERS | RouteEntry::HAS_SOURCE) != 0
+            });
+        }
         faults
     }
 
-    /// Looks for other programs' memberships. Returns the streams that need mirroring anew.
-    pub fn yield_to_listeners(&mut self, own: &Memberships) -> Vec<Stream> {
-        let mut others = listeners::members();
-        own.held().for_each(|key| {
-            others.get_mut(&key).map_or((), |users| *users = users.saturating_sub(1))
+    /// Takes up changes of the host's rules, and the senders that the program has reported.
+    pub fn follow_policy(&mut self) {
+        while let Some(news) = self.watcher.next() {
+            match news {
+                News::Rules(rules) => {
+                    self.policy.rules = rules;
+                    self.review(|_| true);
+                }
+                News::Sender(stream, sender) => self.note_sender(stream, sender),
+            }
+        }
+    }
+
+    /// A stream of which the host drops all that the program does not forward, and the cause.
+    pub fn bypassed_drop(&self) -> Option<&(Stream, Interference)> {
+        self.bypassed_drop.as_ref()
+    }
+
+    fn note_sender(&mut self, stream: Stream, sender: IpAddr) {
+        let Some(mirrored) = self.routes.get(stream) else { return };
+        let (old, expects_rtp) = (mirrored.entry, mirrored.expects_rtp);
+        if old.flags & RouteEntry::REPORTS_SENDERS == 0 {
+            return;
+        }
+        let mut entry = RouteEntry { source: layout::address(sender), ..old };
+        let held_by = self.apply_policy(stream, &mut entry);
+        // A stranger whom the host shuts out must not take the server's place.
+        if held_by.is_some() && old.sender().is_some() && old.flags & RouteEntry::LEAVES_ALL == 0 {
+            return;
+        }
+        self.rewrite(stream, entry, held_by, expects_rtp);
+        if self.senders.insert((entry.interface_id(), sender.is_ipv4()), sender).is_none() {
+            self.review(|entry| entry.flags & RouteEntry::REPORTS_SENDERS != 0);
+        }
+    }
+
+    /// Asks the host's policy again about some of the streams.
+    fn review(&mut self, is_affected: impl Fn(&RouteEntry) -> bool) {
+        let affected = self.routes.iter().filter(|(_, entry)| is_affected(entry));
+        for stream in Vec::from_iter(affected.map(|(stream, _)| stream)) {
+            let Some(mirrored) = self.routes.get(stream) else { continue };
+            let (mut entry, expects_rtp) = (mirrored.entry, mirrored.expects_rtp);
+            let held_by = self.apply_policy(stream, &mut entry);
+            self.rewrite(stream, entry, held_by, expects_rtp);
+        }
+    }
+
+    /// Writes an entry, which keeps its hops unless the kernel refuses it.
+    fn rewrite(
+        &mut self,
+        stream: Stream,
+        entry: RouteEntry,
+        held_by: Option<SocketReason>,
+        expects_rtp: bool,
+    ) {
+        if !self.routes.set(stream, entry, held_by, expects_rtp) {
+            entry.hops().for_each(|hop| self.hops.release(hop));
+        }
+    }
+
+    /// Sets the flags that follow from the host's policy. Returns why it holds the stream, if it does.
+    fn apply_policy(&mut self, stream: Stream, entry: &mut RouteEntry) -> Option<SocketReason> {
+        entry.flags &= RouteEntry::HAS_SOURCE | RouteEntry::ORDERS_FLOOR;
+        // Without the device, the program leaves the stream alone.
+        let ingress = self.attachments.get(&entry.interface_id())?.ingress.as_ref()?;
+        let has_source = entry.flags & RouteEntry::HAS_SOURCE != 0;
+        let source = entry.sender().filter(|_| has_source);
+        let mut receiving = self.policy.on_receiving(ingress, stream.into(), source);
+        if !has_source && receiving.as_ref().is_some_and(|interference| !interference.is_certain())
+        {
+            entry.flags |= RouteEntry::REPORTS_SENDERS;
+            if self.mode == Mode::Obey {
+                entry.flags |= RouteEntry::LEAVES_NEW_SENDERS;
+            }
+            let likely = self.senders.get(&(entry.interface_id(), stream.address().is_ipv4()));
+            if let Some(sender) = entry.sender().or(likely.copied()) {
+                entry.source = layout::address(sender);
+                receiving = self.policy.on_receiving(ingress, stream.into(), Some(sender));
+            }
+        }
+        if self.mode == Mode::Bypass {
+            if let Some(interference) = receiving.filter(|interference| interference.drops_all()) {
+                entry.flags |= RouteEntry::NEVER_WAITS;
+                self.bypassed_drop.get_or_insert((stream, interference));
+            }
+            return None;
+        }
+        let sending = entry.sinks().iter().find_map(|sink| {
+            let (egress, port) = (self.hops.egress(sink.hop)?, u16::from_be_bytes(sink.port));
+            let interference = self.policy.on_sending(egress, port)?;
+            Some(SocketReason::SendingPolicy(interference, SocketAddr::new(egress.query.to, port)))
         });
-        others.retain(|_, users| *users > 0);
-        let mut changed: Vec<Stream> = self
-            .yielded
-            .extract_if(|key, _| !others.contains_key(key))
-            .flat_map(|(_, streams)| streams)
-            .collect();
+        let held_by = sending.or(receiving.map(|interference| match entry.sender() {
+            None if !interference.is_certain() => SocketReason::UnknownSender(interference),
+            _ => SocketReason::ReceivingPolicy(interference),
+        }));
+        if held_by.is_some() {
+            entry.flags |= RouteEntry::LEAVES_ALL;
+        }
+        held_by
+    }
+
+    /// Looks for others' memberships. Returns the streams that need mirroring anew.
+    pub fn yield_to_listeners(&mut self, own: &Memberships) -> Vec<Stream> {
+        let mut members = listeners::members();
+        let mut others = HashMap::default();
+        if self.mode == Mode::Obey {
+            let from_above = listeners::joined_from_above(&members);
+            others.extend(from_above.into_iter().map(|key| (key, SocketReason::UpperDevice)));
+        }
+        for key in own.held() {
+            members.entry(key).and_modify(|users| *users = users.saturating_sub(1));
+        }
+        members.retain(|_, users| *users > 0);
+        others.extend(members.into_keys().map(|key| (key, SocketReason::OtherListener)));
+
+        let gone = self.yielded.extract_if(|key, _| !others.contains_key(key));
+        let mut changed: Vec<Stream> = gone.flat_map(|(_, yielded)| yielded.streams).collect();
         let new: HashSet<IpAddr> =
             others.keys().filter(|key| !self.yielded.contains_key(key)).map(|key| key.1).collect();
         if !new.is_empty() {
-            changed.extend(self.mirrored.keys().filter(|stream| new.contains(&stream.address())));
+            let mirrored = self.routes.iter().map(|(stream, _)| stream);
+            changed.extend(mirrored.filter(|stream| new.contains(&stream.address())));
         }
-        for key in others.into_keys() {
-            self.yielded.entry(key).or_default();
+        for (key, reason) in others {
+            let streams =
+                self.yielded.remove(&key).map(|yielded| yielded.streams).unwrap_or_default();
+            self.yielded.insert(key, Yielded { reason, streams });
         }
         changed
     }
 
     /// Brings the mirror in line with a stream's route.
     pub fn mirror(&mut self, stream: Stream, route: &Route<Sinks>, socket: SocketSide) {
-        let binding = servable(stream, route).filter(|binding| !self.yields(stream, binding));
+        let old = self.routes.get(stream).map(|mirrored| mirrored.entry);
+        let binding = servable(stream, route).ok().filter(|binding| !self.yields(stream, binding));
         let new = binding.and_then(|binding| self.entry(binding, socket.worker));
-        let old = self.mirrored.remove(&stream);
-        let (old, mut shortcut) = old.map_or((None, None), |old| (Some(old.entry), old.shortcut));
-        if let Some(outdated) = shortcut.take_if(|_| old != new) {
-            self.shortcuts.remove(stream, outdated);
-        }
-        if let Some((binding, new)) = binding.zip(new) {
+        if let Some((binding, mut new)) = binding.zip(new) {
+            if let Some(old) =
+                old.filter(|old| (old.flags | new.flags) & RouteEntry::HAS_SOURCE == 0)
+            {
+                new.source = old.source;
+            }
+            let held_by = self.apply_policy(stream, &mut new);
             if socket.is_receiving && old.is_none_or(|old| old.meter != new.meter) {
                 binding.meter.close_gate();
             }
-            if old == Some(new) || self.routes.insert(StreamKey::from(stream), new, 0).is_ok() {
-                // A port for floor control seldom has RTP.
-                if shortcut.is_none() && binding.role != Role::Control {
-                    shortcut = self.shortcuts.add(stream, new);
-                }
-                self.mirrored.insert(stream, Box::new(Mirrored { entry: new, shortcut }));
-            } else {
-                new.hops().for_each(|hop| self.hops.release(hop));
-            }
+            self.rewrite(stream, new, held_by, binding.role != Role::Control);
+        } else {
+            self.routes.remove(stream);
         }
-        if let Some(old) = old {
-            if !self.mirrored.contains_key(&stream) {
-                // It fails only if the entry is not there.
-                let _ = self.routes.remove(&stream.into());
-            }
-            old.hops().for_each(|hop| self.hops.release(hop));
-        }
+        old.iter().flat_map(RouteEntry::hops).for_each(|hop| self.hops.release(hop));
         if route.is_empty() {
-            for streams in self.yielded.values_mut() {
-                streams.remove(&stream);
+            for yielded in self.yielded.values_mut() {
+                yielded.streams.remove(&stream);
             }
         }
+    }
+
+    fn membership(&self, stream: Stream, binding: &Binding<Sinks>) -> Option<(u32, IpAddr)> {
+        Some((self.attachments.get(&binding.filter.interface?)?.ifindex?, stream.address()))
     }
 
     fn yields(&mut self, stream: Stream, binding: &Binding<Sinks>) -> bool {
-        let ifindex = binding.filter.interface.and_then(|id| self.attachments.get(&id)?.ifindex);
-        let streams =
-            ifindex.and_then(|ifindex| self.yielded.get_mut(&(ifindex, stream.address())));
-        streams.map(|streams| streams.insert(stream)).is_some()
+        let yielded = self.membership(stream, binding).and_then(|key| self.yielded.get_mut(&key));
+        yielded.map(|yielded| yielded.streams.insert(stream)).is_some()
     }
 
+    /// The entry of a servable binding, unless there is no room for its hops.
     fn entry(&mut self, binding: &Binding<Sinks>, worker: usize) -> Option<RouteEntry> {
         let (MeterSlot::Shared(_, meter), Some(sinks)) = (&binding.meter, &binding.sinks) else {
             return None;
         };
-        let flow = if binding.role == Role::Audio { Flow::Audio } else { Flow::Media };
-        let targets = || sinks.iter().map(|sink| &sink[flow as usize]);
+        let flow = rtp_flow(binding);
         let shares_floor = |sink: &[Target; Flow::ALL.len()]| {
             [Flow::Media, Flow::Audio]
                 .iter()
@@ -271,12 +396,9 @@ impl Kernel {
             sinks: [SinkEntry::default(); MAX_SINKS],
             source: binding.filter.source.map(layout::address).unwrap_or_default(),
         };
-        if !(1..=MAX_SINKS).contains(&sinks.len())
-            || !targets().all(|t| matches!(t.outlet.transport, Transport::Udp(_)))
+        for (slot, target) in
+            entry.sinks.iter_mut().zip(sinks.iter().map(|sink| &sink[flow as usize]))
         {
-            return None;
-        }
-        for (slot, target) in entry.sinks.iter_mut().zip(targets()) {
             let Some(hop) = self.hops.acquire(target) else { break };
             *slot = SinkEntry { hop, port: target.address.port().to_be_bytes() };
             entry.sink_count += 1;
@@ -285,19 +407,33 @@ impl Kernel {
             entry.hops().for_each(|hop| self.hops.release(hop));
             return None;
         }
-        entry.sinks[..sinks.len()].sort_by_key(|sink| self.hops.is_local(sink.hop) != Some(true));
+        entry.sinks[..sinks.len()].sort_by_key(|sink| !self.hops.is_local(sink.hop));
         Some(entry)
     }
 
-    /// Whether the program forwards a stream's RTP as things stand.
-    pub fn forwards(&self, stream: Stream) -> bool {
-        self.mirrored.get(&stream).map(|mirrored| &mirrored.entry).is_some_and(|entry| {
-            let is_attached =
-                |a: &Attachment| a.interface.id.0.get() - 1 == entry.interface && a.link.is_some();
-            let is_usable =
-                |(index, hop)| self.hops.is_local(hop).is_some_and(|local| index == 0 || !local);
-            self.attachments.values().any(is_attached) && entry.hops().enumerate().all(is_usable)
-        })
+    /// Whether the program forwards a stream's RTP as things stand, or else why it does not.
+    pub fn forwards(&self, stream: Stream, route: &Route<Sinks>) -> Result<(), SocketReason> {
+        let binding = servable(stream, route)?;
+        let attachment = binding.filter.interface.and_then(|id| self.attachments.get(&id));
+        let attachment = attachment.ok_or(SocketReason::NoInterface)?;
+        if let Some(fault) = attachment.fault() {
+            return Err(SocketReason::NotAttached(fault.into()));
+        }
+        let Some(mirrored) = self.routes.get(stream) else {
+            let yielded = self.membership(stream, binding).and_then(|key| self.yielded.get(&key));
+            return Err(yielded.map_or(SocketReason::NoRoom, |yielded| yielded.reason.clone()));
+        };
+        if let Some(reason) = &mirrored.held_by {
+            return Err(SocketReason::clone(reason));
+        }
+        if let Some((host, fault)) = mirrored.entry.hops().find_map(|hop| self.hops.fault(hop)) {
+            return Err(SocketReason::Hop(host, fault));
+        }
+        if mirrored.entry.hops().skip(1).any(|hop| self.hops.is_local(hop)) {
+            return Err(SocketReason::SeveralLocalSinks);
+        }
+        let since = mirrored.since.max(attachment.since);
+        detour(&binding.meter, since, attachment.is_behind_filters).map_or(Ok(()), Err)
     }
 
     pub fn counters(&self) -> KernelCounters {
@@ -319,15 +455,57 @@ impl Kernel {
     }
 }
 
-/// The binding of a stream whose every RTP packet belongs to one lone leg.
-fn servable(stream: Stream, route: &Route<Sinks>) -> Option<&Binding<Sinks>> {
-    if !route.repeats.is_empty() {
-        return None;
-    }
+fn rtp_flow(binding: &Binding<Sinks>) -> Flow {
+    if binding.role == Role::Audio { Flow::Audio } else { Flow::Media }
+}
+
+/// The binding of a stream whose every RTP packet goes from one lone leg to a few UDP sinks.
+fn servable(stream: Stream, route: &Route<Sinks>) -> Result<&Binding<Sinks>, SocketReason> {
     let mut open = route.bindings.iter().filter(|binding| binding.is_open());
-    let binding = open.next().filter(|_| open.next().is_none())?;
-    let had_company = route.bindings.iter().any(|other| other.shared_port_with(binding));
-    let is_rtp = matches!(binding.role, Role::Media | Role::Audio | Role::Control);
-    let is_plain = binding.merge.is_none() && binding.audience == Audience::AsSent;
-    (stream.address().is_multicast() && is_rtp && is_plain && !had_company).then_some(binding)
+    let binding = open.next().ok_or(SocketReason::NotJoined)?;
+    let sinks = binding.sinks.as_ref().ok_or(SocketReason::NotJoined)?;
+    let is_udp = |sink: &[Target; Flow::ALL.len()]| {
+        matches!(sink[rtp_flow(binding) as usize].outlet.transport, Transport::Udp(_))
+    };
+    Err(if binding.merge.is_some() {
+        SocketReason::Merged
+    } else if !stream.address().is_multicast() {
+        SocketReason::Unicast
+    } else if !route.repeats.is_empty() {
+        SocketReason::Relayed
+    } else if open.next().is_some()
+        || route.bindings.iter().any(|other| other.shared_port_with(binding))
+    {
+        SocketReason::SharedPort
+    } else if !matches!(binding.role, Role::Media | Role::Audio | Role::Control) {
+        SocketReason::NotRtp
+    } else if binding.audience != Audience::AsSent {
+        SocketReason::Decrypted
+    } else if binding.filter.interface.is_none() {
+        SocketReason::NoInterface
+    } else if sinks.is_empty() {
+        SocketReason::NoSink
+    } else if sinks.len() > MAX_SINKS {
+        SocketReason::TooManySinks
+    } else if !sinks.iter().all(is_udp) {
+        SocketReason::NotUdp
+    } else if !matches!(binding.meter, MeterSlot::Shared(..)) {
+        SocketReason::NoMeter
+    } else {
+        return Ok(binding);
+    })
+}
+
+/// Why a worker sent the latest RTP, if that came after `since` and not just behind other packets.
+fn detour(meter: &Meter, since: Time, is_behind_filters: bool) -> Option<SocketReason> {
+    let arrived = meter.last_rtp_by_worker().filter(|&arrived| arrived > since)?;
+    let (noted, cause) = layout::detour(meter.detour());
+    match cause {
+        _ if noted + CLOCK_SLACK < arrived && is_behind_filters => Some(SocketReason::Filtered),
+        _ if noted + CLOCK_SLACK < arrived => Some(SocketReason::Unreadable),
+        layout::DETOUR_TOO_BIG => Some(SocketReason::TooBig),
+        layout::DETOUR_NO_CHECKSUM => Some(SocketReason::NoChecksum),
+        layout::DETOUR_NEW_SENDER => Some(SocketReason::NewSender),
+        _ => None,
+    }
 }

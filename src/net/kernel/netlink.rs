@@ -14,7 +14,9 @@ use netlink_packet_route::route::{
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use super::policy::Device;
 use super::program::Framing;
+use super::raw_netlink::{Attributes, RawNetlink, array_at, u32_at};
 
 /// The queueing disciplines that hold packets back.
 const SHAPERS: [&str; 5] = ["tbf", "htb", "hfsc", "cake", "netem"];
@@ -22,9 +24,34 @@ const SHAPERS: [&str; 5] = ["tbf", "htb", "hfsc", "cake", "netem"];
 pub(super) struct Netlink {
     socket: netlink_sys::Socket,
     sequence: u32,
+    pub raw: RawNetlink,
 }
 
-#[derive(Default)]
+/// What routing rules can go by. A port of 0 is left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct RouteQuery {
+    pub to: IpAddr,
+    pub port: u16,
+    pub source_port: u16,
+    pub ifindex: Option<u32>,
+    pub traffic_class: u8,
+}
+
+impl RouteQuery {
+    pub(super) fn to(to: IpAddr) -> Self {
+        Self { to, port: 0, source_port: 0, ifindex: None, traffic_class: 0 }
+    }
+}
+
+/// A primary address of global scope.
+#[derive(PartialEq, Eq)]
+pub(super) struct LinkAddress {
+    pub ifindex: u32,
+    pub address: IpAddr,
+    pub prefix: u8,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct RouteInfo {
     pub is_local: bool,
     pub ifindex: u32,
@@ -35,6 +62,8 @@ pub(super) struct RouteInfo {
 }
 
 pub(super) struct LinkInfo {
+    pub device: Device,
+    pub has_master: bool,
     /// `None` for a kind of link that the program does not know.
     pub framing: Option<Framing>,
     pub is_up: bool,
@@ -76,7 +105,7 @@ impl Netlink {
         socket.bind_auto()?;
         // The kernel has queued its answer by the time a request has been sent.
         socket.set_non_blocking(true)?;
-        Ok(Self { socket, sequence: 0 })
+        Ok(Self { socket, sequence: 0, raw: RawNetlink::open(NETLINK_ROUTE)? })
     }
 
     fn ask(&mut self, request: Message, flags: u16) -> Option<Message> {
@@ -101,18 +130,17 @@ impl Netlink {
     }
 
     /// `None` if there is no route, or one that does more than choose a link and a neighbour.
-    pub(super) fn route(
-        &mut self,
-        to: IpAddr,
-        ifindex: Option<u32>,
-        traffic_class: u8,
-    ) -> Option<RouteInfo> {
+    pub(super) fn route(&mut self, query: &RouteQuery) -> Option<RouteInfo> {
+        let RouteQuery { to, port, source_port, ifindex, traffic_class } = *query;
         let mut request = RouteMessage::default();
         request.header.address_family = family(to);
         request.header.destination_prefix_length = if to.is_ipv4() { 32 } else { 128 };
         request.header.tos = traffic_class;
         request.attributes.push(RouteAttribute::Destination(to.into()));
         request.attributes.extend(ifindex.map(RouteAttribute::Oif));
+        request.attributes.push(RouteAttribute::IpProto(libc::IPPROTO_UDP as u8));
+        request.attributes.extend((source_port != 0).then_some(RouteAttribute::Sport(source_port)));
+        request.attributes.extend((port != 0).then_some(RouteAttribute::Dport(port)));
         let Message::NewRoute(route) = self.ask(Message::GetRoute(request), 0)? else {
             return None;
         };
@@ -145,7 +173,10 @@ impl Netlink {
         request.header.index = ifindex;
         let Message::NewLink(link) = self.ask(Message::GetLink(request), 0)? else { return None };
         let flags = link.header.flags;
+        let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
         let mut info = LinkInfo {
+            device: Device { index: ifindex, is_ethernet, ..Device::default() },
+            has_master: false,
             framing: match link.header.link_layer_type {
                 LinkLayerType::Ether | LinkLayerType::Loopback => Some(Framing::Ethernet),
                 LinkLayerType::None | LinkLayerType::Rawip => Some(Framing::RawIp),
@@ -164,10 +195,48 @@ impl Netlink {
                 }
                 LinkAttribute::Qdisc(kind) => info.is_shaped = SHAPERS.contains(&kind.as_str()),
                 LinkAttribute::Mtu(mtu) => info.mtu = *mtu,
+                LinkAttribute::IfName(name) => info.device.name.clone_from(name),
+                LinkAttribute::Group(group) => info.device.group = *group,
+                LinkAttribute::Controller(index) => info.has_master = *index != 0,
                 _ => {}
             }
         }
         Some(info)
+    }
+
+    /// Whether some routing rule goes by the destination port. In doubt, it does.
+    pub(super) fn has_rule_by_port(&mut self) -> bool {
+        /// `struct fib_rule_hdr`.
+        const HEADER: [u8; 12] = [0; 12];
+        const FRA_DPORT_RANGE: u16 = 24;
+        let mut has_rule = false;
+        let listed = self.raw.dump(libc::RTM_GETRULE, &HEADER, |rule| {
+            has_rule |= Attributes::after(HEADER.len(), rule).get(FRA_DPORT_RANGE).is_some();
+        });
+        has_rule || listed.is_err_and(|error| error.raw_os_error() != Some(libc::EOPNOTSUPP))
+    }
+
+    pub(super) fn addresses(&mut self) -> Vec<LinkAddress> {
+        /// `struct ifaddrmsg`.
+        const HEADER: [u8; 8] = [0; 8];
+        let read = |message: &[u8]| {
+            let [family, prefix, flags, scope] = array_at(message, 0)?;
+            let attributes = Attributes::after(HEADER.len(), message);
+            let octets = attributes.get(libc::IFA_LOCAL).or(attributes.get(libc::IFA_ADDRESS))?;
+            let is_secondary = u32::from(flags) & libc::IFA_F_SECONDARY != 0;
+            let address = match family.into() {
+                _ if scope != libc::RT_SCOPE_UNIVERSE => return None,
+                libc::AF_INET if !is_secondary => IpAddr::from(array_at::<4>(octets, 0)?),
+                libc::AF_INET6 => IpAddr::from(array_at::<16>(octets, 0)?),
+                _ => return None,
+            };
+            Some(LinkAddress { ifindex: u32_at(message, 4)?, address, prefix })
+        };
+        let mut addresses = Vec::new();
+        // An address that is missed only makes the policy look stricter than it is.
+        let _ =
+            self.raw.dump(libc::RTM_GETADDR, &HEADER, |message| addresses.extend(read(message)));
+        addresses
     }
 
     pub(super) fn neighbour(&mut self, ifindex: u32, address: IpAddr) -> Option<NeighbourInfo> {

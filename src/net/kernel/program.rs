@@ -1,15 +1,23 @@
-//! Loading the program, and attaching it to interfaces.
+//! Loading the program.
 
 use std::error::Error;
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray};
-use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
-use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
+use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, ProgramArray, RingBuf};
+use aya::programs::{ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 
 use super::layout::{HopEntry, KernelCounters, RouteCopy, RouteEntry, StreamKey};
-use crate::control::InterfaceName;
+
+/// The programs that the attached ones call, in the order of `STAGE_*` in `bpf/maps.h`.
+const STAGES: [&str; 5] =
+    ["mbsrelay_frames", "mbsrelay_packet", "mbsrelay_fences", "mbsrelay_again", "mbsrelay_fanout"];
+const LOAD_ATTEMPTS: usize = 10;
+/// How many of the verifier's last lines a refusal shows.
+const VERIFIER_LINES: usize = 4;
+/// The kernel's own code for an instruction that its JIT lacks.
+const ENOTSUPP: i32 = 524;
 
 const CAP_NET_ADMIN: u32 = 12;
 const CAP_SYS_ADMIN: u32 = 21;
@@ -24,7 +32,9 @@ pub(super) enum Framing {
 }
 
 impl Framing {
-    fn program(self) -> &'static str {
+    pub(super) const ALL: [Self; 2] = [Self::Ethernet, Self::RawIp];
+
+    pub(super) fn program(self) -> &'static str {
         match self {
             Self::Ethernet => "mbsrelay_ether",
             Self::RawIp => "mbsrelay_raw_ip",
@@ -39,9 +49,14 @@ pub(super) struct Maps {
     pub counters: PerCpuArray<MapData, KernelCounters>,
     pub meters: OwnedFd,
     pub shared: OwnedFd,
+    pub sender_reports: RingBuf<MapData>,
 }
 
-pub(super) struct Program(Ebpf);
+pub(super) struct Program {
+    ebpf: Ebpf,
+    /// Nothing is forwarded once this is closed.
+    _stages: ProgramArray<MapData>,
+}
 
 /// The capabilities that the kernel path needs and this process lacks.
 pub fn missing_capabilities() -> Vec<&'static str> {
@@ -58,34 +73,104 @@ pub fn missing_capabilities() -> Vec<&'static str> {
     needed.into_iter().filter(|&(_, present)| !present).map(|(name, _)| name).collect()
 }
 
-/// An error and its causes on one line, without the verifier's log.
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+/// An error and its causes on one line.
 pub(super) fn describe(error: &(dyn Error + 'static)) -> String {
+    let first_line = |error: &(dyn Error + 'static)| {
+        error.to_string().lines().next().unwrap_or_default().to_owned()
+    };
+    causes(error).map(first_line).collect::<Vec<_>>().join(": ")
+}
+
+/// Why the kernel did not take the program or its maps, in words.
+fn explain_refusal(error: &(dyn Error + 'static)) -> String {
     tracing::debug!("{error:?}");
-    let chain = std::iter::successors(Some(error), |&error| error.source());
-    let first_line =
-        |error: &dyn Error| error.to_string().lines().next().unwrap_or_default().to_owned();
-    let text = chain.map(first_line).collect::<Vec<_>>().join(": ");
-    match text.contains("os error 1)") {
-        true => format!("{text}; CAP_BPF counts only outside a user namespace"),
-        false => text,
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let linux = format!("Linux {}", release.trim());
+    let code = causes(error).find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+    let (log, detail) = match error.downcast_ref() {
+        Some(ProgramError::LoadError { verifier_log, io_error }) => {
+            (verifier_log.to_string(), io_error.to_string())
+        }
+        _ => (String::new(), describe(error)),
+    };
+    let last_lines = last_lines(&log);
+    match code {
+        _ if !last_lines.is_empty() => {
+            format!(
+                "the verifier of {linux} refused the program ({detail}); its last lines: {last_lines}"
+            )
+        }
+        Some(libc::EPERM | libc::EACCES) => format!(
+            "the host forbids loading eBPF ({detail}); CAP_BPF counts only outside a user namespace, \
+             and seccomp, a security module or before Linux 5.11 `ulimit -l` may forbid it too"
+        ),
+        Some(libc::ENOSYS) => {
+            format!("{linux} was built without CONFIG_BPF_SYSCALL, or seccomp hides that call")
+        }
+        Some(libc::ENOMEM | libc::E2BIG) => {
+            format!(
+                "the kernel has no room for the program's tables ({detail}); lower `kernel_conversations`"
+            )
+        }
+        Some(ENOTSUPP) => {
+            format!("the eBPF JIT of {linux} cannot compile the program for this processor")
+        }
+        _ => format!(
+            "{linux} lacks something that the program needs, which is written for 5.15 and later ({detail})"
+        ),
     }
 }
 
+/// The end of a verifier's log, where it gives the cause, without its closing statistics.
+fn last_lines(log: &str) -> String {
+    let is_statistic = |line: &str| {
+        ["processed ", "verification time", "stack depth"]
+            .iter()
+            .any(|start| line.starts_with(start))
+    };
+    let lines: Vec<&str> =
+        log.lines().map(str::trim).filter(|line| !line.is_empty() && !is_statistic(line)).collect();
+    let last = lines[lines.len().saturating_sub(VERIFIER_LINES)..].iter();
+    last.map(|line| line.chars().take(160).collect()).collect::<Vec<String>>().join(" | ")
+}
+
+/// How far this process's time namespace has moved CLOCK_BOOTTIME, which the program reads as it is.
+fn clock_offset() -> i64 {
+    let offsets = std::fs::read_to_string("/proc/self/timens_offsets").unwrap_or_default();
+    let boot_time =
+        offsets.lines().find_map(|line| line.strip_prefix("boottime")).unwrap_or_default();
+    let mut numbers =
+        boot_time.split_ascii_whitespace().map(|number| number.parse::<i64>().unwrap_or(0));
+    numbers.next().unwrap_or(0) * 1_000_000_000 + numbers.next().unwrap_or(0)
+}
+
 impl Program {
-    pub(super) fn load(
-        meters: u32,
-        routes: u32,
-        hops: u32,
-    ) -> Result<(Self, Maps), Box<dyn Error>> {
+    /// The error says in words what is lacking.
+    pub(super) fn load(meters: u32, hops: u32) -> Result<(Self, Maps), String> {
+        let missing = missing_capabilities();
+        if !missing.is_empty() {
+            return Err(format!("the process lacks {}", missing.join(" and ")));
+        }
+        Self::try_load(meters, hops).map_err(|error| explain_refusal(&*error))
+    }
+
+    fn try_load(meters: u32, hops: u32) -> Result<(Self, Maps), Box<dyn Error>> {
         let mut ebpf = EbpfLoader::new()
             .btf(None)
+            .override_global("has_atomics", &u32::from(cfg!(target_pointer_width = "64")), true)
+            .override_global("clock_offset", &clock_offset(), true)
             .map_max_entries("meters", meters)
-            .map_max_entries("routes", routes)
+            // A conversation has up to three ports with RTP.
+            .map_max_entries("routes", 3 * meters)
             .map_max_entries("copies", meters.min(1 << u16::BITS))
             .map_max_entries("hops", hops)
             .load(aya::include_bytes_aligned!("bpf/forward.o"))?;
-        for framing in [Framing::Ethernet, Framing::RawIp] {
-            classifier(&mut ebpf, framing)?.load()?;
+        for name in STAGES.into_iter().chain(Framing::ALL.map(Framing::program)) {
+            load_despite_signals(classifier(&mut ebpf, name)?)?;
         }
         let mut take = |name| ebpf.take_map(name).ok_or("the program lacks a map");
         let descriptor = |map: Map| match map {
@@ -99,52 +184,60 @@ impl Program {
             counters: take("counters")?.try_into()?,
             meters: descriptor(take("meters")?)?,
             shared: descriptor(take("shared")?)?,
+            sender_reports: take("sender_reports")?.try_into()?,
         };
-        Ok((Self(ebpf), maps))
+        let mut stages = ProgramArray::try_from(take("stages")?)?;
+        for (index, name) in (0..).zip(STAGES) {
+            stages.set(index, classifier(&mut ebpf, name)?.fd()?, 0)?;
+        }
+        Ok((Self { ebpf, _stages: stages }, maps))
     }
 
-    /// The program runs on the interface until the link is dropped.
-    pub(super) fn attach(
+    /// The program to attach to an interface.
+    pub(super) fn entry(
         &mut self,
-        interface: InterfaceName,
         framing: Framing,
-    ) -> Result<SchedClassifierLink, Box<dyn Error>> {
-        let (name, program) = (interface.as_str(), classifier(&mut self.0, framing)?);
-        // A TCX link ends with the process, however that ends.
-        let tcx = TcAttachOptions::TcxOrder(LinkOrder::last());
-        let by_tcx =
-            allows_tcx().then(|| program.attach_with_options(name, TcAttachType::Ingress, tcx));
-        let id = if let Some(Ok(id)) = by_tcx {
-            id
-        } else {
-            // This fails if the qdisc is there already; any other cause shows in the next step.
-            let _ = tc::qdisc_add_clsact(name);
-            program.attach_with_options(
-                name,
-                TcAttachType::Ingress,
-                TcAttachOptions::Netlink(NlOptions::default()),
-            )?
-        };
-        Ok(program.take_link(id)?)
+    ) -> Result<&mut SchedClassifier, Box<dyn Error>> {
+        classifier(&mut self.ebpf, framing.program())
     }
 }
 
-/// Removes the filter that a killed gateway leaves behind on a kernel without TCX.
-pub fn remove_leftovers(interface: InterfaceName) {
-    for framing in [Framing::Ethernet, Framing::RawIp] {
-        if tc::qdisc_detach_program(interface.as_str(), TcAttachType::Ingress, framing.program())
-            .is_ok()
-        {
-            tracing::info!("removed the program that an earlier run left on {interface}");
+/// The verifier gives up when a signal comes.
+fn load_despite_signals(program: &mut SchedClassifier) -> Result<(), ProgramError> {
+    for _ in 1..LOAD_ATTEMPTS {
+        match program.load() {
+            Err(ProgramError::LoadError { io_error, .. })
+                if io_error.kind() == io::ErrorKind::WouldBlock => {}
+            outcome => return outcome,
         }
     }
+    program.load()
 }
 
-/// The tests try the older way of attaching on a kernel that has both.
-fn allows_tcx() -> bool {
-    !cfg!(feature = "internals") || std::env::var_os("MBSRELAY_TEST_WITHOUT_TCX").is_none()
+fn classifier<'a>(
+    ebpf: &'a mut Ebpf,
+    name: &str,
+) -> Result<&'a mut SchedClassifier, Box<dyn Error>> {
+    Ok(ebpf.program_mut(name).ok_or("the object lacks a program")?.try_into()?)
 }
 
-fn classifier(ebpf: &mut Ebpf, framing: Framing) -> Result<&mut SchedClassifier, Box<dyn Error>> {
-    Ok(ebpf.program_mut(framing.program()).ok_or("the object lacks a program")?.try_into()?)
+#[cfg(test)]
+mod tests {
+    use aya::VerifierLog;
+
+    use super::*;
+
+    #[test]
+    fn a_refusal_shows_the_verifiers_last_lines_and_not_its_first() {
+        let log = "func#0 @0\n0: R1=ctx() R10=fp0\n1: (b7) r0 = 0\n; if (length < 1)\n40: (bf) r4 = r7\n\
+                   41: (85) call bpf_skb_load_bytes#26\ninvalid zero-sized read\n\
+                   verification time 90 usec\nstack depth 64\nprocessed 41 insns (limit 1000000)\n";
+        let refusal = ProgramError::LoadError {
+            io_error: io::Error::from_raw_os_error(libc::EACCES),
+            verifier_log: VerifierLog::new(log.into()),
+        };
+        let said = explain_refusal(&refusal);
+        assert!(said.starts_with("the verifier of Linux ") && !said.contains("func#0"), "{said}");
+        assert!(said.ends_with("call bpf_skb_load_bytes#26 | invalid zero-sized read"), "{said}");
+    }
 }

@@ -2,6 +2,7 @@
 
 mod address;
 mod options;
+mod policy;
 mod receive;
 mod send;
 mod shared;
@@ -22,6 +23,7 @@ pub use options::{
     ReceiveQueue, bind_to_ether_type, enable_arrival_details, enable_timestamps, membership,
     receive_queue, set_multicast_interface, set_receive_buffer, set_unicast_interface,
 };
+pub use policy::{ProgramHook, attached_programs, effective_ids, exchange_option};
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
 pub use shared::SharedMemory;

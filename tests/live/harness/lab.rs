@@ -76,12 +76,24 @@ impl Namespace {
         std::thread::scope(|scope| scope.spawn(inside).join().unwrap())
     }
 
+    /// Gives this namespace a macvlan on a device of the calling thread's.
+    pub fn add_macvlan(&self, lower: &str, address: &str) {
+        ip(&format!("link add upper netns {} link {lower} type macvlan mode bridge", self.path()));
+        self.run(|| {
+            ip(&format!("addr add {address} dev upper"));
+            ip("link set upper up");
+        });
+    }
+
+    fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
+    }
+
     /// Makes a veth pair, `NAME0` in the calling thread's namespace and `NAME1` in this one, and
     /// returns once it carries both families. The near end is host 1 of [`Family::host`] and the
     /// far end hosts 2 and 3.
     pub fn connect(&self, name: &str, network: u8) {
-        let path = format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd());
-        ip(&format!("link add {name}0 type veth peer name {name}1 netns {path}"));
+        ip(&format!("link add {name}0 type veth peer name {name}1 netns {}", self.path()));
         let configure = |device: String, hosts: &[u8]| {
             for &host in hosts {
                 ip(&format!("addr add {}/24 dev {device}", Family::V4.host(network, host)));
@@ -185,7 +197,16 @@ pub struct Tun(File, &'static str);
 
 impl Tun {
     pub fn up(name: &'static str) -> Self {
-        let tun = Self(sys::open_tun(name), name);
+        Self::open(name, libc::IFF_TUN)
+    }
+
+    /// A device to which [`write`](Self::write) gives Ethernet frames.
+    pub fn tap(name: &'static str) -> Self {
+        Self::open(name, libc::IFF_TAP)
+    }
+
+    fn open(name: &'static str, kind: i32) -> Self {
+        let tun = Self(sys::open_tun(name, kind), name);
         ip(&format!("link set {name} up"));
         tun
     }

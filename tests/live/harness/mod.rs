@@ -5,6 +5,7 @@
 
 mod browser;
 mod http;
+mod kernel;
 mod lab;
 mod relay;
 mod sockets;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use browser::Browser;
 pub use http::{Client, Response};
+pub use kernel::{BY_KERNEL, BY_SOCKET, await_reason, expect_by_kernel, standing};
 pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, mount_small_disk, sysctl, tool};
 pub use relay::{Finished, Relay, conversation, group, mbsrelay, run_to_end};
 pub use sockets::{Listener, Sender, Tap, unused_address};

@@ -60,13 +60,13 @@ pub fn set_link_type(tun: &File, kind: u16) {
     check(result, "TUNSETLINK");
 }
 
-/// A TUN device that lasts as long as the file.
-pub fn open_tun(name: &str) -> File {
+/// A TUN or TAP device that lasts as long as the file.
+pub fn open_tun(name: &str, kind: c_int) -> File {
     let file = File::options().read(true).write(true).open("/dev/net/tun").unwrap();
     // SAFETY: an `ifreq` holds only integers and raw pointers.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
     request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as _);
-    request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as _;
+    request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as _;
     // SAFETY: the request takes an `ifreq`.
     check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) }, "TUNSETIFF");
     file

@@ -12,13 +12,16 @@
 #define FIELD_SUBCHANNEL 0
 #define FIELD_GROUP 2
 #define FIELD_EARLY_GROUP 3
-#define MAX_MESSAGES 24
 #define MAX_FIELDS 8
 #define GROUP_PREFIX 64
 #define SUBCHANNEL_WORDS 10
 #define SRTCP_TRAILER 24
 /* The purpose tag of the key for subchannel control. */
 #define MSCCK 5
+
+/* What one run of the fence stage hands to the next, as indexes into `skb->cb`. */
+#define CB_START 0
+#define CB_OFFSET 1
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
 {
@@ -45,49 +48,60 @@ static __always_inline void raise(struct __sk_buff *skb, struct shared *state, _
 	ONCE(state->last_fence) = now;
 }
 
-static __always_inline int is_fenced(struct shared *state, const struct stream *stream, const struct route *route)
+/* A fence that lies far ahead of the packet was raised before the wall clock was set back. */
+static __always_inline int stands(__u64 fence, __u64 settled, __u64 now)
 {
-	__u64 settled = ONCE(state->settled);
-	__u32 word = stream->group.words[3];
-	return ONCE(state->last_fence) > settled &&
-	       (ONCE(state->common_fence) > settled || ONCE(state->fences[route->group_fence % FENCES]) > settled ||
-		ONCE(state->fences[stream_fence(word, stream->port)]) > settled ||
-		ONCE(state->fences[stream_fence(word, 0)]) > settled);
+	return fence > settled && fence < now + SECOND;
 }
 
-__noinline int fence_group(struct __sk_buff *skb, __u32 offset, __u64 length)
+static __always_inline int is_fenced(struct __sk_buff *skb, struct shared *state, const struct stream *stream,
+				     const struct route *route)
 {
-	struct shared *state = only_entry(&shared);
-	__u64 words[GROUP_PREFIX / 8] = {}, hash = 0;
-	if (length > GROUP_PREFIX)
-		length = GROUP_PREFIX;
-	if (!state || length < 1 || bpf_skb_load_bytes(skb, offset, words, length))
+	__u64 settled = ONCE(state->settled), latest = ONCE(state->last_fence);
+	if (latest <= settled)
 		return 0;
+	__u64 now = stamp(skb, latest);
+	__u32 word = stream->group.words[3];
+	return stands(ONCE(state->common_fence), settled, now) ||
+	       stands(ONCE(state->fences[route->group_fence % FENCES]), settled, now) ||
+	       stands(ONCE(state->fences[stream_fence(word, stream->port)]), settled, now) ||
+	       stands(ONCE(state->fences[stream_fence(word, 0)]), settled, now);
+}
+
+static __always_inline void fence_group(struct __sk_buff *skb, struct shared *state, __u32 offset, __u64 length)
+{
+	__u64 words[GROUP_PREFIX / 8] = {}, hash = 0;
+	if (!length)
+		return;
+	/* Verifiers before Linux 6.8 learn no range from a comparison with 0, but do from a mask. */
+	__u64 last = (length > GROUP_PREFIX ? GROUP_PREFIX : length) - 1;
+	asm volatile("" : "+r"(last));
+	if (bpf_skb_load_bytes(skb, offset, words, last % GROUP_PREFIX + 1))
+		return;
 #pragma unroll
 	for (int i = 0; i < GROUP_PREFIX / 8; i++)
 		hash = mix(hash, words[i]);
 	raise(skb, state, &state->fences[hash % FENCES]);
-	return 0;
 }
 
 /* Every layout ends with the address, and has its ports in the 32-bit words before that. */
-__noinline int fence_subchannel(struct __sk_buff *skb, __u32 offset, __u32 length)
+static __always_inline void fence_subchannel(struct __sk_buff *skb, struct shared *state, __u32 offset, __u32 length)
 {
-	struct shared *state = only_entry(&shared);
 	__u32 address;
-	if (!state || length < 4 || bpf_skb_load_bytes(skb, offset + length - 4, &address, 4))
-		return 0;
+	if (length < 4 || bpf_skb_load_bytes(skb, offset + length - 4, &address, 4))
+		return;
+#pragma nounroll
 	for (__u32 back = 8; back <= 4 * SUBCHANNEL_WORDS && back <= length; back += 4) {
 		__be16 word[2];
 		if (!bpf_skb_load_bytes(skb, offset + length - back, word, 4) && !word[0] && word[1])
 			raise(skb, state, &state->fences[stream_fence(address, word[1])]);
 	}
-	return 0;
 }
 
 /* Returns whether the whole message was read. */
-__noinline int fence_message(struct __sk_buff *skb, __u32 offset, __u32 end)
+static __always_inline int fence_message(struct __sk_buff *skb, struct shared *state, __u32 offset, __u32 end)
 {
+#pragma nounroll
 	for (int i = 0; i < MAX_FIELDS; i++) {
 		__u8 field[2];
 		if (offset >= end)
@@ -95,9 +109,9 @@ __noinline int fence_message(struct __sk_buff *skb, __u32 offset, __u32 end)
 		if (bpf_skb_load_bytes(skb, offset, field, sizeof(field)) || field[0] >= 192)
 			return 0;
 		if (field[0] == FIELD_SUBCHANNEL)
-			fence_subchannel(skb, offset + 2, field[1]);
+			fence_subchannel(skb, state, offset + 2, field[1]);
 		else if (field[0] == FIELD_GROUP || field[0] == FIELD_EARLY_GROUP)
-			fence_group(skb, offset + 2, field[1]);
+			fence_group(skb, state, offset + 2, field[1]);
 		offset += (2 + field[1] + 3) & ~3;
 	}
 	return offset >= end;
@@ -118,19 +132,18 @@ static __always_inline int is_subchannel_control(__be32 name)
 }
 
 /* Returns the length of the RTCP packet at `offset`, or 0 if there is none. */
-__noinline int fence_packet(struct __sk_buff *skb, __u32 offset)
+static __always_inline __u32 fence_packet(struct __sk_buff *skb, struct shared *state, __u32 offset)
 {
-	struct shared *state = only_entry(&shared);
 	struct {
 		__u8 first, type;
 		__be16 words;
 		__be32 ssrc, name;
 	} header;
-	if (!state || bpf_skb_load_bytes(skb, offset, &header, sizeof(header)) || header.first >> 6 != 2)
+	if (bpf_skb_load_bytes(skb, offset, &header, sizeof(header)) || header.first >> 6 != 2)
 		return 0;
 	__u32 length = 4 * (bpf_ntohs(header.words) + 1);
 	int is_map_or_unmap = header.type == APP && (header.first & 0x1f) <= 1 && is_subchannel_control(header.name);
-	if (is_map_or_unmap && !fence_message(skb, offset + APP_HEADER, offset + length))
+	if (is_map_or_unmap && !fence_message(skb, state, offset + APP_HEADER, offset + length))
 		raise(skb, state, &state->common_fence);
 	return length;
 }
@@ -143,7 +156,7 @@ static __always_inline int ends_with_mscck(struct __sk_buff *skb, __u32 end)
 
 /* Whether SRTCP may hold a Map or Unmap. Only its first message shows its subtype, and none what it
  * names. The key ID is at the end of the datagram, or of each message. */
-__noinline int hides_map(struct __sk_buff *skb, __u32 offset, __u32 end)
+static __always_inline int hides_map(struct __sk_buff *skb, __u32 offset, __u32 end)
 {
 	struct {
 		__u8 first, type;
@@ -157,23 +170,32 @@ __noinline int hides_map(struct __sk_buff *skb, __u32 offset, __u32 end)
 	return ends_with_mscck(skb, end) || ends_with_mscck(skb, first_end);
 }
 
-/* Raises the fences for every Map and Unmap in the RTCP or SRTCP from `start` to `end`. */
-__noinline int fence_datagram(struct __sk_buff *skb, __u32 start, __u32 end)
+/* Raises the fences for every Map and Unmap in the RTCP or SRTCP from `start` on, and passes it up. */
+static __always_inline int fence_datagram(struct __sk_buff *skb, __u32 start)
 {
-	__u32 offset = start;
-	for (int i = 0; i < MAX_MESSAGES; i++) {
-		int length = fence_packet(skb, offset);
-		offset += length;
-		if (offset == end)
-			return 0;
-		if (length && offset < end)
-			continue;
-		if (!hides_map(skb, start, end))
-			return 0;
-		break;
-	}
+	skb->cb[CB_START] = skb->cb[CB_OFFSET] = start;
+	bpf_tail_call(skb, &stages, STAGE_FENCES);
+	return GO_UP;
+}
+
+/* Reads one RTCP packet and runs again for the next, so the verifier has no loop over them to follow. */
+SEC("classifier")
+int mbsrelay_fences(struct __sk_buff *skb)
+{
 	struct shared *state = only_entry(&shared);
-	if (state)
-		raise(skb, state, &state->common_fence);
-	return 0;
+	if (!state)
+		return GO_UP;
+	__u32 length = fence_packet(skb, state, skb->cb[CB_OFFSET]);
+	__u32 next = skb->cb[CB_OFFSET] + length;
+	if (next == skb->len)
+		return GO_UP;
+	if (length && next < skb->len) {
+		skb->cb[CB_OFFSET] = next;
+		/* This returns after about 30 packets, which is the kernel's limit on such calls. */
+		bpf_tail_call(skb, &stages, STAGE_FENCES);
+	} else if (!hides_map(skb, skb->cb[CB_START], skb->len)) {
+		return GO_UP;
+	}
+	raise(skb, state, &state->common_fence);
+	return GO_UP;
 }

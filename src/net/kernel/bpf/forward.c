@@ -1,56 +1,19 @@
 /* The kernel path: forwards RTP at tc ingress, and leaves everything else to the socket path.
- * tools/build-bpf compiles it into forward.o. */
+ * tools/build-bpf compiles it into forward.o.
+ *
+ * Every function is inlined. Global ones need the kernel's BTF, which many routers lack, and with
+ * any at all 32-bit ARM interprets the program. */
+#include "detours.h"
 #include "fences.h"
 #include "maps.h"
 #include "meter.h"
-#include "rewrite.h"
+#include "send.h"
 
-#include <linux/pkt_cls.h>
-
-/* Lets later programs on the interface run, and then the stack. */
-#define GO_UP TC_ACT_UNSPEC
+#define VLAN_ID 0xfff
 #define FRAGMENT_BITS 0x3fff
 #define LONGEST_HEADERS (ETH_HLEN + sizeof(struct ipv6hdr) + sizeof(struct udphdr) + sizeof(struct rtp))
 
 char LICENSE[] SEC("license") = "MIT";
-
-static __always_inline const struct hop *hop_of(const struct sink *sink)
-{
-	__u32 index = sink->hop;
-	return bpf_map_lookup_elem(&hops, &index);
-}
-
-/* A hop is absent while its route or neighbour is unknown. */
-static __always_inline int can_take(const struct hop *hop, const struct packet *packet)
-{
-	int to_ipv6 = hop && hop->flags & HOP_IPV6;
-	return hop && ip_header_length(to_ipv6) + packet->udp_length <= hop->mtu && (packet->has_checksum || !to_ipv6);
-}
-
-/* Only the packet itself, and no clone of it, can be given a route to this host. */
-__noinline int can_take_clones(const struct route *route, const struct packet *packet)
-{
-	if (!route || !packet)
-		return 0;
-	for (__u32 i = 1; i < MAX_SINKS && i < route->sink_count; i++) {
-		const struct hop *hop = hop_of(&route->sinks[i]);
-		if (!can_take(hop, packet) || hop->flags & HOP_LOCAL)
-			return 0;
-	}
-	return 1;
-}
-
-__noinline int send_clones(struct __sk_buff *skb, const struct route *route, struct packet *packet)
-{
-	if (!route || !packet)
-		return 0;
-	for (__u32 i = 1; i < MAX_SINKS && i < route->sink_count; i++) {
-		const struct hop *hop = hop_of(&route->sinks[i]);
-		if (hop && !rewrite(skb, hop, packet, route->sinks[i].port))
-			bpf_clone_redirect(skb, hop->ifindex, 0);
-	}
-	return 0;
-}
 
 static __always_inline int is_same(const struct address *a, const struct address *b)
 {
@@ -141,43 +104,50 @@ static __always_inline int forward(struct __sk_buff *skb, const __u32 link_lengt
 		return GO_UP;
 	const struct rtp header = *rtp;
 	const int is_rtcp = header.type >= 192 && header.type <= 223;
-	if (is_rtcp)
-		fence_datagram(skb, payload, payload + length);
 
 	const struct route *route = route_of(state, &stream);
-	if (!route || ONCE(state->ifindexes[route->interface % INTERFACES]) != skb->ifindex ||
-	    (route->flags & ROUTE_HAS_SOURCE && !is_same(&route->source, &source)) ||
-	    (is_rtcp && !(route->flags & ROUTE_ORDERS_FLOOR)))
-		return GO_UP;
-	struct meter *meter = bpf_map_lookup_elem(&meters, &route->meter);
-	struct counters *totals = only_entry(&counters);
-	if (!meter || !totals)
-		return GO_UP;
-
-	/* Once a packet has gone up, those behind it follow until the worker has sent them all. */
+	struct meter *meter = 0;
+	if (route && ONCE(state->ifindexes[route->interface % INTERFACES]) == skb->ifindex &&
+	    !(route->flags & ROUTE_HAS_SOURCE && !is_same(&route->source, &source)))
+		meter = bpf_map_lookup_elem(&meters, &route->meter);
+	if (!route || !meter)
+		return is_rtcp ? fence_datagram(skb, payload) : GO_UP;
 	const __u64 settled = ONCE(state->settled_by_worker[route->worker % MAX_WORKERS]);
-	const struct hop *hop = hop_of(&route->sinks[0]);
-	if (is_rtcp || ONCE(meter->gate) > settled || is_fenced(state, &stream, route) || !can_take(hop, &packet) ||
-	    (route->sink_count > 1 && !can_take_clones(route, &packet))) {
-		ONCE(meter->gate) = stamp(skb, settled);
-		return GO_UP;
+	__u8 flags = route->flags;
+	if (flags & ROUTE_REPORTS_SENDERS && !is_same(&route->source, &source)) {
+		report_sender(meter, &stream, &source);
+		if (flags & ROUTE_LEAVES_NEW_SENDERS && !is_rtcp)
+			return take_detour(skb, meter, settled, DETOUR_NEW_SENDER);
+		flags &= ~ROUTE_NEVER_WAITS;
+	}
+	if (is_rtcp) {
+		if (flags & ROUTE_ORDERS_FLOOR)
+			close_gate(skb, meter, settled);
+		return fence_datagram(skb, payload);
 	}
 
+	const struct hop *hop = hop_of(&route->sinks[0]);
+	if (!hop || flags & ROUTE_LEAVES_ALL)
+		return take_detour(skb, meter, settled, DETOUR_OTHER);
+	const int cause = obstacle(hop, &packet) ?: obstacle_to_clones(route, &packet);
+	if (cause)
+		return take_detour(skb, meter, settled, cause);
+	if ((ONCE(meter->gate) > settled || is_fenced(skb, state, &stream, route)) && !(flags & ROUTE_NEVER_WAITS) &&
+	    !has_waited_in_vain(meter, settled))
+		return take_detour(skb, meter, settled, DETOUR_OTHER);
+
+	struct counters *totals = only_entry(&counters);
+	if (!totals)
+		return GO_UP;
 	const struct sample sample = sample_of(&header, route, length);
-	record_rtp(route->meter, &sample);
+	record_rtp(meter, totals, &sample);
+	if (skb->vlan_present && bpf_skb_vlan_pop(skb))
+		goto failed;
 	if (!link_length && bpf_skb_change_head(skb, ETH_HLEN, 0))
 		goto failed;
-	if (route->sink_count > 1)
-		send_clones(skb, route, &packet);
-	if (rewrite(skb, hop, &packet, route->sinks[0].port))
-		goto failed;
-	totals->packets++;
-	totals->bytes += length;
-	if (!(hop->flags & HOP_LOCAL))
-		return bpf_redirect(hop->ifindex, 0);
-	/* This attaches a route, without which the stack refuses a packet for a loopback address. */
-	bpf_skb_change_type(skb, PACKET_HOST);
-	return bpf_redirect_neigh(hop->ifindex, 0, 0, 0);
+	if (route->sink_count == 1)
+		return send_original(skb, hop, &packet, route->sinks[0].port, totals);
+	send_to_all(skb, route, &packet);
 failed:
 	totals->failed++;
 	return TC_ACT_SHOT;
@@ -185,9 +155,6 @@ failed:
 
 static __always_inline int classify(struct __sk_buff *skb, const __u32 link_length)
 {
-	/* A tagged frame belongs to the VLAN's own device. */
-	if (skb->vlan_present || skb->pkt_type == PACKET_OTHERHOST)
-		return GO_UP;
 	/* Some drivers leave the headers in a page. */
 	const __u32 linear = skb->data_end - skb->data;
 	if (linear < LONGEST_HEADERS && linear < skb->len)
@@ -200,13 +167,74 @@ static __always_inline int classify(struct __sk_buff *skb, const __u32 link_leng
 }
 
 SEC("classifier")
-int mbsrelay_ether(struct __sk_buff *skb)
+int mbsrelay_frames(struct __sk_buff *skb)
 {
 	return classify(skb, ETH_HLEN);
 }
 
 SEC("classifier")
-int mbsrelay_raw_ip(struct __sk_buff *skb)
+int mbsrelay_packet(struct __sk_buff *skb)
 {
 	return classify(skb, 0);
+}
+
+static __always_inline int is_ip_for_this_device(struct __sk_buff *skb)
+{
+	/* VLAN 0 only gives a priority. Any other belongs to a device of its own. */
+	if (skb->vlan_present && skb->vlan_tci & VLAN_ID)
+		return 0;
+	return skb->pkt_type != PACKET_OTHERHOST &&
+	       (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6));
+}
+
+/* The two programs that are attached. */
+
+SEC("classifier")
+int mbsrelay_ether(struct __sk_buff *skb)
+{
+	if (is_ip_for_this_device(skb))
+		bpf_tail_call(skb, &stages, STAGE_ETHERNET);
+	return GO_UP;
+}
+
+/* Some modems' drivers (qmimux, older mhi_wwan_mbim) leave other octets before the IP header. */
+SEC("classifier")
+int mbsrelay_raw_ip(struct __sk_buff *skb)
+{
+	/* These reach the first octet of the destination in either family. */
+	union {
+		__u8 octets[28];
+		__u16 halves[14];
+		__u32 words[7];
+	} ip, first;
+	if (!is_ip_for_this_device(skb) || bpf_skb_load_bytes(skb, 0, &first, sizeof(first)))
+		return GO_UP;
+	/* This fails for a header that is in a page, and such a header has nothing before it. */
+	if (bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET))
+		ip = first;
+	const int is_ipv6 = skb->protocol == bpf_htons(ETH_P_IPV6);
+	if (is_ipv6 ? ip.octets[24] != 0xff : ip.octets[16] >> 4 != 0xe)
+		return GO_UP;
+	__u32 difference = 0;
+#pragma unroll
+	for (int i = 0; i < 7; i++)
+		difference |= ip.words[i] ^ first.words[i];
+	if (!difference) {
+		bpf_tail_call(skb, &stages, STAGE_RAW_IP);
+		return GO_UP;
+	}
+	const __u32 ip_length = is_ipv6 ? sizeof(struct ipv6hdr) + bpf_ntohs(ip.halves[2]) : bpf_ntohs(ip.halves[1]);
+	if (skb->len == ETH_HLEN + ip_length)
+		bpf_tail_call(skb, &stages, STAGE_ETHERNET);
+	else
+		bpf_tail_call(skb, &stages, STAGE_REENTRY);
+	return GO_UP;
+}
+
+/* No helper removes those octets, but the kernel does when it hands the packet to a raw-IP device
+ * again. Every multicast packet takes this way, so they keep their order. */
+SEC("classifier")
+int mbsrelay_again(struct __sk_buff *skb)
+{
+	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <linux/bpf.h>
+#include <linux/pkt_cls.h>
 #include <linux/types.h>
 
 #include <bpf/bpf_helpers.h>
@@ -27,11 +28,20 @@ struct stream {
 struct sink {
 	__u16 hop;
 	__be16 port;
-};
+} __attribute__((aligned(4)));
 
 #define ROUTE_HAS_SOURCE 1
 /* Some sink gets floor control at its media address, and so would notice a change of order. */
 #define ROUTE_ORDERS_FLOOR 2
+/* What the host does with a packet depends on its sender, and the flags below hold for `source`.
+ * Any other sender is reported to the process. */
+#define ROUTE_REPORTS_SENDERS 4
+/* Packets from such another sender are left to the socket path. */
+#define ROUTE_LEAVES_NEW_SENDERS 8
+/* The host's policy must see every packet, so all are left to the socket path. */
+#define ROUTE_LEAVES_ALL 16
+/* The host drops what goes up, so a packet that waited for a worker would be lost. */
+#define ROUTE_NEVER_WAITS 32
 
 struct route {
 	__u32 meter;
@@ -79,6 +89,7 @@ struct sender {
 	__u16 span;
 	__u32 probation;
 	__u64 window;
+	/* Its lowest bit is set if the program forwarded that packet. */
 	__u64 arrived;
 };
 
@@ -94,7 +105,25 @@ struct meter {
 	__u64 late;
 	__u64 duplicates;
 	__u64 restarts;
-	__u64 for_the_process[7];
+	__u64 for_the_process[3];
+	/* When RTP was last left to the socket path, with the cause in the lowest bits. */
+	__u64 detour;
+	/* How far the worker had got when the present wait for it began, and when that was. */
+	__u64 wait_settled;
+	__u64 wait_began;
+	__u64 sender_reported;
+};
+
+#define DETOUR_BITS 7
+/* The process knows the cause, or it soon passes. */
+#define DETOUR_OTHER 1
+#define DETOUR_TOO_BIG 2
+#define DETOUR_NO_CHECKSUM 3
+#define DETOUR_NEW_SENDER 4
+
+struct sender_report {
+	struct stream stream;
+	struct address source;
 };
 
 /* Times are packet timestamps. */
@@ -138,10 +167,41 @@ MAP(meters, BPF_MAP_TYPE_ARRAY, __u32, struct meter, 1, BPF_F_MMAPABLE);
 MAP(shared, BPF_MAP_TYPE_ARRAY, __u32, struct shared, 1, BPF_F_MMAPABLE);
 MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct counters, 1, 0);
 
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	/* A multiple of any page size. */
+	__uint(max_entries, 1 << 16);
+} sender_reports SEC(".maps");
+
+#define STAGE_ETHERNET 0
+#define STAGE_RAW_IP 1
+#define STAGE_FENCES 2
+#define STAGE_REENTRY 3
+#define STAGE_FAN_OUT 4
+
+/* The kernel empties this when the process ends, so a filter that outlives it forwards nothing. */
+MAP(stages, BPF_MAP_TYPE_PROG_ARRAY, __u32, __u32, 5, 0);
+
+/* The process sets these before loading, and the verifier drops the code that they rule out. */
+/* The JIT of 32-bit ARM gives up on a program with an atomic instruction. */
+const volatile __u32 has_atomics = 1;
+/* How far the time namespace of the process has moved its clock. */
+const volatile __s64 clock_offset = 0;
+
+#define SECOND 1000000000ull
+/* Lets later programs on the interface run, and then the stack. */
+#define GO_UP TC_ACT_UNSPEC
+
 #define ONCE(place) (*(volatile typeof(place) *)&(place))
 
 static __always_inline void *only_entry(void *map)
 {
 	__u32 zero = 0;
 	return bpf_map_lookup_elem(map, &zero);
+}
+
+/* The clock of net/clock.rs. */
+static __always_inline __u64 clock_now(void)
+{
+	return bpf_ktime_get_boot_ns() + clock_offset;
 }

@@ -49,7 +49,7 @@ static __always_inline void advance(struct sender *sender, const struct sample *
 {
 	sender->highest = sample->sequence;
 	sender->timestamp = sample->timestamp;
-	sender->arrived = now;
+	sender->arrived = now | 1;
 	sender->window = window;
 	sender->span = span > 0xffff ? 0xffff : span;
 	sender->probation = 0;
@@ -94,17 +94,17 @@ static __always_inline void record_out_of_order(struct meter *meter, struct coun
 	}
 }
 
-/* Global, so that the verifier follows its branches once and not for every way of reaching it. */
-__noinline int record_rtp(__u32 meter_index, const struct sample *sample)
+static __always_inline void record_rtp(struct meter *meter, struct counters *totals, const struct sample *sample)
 {
-	struct meter *meter = bpf_map_lookup_elem(&meters, &meter_index);
-	struct counters *totals = only_entry(&counters);
-	if (!meter || !totals || !sample)
-		return 0;
-	__u64 now = bpf_ktime_get_ns();
+	__u64 now = clock_now();
 	/* A conversation's audio and video may arrive on different processors. */
-	__sync_fetch_and_add(&meter->packets, 1);
-	__sync_fetch_and_add(&meter->bytes, sample->length);
+	if (has_atomics) {
+		__sync_fetch_and_add(&meter->packets, 1);
+		__sync_fetch_and_add(&meter->bytes, sample->length);
+	} else {
+		meter->packets++;
+		meter->bytes += sample->length;
+	}
 
 	struct sender *sender = 0;
 #pragma unroll
@@ -113,12 +113,12 @@ __noinline int record_rtp(__u32 meter_index, const struct sample *sample)
 			sender = &meter->senders[i];
 	if (!sender) {
 		add_sender(meter, sample, now);
-		return 0;
+		return;
 	}
 	__u16 ahead = sample->sequence - sender->highest;
 	if (ahead == 0 || ahead > MAX_DROPOUT) {
 		record_out_of_order(meter, totals, sender, sample, now);
-		return 0;
+		return;
 	}
 	__s64 sent_apart = (__s64)(__s32)(sample->timestamp - sender->timestamp) * sample->tick >> 8;
 	__s64 step = (__s64)(now - sender->arrived) - sent_apart;
@@ -131,5 +131,4 @@ __noinline int record_rtp(__u32 meter_index, const struct sample *sample)
 		meter->missed += ahead - 1;
 		totals->missed += ahead - 1;
 	}
-	return 0;
 }

@@ -80,10 +80,8 @@ static __always_inline int write_ipv6(struct __sk_buff *skb, const struct hop *h
 
 /* The packet must have an Ethernet header. The checksum is adjusted and not computed, so a packet
  * that came damaged is still discarded by its sink. Returns 0 on success. */
-__noinline int rewrite(struct __sk_buff *skb, const struct hop *hop, struct packet *packet, __u32 port)
+static __always_inline int rewrite(struct __sk_buff *skb, const struct hop *hop, struct packet *packet, __u32 port)
 {
-	if (!hop || !packet)
-		return -1;
 	int to_ipv6 = hop->flags & HOP_IPV6;
 	__be16 protocol = to_ipv6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
 	if (to_ipv6 != packet->is_ipv6 && bpf_skb_change_proto(skb, protocol, 0))

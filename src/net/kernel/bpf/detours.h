@@ -1,0 +1,46 @@
+/* When RTP of a mirrored stream is left to the socket path, and for how long. */
+#pragma once
+
+#include "fences.h"
+#include "maps.h"
+
+/* Five times as long as a worker holds a packet for the control thread. */
+#define MAX_WAIT (SECOND / 2)
+
+/* Those behind this packet follow it up until the worker has sent them all. */
+static __always_inline void close_gate(struct __sk_buff *skb, struct meter *meter, __u64 settled)
+{
+	ONCE(meter->gate) = stamp(skb, settled);
+}
+
+static __always_inline int take_detour(struct __sk_buff *skb, struct meter *meter, __u64 settled, __u64 cause)
+{
+	close_gate(skb, meter, settled);
+	__u64 now = clock_now(), last = meter->detour;
+	/* Packets that follow one with a cause of its own do not hide that cause. */
+	if (cause != DETOUR_OTHER || (last & DETOUR_BITS) == DETOUR_OTHER || now - last > SECOND)
+		meter->detour = (now & ~(__u64)DETOUR_BITS) | cause;
+	return GO_UP;
+}
+
+/* A worker that makes no progress is stalled, or the host drops what goes up to it. Speech out of
+ * order is then better than none. */
+static __always_inline int has_waited_in_vain(struct meter *meter, __u64 settled)
+{
+	__u64 now = clock_now();
+	if (meter->wait_began && meter->wait_settled == settled)
+		return now - meter->wait_began > MAX_WAIT;
+	meter->wait_settled = settled;
+	meter->wait_began = now;
+	return 0;
+}
+
+static __always_inline void report_sender(struct meter *meter, const struct stream *stream, const struct address *source)
+{
+	__u64 now = clock_now();
+	if (now - meter->sender_reported < SECOND)
+		return;
+	meter->sender_reported = now;
+	struct sender_report report = { *stream, *source };
+	bpf_ringbuf_output(&sender_reports, &report, sizeof(report), 0);
+}
