@@ -47,6 +47,7 @@ mod wire;
 mod cli;
 mod config;
 mod http;
+mod outside;
 
 /// Opens the private modules to this repository's tests and benchmarks.
 macro_rules! internal_modules {
