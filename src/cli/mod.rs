@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod generate;
 mod interrupt;
+mod log;
 mod replay;
 mod run;
 mod simulate;
@@ -17,7 +18,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use tracing::Level;
+use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriter};
 
+use self::log::Log;
 use crate::config::ConfigError;
 use crate::gateway::StartError;
 
@@ -96,8 +99,13 @@ impl From<StartError> for Failure {
 /// Runs the command line. It is public only for the binary.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
+    // The other commands carry no calls, so they can wait for their reader.
+    let carries_calls = matches!(cli.command, Command::Run(_) | Command::Demo(_));
+    // Without a thread to spare, the gateway is about to fail and say so.
+    let log = if carries_calls { Log::start(io::stderr()).ok() } else { None };
+    log.iter().for_each(Log::take_panics);
     tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(standard_error(log.clone()))
         .with_target(false)
         .log_internal_errors(false)
         .with_max_level(if cli.verbose { Level::DEBUG } else { Level::INFO })
@@ -111,14 +119,26 @@ pub fn main() -> ExitCode {
         Command::Simulate(args) => simulate::run(args),
         Command::Generate(args) => generate::run(args),
     };
-    let (status, reason) = match result {
-        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
-        Err(Failure::Failed(reason)) => (1, reason),
-        Err(Failure::Usage(reason)) => (2, reason),
+    let complain = |status: u8, reason: String| {
+        let line = format!("mbsrelay: {reason}\n");
+        // There is nowhere left to report a failure to write this.
+        let _ = standard_error(log.clone()).make_writer().write_all(line.as_bytes());
+        ExitCode::from(status)
     };
-    // There is nowhere left to report a failure to write this.
-    let _ = writeln!(io::stderr(), "mbsrelay: {reason}");
-    ExitCode::from(status)
+    let status = match result {
+        Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(Failure::Failed(reason)) => complain(1, reason),
+        Err(Failure::Usage(reason)) => complain(2, reason),
+    };
+    log.iter().for_each(Log::drain);
+    status
+}
+
+fn standard_error(queue: Option<Log>) -> BoxMakeWriter {
+    match queue {
+        Some(log) => BoxMakeWriter::new(move || log.clone()),
+        None => BoxMakeWriter::new(io::stderr),
+    }
 }
 
 fn runtime() -> io::Result<tokio::runtime::Runtime> {

@@ -1,13 +1,16 @@
 //! `mbsrelay run`.
 
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
+use std::{io, thread};
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Failure, systemd};
+use super::Failure;
+use super::systemd::Systemd;
 use crate::config::{Config, ConfigError};
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, Handle};
 use crate::net;
 
 const HEALTH_CHECK: Duration = Duration::from_secs(5);
@@ -26,7 +29,7 @@ fn load(path: &Path) -> Result<Config, ConfigError> {
 }
 
 /// The gateway logs and counts the outcome.
-fn reload(gateway: &Gateway, path: &Path) {
+fn reload(gateway: &Handle, path: &Path) {
     // A pipe has been read to its end, and would give an empty configuration or none.
     if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
         return gateway.refuse_reload(&format!("{} is not a file", path.display()));
@@ -36,6 +39,14 @@ fn reload(gateway: &Gateway, path: &Path) {
         Err(error) => gateway.refuse_reload(&error),
     }
     net::trim_heap();
+}
+
+/// Reloads are made on a thread of their own, since the file may be on a disk that hangs.
+fn spawn_reloader(gateway: Handle, path: PathBuf) -> io::Result<SyncSender<()>> {
+    let (requests, queue) = mpsc::sync_channel(1);
+    let serve = move || queue.into_iter().for_each(|()| reload(&gateway, &path));
+    thread::Builder::new().name("reload".into()).spawn(serve)?;
+    Ok(requests)
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
@@ -50,6 +61,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
             tracing::warn!("cannot raise the limit on open files: {error}");
         }
         let gateway = Gateway::start(config)?;
+        let reloader = spawn_reloader(gateway.handle(), args.config)?;
         // Reading a large file leaves much behind.
         net::trim_heap();
         if let Some(address) = gateway.sip_address() {
@@ -61,19 +73,20 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         if let Some(address) = gateway.http_address() {
             tracing::info!("running; the API is at http://{address}");
         }
-        systemd::ready();
+        let mut systemd = Systemd::from_environment();
         while gateway.is_healthy() {
-            systemd::healthy();
+            systemd.healthy();
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
                 _ = hangup.recv() => {
-                    reload(&gateway, &args.config);
+                    // If one is waiting already, it will read the latest file.
+                    let _ = reloader.try_send(());
                     continue;
                 }
-                () = tokio::time::sleep(systemd::health_interval(HEALTH_CHECK)) => continue,
+                () = tokio::time::sleep(systemd.health_interval(HEALTH_CHECK)) => continue,
             }
-            systemd::stopping();
+            systemd.stopping();
             drop(gateway);
             tracing::info!("stopped");
             return Ok(());

@@ -104,7 +104,9 @@ fn a_bad_file_or_a_refused_change_leaves_everything_as_it_was() {
     sink.expect(&[rtp(7, 0)]);
     assert_eq!(relay.metric("reloads_total{result=\"refused\"}"), 2);
     assert_eq!(relay.metric("last_reload_refused"), 1);
-    assert!(relay.log().contains("not reloaded, so the running configuration stays"));
+    wait_until("the log", || {
+        relay.log().contains("not reloaded, so the running configuration stays")
+    });
 }
 
 #[test]
