@@ -3,6 +3,7 @@
 mod access;
 mod api;
 pub(crate) mod client;
+mod connection;
 mod error;
 mod events;
 mod keys;
@@ -23,22 +24,19 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use tokio::sync::Semaphore;
-use tokio::task::AbortHandle;
 
 use self::access::Access;
 use self::error::ApiError;
 use crate::config::Http;
 use crate::gateway::Handle;
+use crate::outside::{Absent, Places, listen_tcp};
 
-/// Past this many the oldest connection is closed, so idle ones cannot lock others out.
+/// Past this many another is closed for each newcomer, but never an event stream.
 const MAX_CONNECTIONS: usize = 256;
 const MAX_EVENT_STREAMS: usize = 32;
 /// For a request's head, and again for its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_HEAD: usize = 32 << 10;
 
 /// What every handler has.
 #[derive(Clone)]
@@ -58,8 +56,7 @@ pub(crate) struct Server {
 
 impl Server {
     pub(crate) fn bind(config: &Http, token: Option<String>) -> io::Result<Self> {
-        let listener = TcpListener::bind(config.listen)?;
-        listener.set_nonblocking(true)?;
+        let listener = listen_tcp(config.listen, Absent::Wait)?;
         let (address, conversation_series) = (listener.local_addr()?, config.conversation_series);
         let access = Access::new(address, token);
         Ok(Self { listener, address, access, routes, conversation_series })
@@ -82,26 +79,15 @@ impl Server {
             .layer(axum::middleware::from_fn_with_state(self.access, access::guard))
             .with_state(api);
         let listener = tokio::net::TcpListener::from_std(self.listener)?;
-        let mut connections: Vec<AbortHandle> = Vec::new();
+        let mut places = Places::new(MAX_CONNECTIONS);
         loop {
             let Ok((stream, _)) = listener.accept().await else {
                 // Out of descriptors, most likely; the connection waits in the backlog.
                 tokio::time::sleep(Duration::from_millis(200)).await;
                 continue;
             };
-            connections.retain(|connection| !connection.is_finished());
-            if connections.len() >= MAX_CONNECTIONS {
-                connections.remove(0).abort();
-            }
-            // Without it a small event would wait for the last one's acknowledgement.
-            let _ = stream.set_nodelay(true);
-            let connection = hyper::server::conn::http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(READ_TIMEOUT)
-                .max_buf_size(MAX_HEAD)
-                .half_close(false)
-                .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
-            connections.push(tokio::spawn(connection).abort_handle());
+            let serve = |place| connection::serve(stream, router.clone(), place);
+            places.admit(|place| tokio::spawn(serve(place)).abort_handle()).await;
         }
     }
 }

@@ -16,13 +16,12 @@ use rsipstack::transport::{SipAddr, SipConnection};
 use socket2::SockRef;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::sync::{Semaphore, mpsc};
+use tokio::task::AbortHandle;
 
 use super::transport::{self, Connection};
 use super::{Answer, Request};
+use crate::outside::{Absent, listen_tcp, listen_udp};
 
-/// Connections from hosts that will only be told 403. They have their own places, so that they
-/// cannot keep a peer out.
-const MAX_STRANGERS: usize = 8;
 /// Room for a burst of announcements. The kernel may grant less.
 const RECEIVE_BUFFER: usize = 1 << 20;
 
@@ -30,9 +29,12 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 pub struct Settings {
     /// For UDP and TCP. Port 0 finds one that is free for both.
     pub listen: SocketAddr,
+    /// For a `listen` address that the host does not have.
+    pub absent: Absent,
     /// The only hosts whose requests are believed.
     pub peers: Vec<IpAddr>,
-    /// TCP connections accepted from peers, and as many again opened. More are closed at once.
+    /// TCP connections accepted from peers, and as many again opened. Past that, the least needed
+    /// of those accepted is closed.
     pub max_connections: usize,
     /// Requests that the handler holds at once, and as many again being sent. More wait: on TCP
     /// unread, on UDP for their retransmission.
@@ -46,7 +48,15 @@ pub struct Settings {
 impl Settings {
     pub fn new(listen: SocketAddr, peers: Vec<IpAddr>) -> Self {
         let t1 = Duration::from_millis(500);
-        Self { listen, peers, max_connections: 64, max_pending: 256, max_transactions: 16_384, t1 }
+        Self {
+            listen,
+            absent: Absent::Fail,
+            peers,
+            max_connections: 64,
+            max_pending: 256,
+            max_transactions: 16_384,
+            t1,
+        }
     }
 }
 
@@ -62,8 +72,6 @@ pub(super) struct Shared {
     pub handler: Handler,
     pub handling: Arc<Semaphore>,
     pub sending: Semaphore,
-    pub from_peers: Arc<Semaphore>,
-    pub from_strangers: Arc<Semaphore>,
     pub opened: Mutex<HashMap<SocketAddr, Slot>>,
     stop: CancellationToken,
 }
@@ -74,8 +82,8 @@ impl Shared {
     }
 
     /// Runs a task for no longer than the endpoint lives.
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task));
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task)).abort_handle()
     }
 
     /// A connection for the transaction layer whose output we carry ourselves. The layer takes it
@@ -103,7 +111,7 @@ impl Endpoint {
         settings: Settings,
         handler: impl Fn(Request) -> F + Send + Sync + 'static,
     ) -> io::Result<Self> {
-        let (udp, tcp) = bind_both(settings.listen).await?;
+        let (udp, tcp) = bind_both(settings.listen, settings.absent)?;
         SockRef::from(&udp).set_recv_buffer_size(RECEIVE_BUFFER)?;
         let t1 = settings.t1;
         let timers =
@@ -115,8 +123,6 @@ impl Endpoint {
             handler: Box::new(move |request| Box::pin(handler(request))),
             handling: Arc::new(Semaphore::new(settings.max_pending)),
             sending: Semaphore::new(settings.max_pending),
-            from_peers: Arc::new(Semaphore::new(settings.max_connections)),
-            from_strangers: Arc::new(Semaphore::new(MAX_STRANGERS)),
             opened: Mutex::default(),
             stop: CancellationToken::new(),
             settings,
@@ -139,13 +145,13 @@ impl Drop for Endpoint {
     }
 }
 
-async fn bind_both(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
+fn bind_both(address: SocketAddr, absent: Absent) -> io::Result<(UdpSocket, TcpListener)> {
     let mut retries = if address.port() == 0 { 16 } else { 0 };
     loop {
-        let tcp = TcpListener::bind(address).await?;
-        match UdpSocket::bind(tcp.local_addr()?).await {
+        let tcp = listen_tcp(address, absent)?;
+        match listen_udp(tcp.local_addr()?, absent) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && retries > 0 => retries -= 1,
-            udp => return Ok((udp?, tcp)),
+            udp => return Ok((UdpSocket::from_std(udp?)?, TcpListener::from_std(tcp)?)),
         }
     }
 }

@@ -15,8 +15,12 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::endpoint::{Shared, Slot};
 use super::{Answer, response, server};
+use crate::outside::{Activity, Place, Places};
 use crate::wire::signalling::{Framer, Unframed};
 
+/// Connections from hosts that will only be told 403. They have their own places, so that they
+/// cannot keep a peer out.
+const MAX_STRANGERS: usize = 8;
 const IDLE: Duration = Duration::from_secs(600);
 /// After a failure such as running out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -76,22 +80,23 @@ pub async fn receive_datagrams(shared: Arc<Shared>) {
 }
 
 pub async fn accept_connections(shared: Arc<Shared>, listener: TcpListener) {
+    let mut from_peers = Places::new(shared.settings.max_connections);
+    let mut from_strangers = Places::new(MAX_STRANGERS);
     loop {
         let Ok((stream, remote)) = listener.accept().await else {
             sleep(PAUSE).await;
             continue;
         };
         let (places, lifetime) = match shared.is_peer(remote) {
-            true => (&shared.from_peers, Duration::MAX),
-            false => (&shared.from_strangers, shared.settings.t1 * 4),
+            true => (&mut from_peers, Duration::MAX),
+            false => (&mut from_strangers, shared.settings.t1 * 4),
         };
-        let Ok(place) = places.clone().try_acquire_owned() else { continue };
         let (connection, reader) = Connection::new(&shared, stream);
-        let serving = serve(shared.clone(), connection, reader, remote);
-        shared.spawn(async move {
-            let _ = timeout(lifetime, serving).await;
-            drop(place);
-        });
+        let spawn = |place| {
+            let serving = serve(shared.clone(), connection, reader, remote, Some(place));
+            shared.spawn(async move { timeout(lifetime, serving).await.unwrap_or_default() })
+        };
+        places.admit(spawn).await;
     }
 }
 
@@ -111,7 +116,7 @@ pub async fn connect(shared: &Arc<Shared>, remote: SocketAddr) -> io::Result<Arc
             socket.bind(local)?;
         }
         let (connection, reader) = Connection::new(shared, socket.connect(remote).await?);
-        shared.spawn(serve(shared.clone(), connection.clone(), reader, remote));
+        shared.spawn(serve(shared.clone(), connection.clone(), reader, remote, None));
         Ok(slot.insert(connection).clone())
     };
     timeout(shared.settings.t1 * 8, open).await?
@@ -132,14 +137,16 @@ fn slot(shared: &Shared, remote: SocketAddr) -> io::Result<Slot> {
     Ok(opened.entry(remote).or_default().clone())
 }
 
+/// Only a connection that was accepted has a `place`.
 async fn serve(
     shared: Arc<Shared>,
     connection: Arc<Connection>,
     mut reader: OwnedReadHalf,
     remote: SocketAddr,
+    place: Option<Place>,
 ) {
     let link = Link { remote, connection: Some(connection.clone()) };
-    let reading = read_messages(&shared, &mut reader, &link);
+    let reading = read_messages(&shared, &mut reader, &link, place);
     let unframed = connection.closed.run_until_cancelled(reading).await.flatten();
     connection.closed.cancel();
     let Some(Unframed { refusal, head }) = unframed else { return };
@@ -160,6 +167,7 @@ async fn read_messages(
     shared: &Arc<Shared>,
     reader: &mut OwnedReadHalf,
     link: &Link,
+    place: Option<Place>,
 ) -> Option<Unframed> {
     let mut framer = Framer::default();
     let mut buffer = vec![0; 16 * 1024];
@@ -172,6 +180,8 @@ async fn read_messages(
         framer.push(&buffer[..length]);
         while let Some(framed) = framer.pop() {
             message_deadline = None;
+            // A proxy keeps its connection between messages, so one that has been used stays busy.
+            place.iter().for_each(|place| place.set(Activity::Busy));
             match framed {
                 Ok(message) => server::receive(shared, message, link).await,
                 Err(unframed) => return Some(unframed),

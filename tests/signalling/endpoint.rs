@@ -195,12 +195,30 @@ async fn transactions_are_bounded_and_forgotten_in_time() {
 }
 
 #[tokio::test]
-async fn connections_are_bounded_and_a_stalled_one_is_closed() {
-    let (endpoint, _handled) = listener(Settings { max_connections: 1, ..hasty() }).await;
+async fn idle_connections_give_way_to_a_new_one_and_spare_one_that_is_in_use() {
+    let (endpoint, _handled) = listener(Settings { max_connections: 4, ..settings() }).await;
+    let connect = async || TcpStream::connect(endpoint.local_addr()).await.unwrap();
+    let ask = async |stream: &mut TcpStream, sample| {
+        stream.write_all(fixture(sample).as_bytes()).await.unwrap();
+        let mut response = [0; 4096];
+        let length = timeout(PATIENCE, stream.read(&mut response)).await.unwrap().unwrap();
+        assert_eq!(status(&String::from_utf8_lossy(&response[..length])), "200");
+    };
+    let (mut proxy, mut idle) = (connect().await, Vec::new());
+    ask(&mut proxy, "01").await;
+    for _ in 0..20 {
+        idle.push(connect().await);
+    }
+    ask(&mut connect().await, "02").await;
+    ask(&mut proxy, "03").await;
+    assert_eq!(timeout(PATIENCE, idle[0].read(&mut [0])).await.unwrap().unwrap(), 0);
+}
+
+#[tokio::test]
+async fn a_stalled_connection_is_closed() {
+    let (endpoint, _handled) = listener(hasty()).await;
     let mut stalled = TcpStream::connect(endpoint.local_addr()).await.unwrap();
     stalled.write_all(&fixture("01").as_bytes()[..1000]).await.unwrap();
-    let mut refused = TcpStream::connect(endpoint.local_addr()).await.unwrap();
-    assert_eq!(timeout(PATIENCE, refused.read(&mut [0])).await.unwrap().unwrap(), 0);
     let mut response = String::new();
     timeout(PATIENCE, stalled.read_to_string(&mut response)).await.unwrap().unwrap();
     assert_eq!(status(&response), "400");
