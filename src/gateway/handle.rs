@@ -17,6 +17,7 @@ use crate::control::{
 use crate::forward::Totals;
 use crate::net::kernel::KernelCounters;
 use crate::net::{Doorbell, OutletDrops, PacketReceiver, Worker, clock};
+use crate::outside::Waits;
 use crate::record;
 use crate::srtp::{Key, Mki};
 use crate::wire::GroupId;
@@ -39,6 +40,9 @@ pub(super) struct Shared {
     /// Held for the whole of a change that is saved. It is taken before `control`, and never by
     /// the control thread.
     pub state: Mutex<Option<State>>,
+    /// Requests that must not block their thread queue here for `state`. `None` without a folder.
+    pub turn: Option<Arc<tokio::sync::Mutex<()>>>,
+    pub waits: Waits,
     /// The configuration as it was last given. It is taken before `state`.
     pub file: Mutex<Config>,
     pub key_downloads: Mutex<KeyDownloads>,
@@ -53,11 +57,14 @@ impl Shared {
         doorbell: Arc<Doorbell>,
         state: Option<State>,
         file: Config,
+        waits: Waits,
     ) -> Self {
         Self {
             events: control.plane.events.clone(),
             control: Mutex::new(control),
             doorbell,
+            turn: state.is_some().then(Arc::default),
+            waits,
             state: Mutex::new(state),
             file: Mutex::new(file),
             key_downloads: Mutex::default(),
@@ -161,6 +168,12 @@ impl Handle {
             return Err("the gateway has stopped".into());
         }
         self.lock().first_fault().map_or(Ok(()), Err)
+    }
+
+    /// The listening addresses and folders that are missing or cannot be written, each as its key
+    /// in the configuration and the reason. Calls flow meanwhile.
+    pub fn waiting_for(&self) -> Vec<String> {
+        self.0.waits.list()
     }
 
     pub(crate) fn snapshot(&self, conversations: usize) -> Snapshot {

@@ -11,6 +11,7 @@ use super::Api;
 use super::access::Authorised;
 use super::error::{ApiError, JsonBody, Parameters};
 use crate::control::{Conversation, ConversationStatus, Group, GroupStatus, Refusal};
+use crate::gateway::Handle;
 use crate::wire::{BearerId, GroupId, IdError};
 
 /// How much of a long list is held in memory at once.
@@ -31,14 +32,17 @@ pub(super) async fn health(State(api): State<Api>) -> Result<&'static str, ApiEr
 pub(super) async fn readiness(
     State(api): State<Api>,
     Extension(Authorised(authorised)): Extension<Authorised>,
-) -> Result<&'static str, ApiError> {
-    api.gateway.readiness().map(|()| "ready\n").map_err(|reason| {
-        ApiError::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "channel",
-            if authorised { &reason } else { "not joined" },
-        )
-    })
+) -> Result<String, ApiError> {
+    let waits = if authorised { api.gateway.waiting_for() } else { Vec::new() };
+    let waits = waits.iter().map(|wait| format!("waiting for {wait}"));
+    let lines = |first: String| [first].into_iter().chain(waits).collect::<Vec<_>>();
+    let unready = |reason: &str| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "channel", reason);
+    match api.gateway.readiness() {
+        // Calls flow without what is waited for, so that does not change the status.
+        Ok(()) => Ok(lines("ready".into()).join("\n") + "\n"),
+        Err(reason) if authorised => Err(unready(&lines(reason).join("; "))),
+        Err(_) => Err(unready("not joined")),
+    }
 }
 
 /// The bearers that are configured, announced or in use.
@@ -71,7 +75,7 @@ pub(super) async fn subscribe(
     JsonBody(group): JsonBody<Group>,
 ) -> Result<Json<Option<GroupStatus>>, ApiError> {
     let id = group.id.clone();
-    api.gateway.subscribe(group)?;
+    api.gateway.in_turn(|gateway| gateway.subscribe(group)).await??;
     Ok(Json(api.gateway.group(&id)))
 }
 
@@ -91,7 +95,7 @@ pub(super) async fn unsubscribe(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichGroup>,
 ) -> Result<StatusCode, ApiError> {
-    api.gateway.unsubscribe(&which.id)?;
+    api.gateway.in_turn(move |gateway| gateway.unsubscribe(&which.id)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -103,8 +107,9 @@ pub(super) async fn start(
     State(api): State<Api>,
     JsonBody(conversation): JsonBody<Conversation>,
 ) -> Result<Json<Option<ConversationStatus>>, ApiError> {
-    api.gateway.start_conversation(&conversation)?;
-    Ok(Json(api.gateway.conversation(&conversation.group)))
+    let group = conversation.group.clone();
+    api.gateway.in_turn(move |gateway| gateway.start_conversation(&conversation)).await??;
+    Ok(Json(api.gateway.conversation(&group)))
 }
 
 #[derive(Deserialize)]
@@ -126,13 +131,14 @@ pub(super) async fn end(
     Parameters(which): Parameters<WhichLegs>,
 ) -> Result<StatusCode, ApiError> {
     let invalid = |error: IdError| Refusal::invalid("bearer", error.to_string());
-    match which.bearer.as_deref() {
-        Some("unicast") => api.gateway.end_unicast(&which.group)?,
+    let end = move |gateway: &Handle| match which.bearer.as_deref() {
+        Some("unicast") => gateway.end_unicast(&which.group),
         bearer => {
             let bearer = bearer.map(str::parse::<BearerId>).transpose().map_err(invalid)?;
-            api.gateway.end_conversation(&which.group, bearer.as_ref())?;
+            gateway.end_conversation(&which.group, bearer.as_ref())
         }
-    }
+    };
+    api.gateway.in_turn(end).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -49,7 +49,7 @@ pub(super) async fn announce(
         Incoming::from_sip(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&body))
     };
     let parts = api.gateway.await_key(incoming.map_err(Rejection::from)?).await?;
-    api.gateway.receive(parts).map(drop)?;
+    api.gateway.receive_in_turn(parts).await.map(drop)?;
     Ok(Json(json!({"sip_status": 200})))
 }
 
