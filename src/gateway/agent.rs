@@ -10,6 +10,7 @@ use tokio::sync::RwLock;
 use super::Handle;
 use crate::control::signalling::{Outcome, Ticket};
 use crate::control::{Rejection, Report};
+use crate::outside::Absent;
 use crate::sip::{Answer, Endpoint, Request, Route, Settings};
 use crate::wire::signalling::Incoming;
 
@@ -28,7 +29,7 @@ pub(super) async fn run(
         let (handle, responses) = (handle.clone(), responses.clone());
         move |request| respond(handle.clone(), responses.clone(), request)
     };
-    let endpoint = Endpoint::bind(settings, handler).await;
+    let endpoint = Endpoint::bind(Settings { absent: Absent::Wait, ..settings }, handler).await;
     let endpoint = match endpoint {
         Ok(endpoint) => Arc::new(endpoint),
         Err(error) => return bound.send(Err(error)).map_err(io::Error::other),
@@ -56,7 +57,7 @@ async fn respond(handle: Handle, responses: Arc<RwLock<()>>, request: Request) -
         // A key download may wait for seconds, and reports must not.
         let parts = handle.await_key(incoming).await?;
         unsent = Some(responses.read_owned().await);
-        handle.receive(parts)
+        handle.receive_in_turn(parts).await
     };
     let mut answer = match result.await {
         Ok(_) => Answer::new(200),

@@ -2,13 +2,26 @@
 //! state machine is not locked while the disk is waited for.
 
 use std::sync::{MutexGuard, PoisonError};
+use std::time::Duration;
 
-use super::Handle;
 use super::live::Live;
+use super::signalling::Parts;
 use super::state::{Edit, State};
+use super::{Handle, Received};
 use crate::control::{Control, Conversation, Group, Refusal, RefusalKind, Rejection};
 use crate::wire::signalling::Announcements;
 use crate::wire::{BearerId, GroupId};
+
+/// How long a request waits behind others for a slow disk. A SIP transaction lasts 32 s.
+const LONGEST_TURN: Duration = Duration::from_secs(20);
+
+fn stopped() -> Refusal {
+    Refusal::new(RefusalKind::Unavailable, "gateway", "the gateway has stopped")
+}
+
+fn unavailable(refusal: Refusal) -> Rejection {
+    Rejection::new(503, refusal.to_string())
+}
 
 impl Handle {
     /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
@@ -56,8 +69,46 @@ impl Handle {
         )
     }
 
+    /// Makes a change that is saved, for a task whose thread has other requests to serve. Changes
+    /// are made in the order of these calls, and one that is dropped before its turn is not made.
+    pub(crate) async fn in_turn<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&Handle) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let Some(turn) = self.0.turn.clone() else { return Ok(change(self)) };
+        let Ok(turn) = tokio::time::timeout(LONGEST_TURN, turn.lock_owned()).await else {
+            let reason = "too many changes are waiting for the disk, so this one was not made";
+            return Err(Refusal::new(RefusalKind::Unavailable, "state_dir", reason));
+        };
+        let handle = self.clone();
+        let changing = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            change(&handle)
+        });
+        changing.await.map_err(|_| stopped())
+    }
+
+    pub(crate) async fn receive_in_turn(&self, parts: Parts) -> Result<Received, Rejection> {
+        if parts.announcements.is_none() {
+            return self.receive(parts);
+        }
+        self.in_turn(|handle| handle.receive(parts)).await.map_err(unavailable)?
+    }
+
+    /// Makes the state folder whole again, and enters what was saved if it has only now been read.
+    pub(super) fn mend_state(&self) {
+        let Some(state) = &mut *self.state() else { return };
+        if state.mend() {
+            // This fails only once the gateway has stopped.
+            let _ = self.change(|control| {
+                state.remove_file_entries(control);
+                state.restore(control);
+                Ok(())
+            });
+        }
+    }
+
     pub(super) fn store_announcements(&self, message: &Announcements) -> Result<(), Rejection> {
-        let unavailable = |refusal: Refusal| Rejection::new(503, refusal.to_string());
         let mut state = self.state();
         let plan = self.running().map_err(unavailable)?.prepare_announcements(message)?;
         for note in &plan.notes {
@@ -114,8 +165,6 @@ impl Handle {
     }
 
     pub(super) fn running(&self) -> Result<MutexGuard<'_, Control<Live>>, Refusal> {
-        let stopped =
-            || Refusal::new(RefusalKind::Unavailable, "gateway", "the gateway has stopped");
         Some(self.lock_after_others()).filter(|c| c.plane.is_running).ok_or_else(stopped)
     }
 }

@@ -15,6 +15,7 @@ mod signalling;
 mod state;
 mod summary;
 mod supervisor;
+mod upkeep;
 
 use std::io;
 use std::net::SocketAddr;
@@ -22,6 +23,7 @@ use std::ops::Deref;
 use std::os::fd::{AsFd, RawFd};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 pub use events::{EventError, Events};
 pub use handle::Handle;
@@ -35,14 +37,19 @@ use self::fast_path::FastPath;
 use self::handle::Shared;
 use self::live::Live;
 use self::state::State;
+use self::upkeep::Listening;
 use crate::config::{Config, Radio, Signalling};
 use crate::control::{Control, Refusal};
 use crate::http;
 use crate::net::{self, Doorbell, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
-use crate::record::{self, Recorder};
+use crate::outside::{Patience, Waits};
+use crate::record;
 
 /// Enough for 10,000 conversations with a media and a floor port each.
 const DESCRIPTORS: RawFd = 1 << 15;
+/// How long one write to the state folder may take, and how long once the gateway is stopping.
+const STATE_PATIENCE: Duration = Duration::from_secs(5);
+const STATE_PATIENCE_AT_STOP: Duration = Duration::from_secs(1);
 
 /// Why a [`Gateway`] did not start.
 #[derive(Debug, thiserror::Error)]
@@ -72,25 +79,30 @@ fn no_kernel_path(reason: String) -> StartError {
 
 /// A running gateway, on threads of its own. It is used through the methods of [`Handle`].
 ///
-/// Dropping it delivers what has arrived, leaves every group and ends the threads.
+/// Dropping it delivers what has arrived, leaves every group and ends the threads. A disk that
+/// hangs is given up after a few seconds.
 pub struct Gateway {
     handle: Handle,
     http_address: Option<SocketAddr>,
     sip_address: Option<SocketAddr>,
     relay_address: Option<SocketAddr>,
+    state_patience: Patience,
     stop: watch::Sender<bool>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Gateway {
-    /// Joins what the configuration lists. An interface that is missing is waited for.
+    /// Joins what the configuration lists. An interface, a listening address or a folder that is
+    /// missing is waited for; see [`Handle::waiting_for`].
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
         // Reloads compare with the file as it was, and saved state changes `config`.
         let file = config.state_dir.is_some().then(|| config.clone());
+        let (waits, state_patience) = (Waits::default(), Patience::new(STATE_PATIENCE));
         let state = config.state_dir.clone().map(|folder| {
             let action = format!("keep state in {}", folder.display());
-            State::open(&folder, &mut config).map_err(cannot(action))
+            State::open(&folder, &mut config, state_patience.clone(), waits.clone())
+                .map_err(cannot(action))
         });
         let state = state.transpose()?;
         let server = config.http.as_ref().map(|http| {
@@ -113,8 +125,7 @@ impl Gateway {
         let interfaces = Arc::new(InterfaceIndexes::default());
         let mut plane = Live::new(&config.receive, interfaces.clone(), fast);
         if let Some(recording) = &config.recording {
-            let recorder = Recorder::open(recording)
-                .and_then(|recorder| record::Thread::spawn(recorder, net::clock::now))
+            let recorder = record::Thread::spawn(recording, net::clock::now, waits.clone())
                 .map_err(cannot("record"))?;
             plane.outlets.recorder = Some(recorder.queue.clone());
             plane.recorder = Some(recorder);
@@ -149,11 +160,13 @@ impl Gateway {
 
         let (signalling, radio, upstream) =
             (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
+        let shared = Shared::new(control, doorbell, state, file.unwrap_or(config), waits);
         let mut gateway = Self {
-            handle: Handle(Arc::new(Shared::new(control, doorbell, state, file.unwrap_or(config)))),
+            handle: Handle(Arc::new(shared)),
             http_address: server.as_ref().map(http::Server::address),
             sip_address: None,
             relay_address: relay_server.as_ref().map(http::Server::address),
+            state_patience,
             stop: watch::Sender::new(false),
             threads: Vec::new(),
         };
@@ -164,6 +177,7 @@ impl Gateway {
             let asking = relay::ask(gateway.handle(), upstream.relay, upstream.read_token()?);
             gateway.spawn("upstream", asking)?;
         }
+        gateway.start_upkeep()?;
         if let Some(server) = relay_server {
             gateway.spawn("relay", server.serve(gateway.handle()))?;
         }
@@ -204,6 +218,24 @@ impl Gateway {
         Ok(())
     }
 
+    fn start_upkeep(&mut self) -> Result<(), StartError> {
+        let addresses = [
+            ("http.listen", self.http_address),
+            ("relay.listen", self.relay_address),
+            ("signalling.listen", self.sip_address),
+        ];
+        let addresses: Vec<Listening> = addresses
+            .into_iter()
+            .filter_map(|(key, address)| Some(Listening { key, address: address? }))
+            .filter(Listening::can_go_missing)
+            .collect();
+        if addresses.is_empty() && self.handle.state().is_none() {
+            return Ok(());
+        }
+        addresses.iter().for_each(|address| address.look(&self.handle.0.waits));
+        self.spawn("upkeep", upkeep::run(self.handle(), addresses))
+    }
+
     fn poll_modem(&mut self, radio: &Radio) -> Result<(), StartError> {
         self.spawn("radio", modem::run(self.handle(), radio.clone(), radio.read_token()?))
     }
@@ -241,12 +273,16 @@ impl Deref for Gateway {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
+        self.state_patience.set_limit(STATE_PATIENCE_AT_STOP);
         self.stop.send_replace(true);
         for thread in self.threads.drain(..) {
             // A panic has already been printed by its own thread.
             let _ = thread.join();
         }
+        let recorder = self.handle.lock().plane.recorder.take();
         self.handle.lock().plane.stop();
+        // After the workers, whose last packets it writes, and outside the lock, since it may wait.
+        drop(recorder);
         // Handles may live on, but the folder is free for the next gateway.
         *self.handle.state() = None;
     }

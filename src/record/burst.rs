@@ -124,6 +124,12 @@ impl Burst {
     ) {
         let ripe = self.waiting.iter().rfind(|(_, (at, _))| now >= *at + WINDOW);
         let Some((&last, _)) = ripe else { return };
+        if let Sound::Speech(speech) = &self.sound
+            && store.has_lost(&speech.file)
+        {
+            // The rest of the burst goes into a new file.
+            self.sound = self.begin_file(speech.format, group, store);
+        }
         if matches!(self.sound, Sound::Undecided) {
             self.sound = self.decide(group, settings, store);
         }
@@ -132,7 +138,7 @@ impl Burst {
         self.held -= ripe.values().map(|(_, payload)| payload.len() + OVERHEAD).sum::<usize>();
         if let Sound::Speech(speech) = &mut self.sound {
             speech.write(ripe.iter().map(|(&ticks, (_, payload))| (ticks, &**payload)), store);
-            if store.is_finished(&speech.file) {
+            if store.is_full(&speech.file) {
                 self.closes = Time::START;
             }
         }
@@ -148,6 +154,10 @@ impl Burst {
         let Some(format) = announced.or_else(|| Format::detect(allowed, &payloads)) else {
             return Sound::Unreadable;
         };
+        self.begin_file(format, group, store)
+    }
+
+    fn begin_file(&self, format: Format, group: &GroupId, store: &mut Store) -> Sound {
         let extension = if format.codec == Codec::Amr { "amr" } else { "awb" };
         let file = store.name(self.start, &harmless(group), extension);
         let origin = self.waiting.keys().next().copied().unwrap_or(0);

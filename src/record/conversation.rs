@@ -175,8 +175,7 @@ impl Conversation {
         if packets == 0 {
             return;
         }
-        let current =
-            self.capture.take().filter(|file| file.length > 0 && !store.is_finished(file));
+        let current = self.capture.take().filter(|file| store.can_continue(file));
         let is_new = current.is_none();
         let mut file =
             current.unwrap_or_else(|| store.name(self.since, &harmless(&self.group), "pcapng"));

@@ -11,7 +11,7 @@ mod store;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -20,7 +20,7 @@ pub use queue::{Queue, Thread};
 use serde::Deserialize;
 
 use self::conversation::Conversation;
-use self::store::Store;
+use self::store::{Owner, Store};
 use crate::forward::{Arrival, Call, Flow, Time};
 use crate::wire::amr::Codec;
 
@@ -63,6 +63,14 @@ pub struct Statistics {
     pub lost_packets: AtomicU64,
 }
 
+/// What a recorder has left on the disk.
+pub struct Recorded {
+    pub folder: PathBuf,
+    pub files: Vec<String>,
+    /// How many more it deleted to keep to the cap.
+    pub deleted: u64,
+}
+
 /// Takes packets and the time, and writes files. The caller waits for the disk.
 pub struct Recorder {
     settings: Recording,
@@ -75,21 +83,28 @@ pub struct Recorder {
     pub clock: (Time, Duration),
 }
 
+fn naming_folder(settings: &Recording, error: io::Error) -> io::Error {
+    let folder = settings.folder.display();
+    io::Error::new(error.kind(), format!("recording.folder {folder}: {error}"))
+}
+
 impl Recorder {
-    pub fn open(settings: &Recording) -> io::Result<Self> {
-        let store = Store::open(&settings.folder, u64::from(settings.max_mib) << 20);
-        let store = store.map_err(|error| {
-            let folder = settings.folder.display();
-            io::Error::new(error.kind(), format!("recording.folder {folder}: {error}"))
-        })?;
-        Ok(Self {
+    /// It neither touches nor mixes with the recordings that are in the folder already.
+    pub fn for_replay(settings: &Recording) -> io::Result<Self> {
+        let folder = store::folder_for_replay(&settings.folder);
+        let folder = folder.map_err(|error| naming_folder(settings, error))?;
+        Ok(Self::new(settings, Store::new(folder, settings.max_mib, Owner::Replay)))
+    }
+
+    fn new(settings: &Recording, store: Store) -> Self {
+        Self {
             settings: settings.clone(),
             store,
             conversations: HashMap::default(),
             collected: 0,
             due: Time::START,
             clock: Default::default(),
-        })
+        }
     }
 
     pub fn record(&mut self, call: &Arc<Call>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
@@ -114,12 +129,21 @@ impl Recorder {
     }
 
     /// Ends every file. The error is that of the last write that failed.
-    pub fn finish(mut self) -> io::Result<()> {
+    pub fn finish(mut self) -> io::Result<Recorded> {
         self.write(Time::NEVER);
-        self.store.last_error.map_or(Ok(()), Err)
+        self.store.last_error.take().map_or(Ok(()), Err)?;
+        let files = self.store.file_names();
+        if files.is_empty() && self.store.folder != self.settings.folder {
+            // A replay made it in vain. This fails if anybody has put something in it.
+            let _ = std::fs::remove_dir(&self.store.folder);
+        }
+        let deleted = self.store.statistics.deleted_files.load(Relaxed);
+        Ok(Recorded { folder: self.store.folder, files, deleted })
     }
 
     fn write(&mut self, now: Time) {
+        // Without the folder each write fails, and is counted.
+        let _ = self.store.mend();
         let is_short =
             self.conversations.values().map(Conversation::held).sum::<usize>() > MAX_HELD;
         let mut all: Vec<_> = self.conversations.values_mut().collect();

@@ -2,14 +2,17 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
 use crossbeam::queue::ArrayQueue;
 
-use super::{INTERVAL, Recorder, Statistics};
+use super::store::{Owner, Store};
+use super::{INTERVAL, Recorder, Recording, Statistics, naming_folder};
 use crate::forward::{Arrival, Call, DropReason, Flow, Time};
+use crate::outside::{Patience, Waits, is_worth_waiting};
 
 /// The size and number of buffers for speech, for video, and for what came in fragments.
 const POOLS: [(usize, usize); 3] = [(256, 16_384), (2048, 2048), (1 << 16, 16)];
@@ -17,6 +20,8 @@ const POOLS: [(usize, usize); 3] = [(256, 16_384), (2048, 2048), (1 << 16, 16)];
 const REST: Duration = Duration::from_millis(10);
 /// A smaller change of the wall clock against the monotonic one is taken for noise.
 const CLOCK_STEP: Duration = Duration::from_millis(100);
+/// How long one write may hold up the start or the end of the gateway.
+const DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Queue {
     free: [ArrayQueue<Vec<u8>>; POOLS.len()],
@@ -70,15 +75,19 @@ impl Queue {
     }
 }
 
-/// Dropping it writes what is queued and ends every file.
+/// Dropping it writes what is queued and ends every file, unless the disk hangs.
 pub struct Thread {
     pub queue: Arc<Queue>,
     pub statistics: Arc<Statistics>,
-    thread: Option<JoinHandle<()>>,
+    thread: JoinHandle<()>,
+    patience: Patience,
+    /// It gives the outcome of taking the folder, and disconnects when the thread is done.
+    news: Receiver<io::Result<()>>,
 }
 
 impl Thread {
-    pub fn spawn(recorder: Recorder, clock: fn() -> Time) -> io::Result<Self> {
+    /// A folder that cannot be written yet is waited for, and listed in `waits` meanwhile.
+    pub fn spawn(settings: &Recording, clock: fn() -> Time, waits: Waits) -> io::Result<Self> {
         let queue = Arc::new(Queue {
             free: POOLS.map(|(size, count)| {
                 let pool = ArrayQueue::new(count);
@@ -89,25 +98,47 @@ impl Thread {
             reader: OnceLock::new(),
             closed: AtomicBool::new(false),
         });
-        let (statistics, served) = (recorder.store.statistics.clone(), queue.clone());
-        let builder = thread::Builder::new().name("record".into());
-        let thread = builder.spawn(move || served.serve(recorder, clock))?;
+        let patience = Patience::new(DISK_PATIENCE);
+        let owner = Owner::Gateway { lock: None, waits, patience: patience.clone() };
+        let store = Store::new(settings.folder.clone(), settings.max_mib, owner);
+        let (statistics, served) = (store.statistics.clone(), queue.clone());
+        let (mut recorder, (tell, news)) = (Recorder::new(settings, store), mpsc::channel());
+        let thread = thread::Builder::new().name("record".into()).spawn(move || {
+            // Nobody listens if the gateway has ended meanwhile.
+            let _ = tell.send(recorder.store.mend());
+            served.serve(recorder, clock);
+            drop(tell);
+        })?;
         queue.reader.get_or_init(|| thread.thread().clone());
-        Ok(Self { queue, statistics, thread: Some(thread) })
+        let spawned = Self { queue, statistics, thread, patience, news };
+        match spawned.patience.recv(&spawned.news) {
+            Ok(Err(error)) if !is_worth_waiting(&error) => Err(naming_folder(settings, error)),
+            Ok(_) => Ok(spawned),
+            Err(_) => {
+                tracing::warn!("the disk of recording.folder does not answer; going on without it");
+                Ok(spawned)
+            }
+        }
     }
 
     pub fn is_running(&self) -> bool {
-        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+        !self.thread.is_finished()
     }
 }
 
 impl Drop for Thread {
     fn drop(&mut self) {
         self.queue.closed.store(true, Ordering::Release);
-        if let Some(thread) = self.thread.take() {
-            thread.thread().unpark();
-            // A panic has already been printed by its own thread.
-            let _ = thread.join();
+        self.thread.thread().unpark();
+        loop {
+            match self.patience.recv(&self.news) {
+                Ok(_late_start) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) => break,
+            }
         }
+        tracing::warn!(
+            "the disk of recording.folder does not answer; the last speech is not saved"
+        );
     }
 }

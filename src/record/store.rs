@@ -1,17 +1,21 @@
 //! The folder, kept under its cap. A file is open only while it is written to.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::index::Entry;
 use super::{Statistics, names};
+use crate::outside::{LockedFolder, Patience, Waits};
 
+const KEY: &str = "recording.folder";
+/// What the umask leaves of it decides who can read the folder.
+const FOLDER_MODE: u32 = 0o777;
 /// Files count as whole blocks, since most are small.
 const BLOCK: u64 = 4096;
 const MAX_FILES: usize = 250_000;
@@ -19,7 +23,6 @@ const LARGEST_FILE: u64 = 64 << 20;
 /// How much of the index waits for a full disk.
 const MAX_UNWRITTEN: u64 = 4 << 20;
 const INDEX: &str = "jsonl";
-const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A file, which need not exist yet and may have been deleted.
 pub(super) struct Stored {
@@ -31,9 +34,22 @@ pub(super) struct Stored {
 /// Names and lengths by serial number, which unlike the date never steps back.
 type Files = BTreeMap<u64, (String, u64)>;
 
+/// Whose folder it is.
+pub(super) enum Owner {
+    /// The recordings that it finds there are its own from earlier runs.
+    Gateway {
+        /// `None` while the folder cannot be had.
+        lock: Option<LockedFolder>,
+        waits: Waits,
+        patience: Patience,
+    },
+    /// It counts and deletes only the files that it has made itself.
+    Replay,
+}
+
 pub(super) struct Store {
-    folder: PathBuf,
-    _lock: File,
+    pub folder: PathBuf,
+    owner: Owner,
     cap: u64,
     used: u64,
     next_serial: u64,
@@ -42,7 +58,10 @@ pub(super) struct Store {
     index: Option<Stored>,
     unwritten: Vec<u8>,
     unwritten_since: Duration,
-    warned: Option<Instant>,
+    /// Since the last [`mend`](Self::mend).
+    has_failed: bool,
+    has_written: bool,
+    is_writable: bool,
     pub last_error: Option<io::Error>,
     pub statistics: Arc<Statistics>,
 }
@@ -51,18 +70,42 @@ fn blocks(length: u64) -> u64 {
     length.next_multiple_of(BLOCK)
 }
 
-impl Store {
-    pub(super) fn open(folder: &Path, cap: u64) -> io::Result<Self> {
-        fs::create_dir_all(folder)?;
-        let lock = File::open(folder)?;
-        // Some file systems have no locks.
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            return Err(io::Error::other("another gateway is recording there"));
+/// Tries the folder with a file that has no name, and so leaves nothing behind.
+fn try_writing(folder: &Path) -> io::Result<()> {
+    match File::options().write(true).custom_flags(libc::O_TMPFILE).open(folder) {
+        // The kernel looks at the mount and the permissions before it says that.
+        Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// Makes the folder that a replay records in: `folder` if no gateway has it and it holds no
+/// recordings, and otherwise a new one within it.
+pub(super) fn folder_for_replay(folder: &Path) -> io::Result<PathBuf> {
+    let is_recording =
+        |entry: fs::DirEntry| entry.file_name().to_str().and_then(names::serial_of).is_some();
+    // The lock is let go at once, so that a replay cannot keep a gateway from starting.
+    match LockedFolder::take(folder, FOLDER_MODE).map(drop) {
+        Ok(()) if !fs::read_dir(folder)?.flatten().any(is_recording) => return Ok(folder.into()),
+        Err(error) if error.kind() != ErrorKind::ResourceBusy => return Err(error),
+        _ => {}
+    }
+    for number in 1..=u16::MAX {
+        let own = folder.join(format!("replay-{number}"));
+        match fs::create_dir(&own) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            made => return made.map(|()| own),
         }
-        let mut store = Self {
-            folder: folder.into(),
-            _lock: lock,
-            cap,
+    }
+    Err(io::Error::other("it holds too many replays; remove some"))
+}
+
+impl Store {
+    pub(super) fn new(folder: PathBuf, max_mib: u32, owner: Owner) -> Self {
+        Self {
+            folder,
+            owner,
+            cap: u64::from(max_mib) << 20,
             used: 0,
             next_serial: 1,
             recordings: Files::new(),
@@ -70,22 +113,84 @@ impl Store {
             index: None,
             unwritten: Vec::new(),
             unwritten_since: Duration::ZERO,
-            warned: None,
+            has_failed: false,
+            has_written: false,
+            is_writable: false,
             last_error: None,
             statistics: Arc::default(),
+        }
+    }
+
+    /// Takes a gateway's folder again if it has been removed or replaced, and tells whether it is
+    /// being waited for.
+    pub(super) fn mend(&mut self) -> io::Result<()> {
+        let Owner::Gateway { lock, waits, .. } = &self.owner else { return Ok(()) };
+        let waits = waits.clone();
+        let is_in_place = lock.as_ref().is_some_and(|lock| lock.is_at(&self.folder));
+        let has_failed = std::mem::take(&mut self.has_failed);
+        let has_written = std::mem::take(&mut self.has_written);
+        if is_in_place && has_failed {
+            return Ok(());
+        }
+        let mut outcome = if is_in_place { Ok(()) } else { self.take_folder() };
+        if outcome.is_ok() && !self.is_writable && !has_written {
+            outcome = try_writing(&self.folder);
+        }
+        self.is_writable = outcome.is_ok();
+        match &outcome {
+            Ok(()) => waits.end(KEY),
+            Err(error) => waits.begin(KEY, self.describe(error)),
+        }
+        outcome
+    }
+
+    fn take_folder(&mut self) -> io::Result<()> {
+        self.set_lock(None);
+        (self.recordings, self.indexes, self.used) = (Files::new(), Files::new(), 0);
+        self.statistics.stored_bytes.store(0, Relaxed);
+        self.is_writable = false;
+        let lock = match LockedFolder::take(&self.folder, FOLDER_MODE) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                return Err(io::Error::new(error.kind(), "another gateway is recording there"));
+            }
+            lock => lock?,
         };
-        for entry in fs::read_dir(folder)? {
+        for entry in fs::read_dir(&self.folder)? {
             let entry = entry?;
+            self.note_progress();
             if let Ok(name) = entry.file_name().into_string()
                 && let Some(serial) = names::serial_of(&name)
                 && let Some(metadata) = entry.metadata().ok().filter(fs::Metadata::is_file)
             {
-                store.next_serial = store.next_serial.max(serial + 1);
-                store.account(&Stored { serial, name, length: metadata.len() });
+                self.next_serial = self.next_serial.max(serial + 1);
+                self.account(&Stored { serial, name, length: metadata.len() });
             }
         }
-        store.make_room(0)?;
-        Ok(store)
+        self.set_lock(Some(lock));
+        self.make_room(0)
+    }
+
+    fn set_lock(&mut self, new: Option<LockedFolder>) {
+        if let Owner::Gateway { lock, .. } = &mut self.owner {
+            *lock = new;
+        }
+    }
+
+    fn note_progress(&self) {
+        if let Owner::Gateway { patience, .. } = &self.owner {
+            patience.note_progress();
+        }
+    }
+
+    fn describe(&self, error: &io::Error) -> String {
+        format!("cannot record in {}: {error}", self.folder.display())
+    }
+
+    /// The files that count against the cap, oldest first.
+    pub(super) fn file_names(&self) -> Vec<String> {
+        let mut files: Vec<_> = self.recordings.iter().chain(&self.indexes).collect();
+        files.sort();
+        files.into_iter().map(|(_, (name, _))| name.clone()).collect()
     }
 
     pub(super) fn name(&mut self, date: Duration, stem: &str, extension: &str) -> Stored {
@@ -95,34 +200,62 @@ impl Store {
     }
 
     /// Whether a file should be succeeded by another: deleting one must not take too much at once.
-    pub(super) fn is_finished(&self, file: &Stored) -> bool {
-        file.length >= self.file_size() || self.is_deleted(file)
+    pub(super) fn is_full(&self, file: &Stored) -> bool {
+        file.length >= self.file_size()
+    }
+
+    /// Whether a file has been begun and can take more.
+    pub(super) fn can_continue(&mut self, file: &Stored) -> bool {
+        file.length > 0 && !self.is_full(file) && !self.has_lost(file)
+    }
+
+    /// Whether a file has been deleted, for the cap or by somebody else.
+    pub(super) fn has_lost(&mut self, file: &Stored) -> bool {
+        if file.length > 0 && !self.is_deleted(file) {
+            let found = self.folder.join(&file.name).symlink_metadata();
+            if found.is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+                self.forget(file.serial);
+            }
+        }
+        self.is_deleted(file)
     }
 
     pub(super) fn file_size(&self) -> u64 {
         (self.cap / 16).min(LARGEST_FILE)
     }
 
-    fn is_deleted(&self, Stored { serial, length, .. }: &Stored) -> bool {
-        *length > 0 && !self.recordings.contains_key(serial) && !self.indexes.contains_key(serial)
+    fn is_deleted(&self, file: &Stored) -> bool {
+        let listed = self.recordings.get(&file.serial).or_else(|| self.indexes.get(&file.serial));
+        // A folder that has been replaced may hold another file, or an older copy, by that number.
+        let is_same = |(name, length): &(String, u64)| *name == file.name && *length == file.length;
+        file.length > 0 && !listed.is_some_and(is_same)
     }
 
     /// Writes all of `data` or none, after `header` if the file is new.
     #[must_use]
     pub(super) fn append(&mut self, file: &mut Stored, header: &[u8], data: &[u8]) -> bool {
         let bytes = [if file.length == 0 { header } else { &[] }, data].concat();
-        let Err(error) = self.try_append(file, &bytes) else { return true };
+        let appended = self.try_append(file, &bytes);
+        self.note_progress();
+        let Err(error) = appended else {
+            self.has_written = true;
+            return true;
+        };
         self.statistics.failed_writes.fetch_add(1, Relaxed);
-        let message = format!("cannot record in {}: {error}", self.folder.display());
-        if self.warned.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
-            self.warned = Some(Instant::now());
-            tracing::warn!("{message}");
+        (self.has_failed, self.is_writable) = (true, false);
+        let message = self.describe(&error);
+        // Without the folder, the reason for that has been given.
+        if let Owner::Gateway { lock: Some(_), waits, .. } = &self.owner {
+            waits.begin(KEY, &message);
         }
         self.last_error = Some(io::Error::new(error.kind(), message));
         false
     }
 
     fn try_append(&mut self, file: &mut Stored, bytes: &[u8]) -> io::Result<()> {
+        if let Owner::Gateway { lock: None, .. } = self.owner {
+            return Err(io::Error::other("the folder is being waited for"));
+        }
         let length = file.length + bytes.len() as u64;
         self.make_room(blocks(length) - blocks(file.length))?;
         if self.is_deleted(file) {
@@ -131,11 +264,7 @@ impl Store {
         let (path, is_new) = (self.folder.join(&file.name), file.length == 0);
         let mut options = File::options();
         options.write(true).create_new(is_new).mode(0o640).custom_flags(libc::O_NOFOLLOW);
-        let opened = options.open(&path).inspect_err(|error| {
-            if error.kind() == ErrorKind::NotFound {
-                self.forget(file.serial);
-            }
-        })?;
+        let opened = options.open(&path)?;
         if let Err(error) = opened.write_all_at(bytes, file.length) {
             // Half a record would spoil all that follows it.
             let undone = if is_new { fs::remove_file(&path) } else { opened.set_len(file.length) };
@@ -170,6 +299,7 @@ impl Store {
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
                 _ => self.forget(serial),
             }
+            self.note_progress();
             self.statistics.deleted_files.fetch_add(1, Relaxed);
         }
         Ok(())
@@ -192,7 +322,7 @@ impl Store {
         if self.unwritten.is_empty() {
             return;
         }
-        let current = self.index.take().filter(|file| file.length > 0 && !self.is_finished(file));
+        let current = self.index.take().filter(|file| self.can_continue(file));
         let mut file = current.unwrap_or_else(|| self.name(self.unwritten_since, "index", INDEX));
         let lines = std::mem::take(&mut self.unwritten);
         if !self.append(&mut file, &[], &lines) {

@@ -13,6 +13,7 @@ use tempfile::TempDir;
 
 use crate::air::*;
 use crate::harness::*;
+use crate::missing::{await_waiting, with_state};
 
 const TONE: &[u8] = include_bytes!("../../src/simulate/tone.amrwb");
 const NO_DATA: u8 = 0x7c;
@@ -92,6 +93,10 @@ impl Studio {
 
     /// Replays datagrams that come 20 ms apart.
     fn record(&self, id: &str, datagrams: &[Vec<u8>]) -> Vec<Value> {
+        self.replay(&self.capture(datagrams), &conversation(id, MEDIA))
+    }
+
+    fn capture(&self, datagrams: &[Vec<u8>]) -> PathBuf {
         let path = self.0.path().join("in.pcap");
         let file = std::io::BufWriter::new(File::create(&path).unwrap());
         let mut capture = Writer::new(file, Format::Pcap).unwrap();
@@ -102,7 +107,7 @@ impl Studio {
             capture.write(START + Duration::from_millis(20) * number, &packet).unwrap();
         }
         capture.finish().unwrap();
-        self.replay(&path, &conversation(id, MEDIA))
+        path
     }
 
     fn replay(&self, capture: &Path, conversations: &str) -> Vec<Value> {
@@ -164,22 +169,95 @@ fn encrypted_speech_is_captured_and_indexed_but_gives_no_sound_file() {
 }
 
 #[test]
-fn the_cap_holds_over_restarts_and_spares_other_files() {
-    let studio = Studio::new();
-    let kept = studio.sound(&studio.record(ENGINE, &spoken(7, 0..10))[0]);
-    let copy = kept.with_file_name(kept.file_name().unwrap().to_str().unwrap().replace("sip_", ""));
-    fs::copy(&kept, &copy).unwrap();
-    for ssrc in 1..=3 {
-        let bursts = studio.record(ENGINE, &spoken(ssrc, 0..4000));
-        let own = files(&studio.folder(), "").into_iter().filter(|file| *file != copy);
-        let size: u64 = own.map(|file| fs::metadata(file).unwrap().len()).sum();
-        assert!((500_000..=1 << 20).contains(&size), "{size}");
-        for sound in files(&studio.folder(), ".awb").iter().filter(|file| **file != copy) {
-            assert!(bursts.iter().any(|burst| studio.sound(burst) == *sound), "{sound:?}");
-        }
-        assert!(studio.sound(bursts.last().unwrap()).exists());
+fn the_cap_holds_and_the_gateway_keeps_to_it_over_restarts_sparing_other_files() {
+    let (studio, other) = (Studio::new(), Studio::new());
+    let bursts = studio.record(ENGINE, &spoken(7, 0..12_000));
+    let size = |files: &[PathBuf]| files.iter().map(|f| f.metadata().unwrap().len()).sum::<u64>();
+    assert!((500_000..=1 << 20).contains(&size(&files(&studio.folder(), ""))));
+    for sound in files(&studio.folder(), ".awb") {
+        assert!(bursts.iter().any(|burst| studio.sound(burst) == sound), "{sound:?}");
     }
-    assert!(copy.exists() && !kept.exists());
+    let newest = studio.sound(bursts.last().unwrap());
+
+    // The oldest recording now takes all the room, and so does a renamed copy of it.
+    let oldest = other.sound(&other.record(ENGINE, &spoken(7, 0..10))[0]);
+    let name = oldest.file_name().unwrap().to_str().unwrap();
+    let [oldest, copy] = [name, &name.replace("sip_", "")].map(|name| studio.folder().join(name));
+    [&oldest, &copy].iter().for_each(|file| fs::write(file, vec![0; 1 << 20]).unwrap());
+    let _relay = Relay::start(&table(&studio.folder(), 1));
+    wait_until("the oldest to go", || !oldest.exists());
+    assert!(copy.exists() && newest.exists());
+}
+
+#[test]
+fn a_replay_with_the_gateways_own_file_leaves_its_recordings_and_state_alone() {
+    let (studio, media) = (Studio::new(), unused_address());
+    let tables = table(&studio.folder(), 1) + &group("*", &[&"record"]);
+    let tables = tables + &conversation(ENGINE, MEDIA) + &conversation(LADDER, media);
+    let state = studio.0.path().join("state");
+    // With no such interface, the file's multicast group is not joined.
+    let mut relay = with_state(&state, &format!("[receive]\ninterface = 'absent0'\n{tables}"));
+    let (capture, config) = (studio.capture(&spoken(7, 0..12_000)), relay.config_file());
+    let replay = |number: u32| {
+        let finished =
+            run_to_end(mbsrelay(["replay", "--json", "--config"]).args([&config, &capture]));
+        let own = studio.folder().join(format!("replay-{number}"));
+        assert!(finished.stderr.contains(&format!("wrote in {}: ", own.display())), "{finished:?}");
+        let written = finished.json()["written"][0].take();
+        let named = written["files"].as_array().unwrap().iter();
+        let named: Vec<_> = named.map(|name| own.join(name.as_str().unwrap())).collect();
+        assert!(named == files(&own, "") && written["deleted"] != 0, "{written}");
+    };
+    let contents = || {
+        let all = [files(&studio.folder(), ""), files(&state, "")].concat();
+        all.iter().filter_map(|file| fs::read(file).ok()).collect::<Vec<_>>()
+    };
+    replay(1);
+    assert_eq!(contents().len(), 1, "only the journal");
+    relay.signal(libc::SIGTERM);
+    assert!(relay.await_exit().success());
+
+    let mut live = Relay::start(
+        &(table(&studio.folder(), 1) + &group("*", &[&"record"]) + &conversation(LADDER, media)),
+    );
+    Sender::loopback().burst(media, &spoken(7, 0..10));
+    live.await_metric("forwarded_packets_total", 10);
+    live.signal(libc::SIGTERM);
+    assert!(live.await_exit().success());
+    let before = contents();
+    replay(2);
+    assert!(before.len() == 4 && contents() == before);
+}
+
+#[test]
+fn a_folder_that_is_missing_removed_emptied_or_replaced_is_recorded_in_again() {
+    let (studio, media) = (Studio::new(), unused_address());
+    let (folder, aside) = (studio.folder(), |name| studio.0.path().join(name));
+    std::os::unix::fs::symlink(aside("mounted"), &folder).unwrap();
+    let tables = table(&folder, 1) + &group(ENGINE, &[&"record"]) + &conversation(ENGINE, media);
+    let mut relay = Relay::start(&tables);
+    await_waiting(&relay, "recording.folder", true);
+    fs::create_dir(aside("mounted")).unwrap();
+    await_waiting(&relay, "recording.folder", false);
+
+    let talk = |numbers| {
+        Sender::loopback().burst(media, &spoken(7, numbers));
+        wait_until("an index", || folder.exists() && !files(&folder, ".jsonl").is_empty());
+    };
+    talk(0..10);
+    fs::remove_file(&folder).unwrap();
+    talk(10..20);
+    files(&folder, "").iter().for_each(|file| fs::remove_file(file).unwrap());
+    talk(20..30);
+    fs::rename(&folder, aside("moved")).unwrap();
+    fs::create_dir_all(&folder).unwrap();
+    talk(30..40);
+    assert_eq!(relay.metric("recording_lost_packets_total"), 0);
+    run_to_end(mbsrelay(["run", "--config"]).arg(relay.config_file())).exits(1);
+    relay.signal(libc::SIGTERM);
+    assert!(relay.await_exit().success());
+    assert_eq!(frames_in(&files(&folder, ".pcapng")[0]), 10);
+    assert!(fs::read(studio.sound(bursts(&folder).last().unwrap())).unwrap().ends_with(TONE));
 }
 
 #[test]
@@ -246,9 +324,9 @@ fn a_full_disk_stops_only_the_recording_and_only_while_it_lasts() {
 }
 
 #[test]
-fn a_disk_that_hangs_costs_only_the_recorders_own_copies() {
+fn a_disk_that_hangs_costs_only_the_recorders_own_copies_and_does_not_hold_up_the_exit() {
     let (studio, sink, media) = (Studio::new(), Listener::loopback(), unused_address());
-    let relay = Relay::start(
+    let mut relay = Relay::start(
         &(table(&studio.folder(), 100)
             + &group(ENGINE, &[&sink, &"record"])
             + &conversation(ENGINE, media)),
@@ -263,8 +341,9 @@ fn a_disk_that_hangs_costs_only_the_recorders_own_copies() {
     wait_until("an index", || !files(&studio.folder(), ".jsonl").is_empty());
     // Opening a pipe that nobody reads never returns.
     let capture = files(&studio.folder(), ".pcapng").remove(0);
-    fs::remove_file(&capture).unwrap();
-    run_to_end(Command::new("mkfifo").arg(&capture)).exits(0);
+    let pipe = studio.0.path().join("pipe");
+    run_to_end(Command::new("mkfifo").arg(&pipe)).exits(0);
+    fs::rename(pipe, capture).unwrap();
     let (series, mut sequence) = ("sink_dropped_copies_total{reason=\"sink_full\"}", 0);
     wait_until("the queue to overflow", || {
         sequence += 1;
@@ -274,6 +353,9 @@ fn a_disk_that_hangs_costs_only_the_recorders_own_copies() {
     let before = relay.metric(series);
     (1..=100).for_each(|more| talk(sequence + more));
     relay.await_metric(series, before + 100);
+    relay.signal(libc::SIGTERM);
+    assert!(relay.await_exit().success());
+    assert!(relay.log().contains("the last speech is not saved"));
 }
 
 #[test]
@@ -341,7 +423,8 @@ fn what_ffmpeg_encodes_and_sends_is_stored_as_ffmpeg_stores_it() {
         let tight: Vec<_> = frames
             .map(|(n, f)| packet(7, n, u32::from(n) * ticks, &pack(&[f], bits, false)))
             .collect();
-        let sound = studio.sound(&studio.record(ENGINE, &tight)[1]);
+        let studio = Studio::new();
+        let sound = studio.sound(&studio.record(ENGINE, &tight)[0]);
         assert_eq!(fs::read(&sound).unwrap(), stored, "{codec}");
         assert_eq!(ffmpeg("-i FILE -f s16le -", &sound).len(), tight.len() * ticks as usize * 2);
     }

@@ -1,9 +1,11 @@
 //! The file in the state folder: a line with its version, then one checksummed line a record.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::fs::{self, File, Metadata};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+
+use crate::outside::{FileId, LockedFolder, Patience};
 
 const NAME: &str = "journal";
 const DRAFT: &str = "journal.new";
@@ -12,88 +14,182 @@ const VERSION: u32 = 1;
 /// The most that one record, and all that is saved, may take.
 pub(super) const MAX_BYTES: u64 = 128 << 20;
 
+/// The file is open only while it is used, so that its disk can be made read-only.
 pub(super) struct Journal {
-    folder: PathBuf,
-    /// The folder itself, locked for as long as the process lives.
-    lock: File,
-    /// `None` if the next write must start a new file.
-    file: Option<File>,
+    path: PathBuf,
+    folder: Option<LockedFolder>,
+    /// The file as it was last read or written. Any other is somebody else's.
+    known: Option<Seen>,
+    /// False if the next write must start a new file.
+    can_append: bool,
+    /// Why the known file could not be read to its end.
+    damage: Option<String>,
+    patience: Patience,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Seen {
+    id: FileId,
     length: u64,
 }
 
+impl Seen {
+    fn of(metadata: &Metadata) -> Self {
+        Self { id: FileId::of(metadata), length: metadata.len() }
+    }
+}
+
+/// What the folder holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Found {
+    /// The file that was last written, which can be added to.
+    Current { length: u64 },
+    /// No file, or one that is known but must be rewritten.
+    Outdated,
+    /// A file that has not been read.
+    Unknown,
+}
+
 impl Journal {
-    /// Takes the folder and gives each sound record to `read`, which says whether it made sense.
-    /// A file that cannot be read to its end is kept under another name.
-    pub(super) fn open(folder: &Path, read: impl FnMut(&[u8]) -> bool) -> io::Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        let lock = File::open(folder)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                io::Error::other("another gateway is using it; give each a folder of its own")
-            }
-            TryLockError::Error(error) => error,
-        })?;
-        let journal = Self { folder: folder.into(), lock, file: None, length: 0 };
-        let path = folder.join(NAME);
-        let fault = match fs::metadata(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            Ok(metadata) if !metadata.is_file() => {
-                return Err(io::Error::other(format!("{NAME} is not a file; move it away")));
-            }
-            _ => scan(BufReader::new(File::open(&path)?), read)?,
-        };
-        if let Some(fault) = fault {
-            let aside = journal.set_aside()?;
-            tracing::error!("{} {fault}; it is kept as {}", path.display(), aside.display());
-        }
-        Ok(journal)
+    pub(super) fn new(folder: &Path, patience: Patience) -> Self {
+        let path = folder.into();
+        Self { path, folder: None, known: None, can_append: false, damage: None, patience }
     }
 
-    /// The size of the file, or `None` if it cannot be added to.
-    pub(super) fn length(&self) -> Option<u64> {
-        // What is added to a deleted file is lost.
-        let exists = self.file.as_ref()?.metadata().is_ok_and(|metadata| metadata.nlink() > 0);
-        exists.then_some(self.length)
+    /// Takes the folder, making it if it has gone, and looks at the file.
+    pub(super) fn look(&mut self) -> io::Result<Found> {
+        self.folder()?;
+        let seen = match self.path.join(NAME).metadata() {
+            Ok(metadata) if metadata.is_file() => Seen::of(&metadata),
+            Ok(_) => {
+                let reason = format!("{NAME} is not a file; move it away");
+                return Err(io::Error::new(ErrorKind::InvalidInput, reason));
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                (self.known, self.damage) = (None, None);
+                return Ok(Found::Outdated);
+            }
+            Err(error) => return Err(error),
+        };
+        Ok(match self.known == Some(seen) {
+            true if self.can_append => Found::Current { length: seen.length },
+            true => Found::Outdated,
+            false => Found::Unknown,
+        })
+    }
+
+    /// Frees the folder for another gateway.
+    pub(super) fn release(&mut self) {
+        self.folder = None;
+    }
+
+    /// Gives each sound record to `read`, which says whether it made sense. A file that cannot be
+    /// read to its end is kept under another name by the next rewrite.
+    pub(super) fn read(&mut self, mut read: impl FnMut(&[u8]) -> bool) -> io::Result<()> {
+        let path = self.path.join(NAME);
+        let file = File::open(&path)?;
+        let seen = Seen::of(&file.metadata()?);
+        self.damage = scan(BufReader::new(file), |record| {
+            self.patience.note_progress();
+            read(record)
+        })?;
+        if let Some(damage) = &self.damage {
+            tracing::error!("{} {damage}", path.display());
+        }
+        (self.known, self.can_append) = (Some(seen), false);
+        Ok(())
+    }
+
+    /// Makes the file one that has not been read.
+    pub(super) fn forget(&mut self) {
+        self.known = None;
     }
 
     /// Returns once the record is on the disk.
     pub(super) fn append(&mut self, record: &[u8]) -> io::Result<()> {
-        let (file, line) = (self.file.take().ok_or(io::ErrorKind::NotFound)?, line(record));
-        if let Err(error) = file.write_all_at(&line, self.length).and_then(|()| file.sync_data()) {
+        self.can_append = false;
+        let (file, before) = self.open_known()?;
+        let line = line(record);
+        let written = file.write_all_at(&line, before.length).and_then(|()| file.sync_data());
+        if written.is_err() {
             // A refused change must not appear after a restart. If this fails too, the file is
-            // replaced before the next change.
-            let _ = file.set_len(self.length).and_then(|()| file.sync_data());
-            return Err(error);
+            // replaced as soon as it can be.
+            let _ = file.set_len(before.length).and_then(|()| file.sync_data());
         }
-        (self.file, self.length) = (Some(file), self.length + line.len() as u64);
+        self.known = file.metadata().ok().as_ref().map(Seen::of);
+        self.can_append = written.is_ok();
+        written
+    }
+
+    /// Cuts off the record that was last appended, whose change has been refused meanwhile.
+    pub(super) fn take_back(&mut self, record: &[u8]) {
+        self.can_append = false;
+        let Ok((file, seen)) = self.open_known() else { return };
+        let length = seen.length.saturating_sub(line(record).len() as u64);
+        // If this fails, the file is replaced as soon as it can be.
+        if file.set_len(length).is_ok() {
+            self.known = Some(Seen { length, ..seen });
+            self.can_append = file.sync_data().is_ok();
+        }
+    }
+
+    /// Replaces the file at one stroke. One that is damaged or has not been read is kept.
+    pub(super) fn rewrite(&mut self, records: impl Iterator<Item = Vec<u8>>) -> io::Result<()> {
+        self.can_append = false;
+        let must_keep = self.look()? == Found::Unknown || self.damage.is_some();
+        let draft = self.path.join(DRAFT);
+        let records = records.inspect(|_| self.patience.note_progress());
+        let written = write_new(&draft, records).inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        self.patience.note_progress();
+        if must_keep {
+            self.set_aside()?;
+        }
+        fs::rename(&draft, self.path.join(NAME))?;
+        (self.known, self.damage) = (Some(written), None);
+        self.folder()?.sync()?;
+        self.patience.note_progress();
+        self.can_append = true;
         Ok(())
     }
 
-    /// Replaces the file at one stroke.
-    pub(super) fn rewrite(&mut self, records: impl Iterator<Item = Vec<u8>>) -> io::Result<()> {
-        self.file = None;
-        let draft = self.folder.join(DRAFT);
-        let file = write_new(&draft, records).inspect_err(|_| drop(fs::remove_file(&draft)))?;
-        fs::rename(&draft, self.folder.join(NAME))?;
-        self.lock.sync_all()?;
-        (self.length, self.file) = (file.metadata()?.len(), Some(file));
-        Ok(())
+    fn folder(&mut self) -> io::Result<&LockedFolder> {
+        let folder = match self.folder.take().filter(|folder| folder.is_at(&self.path)) {
+            Some(folder) => folder,
+            None => LockedFolder::take(&self.path, 0o700).map_err(|error| match error.kind() {
+                ErrorKind::ResourceBusy => io::Error::new(
+                    error.kind(),
+                    "another gateway is using it; give each a folder of its own",
+                ),
+                _ => error,
+            })?,
+        };
+        Ok(self.folder.insert(folder))
+    }
+
+    fn open_known(&self) -> io::Result<(File, Seen)> {
+        let file = File::options().write(true).open(self.path.join(NAME))?;
+        let seen = Seen::of(&file.metadata()?);
+        if self.known != Some(seen) {
+            return Err(io::Error::other(format!("{NAME} has been replaced")));
+        }
+        Ok((file, seen))
     }
 
     /// Links rather than renames, so that a crash before the rewrite loses nothing.
-    fn set_aside(&self) -> io::Result<PathBuf> {
-        let path = self.folder.join(NAME);
-        let mut names = (1..=u16::MAX).map(|n| self.folder.join(format!("{NAME}.set-aside-{n}")));
+    fn set_aside(&mut self) -> io::Result<()> {
+        let path = self.path.join(NAME);
+        let mut names = (1..=u16::MAX).map(|n| self.path.join(format!("{NAME}.set-aside-{n}")));
         let aside = names
             .find(|name| name.symlink_metadata().is_err())
             .ok_or_else(|| io::Error::other("too many files are set aside; remove some"))?;
         fs::hard_link(&path, &aside).or_else(|_| fs::rename(&path, &aside))?;
-        self.lock.sync_all()?;
-        Ok(aside)
+        let (path, aside) = (path.display(), aside.display());
+        tracing::warn!("{path} is not what the gateway last wrote, and is kept as {aside}");
+        self.folder()?.sync()
     }
 }
 
-fn write_new(path: &Path, records: impl Iterator<Item = Vec<u8>>) -> io::Result<File> {
+fn write_new(path: &Path, records: impl Iterator<Item = Vec<u8>>) -> io::Result<Seen> {
     // Whatever a crash left there; if it cannot be removed, the next step says so.
     let _ = fs::remove_file(path);
     let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
@@ -102,7 +198,7 @@ fn write_new(path: &Path, records: impl Iterator<Item = Vec<u8>>) -> io::Result<
     records.into_iter().try_for_each(|record| writer.write_all(&line(&record)))?;
     let file = writer.into_inner()?;
     file.sync_all()?;
-    Ok(file)
+    Ok(Seen::of(&file.metadata()?))
 }
 
 fn line(record: &[u8]) -> Vec<u8> {

@@ -2,25 +2,29 @@
 //!
 //! The JSON of [`Edit`], and so of all that it holds, is version 1 of the format.
 
+mod disk;
 mod journal;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::journal::{Journal, MAX_BYTES};
+use self::disk::Disk;
+use self::journal::{Found, Journal, MAX_BYTES};
 use crate::config::Config;
 use crate::control::signalling::{Announcement, BearerKey, Plan};
 use crate::control::{
     Control, Conversation, Group, Plane, Refusal, RefusalKind, SinkAddress, StandingLeg,
 };
+use crate::outside::{Patience, Waits, is_worth_waiting};
 use crate::wire::text::printable;
 use crate::wire::{BearerId, GroupId, Service};
 
+const KEY: &str = "state_dir";
 /// The journal is rewritten when it is this much longer than twice what it holds.
 const SLACK: u64 = 1 << 20;
 
@@ -69,7 +73,7 @@ fn size(edit: &Edit) -> u64 {
     record(std::slice::from_ref(edit)).len() as u64
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Saved {
     /// With their order, in which a later conversation takes a stream from an earlier one.
     edits: BTreeMap<Key, (u64, Edit)>,
@@ -78,6 +82,27 @@ struct Saved {
 }
 
 impl Saved {
+    fn read(journal: &mut Journal) -> io::Result<Self> {
+        let mut saved = Self::default();
+        journal.read(|record| {
+            let edits = serde_json::from_slice::<Vec<Edit>>(record);
+            edits.map(|edits| edits.into_iter().for_each(|edit| saved.apply(edit))).is_ok()
+                && saved.bytes <= MAX_BYTES
+        })?;
+        Ok(saved)
+    }
+
+    /// Makes the journal hold what is saved and have room for more.
+    fn write(&self, journal: &mut Journal) -> io::Result<()> {
+        match journal.look()? {
+            Found::Current { length } if length < self.bytes * 2 + SLACK => Ok(()),
+            Found::Unknown if self.edits.is_empty() => {
+                Err(io::Error::other("its journal has not been read yet"))
+            }
+            _ => journal.rewrite(self.in_order().map(|edit| record(std::slice::from_ref(edit)))),
+        }
+    }
+
     fn apply(&mut self, edit: Edit) {
         let key = edit.key();
         self.bytes -= self.edits.remove(&key).map_or(0, |(_, old)| size(&old));
@@ -100,8 +125,11 @@ impl Saved {
 }
 
 pub(super) struct State {
-    journal: Journal,
-    saved: Saved,
+    folder: PathBuf,
+    disk: Disk,
+    waits: Waits,
+    /// Shared with the disk's thread while that writes.
+    saved: Arc<Saved>,
     file_groups: BTreeSet<GroupId>,
     /// With their media addresses.
     file_legs: BTreeMap<Key, SocketAddr>,
@@ -109,27 +137,94 @@ pub(super) struct State {
 
 impl State {
     /// Reads the folder, and takes out of `config` the entries that the API has replaced or removed.
-    pub(super) fn open(folder: &Path, config: &mut Config) -> io::Result<Self> {
-        let mut saved = Saved::default();
-        let journal = Journal::open(folder, |record| {
-            let edits = serde_json::from_slice::<Vec<Edit>>(record);
-            edits.map(|edits| edits.into_iter().for_each(|edit| saved.apply(edit))).is_ok()
-                && saved.bytes <= MAX_BYTES
-        })?;
-        let mut state =
-            Self { journal, saved, file_groups: BTreeSet::new(), file_legs: BTreeMap::new() };
-        state.note_file(config).into_iter().for_each(|edit| state.saved.apply(edit));
-        match state.compact() {
-            // What is saved can still be served.
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                tracing::warn!("{} is full, so changes will be refused", folder.display());
-            }
-            result => result?,
+    /// A folder that cannot be read or written yet is left to [`mend`](Self::mend).
+    pub(super) fn open(
+        folder: &Path,
+        config: &mut Config,
+        patience: Patience,
+        waits: Waits,
+    ) -> io::Result<Self> {
+        let mut state = Self {
+            folder: folder.into(),
+            disk: Disk::start(Journal::new(folder, patience.clone()), patience)?,
+            waits,
+            saved: Arc::default(),
+            file_groups: BTreeSet::new(),
+            file_legs: BTreeMap::new(),
+        };
+        state.note_file(config);
+        match state.read().and_then(|_| state.write()) {
+            Err(error) if !is_worth_waiting(&error) => return Err(error),
+            outcome => state.note_outcome(&outcome),
         }
         let is_saved = |key| state.saved.edits.contains_key(&key);
         config.groups.retain(|group| !is_saved(Key::Group(group.id.clone())));
         config.conversations.retain(|conversation| !is_saved(Key::of_leg(conversation)));
         Ok(state)
+    }
+
+    /// Makes the folder hold what is saved, if it has been removed, replaced or unwritable. Returns
+    /// whether it has only now been read, so that what it holds is still to be entered.
+    pub(super) fn mend(&mut self) -> bool {
+        let read = self.read();
+        let has_read = matches!(read, Ok(true));
+        let outcome = read.and_then(|_| self.write());
+        self.note_outcome(&outcome);
+        has_read
+    }
+
+    /// Takes up a journal that has appeared, unless changes have been acknowledged without it.
+    fn read(&mut self) -> io::Result<bool> {
+        if !self.saved.edits.is_empty() {
+            return Ok(false);
+        }
+        let read = |journal: &mut Journal| match journal.look()? {
+            Found::Unknown => Saved::read(journal).map(Some),
+            Found::Current { .. } | Found::Outdated => Ok(None),
+        };
+        let Some(saved) = self.disk.run_or_undo(read, Journal::forget)? else { return Ok(false) };
+        self.saved = Arc::new(saved);
+        self.apply(self.lapsed_removals());
+        Ok(true)
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        let saved = self.saved.clone();
+        self.disk.run(move |journal| saved.write(journal))
+    }
+
+    fn append(&mut self, record: Arc<[u8]>) -> io::Result<()> {
+        let (saved, refused) = (self.saved.clone(), record.clone());
+        self.disk.run_or_undo(
+            move |journal| saved.write(journal).and_then(|()| journal.append(&record)),
+            move |journal| journal.take_back(&refused),
+        )
+    }
+
+    fn apply(&mut self, edits: Vec<Edit>) {
+        edits.into_iter().for_each(|edit| Arc::make_mut(&mut self.saved).apply(edit));
+    }
+
+    fn note_outcome(&self, outcome: &io::Result<()>) {
+        let Err(error) = outcome else { return self.waits.end(KEY) };
+        let folder = self.folder.display();
+        self.waits.begin(KEY, format_args!("changes are refused until {folder} works: {error}"));
+    }
+
+    /// Ends the file's entries that were removed through the API. [`open`](Self::open) leaves
+    /// them out instead, if it can read the folder.
+    pub(super) fn remove_file_entries<P: Plane>(&self, control: &mut Control<P>) {
+        for edit in self.saved.in_order() {
+            // An entry that is not in force needs no ending.
+            let _ = match edit {
+                Edit::Removed(Key::Group(id)) => control.unsubscribe(id),
+                Edit::Removed(Key::Conversation { group, bearer, .. }) => match bearer {
+                    Some(bearer) => control.end(group, Some(bearer)),
+                    None => control.end_unicast(group),
+                },
+                _ => Ok(()),
+            };
+        }
     }
 
     /// Enters what is saved. An entry that the file now contradicts is skipped, but stays saved.
@@ -169,14 +264,17 @@ impl State {
 
     /// Takes note of a reloaded file.
     pub(super) fn follow_file(&mut self, config: &Config) -> Result<(), Refusal> {
-        let lapsed = self.note_file(config);
-        self.save(lapsed).map(drop)
+        self.note_file(config);
+        self.save(self.lapsed_removals()).map(drop)
     }
 
-    /// Returns the edits by which a removal lapses once the file no longer has the entry.
-    fn note_file(&mut self, config: &Config) -> Vec<Edit> {
+    fn note_file(&mut self, config: &Config) {
         self.file_groups = config.groups.iter().map(|group| group.id.clone()).collect();
         self.file_legs = config.conversations.iter().map(|c| (Key::of_leg(c), c.media)).collect();
+    }
+
+    /// The edits by which a removal lapses once the file no longer has the entry.
+    fn lapsed_removals(&self) -> Vec<Edit> {
         let removals = self.saved.edits.values().filter_map(|(_, edit)| match edit {
             Edit::Removed(key) => Some(self.removal(key.clone())),
             _ => None,
@@ -194,20 +292,16 @@ impl State {
         let growth = (record.len() as u64).saturating_sub(undo.iter().map(size).sum());
         let adds = edits.iter().any(|edit| !matches!(edit, Edit::Forgotten(_)));
         if adds && self.saved.bytes + growth > MAX_BYTES {
-            return Err(Refusal::limit("state_dir", (MAX_BYTES >> 20) as usize, "MiB"));
+            return Err(Refusal::limit(KEY, (MAX_BYTES >> 20) as usize, "MiB"));
         }
-        let has_room = self.journal.length().is_some_and(|n| n < self.saved.bytes * 2 + SLACK);
-        let ready = if has_room { Ok(()) } else { self.compact() };
-        ready.and_then(|()| self.journal.append(&record)).map_err(|error| {
+        let outcome = self.append(record.into());
+        self.note_outcome(&outcome);
+        outcome.map_err(|error| {
             let reason = format!("the change cannot be saved, so it was not made: {error}");
-            Refusal::new(RefusalKind::Unavailable, "state_dir", reason)
+            Refusal::new(RefusalKind::Unavailable, KEY, reason)
         })?;
-        edits.into_iter().for_each(|edit| self.saved.apply(edit));
+        self.apply(edits);
         Ok(undo)
-    }
-
-    fn compact(&mut self) -> io::Result<()> {
-        self.journal.rewrite(self.saved.in_order().map(|edit| record(std::slice::from_ref(edit))))
     }
 
     /// In-process channels end with the process, so sinks that use one are left out.

@@ -125,7 +125,8 @@ fn a_change_that_cannot_be_saved_is_refused() {
     let folder = Folder::new();
     let relay = folder.relay(DEAF);
     post(&relay, fixture("04")).ok();
-    fs::remove_dir_all(folder.path("")).unwrap();
+    fs::create_dir(folder.path("journal.new")).unwrap();
+    fs::remove_file(folder.path("journal")).unwrap();
     assert_eq!(post(&relay, fixture("01")).status, 503);
     let refused = relay.post("/v1/conversations", &leg(1, B1));
     assert_eq!((refused.status, &refused.json()["field"]), (503, &json!("state_dir")));
