@@ -3,19 +3,23 @@
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::num::NonZeroU32;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{Failure, table};
-use crate::capture::{self, Format, Reader, Writer};
+use crate::capture::{self, Reader, Writer};
 use crate::config::Config;
 use crate::control::Rohc;
-use crate::gateway::replay::{Options, Replay, Report};
+use crate::gateway::replay::{Options, Replay, Report, Written, create_capture};
+use crate::outside::FileId;
 use crate::wire::text::printable;
 
-#[derive(Clone, clap::Args)]
+/// How many of the files in one folder are named outside the JSON.
+const NAMED_FILES: usize = 5;
+
+#[derive(clap::Args)]
 pub(super) struct Args {
     /// A pcap or pcapng file, gzipped or not; `-` reads standard input
     file: PathBuf,
@@ -73,37 +77,39 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     if args.passes.get() > 1 && is_stream {
         return Err(Failure::Usage("a pipe can be read only once; give --loop a file".into()));
     }
+    let report = play(&args, true)?;
+    report.written.iter().try_for_each(tell_written)?;
     // Each pass starts afresh, so that it is neither hurried nor taken for a copy of the last.
-    (1..=args.passes.get()).try_for_each(|pass| play(args.clone(), pass == args.passes.get()))
+    for _ in 1..args.passes.get() {
+        play(&args, false)?;
+    }
+    show(&args, &report)
 }
 
-fn play(args: Args, is_last: bool) -> Result<(), Failure> {
+/// Every pass is the same, so only the first `writes_files`.
+fn play(args: &Args, writes_files: bool) -> Result<Report, Failure> {
     let config = args.config.as_ref().map(Config::load).transpose()?;
-    let identity = |path: &PathBuf| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    if args
-        .write_ip
-        .as_ref()
-        .and_then(identity)
-        .is_some_and(|written| Some(written) == identity(&args.file))
-    {
-        return Err(Failure::Usage(
-            "--write-ip would overwrite the capture; name another file".into(),
-        ));
-    }
     let (input, progress) = open(&args.file).map_err(about(&args.file))?;
     let (mut reader, mut warning) = match Reader::new(input) {
         Ok(reader) => (Some(reader), None),
         Err(error @ capture::Error::CutOff { .. }) => (None, Some(error)),
         Err(error) => return Err(about(&args.file)(error)),
     };
-    let create = |path| Writer::new(BufWriter::new(File::create(path)?), Format::Pcap);
-    let saved = args
-        .write_ip
-        .as_ref()
-        .map(|path| create(path).map(|writer| (writer, path)).map_err(about(path)));
-    let mut saved = saved.transpose()?;
-    let (send, rohc, decrypt) = (args.send.then_some(args.speed), args.rohc, args.decrypt);
-    let mut replay = Replay::new(Options { config, out: args.out, send, rohc, decrypt })?;
+    let mut in_use = vec![input_id(&args.file).map_err(about(&args.file))?];
+    let mut saved = None;
+    if let Some(path) = args.write_ip.as_ref().filter(|_| writes_files) {
+        saved = Some((start_saving(path, in_use[0])?, path));
+        in_use.push(FileId::of(&path.metadata().map_err(about(path))?));
+    }
+    let mut replay = Replay::new(Options {
+        config,
+        out: args.out.clone().filter(|_| writes_files),
+        send: args.send.then_some(args.speed),
+        rohc: args.rohc,
+        decrypt: args.decrypt,
+        skip_recording: !writes_files,
+        in_use,
+    })?;
     while let Some(reader) = &mut reader {
         let frame = match reader.next_frame() {
             Ok(Some(frame)) => frame,
@@ -119,12 +125,55 @@ fn play(args: Args, is_last: bool) -> Result<(), Failure> {
         }
     }
     progress.finish_and_clear();
-    saved.map(|(writer, path)| writer.finish().map_err(about(path))).transpose()?;
     let mut report = replay.finish()?;
-    if !is_last {
-        return Ok(());
+    if let Some((writer, path)) = saved {
+        writer.finish().map_err(about(path))?;
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        let name = path.file_name().unwrap_or_default().display().to_string();
+        report.written.push(Written::new(folder.unwrap_or(Path::new(".")), vec![name]));
     }
     report.warning = warning.map(|error| format!("{error}; the figures are for what came before"));
+    Ok(report)
+}
+
+fn input_id(path: &Path) -> io::Result<FileId> {
+    let metadata = if path == Path::new("-") {
+        File::from(io::stdin().as_fd().try_clone_to_owned()?).metadata()?
+    } else {
+        path.metadata()?
+    };
+    Ok(FileId::of(&metadata))
+}
+
+fn start_saving(path: &Path, input: FileId) -> Result<Writer<BufWriter<File>>, Failure> {
+    let refuse = |what: &str| {
+        Failure::Usage(format!("--write-ip would overwrite {what}; name another file"))
+    };
+    if path.metadata().is_ok_and(|metadata| FileId::of(&metadata) == input) {
+        return Err(refuse("the capture"));
+    }
+    create_capture(path, &[]).map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => {
+            refuse(&format!("{}, which no replay has written", path.display()))
+        }
+        _ => about(path)(error),
+    })
+}
+
+fn tell_written(Written { folder, files, deleted }: &Written) -> io::Result<()> {
+    let mut names = files[..files.len().min(NAMED_FILES)].join(", ");
+    if files.len() > NAMED_FILES {
+        names += &format!(" and {} more files", files.len() - NAMED_FILES);
+    }
+    writeln!(io::stderr(), "mbsrelay: wrote in {folder}: {names}")?;
+    if *deleted > 0 {
+        let loss = format!("this replay's first {deleted} files were deleted again");
+        writeln!(io::stderr(), "mbsrelay: warning: {loss}; raise recording.max_mib")?;
+    }
+    Ok(())
+}
+
+fn show(args: &Args, report: &Report) -> Result<(), Failure> {
     if let Some(warning) = &report.warning {
         writeln!(io::stderr(), "mbsrelay: warning: {}: {warning}", args.file.display())?;
     }
@@ -140,10 +189,10 @@ fn play(args: Args, is_last: bool) -> Result<(), Failure> {
     }
     let mut out = BufWriter::new(io::stdout().lock());
     if args.json {
-        serde_json::to_writer_pretty(&mut out, &report).map_err(io::Error::from)?;
+        serde_json::to_writer_pretty(&mut out, report).map_err(io::Error::from)?;
         writeln!(out)?;
     } else {
-        print(&mut out, &report)?;
+        print(&mut out, report)?;
     }
     Ok(out.flush()?)
 }

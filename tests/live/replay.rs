@@ -156,7 +156,39 @@ fn out_writes_each_conversation_under_a_harmless_name() {
 fn write_ip_saves_the_packets_as_read() {
     let folder = Folder::new();
     folder.replay("call.pcap --write-ip copy.pcap").exits(0);
-    assert_eq!(fs::read(folder.path("copy.pcap")).unwrap(), call());
+    let mut marked = call();
+    marked[12..16].copy_from_slice(b"mbsr");
+    assert_eq!(fs::read(folder.path("copy.pcap")).unwrap(), marked);
+}
+
+#[test]
+fn only_what_a_replay_wrote_is_replaced_and_every_file_is_named() {
+    const NAME: &str = "sip_engine-7@example.org";
+    let folder = Folder::new();
+    let path = |suffix: &str| folder.path(&format!("{NAME}{suffix}.pcap"));
+    fs::write(path(""), call()).unwrap();
+    std::os::unix::fs::symlink("elsewhere", path("~1")).unwrap();
+    for _ in 0..2 {
+        let finished = folder.replay("call.pcap --json --out . --write-ip ip.pcap");
+        let place = folder.0.path().canonicalize().unwrap().display().to_string();
+        assert!(finished.stderr.contains(&format!("wrote in {place}: {NAME}~2.pcap\n")));
+        assert_eq!(
+            columns(&finished.json()["written"], &["folder", "files"]),
+            json!([[place, [format!("{NAME}~2.pcap")]], [place, ["ip.pcap"]]])
+        );
+    }
+    let refused = folder.replay(&format!("call.pcap --write-ip {NAME}.pcap")).exits(2);
+    assert!(refused.stderr.contains("which no replay has written"), "{refused:?}");
+    assert_eq!(fs::read(path("")).unwrap(), call());
+    assert!(!folder.path("elsewhere").exists());
+
+    // A replay's own file is safe while it is the input, by name or on standard input.
+    fs::rename(folder.path("ip.pcap"), path("~2")).unwrap();
+    let before = fs::read(path("~2")).unwrap();
+    folder.replay(&format!("{NAME}~2.pcap --out .")).exits(0);
+    let mut piped = folder.command(&format!("- --write-ip {NAME}~2.pcap"));
+    run_to_end(piped.stdin(File::open(path("~2")).unwrap())).exits(2);
+    assert!(fs::read(path("~2")).unwrap() == before && path("~3").exists());
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Runs a capture through the gateway's own pipeline, in capture time.
 
 mod compressed;
+mod files;
 mod history;
 mod output;
 mod recorder;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use files::{Written, create_capture};
 pub use report::Report;
 
 use self::compressed::Unwrapping;
@@ -33,6 +35,7 @@ use crate::forward::{
     Arrival, Call, Counters, DropReason, Forwarder, Inbox, MeterSlot, Time, Totals,
 };
 use crate::net::{Outlets, Sinks};
+use crate::outside::FileId;
 use crate::record;
 use crate::wire::GroupId;
 
@@ -51,6 +54,10 @@ pub struct Options {
     pub rohc: Option<Rohc>,
     /// Treat every group as if it had an ordinary sink and one that decrypts.
     pub decrypt: bool,
+    /// Leave the sink `record` out, as when an earlier pass has served it.
+    pub skip_recording: bool,
+    /// Files that `out` must not replace, even if a replay wrote them.
+    pub in_use: Vec<FileId>,
 }
 
 struct Replayed {
@@ -152,11 +159,14 @@ impl Replay {
         if is_promiscuous {
             forwarder.believe_every_stream();
         }
+        let records = config.groups.iter().flat_map(|group| &group.sinks).any(Sink::records);
+        let recording = config.recording.as_ref().filter(|_| records && !options.skip_recording);
+        let write_into = |folder| Recorder::new(folder, &options.in_use);
         let output = Tee {
             counters: counters.clone(),
-            decrypted: decrypted.map(Recorder::new).transpose()?,
-            recorder: options.out.map(Recorder::new).transpose()?,
-            recording: config.recording.as_ref().map(record::Recorder::open).transpose()?,
+            decrypted: decrypted.map(write_into).transpose()?,
+            recorder: options.out.map(write_into).transpose()?,
+            recording: recording.map(record::Recorder::for_replay).transpose()?,
             sender: options
                 .send
                 .map(|speed| Sender::new(counters.clone(), speed, config.receive.gso))
@@ -263,7 +273,7 @@ impl Replay {
         self.pipeline.run_timers(end);
         let Pipeline { control, mut forwarder, mut output, .. } = self.pipeline;
         forwarder.finish(&mut output);
-        output.finish()?;
+        let written = output.finish()?;
         self.reassembler.abandon_all();
         self.skipped.extend(
             Some(("incomplete_datagram", self.reassembler.abandoned()))
@@ -286,6 +296,7 @@ impl Replay {
             unlisted_conversations,
             timeline: control.plane.history.entries,
             unlisted_timeline: control.plane.history.unlisted,
+            written,
             warning: None,
         })
     }

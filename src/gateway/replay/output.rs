@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use mio::{Events, Poll};
 
+use super::files::Written;
 use super::recorder::Recorder;
 use crate::forward::{Arrival, Audience, Binding, Counters, Flow, Output, Time};
 use crate::net::{Egress, Sinks, clock};
@@ -71,14 +72,22 @@ impl Tee {
             .map_or(Ok(()), Err)
     }
 
-    pub(super) fn finish(self) -> io::Result<()> {
-        self.recording.map_or(Ok(()), record::Recorder::finish)?;
+    pub(super) fn finish(self) -> io::Result<Vec<Written>> {
+        let mut written = Vec::new();
+        if let Some(recording) = self.recording {
+            let record::Recorded { folder, files, deleted } = recording.finish()?;
+            written.push(Written { deleted, ..Written::new(&folder, files) });
+        }
         if let Some(mut sender) = self.sender {
             while sender.egress.deadline() != Time::NEVER {
                 sender.wait(sender.egress.deadline());
             }
         }
-        self.recorder.into_iter().chain(self.decrypted).try_for_each(Recorder::finish)
+        for recorder in self.recorder.into_iter().chain(self.decrypted) {
+            written.push(recorder.finish()?);
+        }
+        written.retain(|written| !written.files.is_empty());
+        Ok(written)
     }
 }
 

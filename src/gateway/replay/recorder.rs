@@ -2,15 +2,17 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, ErrorKind};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
+use super::files::{Written, create_capture};
 use crate::capture::{Format, Writer};
 use crate::forward::{Arrival, Time};
+use crate::outside::FileId;
 use crate::record::harmless;
 use crate::wire::{GroupId, ip};
 
@@ -24,6 +26,7 @@ struct Recording {
 
 pub(super) struct Recorder {
     folder: PathBuf,
+    in_use: Vec<FileId>,
     recordings: HashMap<GroupId, Recording>,
     /// In lower case, since some file systems ignore it.
     names: HashSet<String>,
@@ -40,10 +43,11 @@ fn naming(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
 }
 
 impl Recorder {
-    pub(super) fn new(folder: PathBuf) -> io::Result<Self> {
+    pub(super) fn new(folder: PathBuf, in_use: &[FileId]) -> io::Result<Self> {
         fs::create_dir_all(&folder).map_err(naming(&folder))?;
         Ok(Self {
             folder,
+            in_use: in_use.into(),
             recordings: HashMap::default(),
             names: HashSet::default(),
             open: VecDeque::new(),
@@ -63,9 +67,13 @@ impl Recorder {
         self.error.take()
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(super) fn finish(mut self) -> io::Result<Written> {
         self.take_error().map_or(Ok(()), Err)?;
-        self.recordings.values_mut().try_for_each(Recording::close)
+        self.recordings.values_mut().try_for_each(Recording::close)?;
+        let names = self.recordings.values().filter_map(|recording| recording.path.file_name());
+        let mut names: Vec<String> = names.map(|name| name.display().to_string()).collect();
+        names.sort();
+        Ok(Written::new(&self.folder, names))
     }
 
     fn write(&mut self, group: &GroupId, arrival: &Arrival, payload: &[u8]) -> io::Result<()> {
@@ -101,26 +109,32 @@ impl Recorder {
                 "more than {MAX_FILES} groups; choose some with --config"
             )));
         } else {
-            let name = self.unused_name(group);
-            let path = self.folder.join(name);
-            let writer = File::create(&path)
-                .and_then(|file| Writer::new(BufWriter::new(file), Format::Pcap));
-            let writer = Some(writer.map_err(naming(&path))?);
-            self.recordings.insert(group.clone(), Recording { path, writer });
+            let recording = self.create(group)?;
+            self.recordings.insert(group.clone(), recording);
         }
         self.open.push_back(group.clone());
         Ok(())
     }
 
-    fn unused_name(&mut self, group: &GroupId) -> String {
-        let name = format!("{}.pcap", harmless(group));
-        // No stem holds a tilde, and the count is different for every file.
-        let is_free = self.names.insert(name.to_ascii_lowercase());
-        if is_free {
-            name
-        } else {
-            format!("{}~{}.pcap", name.trim_end_matches(".pcap"), self.recordings.len())
+    /// Takes the first name that neither another group nor somebody else's file has.
+    fn create(&mut self, group: &GroupId) -> io::Result<Recording> {
+        let stem = harmless(group);
+        // No stem holds a tilde. Counting on from the number of files seldom meets one of them.
+        let numbered = (self.recordings.len().max(1)..).map(|n| format!("{stem}~{n}.pcap"));
+        for name in [format!("{stem}.pcap")].into_iter().chain(numbered).take(2 * MAX_FILES) {
+            let path = self.folder.join(&name);
+            // A link or a pipe was put there by somebody else.
+            let is_special = path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file());
+            if is_special || !self.names.insert(name.to_ascii_lowercase()) {
+                continue;
+            }
+            match create_capture(&path, &self.in_use) {
+                Ok(writer) => return Ok(Recording { path, writer: Some(writer) }),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(naming(&path)(error)),
+            }
         }
+        Err(naming(&self.folder)(io::Error::other("every name is taken; give an empty folder")))
     }
 }
 

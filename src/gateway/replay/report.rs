@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::files::Written;
 use super::history::Entry;
 use crate::capture::streams::Stream;
 use crate::forward::Call;
@@ -35,6 +36,8 @@ pub struct Report {
     pub skipped: BTreeMap<&'static str, u64>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub unsupported_link_types: Vec<u32>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub written: Vec<Written>,
     /// Why the capture could not be read to its end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
