@@ -6,6 +6,8 @@ metadata:
 data:
   mbsrelay.toml: |
     state_dir = "/var/lib/mbsrelay"
+    # If the secret has one:
+    # keys_file = "keys.toml"
 
     [http]
     listen = "0.0.0.0:9470"
@@ -76,6 +78,8 @@ spec:
       volumes:
         - name: config
           projected:
+            # A keys file that everybody can read is refused.
+            defaultMode: 0400
             sources:
               - configMap: { name: mbsrelay }
               - secret: { name: mbsrelay }

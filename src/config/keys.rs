@@ -1,7 +1,7 @@
 //! The keys file. Nothing that is said about it quotes it.
 
 use std::borrow::Cow;
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -14,8 +14,11 @@ use crate::srtp::{Key, parse_keys_file};
 use crate::wire::text;
 
 const MAX_FILE: u64 = 4 << 20;
-/// Reading and writing, for the group and for others.
-const OTHERS: u32 = 0o066;
+const ROOT: u32 = 0;
+const OWNER_WRITES: u32 = 0o200;
+const GROUP_READS: u32 = 0o040;
+/// Writing for the group, and reading and writing for others.
+const NEVER_ALLOWED: u32 = 0o026;
 
 impl Config {
     pub(crate) fn read_keys(&self) -> Result<Vec<Key>, Refusal> {
@@ -26,6 +29,23 @@ impl Config {
     }
 }
 
+/// Root hands a secret to a service through the group's permission to read: Kubernetes does under
+/// `fsGroup`, and the ACL of a systemd credential shows there. Such a file is root's, and is either
+/// read-only or has been given to a group of this process.
+fn is_private(metadata: &Metadata) -> bool {
+    let (mode, group) = (metadata.mode(), metadata.gid());
+    let is_handed_over = || {
+        metadata.uid() == ROOT && (mode & OWNER_WRITES == 0 || group != ROOT && is_member(group))
+    };
+    mode & NEVER_ALLOWED == 0 && (mode & GROUP_READS == 0 || is_handed_over())
+}
+
+fn is_member(group: u32) -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let lists = status.lines().filter_map(|l| l.strip_prefix("Gid:").or(l.strip_prefix("Groups:")));
+    lists.flat_map(str::split_whitespace).any(|id| id.parse() == Ok(group))
+}
+
 fn read(path: &Path) -> Result<Vec<Key>, String> {
     let unreadable = |error: io::Error| format!("cannot be read: {error}");
     // Opening a pipe would wait for a writer.
@@ -34,10 +54,11 @@ fn read(path: &Path) -> Result<Vec<Key>, String> {
     }
     let file = File::open(path).map_err(unreadable)?;
     let metadata = file.metadata().map_err(unreadable)?;
-    if metadata.mode() & OTHERS != 0 {
+    if !is_private(&metadata) {
         let mode = metadata.mode() & 0o777;
         return Err(format!(
-            "its permissions ({mode:03o}) let others read or change it; run chmod 600 on it"
+            "its permissions ({mode:03o}) let others read or change it; run chmod 600 on it, \
+             or give its Kubernetes volume defaultMode: 0400"
         ));
     } else if metadata.len() > MAX_FILE {
         return Err("is larger than the limit of 4 MiB".into());
