@@ -6,6 +6,7 @@ mod policy;
 mod receive;
 mod send;
 mod shared;
+mod timer;
 
 use std::ffi::CString;
 use std::fs::File;
@@ -20,13 +21,15 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use options::{
-    ReceiveQueue, bind_to_ether_type, enable_arrival_details, enable_timestamps, membership,
-    receive_queue, set_multicast_interface, set_receive_buffer, set_unicast_interface,
+    ReceiveQueue, bind_to_ether_type, enable_arrival_details, enable_router_alert,
+    enable_timestamps, has_udp_segmentation, membership, receive_queue, set_multicast_interface,
+    set_receive_buffer, set_unicast_interface,
 };
 pub use policy::{ProgramHook, attached_programs, effective_ids, exchange_option};
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
 pub use shared::SharedMemory;
+pub use timer::{open_boot_timer, set_timer};
 
 fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -55,6 +58,7 @@ plain!(
     libc::group_req,
     libc::group_source_req,
     libc::ifreq,
+    libc::itimerspec,
     libc::mmsghdr,
     libc::packet_mreq,
     libc::rlimit,

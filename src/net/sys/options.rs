@@ -31,6 +31,25 @@ pub fn enable_timestamps(socket: &Socket) -> io::Result<()> {
     set(socket, SOL_SOCKET, libc::SO_TIMESTAMPNS, &1)
 }
 
+/// Whether the kernel knows UDP GSO. Before Linux 4.18 it ignores the control message, and sends
+/// the whole run as one datagram.
+pub fn has_udp_segmentation(socket: &Socket) -> bool {
+    let (mut size, mut length): (c_int, _) = (0, size_of::<c_int>() as libc::socklen_t);
+    let (fd, pointer) = (socket.as_raw_fd(), (&raw mut size).cast());
+    // SAFETY: the kernel writes at most `length` octets, which is the size of `size`.
+    unsafe { libc::getsockopt(fd, libc::SOL_UDP, libc::UDP_SEGMENT, pointer, &mut length) == 0 }
+}
+
+/// Gives every packet the Router Alert option that IGMP and MLD need (RFC 2113, RFC 2711).
+pub fn enable_router_alert(socket: &Socket, is_ipv4: bool) -> io::Result<()> {
+    if is_ipv4 {
+        set(socket, IPPROTO_IP, libc::IP_OPTIONS, &[0x94u8, 4, 0, 0])
+    } else {
+        // A hop-by-hop header with the option and two octets of padding.
+        set(socket, IPPROTO_IPV6, libc::IPV6_HOPOPTS, &[0u8, 0, 5, 2, 0, 0, 1, 0])
+    }
+}
+
 /// Gives a packet socket the frames of one EtherType on one interface, to any multicast address.
 pub fn bind_to_ether_type(socket: &Socket, index: u32, ether_type: u16) -> io::Result<()> {
     let mut address = libc::sockaddr_ll::zeroed();
