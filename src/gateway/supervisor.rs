@@ -26,6 +26,7 @@ pub(super) async fn run(
     let [link_news, route_news] = links.descriptors().map(watch);
     let (link_news, route_news) = (link_news?, route_news?);
     let (mut recheck_at, mut timers_from) = (clock::now() + RECHECK, clock::now());
+    let mut alarm = clock::Alarm::new()?;
     loop {
         let due = {
             let control = handle.lock();
@@ -35,7 +36,8 @@ pub(super) async fn run(
         let mut changes = None;
         tokio::select! {
             biased;
-            () = tokio::time::sleep(wake_at - clock::now()) => {
+            rung = alarm.sleep_until(wake_at) => {
+                rung?;
                 let now = clock::now();
                 // Notices come first, or a stall would expire what they show to be alive.
                 apply_notices(&handle, &mut inboxes);
