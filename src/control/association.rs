@@ -12,8 +12,6 @@ use crate::wire::{BearerId, GroupId, Service, Ssrc};
 
 /// A Map may follow an Unmap, and leaving at once would miss the Unmap's repeats.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
-/// A little over the server's T15, because the Unmap may never come.
-const EXPIRY: Duration = Duration::from_secs(35);
 const MAX_LEGS: usize = 8;
 /// Open legs on one address and port; and as many again that linger there.
 const MAX_SHARING: usize = 256;
@@ -151,6 +149,7 @@ impl<P: Plane> Control<P> {
                 }
                 None if same.layout == layout => {
                     same.standing = true;
+                    same.shared.set_expires(false);
                     return Ok(());
                 }
                 _ => {}
@@ -187,6 +186,7 @@ impl<P: Plane> Control<P> {
             tally: Tally::default(),
         };
         mapped_via.inspect(|_| leg.shared.note_map(at));
+        leg.shared.set_expires(!leg.standing);
         self.admit_to_merge(&mut live, &mut leg);
         // The new leg goes in first, so that a stream which both have is never without one.
         self.bind(&live, &leg);
@@ -444,5 +444,5 @@ impl<P: Plane> Control<P> {
 
 fn expiry<S: Clone>(live: &Live<S>, leg: &Leg) -> Time {
     let heard = leg.shared.last_map().max(live.last_packet(leg)).unwrap_or(leg.from);
-    if leg.standing { Time::NEVER } else { heard + EXPIRY }
+    if leg.standing { Time::NEVER } else { heard + forward::Leg::EXPIRY }
 }

@@ -332,6 +332,12 @@ impl Meter {
         !other.histories().iter().any(|its| its.span != 0 && its.key == own.key && is_near(its))
     }
 
+    /// No later than [`last_packet`](Self::last_packet), and in the first cache line.
+    #[inline(always)]
+    pub(super) fn first_sender_heard(&self) -> Time {
+        Time(self.senders[0].arrived.load(Relaxed))
+    }
+
     pub fn last_packet(&self) -> Option<Time> {
         let times = self.senders.iter().map(|sender| &sender.arrived).chain([&self.last_other]);
         times.map(|time| Time(time.load(Relaxed))).max().filter(|&time| time != Time::START)

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU16;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use crossbeam::atomic::AtomicCell;
 use smallvec::SmallVec;
@@ -207,6 +208,8 @@ pub struct Leg {
     /// `None` for a unicast leg.
     pub bearer: Option<BearerId>,
     last_map: AtomicU64,
+    /// Whether it ends after [`EXPIRY`](Self::EXPIRY) with neither Map nor traffic.
+    expires: AtomicBool,
     /// SSRCs named by floor control, each below the serial number of that message.
     talkers: [AtomicU64; MAX_TALKERS],
     /// What arrived on this leg. A lone leg has none, since the conversation's meter says it all.
@@ -214,12 +217,19 @@ pub struct Leg {
 }
 
 impl Leg {
+    /// A little over the server's T15, because the Unmap may never come.
+    pub const EXPIRY: Duration = Duration::from_secs(35);
+
     pub fn new(number: u8, mapping: Option<Mapping>) -> Self {
         Self { number, mapping, ..Self::default() }
     }
 
     pub fn on(self, bearer: Option<BearerId>) -> Self {
         Self { bearer, ..self }
+    }
+
+    pub fn set_expires(&self, expires: bool) {
+        self.expires.store(expires, Relaxed);
     }
 
     pub fn note_map(&self, at: Time) {
@@ -297,10 +307,31 @@ pub struct Binding<S> {
     pub decrypted: Option<Arc<Self>>,
 }
 
+const EXPIRY_NS: u64 = Leg::EXPIRY.as_nanos() as u64;
+
 impl<S> Binding<S> {
     #[inline(always)]
     pub fn covers(&self, arrival: &Arrival) -> bool {
-        (self.from..=self.until).contains(&arrival.at) && self.filter.admits(arrival)
+        (self.from..=self.until).contains(&arrival.at)
+            && self.filter.admits(arrival)
+            && !self.has_expired(arrival.at)
+    }
+
+    /// After a suspend, packets come before the control thread has ended the legs that expired
+    /// meanwhile. They may be another group's, and must not keep the leg alive.
+    #[inline(always)]
+    fn has_expired(&self, at: Time) -> bool {
+        // The usual case, told from memory that the packet touches anyway.
+        if self.merge.is_none() && at.0 < self.meter.first_sender_heard().0.wrapping_add(EXPIRY_NS)
+        {
+            return false;
+        }
+        let meter = match self.leg.meter.get() {
+            Some(own) if self.merge.is_some() => own,
+            _ => &*self.meter,
+        };
+        self.leg.expires.load(Relaxed)
+            && at >= self.leg.last_map().max(meter.last_packet()).unwrap_or(self.from) + Leg::EXPIRY
     }
 
     pub fn is_open(&self) -> bool {

@@ -145,6 +145,34 @@ fn a_mapped_leg_expires_35_seconds_after_its_last_map_or_packet() {
 }
 
 #[test]
+fn an_expired_leg_forwards_nothing_even_before_the_control_plane_has_ended_it() {
+    for has_unicast_leg in [false, true] {
+        let (mut rig, _) = mapped();
+        if has_unicast_leg {
+            rig.control.start(&standing(ENGINE, None, "10.0.0.1:5004")).unwrap();
+        }
+        rig.send(MEDIA, &[rtp(7, 0)]);
+        rig.now = rig.now + std::time::Duration::from_secs(36);
+        rig.rush("10.0.0.1:5004", &[rtp(7, 1)]);
+        rig.rush(MEDIA, &[taken(1, 9), rtp(9, 0)]);
+        assert_eq!(rig.take(ENGINE), speech(7, 0..if has_unicast_leg { 2 } else { 1 }));
+        rig.pass(0);
+        assert!(!rig.legs(ENGINE).contains(&MEDIA.into()));
+    }
+}
+
+#[test]
+fn a_mapped_leg_that_is_then_started_no_longer_expires() {
+    let (mut rig, _) = mapped();
+    let mut leg = standing(ENGINE, Some(BEARER), MEDIA);
+    leg.service = Some(mbsrelay::wire::Service::Mcptt);
+    rig.control.start(&leg).unwrap();
+    rig.pass(60_000);
+    rig.send(MEDIA, &[rtp(7, 0)]);
+    assert_eq!(rig.take(ENGINE), [rtp(7, 0)]);
+}
+
+#[test]
 fn standing_legs_and_bearers_never_expire_even_once_mapped() {
     let mut rig = Rig::new(&[ENGINE]);
     rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
