@@ -12,6 +12,7 @@ mod links;
 mod memberships;
 mod outlets;
 mod overload;
+mod ports;
 #[allow(unsafe_code)]
 mod sys;
 mod worker;
@@ -22,6 +23,7 @@ pub use inputs::Inputs;
 pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
 pub use outlets::{OutletDrops, Outlets, Sinks, unix_address};
+pub use ports::{bind_listener, source_towards};
 pub use sys::{
     Doorbell, map_large_allocations, raise_file_limit, reserve_descriptors,
     set_multicast_interface, trim_heap, watch,
