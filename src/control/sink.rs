@@ -20,7 +20,7 @@ const MAX_UNIX_PATH: usize = 107;
 #[serde(try_from = "String", into = "String")]
 #[non_exhaustive]
 pub enum SinkAddress {
-    /// A unicast or multicast UDP address.
+    /// A unicast, multicast or broadcast UDP address.
     Udp(SocketAddr),
     /// The first UDP address and the last port of a range, from which each conversation of group
     /// `*` gets a port of its own.

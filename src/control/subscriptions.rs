@@ -27,6 +27,13 @@ struct Outlet {
 impl Outlet {
     const LEAST: Self = Self { address: IpAddr::V4(Ipv4Addr::UNSPECIFIED), interface: None };
 
+    /// Whether this host gets what is sent here, as far as the address shows: it is loopback, or
+    /// looks like broadcast.
+    fn comes_back(&self) -> bool {
+        self.address.is_loopback()
+            || matches!(self.address, IpAddr::V4(address) if address.octets()[3] == 255)
+    }
+
     /// Whether what is sent here would be received on the same port of `address`.
     fn feeds(&self, address: IpAddr, interface: Option<InterfaceName>) -> bool {
         if self.address.is_multicast() {
@@ -140,7 +147,7 @@ impl<P: Plane> Control<P> {
         if outlets().any(|outlet| outlet.feeds(stream.address(), interface.map(|i| i.name))) {
             return Err(Refusal::invalid(key, LOOP));
         }
-        let port_is_shared = outlets().any(|outlet| outlet.address.is_loopback());
+        let port_is_shared = outlets().any(Outlet::comes_back);
         Ok(Channel { stream, interface, source, port_is_shared })
     }
 

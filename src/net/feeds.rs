@@ -8,8 +8,8 @@ use socket2::{Domain, Socket, Type};
 
 use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
-use super::sys;
 use super::worker::{InputToken, Worker};
+use super::{ports, sys};
 use crate::capture::reassembly::{Reassembler, Skipped, Transport};
 use crate::control::{Feed, Interface};
 use crate::forward::{Arrival, DropReason, InterfaceId, Time};
@@ -148,17 +148,15 @@ impl Feeds {
     }
 
     fn bind(&self, interface: Interface, feed: Feed) -> Result<(Arc<Socket>, Option<u32>), String> {
-        let open = |domain| -> io::Result<Socket> {
-            let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
+        let set_up = |socket: Socket| -> io::Result<Socket> {
             sys::enable_timestamps(&socket)?;
             sys::set_receive_buffer(&socket, self.buffer)?;
             Ok(socket)
         };
         if let Some(input) = feed.input {
-            let socket = open(Domain::for_address(input))
-                .and_then(|socket| socket.bind(&input.into()).map(|()| socket))
+            let socket = ports::bind_listener(input, set_up)
                 .map_err(|error| format!("cannot bind {input}: {}", explain(&error)))?;
-            return Ok((Arc::new(socket), None));
+            return Ok((socket, None));
         }
         let name = interface.name;
         let cannot = |error: io::Error| match error.kind() {
@@ -167,7 +165,8 @@ impl Feeds {
             }
             _ => format!("cannot read ROHC frames on {name}: {}", explain(&error)),
         };
-        let socket = open(Domain::PACKET).map_err(cannot)?;
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None);
+        let socket = socket.and_then(set_up).map_err(cannot)?;
         let state = LinkState::of(name).map_err(cannot)?;
         let index = state.ok_or_else(|| format!("interface {name} does not exist"))?.index;
         sys::bind_to_ether_type(&socket, index, rohc::ETHER_TYPE).map_err(cannot)?;

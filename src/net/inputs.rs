@@ -1,8 +1,8 @@
 //! The sockets that receive, and which worker reads each.
 //!
 //! Voice is many slow streams, so one socket takes all the groups on a port and a worker gets a
-//! batch from one call. Where another program has the port, each group gets a socket bound to its
-//! own address, which takes nothing that was meant for that program.
+//! batch from one call. Where another socket has the port, each group gets one bound to its own
+//! address, which takes nothing that was meant for the other.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -15,6 +15,7 @@ use super::feeds::Feeds;
 use super::kernel::SocketSide;
 use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
+use super::ports::{self, Share};
 use super::sys;
 use super::worker::{InputToken, Worker};
 use crate::control::{Channel, Feed, Interface, InterfaceName};
@@ -25,6 +26,7 @@ struct Input {
     token: InputToken,
     /// The kernel's running count when it was last read.
     dropped: u32,
+    _share: Option<Share>,
 }
 
 /// The sockets on one port of one family. They all belong to one worker.
@@ -219,25 +221,23 @@ impl Inputs {
     fn bind(&mut self, worker: usize, stream: Stream, every_group: bool) -> io::Result<Input> {
         let mut address = SocketAddr::from(stream);
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        let takes_multicast = every_group || address.ip().is_multicast();
         if let SocketAddr::V6(address) = &mut address {
             socket.set_only_v6(true)?;
             address.set_scope_id(self.scopes.get(&stream).map_or(0, |&(_, index)| index));
-            if !takes_multicast {
-                socket.set_multicast_all_v6(false)?;
-            }
-        } else if !takes_multicast {
-            socket.set_multicast_all_v4(false)?;
         }
         sys::enable_arrival_details(&socket, address.is_ipv4())?;
         self.granted_buffer = Some(sys::set_receive_buffer(&socket, self.buffer)?);
-        // A bind to every address must fail if anyone has the port, yet let others in later.
-        socket.set_reuse_address(!every_group)?;
-        socket.bind(&address.into())?;
-        socket.set_reuse_address(true)?;
+        let share = if every_group {
+            Some(ports::bind_first(&socket, address)?)
+        } else if address.ip().is_multicast() {
+            Some(ports::bind_group(&socket, address)?)
+        } else {
+            ports::bind_unicast(&socket, address)?;
+            None
+        };
         let socket = Arc::new(socket);
         let token = self.workers[worker].add(socket.clone(), stream.port, None)?;
-        Ok(Input { socket, token, dropped: 0 })
+        Ok(Input { socket, token, dropped: 0, _share: share })
     }
 }
 

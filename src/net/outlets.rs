@@ -17,6 +17,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::channel::{self, PacketReceiver, PacketSender};
 use super::links::LinkState;
 use super::memberships::explain;
+use super::ports::{self, Share};
 use super::sys;
 use crate::control::{InterfaceName, Sink, SinkAddress};
 use crate::forward::{DropReason, Flow, RELAY_SOURCE_PORT};
@@ -25,6 +26,9 @@ use crate::record::Queue;
 /// Beyond this many outlets, further hosts share one socket for each set of options.
 const MAX_OWN_SOCKETS: usize = 1024;
 const SEND_BUFFER: usize = 1 << 20;
+/// Reserved groups, to which nothing is sent (RFC 1112 4, RFC 4291 2.7.1).
+const NO_GROUP_V4: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 0);
+const NO_GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, 0);
 
 /// A conversation's sinks, each with a target for every [`Flow`].
 pub type Sinks = Arc<[[Target; Flow::ALL.len()]]>;
@@ -73,9 +77,15 @@ pub(super) enum Transport {
     Gone,
 }
 
+struct Opened {
+    socket: Socket,
+    has_gso: bool,
+    _share: Option<Share>,
+}
+
 pub(super) struct Outlet {
     pub transport: Transport,
-    socket: OnceLock<Socket>,
+    opened: OnceLock<Opened>,
     /// False while the socket or its interface is missing.
     usable: AtomicBool,
     /// Until when GSO is not tried again after a failure, and from what segment size.
@@ -101,7 +111,7 @@ impl Outlet {
         let zero = AtomicU64::default;
         Self {
             transport,
-            socket: OnceLock::new(),
+            opened: OnceLock::new(),
             usable: AtomicBool::new(false),
             gso_barred_until: zero(),
             gso_barred_from: zero(),
@@ -113,7 +123,12 @@ impl Outlet {
 
     #[inline]
     pub(super) fn socket(&self) -> Option<&Socket> {
-        self.socket.get().filter(|_| self.usable.load(Relaxed))
+        self.opened.get().filter(|_| self.usable.load(Relaxed)).map(|opened| &opened.socket)
+    }
+
+    #[inline]
+    pub(super) fn has_gso(&self) -> bool {
+        self.opened.get().is_some_and(|opened| opened.has_gso)
     }
 
     /// Sends with the socket's buffer at twice its usual size.
@@ -133,13 +148,14 @@ impl Outlet {
     /// Opens the socket if it is not yet open, and aims it at the interface as that now is.
     fn prepare(&self) -> io::Result<()> {
         let result = (|| {
-            let socket = match (self.socket.get(), &self.transport) {
-                (Some(socket), _) => socket,
+            let opened = match (self.opened.get(), &self.transport) {
+                (Some(opened), _) => opened,
                 (None, Transport::Udp(options)) => {
-                    options.open().map(|new| self.socket.get_or_init(|| new))?
+                    options.open().map(|new| self.opened.get_or_init(|| new))?
                 }
                 (None, Transport::Unix(_)) => {
-                    open(Domain::UNIX).map(|new| self.socket.get_or_init(|| new))?
+                    let socket = open(Domain::UNIX)?;
+                    self.opened.get_or_init(|| Opened { socket, has_gso: false, _share: None })
                 }
                 (None, Transport::Channel(_) | Transport::Recorder(_) | Transport::Gone) => {
                     return Ok(());
@@ -157,7 +173,7 @@ impl Outlet {
             } else {
                 sys::set_unicast_interface
             };
-            aim(socket, options.is_ipv4, index)
+            aim(&opened.socket, options.is_ipv4, index)
         })();
         self.usable.store(result.is_ok(), Relaxed);
         result
@@ -178,13 +194,11 @@ fn keep_reserve(socket: &Socket) -> io::Result<()> {
 }
 
 impl UdpOptions {
-    fn open(&self) -> io::Result<Socket> {
-        let any: IpAddr =
-            if self.is_ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let any = SocketAddr::new(any, self.source_port);
-        let socket = open(Domain::for_address(any))?;
+    fn open(&self) -> io::Result<Opened> {
+        let socket = open(if self.is_ipv4 { Domain::IPV4 } else { Domain::IPV6 })?;
         // Nothing reads this socket, so whatever a sink sends back must not pile up.
         socket.set_recv_buffer_size(0)?;
+        ports::refuse_multicast(&socket);
         keep_reserve(&socket)?;
         let (ttl, class) = (self.ttl.map(u32::from), u32::from(self.dscp.unwrap_or(0)) << 2);
         if self.is_ipv4 {
@@ -192,6 +206,8 @@ impl UdpOptions {
                 if self.is_multicast { Socket::set_multicast_ttl_v4 } else { Socket::set_ttl_v4 };
             ttl.map_or(Ok(()), |ttl| set_ttl(&socket, ttl))?;
             socket.set_tos_v4(class)?;
+            // Only the routing table knows which addresses are for broadcast, and that can change.
+            socket.set_broadcast(true)?;
             socket.set_multicast_loop_v4(self.loopback)?;
         } else {
             let set_ttl = if self.is_multicast {
@@ -204,10 +220,22 @@ impl UdpOptions {
             socket.set_multicast_loop_v6(self.loopback)?;
             socket.set_only_v6(true)?;
         }
-        // A relay has a socket on its one port for each DSCP.
-        socket.set_reuse_address(self.source_port != 0)?;
-        socket.bind(&any.into())?;
-        Ok(socket)
+        let share = self.bind(&socket)?;
+        Ok(Opened { has_gso: sys::has_udp_segmentation(&socket), socket, _share: Some(share) })
+    }
+
+    fn bind(&self, socket: &Socket) -> io::Result<Share> {
+        let (any, no_group): (IpAddr, IpAddr) = match self.is_ipv4 {
+            true => (Ipv4Addr::UNSPECIFIED.into(), NO_GROUP_V4.into()),
+            false => (Ipv6Addr::UNSPECIFIED.into(), NO_GROUP_V6.into()),
+        };
+        match self.source_port {
+            // An input that gets the same port is bound later, and so has its unicast.
+            0 => ports::bind_first(socket, (any, 0).into()),
+            // An input may have a fixed port already. A socket that is bound to a group takes none
+            // of its unicast, and still sends from the interface's address.
+            port => ports::bind_group(socket, (no_group, port).into()),
+        }
     }
 }
 
