@@ -12,6 +12,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
+use crate::outside::{self, Absent};
+
 /// It is for the whole process, because sockets are bound on several threads.
 static PORTS: Mutex<Ports> = Mutex::new(Ports { shares: BTreeMap::new(), listeners: Vec::new() });
 
@@ -92,16 +94,17 @@ pub(super) fn bind_unicast(socket: &Socket, address: SocketAddr) -> io::Result<(
 /// `finish` makes it into what the caller keeps.
 pub fn bind_listener<S: AsFd + Send + Sync + 'static>(
     address: SocketAddr,
+    absent: Absent,
     finish: impl FnOnce(Socket) -> io::Result<S>,
 ) -> io::Result<Arc<S>> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     refuse_multicast(&socket);
     let mut ports = lock();
     let is_shared = ports.shares.contains_key(&address.port());
-    match socket.bind(&address.into()) {
+    match outside::bind(&socket, address, absent) {
         Err(error) if error.kind() == ErrorKind::AddrInUse && is_shared => {
             socket.set_reuse_address(true)?;
-            socket.bind(&address.into())?;
+            outside::bind(&socket, address, absent)?;
             socket.set_reuse_address(false)?;
         }
         bound => bound?,

@@ -1,7 +1,7 @@
 //! Listening on an address that the host may not have yet.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 
 use socket2::{Domain, Socket, Type};
 
@@ -24,13 +24,8 @@ pub fn listen_tcp(address: SocketAddr, absent: Absent) -> io::Result<TcpListener
     Ok(socket.into())
 }
 
-pub fn listen_udp(address: SocketAddr, absent: Absent) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    bind(&socket, address, absent)?;
-    Ok(socket.into())
-}
-
-fn bind(socket: &Socket, address: SocketAddr, absent: Absent) -> io::Result<()> {
+/// Makes the socket non-blocking, and binds it.
+pub fn bind(socket: &Socket, address: SocketAddr, absent: Absent) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     match socket.bind(&address.into()) {
         Err(error) if error.kind() == ErrorKind::AddrNotAvailable && absent == Absent::Wait => {

@@ -8,7 +8,7 @@ mod places;
 mod waits;
 
 pub use folder::{FileId, LockedFolder, is_worth_waiting};
-pub use listen::{Absent, is_assigned, listen_tcp, listen_udp};
+pub use listen::{Absent, bind, is_assigned, listen_tcp};
 pub use patience::Patience;
 pub use places::{Activity, Place, Places};
 pub use waits::Waits;

@@ -98,9 +98,7 @@ impl Endpoint {
         if !local.ip().is_unspecified() {
             return Ok(local);
         }
-        let probe = std::net::UdpSocket::bind((local.ip(), 0))?;
-        probe.connect(remote)?;
-        Ok((probe.local_addr()?.ip().to_canonical(), local.port()).into())
+        Ok((crate::net::source_towards(local.ip(), remote)?, local.port()).into())
     }
 
     /// The connection for a request of this length, or `None` for UDP.

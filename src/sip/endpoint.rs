@@ -20,7 +20,8 @@ use tokio::task::AbortHandle;
 
 use super::transport::{self, Connection};
 use super::{Answer, Request};
-use crate::outside::{Absent, listen_tcp, listen_udp};
+use crate::net::bind_listener;
+use crate::outside::{Absent, listen_tcp};
 
 /// Room for a burst of announcements. The kernel may grant less.
 const RECEIVE_BUFFER: usize = 1 << 20;
@@ -112,13 +113,13 @@ impl Endpoint {
         handler: impl Fn(Request) -> F + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let (udp, tcp) = bind_both(settings.listen, settings.absent)?;
-        SockRef::from(&udp).set_recv_buffer_size(RECEIVE_BUFFER)?;
+        SockRef::from(&*udp).set_recv_buffer_size(RECEIVE_BUFFER)?;
         let t1 = settings.t1;
         let timers =
             EndpointOption { t1, t2: t1 * 8, t4: t1 * 10, t1x64: t1 * 64, ..Default::default() };
         let shared = Arc::new(Shared {
             local: udp.local_addr()?,
-            udp: Arc::new(udp),
+            udp,
             transactions: EndpointBuilder::new().with_option(timers).build().inner,
             handler: Box::new(move |request| Box::pin(handler(request))),
             handling: Arc::new(Semaphore::new(settings.max_pending)),
@@ -145,13 +146,13 @@ impl Drop for Endpoint {
     }
 }
 
-fn bind_both(address: SocketAddr, absent: Absent) -> io::Result<(UdpSocket, TcpListener)> {
+fn bind_both(address: SocketAddr, absent: Absent) -> io::Result<(Arc<UdpSocket>, TcpListener)> {
     let mut retries = if address.port() == 0 { 16 } else { 0 };
     loop {
         let tcp = listen_tcp(address, absent)?;
-        match listen_udp(tcp.local_addr()?, absent) {
+        match bind_listener(tcp.local_addr()?, absent, |udp| UdpSocket::from_std(udp.into())) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && retries > 0 => retries -= 1,
-            udp => return Ok((UdpSocket::from_std(udp?)?, TcpListener::from_std(tcp)?)),
+            udp => return Ok((udp?, TcpListener::from_std(tcp)?)),
         }
     }
 }
