@@ -1,41 +1,55 @@
 //! Sending to Unix sockets, whose queues are too short for one radio burst.
 //!
 //! A Unix datagram socket holds only `max_dgram_qlen` datagrams, 10 by default. What does not fit
-//! waits here, in memory that was reserved when the worker started.
+//! waits here, in a queue that the sink has to itself until it has caught up.
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::{HashMap, HashMapExt};
 use mio::unix::SourceFd;
-use mio::{Interest, Registry};
+use mio::{Interest, Registry, Token};
 
 use super::clock;
 use super::outlets::{Outlet, Transport};
 use super::sys::MAX_DATAGRAM;
-use super::worker::WRITABLE;
 use crate::forward::{DropReason, Time};
 
-/// How many sinks can be behind at once, and by how much each.
-const QUEUES: usize = 16;
+/// How far each sink can be behind.
 const QUEUE_BYTES: usize = 256 << 10;
 /// The part of a queue that only floor control and emergencies may use.
 const RESERVE: usize = QUEUE_BYTES / 4;
+/// The queues that are made at the start. Only if more sinks are behind at once does the worker
+/// allocate, which is better than losing their speech.
+const READY_QUEUES: usize = 16;
+/// What a further queue keeps of its memory for the next burst.
+const KEPT_BYTES: usize = 16 << 10;
 /// Speech that is later than this is of no use.
 const STALE_AFTER: Duration = Duration::from_secs(1);
 /// Floor control and emergencies are better late than never.
 const URGENT_STALE_AFTER: Duration = Duration::from_secs(5);
 /// A length and an expiry time precede each datagram.
 const HEADER: usize = 4 + 8;
+/// A stalled sink's token is this plus its descriptor. The poll's owner has those below.
+const FIRST_TOKEN: usize = usize::MAX / 2;
 
 struct Queue {
-    outlet: Option<Arc<Outlet>>,
+    outlet: Arc<Outlet>,
     bytes: VecDeque<u8>,
+    /// Whether the sink may have made room since it was last found full.
+    is_writable: bool,
 }
 
 impl Queue {
+    fn push(&mut self, datagram: &[u8], expiry: Time) {
+        self.bytes.extend((datagram.len() as u32).to_ne_bytes());
+        self.bytes.extend(expiry.0.to_ne_bytes());
+        self.bytes.extend(datagram);
+    }
+
     /// The length and expiry of the first datagram.
     fn front(&self) -> Option<(usize, Time)> {
         let header: [u8; HEADER] =
@@ -44,21 +58,59 @@ impl Queue {
         (!self.bytes.is_empty())
             .then(|| (u32::from_ne_bytes(*length) as usize, Time(u64::from_ne_bytes(*expiry))))
     }
+
+    /// Sends what the sink has room for, and drops what has gone stale. Returns the expiry of the
+    /// first datagram that is left.
+    fn drain(&mut self, now: Time, scratch: &mut [u8]) -> Option<Time> {
+        while let Some((length, expiry)) = self.front() {
+            if now >= expiry {
+                self.outlet.count_drop(DropReason::SinkFull);
+            } else if !self.is_writable {
+                return Some(expiry);
+            } else {
+                let datagram = &mut scratch[..MAX_DATAGRAM.min(length)];
+                let (front, back) = self.bytes.as_slices();
+                let mut stored = front.chain(back);
+                let read =
+                    stored.read_exact(&mut [0; HEADER]).and_then(|()| stored.read_exact(datagram));
+                debug_assert!(read.is_ok(), "a datagram is stored whole");
+                match send_now(&self.outlet, datagram) {
+                    Err(DropReason::SinkFull) => {
+                        self.is_writable = false;
+                        return Some(expiry);
+                    }
+                    Err(reason) => self.outlet.count_drop(reason),
+                    Ok(()) => {}
+                }
+            }
+            self.bytes.drain(..HEADER + length);
+        }
+        None
+    }
 }
 
 pub(super) struct Backlog {
-    queues: Vec<Queue>,
-    stalled: usize,
+    /// By the descriptor of the sink's socket.
+    stalled: HashMap<RawFd, Queue>,
+    spare: Vec<VecDeque<u8>>,
+    /// When the first datagram of some queue goes stale.
+    deadline: Time,
+    has_writable: bool,
     registry: Registry,
-    datagram: Vec<u8>,
-    pub writable: bool,
+    scratch: Vec<u8>,
 }
 
 impl Backlog {
     pub(super) fn new(registry: Registry) -> Self {
-        let queue = || Queue { outlet: None, bytes: VecDeque::with_capacity(QUEUE_BYTES) };
-        let queues = std::iter::repeat_with(queue).take(QUEUES).collect();
-        Self { queues, stalled: 0, registry, datagram: vec![0; MAX_DATAGRAM], writable: false }
+        Self {
+            // With room to spare, removed entries never make the map grow.
+            stalled: HashMap::with_capacity(2 * READY_QUEUES + 2),
+            spare: (0..READY_QUEUES).map(|_| VecDeque::with_capacity(QUEUE_BYTES)).collect(),
+            deadline: Time::NEVER,
+            has_writable: false,
+            registry,
+            scratch: vec![0; MAX_DATAGRAM],
+        }
     }
 
     /// Sends a datagram, now or as soon as the sink has room.
@@ -68,76 +120,82 @@ impl Backlog {
         datagram: &[u8],
         is_urgent: bool,
     ) -> Result<(), DropReason> {
-        let own = |queue: &Queue| queue.outlet.as_ref().is_some_and(|its| Arc::ptr_eq(its, outlet));
-        let index = match (self.stalled > 0).then(|| self.queues.iter().position(own)).flatten() {
-            Some(index) => index,
-            None => match send_now(outlet, datagram) {
-                Err(DropReason::SinkFull) => self.stall(outlet).ok_or(DropReason::SinkFull)?,
+        let fd = outlet.socket().ok_or(DropReason::SinkUnreachable)?.as_raw_fd();
+        if !self.stalled.contains_key(&fd) {
+            match send_now(outlet, datagram) {
+                Err(DropReason::SinkFull) => self.stall(fd, outlet)?,
                 result => return result,
-            },
-        };
-        let bytes = &mut self.queues[index].bytes;
-        if bytes.len() + HEADER + datagram.len() > QUEUE_BYTES - if is_urgent { 0 } else { RESERVE }
-        {
-            return Err(DropReason::SinkFull);
+            }
         }
-        bytes.extend((datagram.len() as u32).to_ne_bytes());
-        let patience = if is_urgent { URGENT_STALE_AFTER } else { STALE_AFTER };
-        bytes.extend((clock::now() + patience).0.to_ne_bytes());
-        bytes.extend(datagram);
+        let (room, patience) = match is_urgent {
+            true => (QUEUE_BYTES, URGENT_STALE_AFTER),
+            false => (QUEUE_BYTES - RESERVE, STALE_AFTER),
+        };
+        let has_room = |queue: &&mut Queue| queue.bytes.len() + HEADER + datagram.len() <= room;
+        let queue = self.stalled.get_mut(&fd).filter(has_room).ok_or(DropReason::SinkFull)?;
+        let expiry = clock::now() + patience;
+        if queue.bytes.is_empty() {
+            self.deadline = self.deadline.min(expiry);
+        }
+        queue.push(datagram, expiry);
         Ok(())
     }
 
-    fn stall(&mut self, outlet: &Arc<Outlet>) -> Option<usize> {
-        let index = self.queues.iter().position(|queue| queue.outlet.is_none())?;
+    #[cold]
+    fn stall(&mut self, fd: RawFd, outlet: &Arc<Outlet>) -> Result<(), DropReason> {
         self.registry
-            .register(&mut SourceFd(&outlet.socket()?.as_raw_fd()), WRITABLE, Interest::WRITABLE)
-            .ok()?;
-        self.queues[index].outlet = Some(outlet.clone());
-        self.stalled += 1;
-        Some(index)
+            .register(&mut SourceFd(&fd), Token(FIRST_TOKEN + fd as usize), Interest::WRITABLE)
+            .map_err(|_| DropReason::SinkFull)?;
+        let bytes = self.spare.pop().unwrap_or_default();
+        self.stalled.insert(fd, Queue { outlet: outlet.clone(), bytes, is_writable: false });
+        Ok(())
+    }
+
+    /// Takes note of a poll's event, if it is that of a stalled sink.
+    pub(super) fn note_event(&mut self, token: Token) {
+        let fd = token.0.checked_sub(FIRST_TOKEN).and_then(|fd| RawFd::try_from(fd).ok());
+        if let Some(queue) = fd.and_then(|fd| self.stalled.get_mut(&fd)) {
+            (queue.is_writable, self.has_writable) = (true, true);
+        }
+    }
+
+    pub(super) fn note_all_writable(&mut self) {
+        for queue in self.stalled.values_mut() {
+            (queue.is_writable, self.has_writable) = (true, true);
+        }
     }
 
     #[inline]
     pub(super) fn deadline(&self) -> Time {
-        let queues = self.queues.iter().take(if self.stalled > 0 { QUEUES } else { 0 });
-        queues.filter_map(Queue::front).map(|(_, expiry)| expiry).min().unwrap_or(Time::NEVER)
+        self.deadline
     }
 
     /// Sends what the sinks now have room for, and drops what has gone stale.
     pub(super) fn drain(&mut self) {
-        if self.stalled == 0 {
+        if self.stalled.is_empty() {
             return;
         }
         let now = clock::now();
-        if !std::mem::take(&mut self.writable) && now < self.deadline() {
+        if !std::mem::take(&mut self.has_writable) && now < self.deadline {
             return;
         }
-        for queue in &mut self.queues {
-            let Some(outlet) = queue.outlet.take() else { continue };
-            while let Some((length, expiry)) = queue.front() {
-                let (front, back) = queue.bytes.as_slices();
-                let record = &mut self.datagram[..MAX_DATAGRAM.min(length)];
-                let mut stored = front.chain(back);
-                let read =
-                    stored.read_exact(&mut [0; HEADER]).and_then(|()| stored.read_exact(record));
-                let is_fresh = read.is_ok() && now < expiry;
-                match if is_fresh { send_now(&outlet, record) } else { Err(DropReason::SinkFull) } {
-                    Err(DropReason::SinkFull) if is_fresh => break,
-                    Err(reason) => outlet.count_drop(reason),
-                    Ok(()) => {}
-                }
-                queue.bytes.drain(..HEADER + length);
+        self.deadline = Time::NEVER;
+        self.stalled.retain(|fd, queue| {
+            if let Some(expiry) = queue.drain(now, &mut self.scratch) {
+                self.deadline = self.deadline.min(expiry);
+                return true;
             }
-            if !queue.bytes.is_empty() {
-                queue.outlet = Some(outlet);
-            } else if let Some(socket) = outlet.socket() {
-                // Starting again at the front keeps the rest of the queue's memory untouched.
-                queue.bytes.clear();
-                let _ = self.registry.deregister(&mut SourceFd(&socket.as_raw_fd()));
-                self.stalled -= 1;
+            // It fails only if the socket was not registered.
+            let _ = self.registry.deregister(&mut SourceFd(fd));
+            let mut bytes = std::mem::take(&mut queue.bytes);
+            // Starting again at the front keeps the rest of the queue's memory untouched.
+            bytes.clear();
+            if self.spare.len() >= READY_QUEUES {
+                bytes.shrink_to(KEPT_BYTES);
             }
-        }
+            self.spare.push(bytes);
+            false
+        });
     }
 }
 

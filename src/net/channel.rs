@@ -1,4 +1,5 @@
-//! The in-process sink. Its buffers are allocated by the receiver, never by a worker.
+//! The in-process sink. Its buffers are made beforehand, so a worker allocates only when more large
+//! packets wait than there are large buffers.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -45,15 +46,17 @@ pub enum RecvError {
 struct Shared {
     small: ArrayQueue<BytesMut>,
     large: ArrayQueue<BytesMut>,
-    filled: ArrayQueue<(GroupId, Flow, BytesMut)>,
+    filled: ArrayQueue<Filled>,
     doorbell: Doorbell,
     closed: AtomicBool,
 }
 
-impl Shared {
-    fn pool(&self, length: usize) -> &ArrayQueue<BytesMut> {
-        if length <= SMALL { &self.small } else { &self.large }
-    }
+struct Filled {
+    group: GroupId,
+    flow: Flow,
+    buffer: BytesMut,
+    /// Which pool the buffer goes back to.
+    is_large: bool,
 }
 
 pub(super) struct PacketSender(Arc<Shared>);
@@ -94,9 +97,12 @@ impl PacketSender {
         } else if !is_urgent && self.0.small.len() <= RESERVE {
             return Err(DropReason::SinkFull);
         }
-        let mut buffer = self.0.pool(packet.len()).pop().ok_or(DropReason::SinkFull)?;
+        let large = if packet.len() > SMALL { self.0.large.pop() } else { None };
+        let is_large = large.is_some();
+        let mut buffer = large.or_else(|| self.0.small.pop()).ok_or(DropReason::SinkFull)?;
         buffer.extend_from_slice(packet);
-        self.0.filled.push((group.clone(), flow, buffer)).map_err(|_| DropReason::SinkFull)
+        let filled = Filled { group: group.clone(), flow, buffer, is_large };
+        self.0.filled.push(filled).map_err(|_| DropReason::SinkFull)
     }
 
     pub(super) fn ring(&self) {
@@ -122,7 +128,7 @@ impl PacketReceiver {
             self.0.doorbell.clear();
             self.0.filled.pop().inspect(|_| self.0.doorbell.ring())
         });
-        let Some((group, flow, mut buffer)) = next else {
+        let Some(Filled { group, flow, mut buffer, is_large }) = next else {
             if self.0.closed.load(Ordering::Acquire) {
                 self.0.doorbell.ring();
             }
@@ -130,7 +136,10 @@ impl PacketReceiver {
         };
         let data = Bytes::copy_from_slice(&buffer);
         buffer.clear();
-        self.0.pool(data.len()).force_push(buffer);
+        if !is_large && data.len() > SMALL {
+            buffer = BytesMut::with_capacity(SMALL);
+        }
+        if is_large { &self.0.large } else { &self.0.small }.force_push(buffer);
         Ok(Packet { group, flow, data })
     }
 
@@ -155,5 +164,27 @@ impl AsFd for PacketReceiver {
 impl Drop for PacketReceiver {
     fn drop(&mut self) {
         self.0.closed.store(true, Ordering::Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_capacity_holds_for_large_packets_too() {
+        let (sender, mut receiver) = pair(200).unwrap();
+        let group: GroupId = "sip:crew@example.org".parse().unwrap();
+        let packet = |number: u8| vec![number; 3 * SMALL];
+        for _ in 0..2 {
+            for number in 0..200 {
+                assert_eq!(sender.send(&group, Flow::Media, &packet(number), false), Ok(()));
+            }
+            for number in 0..200 {
+                assert_eq!(receiver.try_recv().unwrap().data, packet(number));
+            }
+            assert_eq!(sender.0.small.len(), 200 + RESERVE);
+            assert_eq!(sender.0.large.len(), LARGE_BUFFERS);
+        }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mio::Registry;
+use mio::{Registry, Token};
 
 use super::backlog::Backlog;
 use super::clock;
@@ -179,8 +179,14 @@ impl Egress {
         self.backlog.deadline()
     }
 
+    /// Has the next flush try every slow sink again.
     pub fn note_writable(&mut self) {
-        self.backlog.writable = true;
+        self.backlog.note_all_writable();
+    }
+
+    /// The same for the one sink, if any, that an event of the poll is about.
+    pub(super) fn note_event(&mut self, token: Token) {
+        self.backlog.note_event(token);
     }
 
     #[inline]
@@ -197,7 +203,7 @@ impl Egress {
     fn lane(&mut self, outlet: &Arc<Outlet>) -> usize {
         self.lanes.iter().rposition(|lane| Arc::ptr_eq(&lane.outlet, outlet)).unwrap_or_else(|| {
             let gso_below = match Time(outlet.gso_barred_until.load(Relaxed)) {
-                _ if !self.gso => 0,
+                _ if !self.gso || !outlet.has_gso() => 0,
                 until if until != Time::START && clock::now() < until => {
                     outlet.gso_barred_from.load(Relaxed) as usize
                 }

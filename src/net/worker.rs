@@ -27,8 +27,6 @@ use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHa
 use crate::forward::{Arrival, Batch, Counters, DropReason, Forwarder, Inbox, Stream, Table, Time};
 
 const WAKER: Token = Token(usize::MAX);
-/// A stalled sink can take more.
-pub(super) const WRITABLE: Token = Token(usize::MAX - 1);
 
 /// The most that is read before any of it is forwarded.
 const ROUND_PACKETS: usize = 1024;
@@ -265,13 +263,13 @@ impl Loop {
             }
         }
         for token in self.events.iter().map(|event| event.token()) {
-            if token == WRITABLE {
-                self.egress.note_writable();
-            } else if let Some(Some(input)) = self.inputs.get_mut(token.0)
-                && input.readiness == Readiness::Drained
-            {
-                input.readiness = Readiness::Reported;
-                self.ready.push_back(token.0);
+            match self.inputs.get_mut(token.0) {
+                Some(Some(input)) if input.readiness == Readiness::Drained => {
+                    input.readiness = Readiness::Reported;
+                    self.ready.push_back(token.0);
+                }
+                Some(_) => {}
+                None => self.egress.note_event(token),
             }
         }
     }
