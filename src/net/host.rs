@@ -16,6 +16,17 @@ pub fn reverse_path_fix(interface: InterfaceName) -> Option<String> {
     (!settings.is_empty()).then(|| format!("sysctl -w {}", settings.join(" ")))
 }
 
+/// The older version of IGMP, or else of MLD, to which a setting holds an interface.
+pub(super) fn forced_membership_version(interface: InterfaceName, is_ipv4: bool) -> Option<u8> {
+    let (family, key, current) =
+        if is_ipv4 { ("ipv4", "force_igmp_version", 3) } else { ("ipv6", "force_mld_version", 2) };
+    let setting = |scope| {
+        let text = std::fs::read_to_string(format!("/proc/sys/net/{family}/conf/{scope}/{key}"));
+        text.ok()?.trim().parse().ok().filter(|version| (1..current).contains(version))
+    };
+    ["all", interface.as_str()].into_iter().filter_map(setting).min()
+}
+
 /// How many packets reverse-path filtering has dropped in this network namespace.
 pub fn reverse_path_drops() -> Option<u64> {
     let text = std::fs::read_to_string("/proc/thread-self/net/netstat").ok()?;

@@ -13,14 +13,32 @@ use socket2::{Domain, Socket, Type};
 
 use super::kernel::listeners;
 use super::links::{InterfaceIndexes, LinkChanges, LinkState};
-use super::sys;
+use super::{reports, sys};
 use crate::control::{Channel, Interface, InterfaceName};
 
 /// The stock value of `igmp_max_memberships`.
 const PER_HOLDER: usize = 20;
 
-/// A group, and the source if the join is source-specific.
-type Key = (IpAddr, Option<IpAddr>);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Join {
+    pub group: IpAddr,
+    /// Present if it is source-specific.
+    pub source: Option<IpAddr>,
+}
+
+impl Join {
+    fn of(channel: &Channel) -> Self {
+        Self { group: channel.stream.address(), source: channel.source }
+    }
+}
+
+/// A join that the kernel has accepted.
+#[derive(Clone, Copy)]
+struct Held {
+    holder: u64,
+    /// A later join on the link has a higher one.
+    serial: u64,
+}
 
 struct Holder {
     socket: Socket,
@@ -32,17 +50,21 @@ struct Holder {
 
 struct Member {
     users: usize,
-    /// The number of its holder, or why it is not joined.
-    holder: Result<u64, String>,
+    /// Or why it is not joined.
+    held: Result<Held, String>,
 }
 
 /// The memberships on one interface, or without one wherever the routing table says.
 #[derive(Default)]
 struct Link {
     state: Option<LinkState>,
-    members: HashMap<Key, Member>,
+    members: HashMap<Join, Member>,
     holders: BTreeMap<u64, Holder>,
-    next_holder: u64,
+    /// How many joins the holders have.
+    joined: usize,
+    serial: u64,
+    /// Whether the log has said that a group cannot be reported again.
+    has_warned: bool,
 }
 
 pub struct Memberships {
@@ -68,24 +90,24 @@ impl Memberships {
     /// The channel's interface must be watched. For unicast there is nothing to join.
     pub fn join(&mut self, channel: &Channel) {
         let Some(link) = self.links.get_mut(&channel.interface) else { return };
-        let key = (channel.stream.address(), channel.source);
-        if let Some(member) = link.members.get_mut(&key) {
+        let join = Join::of(channel);
+        if let Some(member) = link.members.get_mut(&join) {
             member.users += 1;
-        } else if key.0.is_multicast() {
-            let holder = link.hold(key);
-            link.members.insert(key, Member { users: 1, holder });
+        } else if join.group.is_multicast() {
+            let held = link.hold(join);
+            link.members.insert(join, Member { users: 1, held });
         }
     }
 
     pub fn leave(&mut self, channel: &Channel) {
-        let key = (channel.stream.address(), channel.source);
+        let join = Join::of(channel);
         let Some(link) = self.links.get_mut(&channel.interface) else { return };
-        let Some(member) = link.members.get_mut(&key) else { return };
+        let Some(member) = link.members.get_mut(&join) else { return };
         member.users -= 1;
         if member.users == 0
-            && let Some(Member { holder: Ok(number), .. }) = link.members.remove(&key)
+            && let Some(Member { held: Ok(held), .. }) = link.members.remove(&join)
         {
-            link.let_go(number, key);
+            link.let_go(held, join);
         }
     }
 
@@ -98,27 +120,24 @@ impl Memberships {
             (Some(Interface { name, .. }), Some(LinkState { up: false, .. })) => {
                 Some(format!("interface {name} is down"))
             }
-            _ => {
-                link.members.get(&(channel.stream.address(), channel.source))?.holder.clone().err()
-            }
+            _ => link.members.get(&Join::of(channel))?.held.clone().err(),
         }
     }
 
-    /// Leaves and joins every group, which is how a process without privilege has the kernel
-    /// report them again. A packet that comes in between is lost.
+    /// Tells the network of every group again.
     pub fn report_again(&mut self) {
-        for link in self.links.values_mut() {
-            let Some(LinkState { index, .. }) = link.state else { continue };
-            for (&(group, source), member) in &mut link.members {
-                let Some(holder) =
-                    member.holder.as_ref().ok().and_then(|number| link.holders.get_mut(number))
-                else {
-                    continue;
+        for (&interface, link) in &mut self.links {
+            let Some(LinkState { index, up: true }) = link.state else { continue };
+            let joins = link.newest_first().into_iter().map(|(join, _)| join);
+            let (ipv4, ipv6): (Vec<_>, Vec<_>) = joins.partition(|join| join.group.is_ipv4());
+            for joins in [ipv4, ipv6].iter().filter(|joins| !joins.is_empty()) {
+                let sent = match interface {
+                    Some(interface) => reports::send(interface.name, index, joins),
+                    None => Err(io::Error::other("set `interface` under [receive]")),
                 };
-                let rejoin = |join| sys::membership(&holder.socket, join, index, group, source);
-                if let Err(error) = rejoin(false).and_then(|()| rejoin(true)) {
-                    holder.groups.retain(|&held| held != group);
-                    member.holder = Err(explain(&error));
+                if let Err(error) = sent {
+                    link.warn_of_other_members(index, joins, &error);
+                    joins.iter().for_each(|&join| link.rejoin(join));
                 }
             }
         }
@@ -126,6 +145,7 @@ impl Memberships {
 
     /// Leaves every group.
     pub fn clear(&mut self) {
+        self.links.values_mut().for_each(Link::let_go_of_all);
         self.links.clear();
     }
 
@@ -138,11 +158,7 @@ impl Memberships {
     }
 
     pub fn joined(&self) -> usize {
-        self.links
-            .values()
-            .flat_map(|link| link.holders.values())
-            .map(|holder| holder.groups.len())
-            .sum()
+        self.links.values().map(|link| link.joined).sum()
     }
 
     /// Rejoins on re-created devices and retries what failed. Returns the interfaces that have
@@ -161,7 +177,7 @@ impl Memberships {
             if replaced {
                 // These must close first: on a new device with the old index, closing them would
                 // undo the new joins.
-                link.holders.clear();
+                link.let_go_of_all();
             }
             if let Some(interface) = interface {
                 self.indexes.set(interface.id, state.map(|state| state.index));
@@ -169,10 +185,10 @@ impl Memberships {
                 news.extend((was_up != up).then_some((interface.name, up)));
             }
             let mut members = std::mem::take(&mut link.members);
-            for (&key, member) in
-                members.iter_mut().filter(|(_, member)| replaced || member.holder.is_err())
+            for (&join, member) in
+                members.iter_mut().filter(|(_, member)| replaced || member.held.is_err())
             {
-                member.holder = link.hold(key);
+                member.held = link.hold(join);
             }
             link.members = members;
         }
@@ -202,7 +218,15 @@ impl Link {
         !listed.is_empty() && held.any(|&group| !listed.contains(&(index, group)))
     }
 
-    fn hold(&mut self, (group, source): Key) -> Result<u64, String> {
+    fn hold(&mut self, join: Join) -> Result<Held, String> {
+        self.serial += 1;
+        let holder = self.join_on_a_holder(join)?;
+        self.joined += 1;
+        Ok(Held { holder, serial: self.serial })
+    }
+
+    /// Returns the holder's number.
+    fn join_on_a_holder(&mut self, Join { group, source }: Join) -> Result<u64, String> {
         let index = self.state.ok_or("the interface does not exist")?.index;
         let fits = |h: &Holder| {
             h.groups.len() < h.capacity
@@ -225,23 +249,70 @@ impl Link {
                 sys::membership(&socket, true, index, group, source).map(|()| socket)
             })
             .map_err(|error| explain(&error))?;
-        self.next_holder += 1;
         let holder =
             Holder { socket, is_ipv4: group.is_ipv4(), groups: vec![group], capacity: PER_HOLDER };
-        self.holders.insert(self.next_holder, holder);
-        Ok(self.next_holder)
+        self.holders.insert(self.serial, holder);
+        Ok(self.serial)
     }
 
-    fn let_go(&mut self, number: u64, (group, source): Key) {
-        let Some((holder, state)) = self.holders.get_mut(&number).zip(self.state) else { return };
-        holder.groups.retain(|&held| held != group);
+    fn let_go(&mut self, held: Held, Join { group, source }: Join) {
+        let Some(holder) = self.holders.get_mut(&held.holder) else { return };
+        holder.groups.retain(|&other| other != group);
+        self.joined -= 1;
         if holder.groups.is_empty() {
-            self.holders.remove(&number);
-        } else if let Err(error) =
-            sys::membership(&holder.socket, false, state.index, group, source)
+            self.holders.remove(&held.holder);
+        } else if let Some(state) = self.state
+            && let Err(error) = sys::membership(&holder.socket, false, state.index, group, source)
         {
             tracing::debug!("cannot leave {group}: {error}");
         }
+    }
+
+    fn newest_first(&self) -> Vec<(Join, Held)> {
+        let held = |(&join, member): (&Join, &Member)| Some((join, *member.held.as_ref().ok()?));
+        let mut all: Vec<_> = self.members.iter().filter_map(held).collect();
+        all.sort_unstable_by_key(|(_, held)| std::cmp::Reverse(held.serial));
+        all
+    }
+
+    /// The kernel searches a device's groups from the newest, so in any other order the time to
+    /// leave them grows with the square of their number.
+    fn let_go_of_all(&mut self) {
+        for (join, held) in self.newest_first() {
+            self.let_go(held, join);
+        }
+    }
+
+    /// This is how a process without privilege has the kernel report a group again. A packet that
+    /// comes in between is lost.
+    fn rejoin(&mut self, join: Join) {
+        let Some(Member { users, held: Ok(held) }) = self.members.get(&join) else { return };
+        let users = *users;
+        self.let_go(*held, join);
+        let held = self.hold(join);
+        self.members.insert(join, Member { users, held });
+    }
+
+    /// The kernel reports no rejoin while the host has another member.
+    fn warn_of_other_members(&mut self, index: u32, joins: &[Join], why_no_report: &io::Error) {
+        if self.has_warned {
+            return;
+        }
+        let mut own = HashMap::<IpAddr, usize>::default();
+        joins.iter().for_each(|join| *own.entry(join.group).or_default() += 1);
+        let shared = listeners::members().into_iter().find(|((its_index, group), members)| {
+            (index == 0 || index == *its_index) && own.get(group).is_some_and(|own| members > own)
+        });
+        let Some(((_, group), _)) = shared else { return };
+        self.has_warned = true;
+        let remedy = match why_no_report.kind() {
+            io::ErrorKind::PermissionDenied => "that needs CAP_NET_RAW".into(),
+            _ => why_no_report.to_string(),
+        };
+        tracing::warn!(
+            "`rejoin_seconds` cannot refresh {group}, or any group that another program has \
+             joined too, unless the gateway sends the reports itself: {remedy}"
+        );
     }
 }
 

@@ -13,6 +13,7 @@ mod memberships;
 mod outlets;
 mod overload;
 mod ports;
+mod reports;
 #[allow(unsafe_code)]
 mod sys;
 mod worker;
