@@ -13,6 +13,7 @@ use super::{ports, sys};
 use crate::capture::reassembly::{Reassembler, Skipped, Transport};
 use crate::control::{Feed, Interface};
 use crate::forward::{Arrival, DropReason, InterfaceId, Time};
+use crate::outside::Absent;
 use crate::rohc::{self, Decompressor};
 use crate::wire::ip;
 
@@ -154,7 +155,7 @@ impl Feeds {
             Ok(socket)
         };
         if let Some(input) = feed.input {
-            let socket = ports::bind_listener(input, set_up)
+            let socket = ports::bind_listener(input, Absent::Fail, set_up)
                 .map_err(|error| format!("cannot bind {input}: {}", explain(&error)))?;
             return Ok((socket, None));
         }

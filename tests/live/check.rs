@@ -1,7 +1,7 @@
 //! `mbsrelay check`: each reason for hearing nothing, made on a TUN device.
 
 use std::fs;
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -71,6 +71,9 @@ fn listening_names_why_packets_do_not_reach_the_socket() {
     let own = "ip addr add 192.0.2.44/24 dev wwan0";
     let mended = format!("{own}; echo 1 >/proc/sys/net/ipv4/conf/wwan0/accept_local");
     let firewall = "nft 'add table inet t; add chain inet t c { type filter hook input priority 0; policy drop; }'";
+    let early_drop = firewall.replace("hook input", "hook prerouting");
+    let any_address = format!("{early_drop}; echo 1 >/proc/sys/net/ipv4/ip_nonlocal_bind");
+    let ipv6_off = "echo 1 >/proc/sys/net/ipv6/conf/wwan0/disable_ipv6";
     let query = [
         &[0x60, 0, 0, 0, 0, 32, 0, 1][..],
         &good_6[8..40],
@@ -98,6 +101,11 @@ fn listening_names_why_packets_do_not_reach_the_socket() {
         ),
         (firewall, v4, good.clone(), true, "a firewall"),
         (firewall, v6, good_6.clone(), true, "a firewall"),
+        (ipv6_off, v6, good_6.clone(), true, "fix: sysctl -w net.ipv6.conf.wwan0.disable_ipv6=0"),
+        ("ip link set wwan0 mtu 1200", v6, good_6.clone(), true, "its MTU of 1200 is too small"),
+        (&early_drop, v4, good.clone(), true, "the cause was not found"),
+        (&early_drop, v6, good_6.clone(), true, "the cause was not found"),
+        (&any_address, v4, good.clone(), true, "the cause was not found"),
         ("", v4, vec![], true, "nothing is on the link"),
         ("", v4, packet(SENDER, MEDIA), true, "carries 239.77.1.10:46000 instead"),
         ("", v6, query, true, "querier on the link speaks MLDv1"),
@@ -112,6 +120,7 @@ fn listening_names_why_packets_do_not_reach_the_socket() {
             scope.spawn(move || {
                 let report = diagnose(setup, *channel, packet, *is_privileged);
                 assert!(report.contains(expected), "{expected:?} is not in\n{report}");
+                assert_eq!(report.contains("firewall"), *expected == "a firewall", "{report}");
             });
         }
     });
@@ -145,4 +154,141 @@ fn the_host_is_looked_at_and_each_fault_has_its_fix() {
     ip("route add 10.0.9.2 dev wwan0");
     let _mixer = Listener::unix(&socket);
     wait_until("no warning", || !check(&config, &[], true, || {}).contains("warning"));
+}
+
+#[track_caller]
+fn assert_has(report: &str, expected: &[&str]) {
+    for expected in expected {
+        assert!(report.contains(expected), "{expected:?} is not in\n{report}");
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_port_of_a_bridge_is_named() {
+    let lab = Lab::new("socket");
+    ip("link add br0 type bridge");
+    ip("link set air0 master br0");
+    ip("link set br0 up");
+    let tables = group("*", &[&"10.0.2.2:5004"]) + &conversation(ENGINE, MEDIA);
+    let config = format!("[receive]\ninterface = 'air0'\n{tables}");
+    let cause = "air0 is a port of the bridge br0";
+    assert_has(&check(&config, &[], true, || {}), &[cause, "set `interface = \"br0\"`"]);
+    let report = check(&config, &["--listen", "1"], true, || lab.air.send(MEDIA, &rtp(7, 0)));
+    assert_has(&report, &[&format!("0 the socket; {cause}")]);
+    assert!(!report.contains("firewall"), "{report}");
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_broadcast_sink_is_sound_if_it_has_a_link() {
+    let _lab = Lab::new("socket");
+    let report = |sink: &str| {
+        check(&format!("[[group]]\nid = '*'\nsinks = [{{ {sink} }}]"), &[], true, || {})
+    };
+    assert_has(&report("media = '10.0.2.255:5004'"), &["can be reached"]);
+    assert_has(&report("media = '255.255.255.255:5004', interface = 'out0'"), &["can be reached"]);
+    assert_has(&report("media = '255.255.255.255:5004'"), &["on which link to broadcast"]);
+    ip("route add prohibit 10.0.2.2/32");
+    assert_has(&report("media = '10.0.2.2:5004'"), &["refuses to send", "ip route get 10.0.2.2"]);
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn ports_that_are_taken_and_addresses_that_are_not_assigned_are_found() {
+    let _lab = Lab::new("socket");
+    let config = format!(
+        "[http]\nlisten = '127.0.0.1:9471'\n[receive]\ninterface = 'air0'\nbuffer = 4096\n\
+         [relay]\ninterface = 'out0'\nlisten = '10.0.9.1:9471'\ntoken = 'word'\n\
+         [signalling]\nlisten = '10.0.9.1:5060'\nproxy = '10.0.1.2:5060'\nuser = '{TALKER}'\n\
+         [[bearer]]\nid = '{BEARER}'\ninput = '10.0.9.1:2152'\n{}{}{}{}bearer = '{BEARER}'\n",
+        group("*", &[&"10.0.2.2:5004"]),
+        conversation(ENGINE, "10.0.9.1:6000"),
+        conversation(LADDER, MEDIA),
+        conversation("sip:tunnelled@example.org", "10.0.8.1:6000"),
+    );
+    let listeners = [
+        "the relay cannot listen on 10.0.9.1:9471",
+        "SIP over TCP cannot listen on 10.0.9.1:5060",
+        "SIP over UDP cannot listen on 10.0.9.1:5060",
+        "a bearer's `input` cannot listen on 10.0.9.1:2152",
+        "a unicast leg cannot listen on 10.0.9.1:6000",
+    ];
+    let assert_each = |cause: &str| {
+        let report = check(&config, &[], true, || {});
+        for listener in listeners {
+            assert_has(&report, &[&format!("{listener}: {cause}")]);
+        }
+        report
+    };
+    assert_each("the address is not assigned");
+
+    ip("addr add 10.0.9.1/32 dev out0");
+    let report = check(&config, &[], true, || {});
+    assert!(!report.contains("cannot listen"), "{report}");
+    let twice = check(&config.replace(":2152", ":5060"), &[], true, || {});
+    assert_has(&twice, &["10.0.9.1:5060: the port is in use by SIP over UDP"]);
+
+    let _tcp = [9471, 5060].map(|port| TcpListener::bind(("10.0.9.1", port)).unwrap());
+    let _udp = [5060, 2152, 6000, 46000].map(|port| UdpSocket::bind(("0.0.0.0", port)).unwrap());
+    let report = assert_each("the port is in use");
+    assert_has(&report, &[&format!("a multicast channel cannot listen on {MEDIA}")]);
+}
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn folders_that_cannot_be_written_are_found_and_nothing_is_left_in_them() {
+    Namespace::enter_new();
+    let disk = tempfile::tempdir().unwrap();
+    mount_small_disk(disk.path(), "64k");
+    let at = disk.path().display();
+    let config = format!("state_dir = '{at}/a/state'\n[recording]\nfolder = '{at}'\nmax_mib = 1\n");
+    let assert_both = |is_privileged, outcome: &str| {
+        let expected = [format!("state folder {at}/a/state"), format!("recording folder {at}")];
+        let report = check(&config, &[], is_privileged, || {});
+        expected.iter().for_each(|name| assert_has(&report, &[&format!("{name} {outcome}")]));
+    };
+    assert_both(true, "can be written");
+    assert_eq!(fs::read_dir(&disk).unwrap().count(), 0);
+
+    tool(&format!("chmod 555 {at}"));
+    assert_both(false, "cannot be written: Permission denied");
+    fs::write(disk.path().join("filler"), [0; 64 << 10]).unwrap();
+    assert_both(true, "cannot be written: No space left");
+    wait_until("the disk to be read-only", || {
+        let remount = run_to_end(Command::new("mount").args(["-o", "remount,ro"]).arg(disk.path()));
+        remount.code == Some(0)
+    });
+    assert_both(true, "cannot be written: Read-only");
+    tool(&format!("umount -l {at}"));
+
+    let _running = Relay::start_file(&format!("{config}[http]\nlisten = '127.0.0.1:0'"));
+    assert_both(true, "is in use by a running gateway");
+}
+
+fn check_on_loopback(config: &str) -> Finished {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, config).unwrap();
+    run_to_end(mbsrelay(["check", "--config"]).arg(file.path()))
+}
+
+#[test]
+fn a_group_without_sinks_is_named() {
+    let config = format!("[http]\nlisten = '127.0.0.1:0'\n{}", group(ENGINE, &[]));
+    assert_has(&check_on_loopback(&config).exits(0).stdout, &[&format!("{ENGINE} has no sinks")]);
+}
+
+#[test]
+fn a_secret_file_that_cannot_be_read_is_named() {
+    let tables = [
+        ("http.token_file", ""),
+        ("radio.token_file", ""),
+        ("relay.token_file", "relay.interface = 'out0'"),
+        ("upstream.token_file", "upstream.interface = 'out0'\nupstream.relay = '127.0.0.1:9471'"),
+        ("signalling.password_file", "signalling.username = 'unit'"),
+    ];
+    for (key, rest) in tables {
+        let config = format!("receive.interface = 'air0'\n{key} = '/nonexistent/secret'\n{rest}");
+        assert_has(&check_on_loopback(&config).exits(2).stderr, &[key]);
+    }
 }

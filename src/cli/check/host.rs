@@ -2,18 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use socket2::{Domain, Socket, Type};
 
-use super::{Finding, procfs, warning};
+use super::{Finding, MAX_ALIKE, device, procfs, warning};
 use crate::config::Config;
 use crate::control::{InterfaceName, SinkAddress};
 use crate::net::{self, LinkState};
-
-/// How many sinks of each kind are looked at.
-const MAX_SINKS: usize = 256;
 
 /// Earlier versions have no source lists, so a source-specific join may get nothing.
 pub(super) fn membership_versions(name: InterfaceName) -> Vec<Finding> {
@@ -47,12 +44,10 @@ pub(super) fn sinks(config: &Config) -> Vec<Finding> {
             }
         }
     }
-    let routes = hosts.iter().take(MAX_SINKS).map(|&(host, interface)| route(host, interface));
-    let sockets = paths.iter().take(MAX_SINKS).map(|path| unix_sink(path));
-    let (mut findings, looked_at): (Vec<_>, _) = (
-        routes.chain(sockets).flatten().collect(),
-        hosts.len().min(MAX_SINKS) + paths.len().min(MAX_SINKS),
-    );
+    let routes = hosts.iter().filter_map(|&(host, interface)| route(host, interface));
+    let sockets = paths.iter().filter_map(|path| unix_sink(path));
+    let mut findings: Vec<_> = routes.take(MAX_ALIKE).chain(sockets.take(MAX_ALIKE)).collect();
+    let looked_at = hosts.len() + paths.len();
     if findings.is_empty() && looked_at > 0 {
         findings.push(Finding::Fine(format!(
             "the sinks' hosts and sockets can be reached ({looked_at} looked at)"
@@ -66,11 +61,31 @@ fn route(to: SocketAddr, interface: Option<InterfaceName>) -> Option<Finding> {
     let host = to.ip();
     if let Some(name) = interface {
         let what = format!("interface {name} of the sink at {host} is down or does not exist");
-        return (!matches!(LinkState::of(name), Ok(Some(LinkState { up: true, .. }))))
-            .then(|| warning(what, format!("ip link set {name} up")));
+        return match LinkState::of(name) {
+            Ok(Some(LinkState { up: true, .. })) if host.is_ipv6() => {
+                let cause = device::has_no_ipv6(name)?;
+                Some(warning(format!("the sink at {host} gets nothing: {}", cause.what), cause.fix))
+            }
+            Ok(Some(LinkState { up: true, .. })) => None,
+            _ => Some(warning(what, format!("ip link set {name} up"))),
+        };
     }
-    let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None);
-    let error = socket.and_then(|socket| socket.connect(&to.into())).err()?;
+    let connect = || {
+        let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None)?;
+        socket.set_broadcast(true)?;
+        socket.connect(&to.into())
+    };
+    let error = connect().err()?;
+    if !matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable) {
+        let what = format!("the host refuses to send to the sink at {host}: {error}");
+        return Some(warning(
+            what,
+            format!("ip route get {host}, or give the sink an `interface`"),
+        ));
+    } else if host == Ipv4Addr::BROADCAST {
+        let what = format!("nothing says on which link to broadcast to the sink at {host}");
+        return Some(warning(what, "give the sink an `interface`"));
+    }
     let fix = match host.is_loopback() {
         true => "ip link set lo up".into(),
         false => format!("ip route add {host} dev INTERFACE, or give the sink an `interface`"),
@@ -91,19 +106,4 @@ fn unix_sink(path: &Path) -> Option<Finding> {
         _ => "start the program that listens there; `ss -xap` lists the sockets".into(),
     };
     Some(warning(format!("the sink unix:{path} takes nothing: {error}"), fix))
-}
-
-pub(super) fn api(config: &Config) -> Finding {
-    let listen = config.http.clone().unwrap_or_default().listen;
-    match TcpListener::bind(listen) {
-        Ok(_) => Finding::Fine(format!("the API can listen on {listen}")),
-        Err(error) if error.kind() == ErrorKind::AddrInUse => warning(
-            format!("the API's address {listen} is in use, perhaps by a running gateway"),
-            format!("ss -ltnp sport = :{}", listen.port()),
-        ),
-        Err(error) => warning(
-            format!("the API cannot listen on {listen}: {error}"),
-            "change `listen` under [http]",
-        ),
-    }
 }

@@ -10,7 +10,7 @@ use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::procfs::{self, Drops};
 use super::verdict::{Link, Tally, judge};
-use super::{Finding, warning};
+use super::{Cause, Finding, device, warning};
 use crate::config::Config;
 use crate::control::{Channel, Interface};
 use crate::forward::Stream;
@@ -64,10 +64,10 @@ pub(super) fn listen(config: &Config, time: Duration) -> Vec<Finding> {
         match memberships.fault(&channel).map_or(socket, Err) {
             Ok(socket) => probes.push(Probe { channel, socket, tally: Tally::default() }),
             Err(fault) => {
-                findings.push(warning(
-                    format!("cannot listen to {}: {fault}", channel.stream),
-                    "ip link; ss -uanp",
-                ));
+                let is_ipv6 = channel.stream.address().is_ipv6();
+                let found = channel.interface.and_then(|it| device::obstacle(it.name, is_ipv6));
+                let Cause { what, fix } = found.unwrap_or(Cause::new(fault, "ip link; ss -uanp"));
+                findings.push(warning(format!("cannot listen to {}: {what}", channel.stream), fix));
                 continue;
             }
         }
@@ -118,8 +118,11 @@ fn observe(packet: &[u8], interface: Option<Interface>, link: &mut Link, probes:
     let is_for = |it: &&mut Probe| it.channel.interface == interface && it.channel.stream == stream;
     let own = probes.iter_mut().filter(is_for);
     let takers = own.map(|it| it.tally.see(&it.channel, udp.source.ip(), packet)).count();
-    if takers == 0 && stream.address().is_multicast() && link.strays.len() < MAX_STRAYS {
-        link.strays.insert(stream);
+    if takers == 0 && stream.address().is_multicast() {
+        link.stray_ipv6_packets += u64::from(stream.address().is_ipv6());
+        if link.strays.len() < MAX_STRAYS {
+            link.strays.insert(stream);
+        }
     }
 }
 

@@ -1,8 +1,12 @@
 //! `mbsrelay check`.
 
+mod device;
+mod folders;
 mod host;
+mod inputs;
 mod kernel;
 mod listen;
+mod ports;
 mod procfs;
 mod verdict;
 
@@ -19,6 +23,9 @@ use crate::control::InterfaceName;
 use crate::net::{self, LinkState};
 use crate::wire::text::printable;
 
+/// How many warnings of one kind are printed.
+const MAX_ALIKE: usize = 256;
+
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The configuration file
@@ -30,10 +37,26 @@ pub(super) struct Args {
     listen: Option<u64>,
 }
 
-/// A warning may stop reception, but the file is valid and the gateway will run.
+/// With a warning the file is valid, but on this host the gateway may not start or not hear.
 enum Finding {
     Fine(String),
     Warning { what: String, fix: String },
+}
+
+/// A fault that has been found, with its remedy.
+struct Cause {
+    what: String,
+    fix: String,
+}
+
+impl Cause {
+    fn new(what: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { what: what.into(), fix: fix.into() }
+    }
+
+    fn warning(self) -> Finding {
+        warning(self.what, self.fix)
+    }
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
@@ -49,12 +72,14 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     let findings = tables(&config)
         .into_iter()
         .chain(interfaces)
+        .chain(obstacles(&config))
         .chain(buffer(&config))
         .chain(files(&config))
         .chain(rohc(&config))
         .chain(host::sinks(&config))
         .chain(kernel::findings(&config))
-        .chain([host::api(&config)]);
+        .chain(folders::folders(&config))
+        .chain(ports::ports(&config));
     let heard = args
         .listen
         .into_iter()
@@ -79,15 +104,23 @@ fn sysctl(path: &str) -> Option<usize> {
 }
 
 fn interfaces(config: &Config) -> BTreeSet<InterfaceName> {
+    let mut all = receiving_interfaces(config);
+    all.extend(config.relay.as_ref().map(|relay| relay.interface));
+    all
+}
+
+fn receiving_interfaces(config: &Config) -> BTreeSet<InterfaceName> {
     let bearers = config.bearers.iter().map(|bearer| bearer.interface);
     let conversations = config.conversations.iter().map(|conversation| conversation.interface);
-    let relay = config.relay.as_ref().map(|relay| relay.interface);
     let upstream = config.upstream.as_ref().map(|upstream| upstream.interface);
-    bearers
-        .chain(conversations)
-        .chain([config.receive.interface, relay, upstream])
-        .flatten()
-        .collect()
+    bearers.chain(conversations).chain([config.receive.interface, upstream]).flatten().collect()
+}
+
+fn obstacles(config: &Config) -> Vec<Finding> {
+    let ipv6 = inputs::of(config).into_iter().filter(|input| input.address.is_ipv6());
+    let with_ipv6: BTreeSet<_> = ipv6.filter_map(|input| input.interface).collect();
+    let obstacle = |name| device::obstacle(name, with_ipv6.contains(&name));
+    receiving_interfaces(config).into_iter().filter_map(obstacle).map(Cause::warning).collect()
 }
 
 fn tables(config: &Config) -> Vec<Finding> {
@@ -114,12 +147,21 @@ fn tables(config: &Config) -> Vec<Finding> {
             "add a [[group]] for it",
         ));
     }
+    for group in config.groups.iter().filter(|group| group.sinks.is_empty()).take(MAX_ALIKE) {
+        findings.push(warning(
+            format!("group {} has no sinks, so its packets are dropped", group.id),
+            "add `sinks` to its [[group]]",
+        ));
+    }
     findings
 }
 
 fn interface(name: InterfaceName) -> Vec<Finding> {
     let state = match LinkState::of(name) {
-        Ok(Some(LinkState { up: true, .. })) => Finding::Fine(format!("interface {name} is up")),
+        Ok(Some(LinkState { up: true, .. })) => match device::has_no_carrier(name) {
+            Some(cause) => cause.warning(),
+            None => Finding::Fine(format!("interface {name} is up")),
+        },
         Ok(Some(_)) => {
             warning(format!("interface {name} is down"), format!("ip link set {name} up"))
         }

@@ -44,15 +44,50 @@ pub(super) fn received_packets(name: InterfaceName) -> u64 {
 pub(super) struct Drops {
     pub reverse_path: u64,
     pub checksum: u64,
+    pub ipv4: Passage,
+    pub ipv6: Passage,
+}
+
+/// The kernel's counts on either side of the firewall's input hook.
+#[derive(Clone, Copy)]
+pub(super) struct Passage {
+    multicast_before: u64,
+    all_after: u64,
+}
+
+impl Passage {
+    /// At least so much multicast did not pass.
+    pub(super) fn stopped(self) -> u64 {
+        self.multicast_before.saturating_sub(self.all_after)
+    }
+
+    fn since(self, earlier: Self) -> Self {
+        Self {
+            multicast_before: self.multicast_before.saturating_sub(earlier.multicast_before),
+            all_after: self.all_after.saturating_sub(earlier.all_after),
+        }
+    }
 }
 
 impl Drops {
     pub(super) fn now() -> Self {
-        let ipv6 = |line: &str| line.strip_prefix("Udp6InCsumErrors")?.trim().parse().ok();
-        let ipv6 = read("snmp6").lines().find_map(ipv6).unwrap_or(0);
+        let snmp6 = read("snmp6");
+        let ipv6 = |name: &str| {
+            let value = |line: &str| line.strip_prefix(name)?.trim().parse().ok();
+            snmp6.lines().find_map(value).unwrap_or(0)
+        };
+        let ipv4 = |file, section, name| column(file, section, name).unwrap_or(0);
         Self {
-            reverse_path: column("netstat", "TcpExt:", "IPReversePathFilter").unwrap_or(0),
-            checksum: column("snmp", "Udp:", "InCsumErrors").unwrap_or(0) + ipv6,
+            reverse_path: ipv4("netstat", "TcpExt:", "IPReversePathFilter"),
+            checksum: ipv4("snmp", "Udp:", "InCsumErrors") + ipv6("Udp6InCsumErrors"),
+            ipv4: Passage {
+                multicast_before: ipv4("netstat", "IpExt:", "InMcastPkts"),
+                all_after: ipv4("snmp", "Ip:", "InDelivers"),
+            },
+            ipv6: Passage {
+                multicast_before: ipv6("Ip6InMcastPkts"),
+                all_after: ipv6("Ip6InDelivers"),
+            },
         }
     }
 
@@ -60,6 +95,8 @@ impl Drops {
         Self {
             reverse_path: self.reverse_path.saturating_sub(earlier.reverse_path),
             checksum: self.checksum.saturating_sub(earlier.checksum),
+            ipv4: self.ipv4.since(earlier.ipv4),
+            ipv6: self.ipv6.since(earlier.ipv6),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Names the cause when packets reach the interface but not the socket.
+//! Says why packets do not reach the socket. A cause is named only if a setting or a counter shows it.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, UdpSocket};
@@ -6,8 +6,8 @@ use std::net::{IpAddr, UdpSocket};
 use etherparse::Ipv4Header;
 
 use super::procfs::{self, Drops};
-use super::{Finding, warning};
-use crate::control::Channel;
+use super::{Cause, Finding, device, warning};
+use crate::control::{Channel, InterfaceName};
 use crate::forward::Stream;
 use crate::wire::ip::{self, Checksum};
 
@@ -34,6 +34,8 @@ pub(super) struct Link {
     pub received: u64,
     /// Multicast that no channel has.
     pub strays: BTreeSet<Stream>,
+    /// How many IPv6 packets that was.
+    pub stray_ipv6_packets: u64,
     pub has_mld_1_querier: bool,
 }
 
@@ -63,67 +65,131 @@ pub(super) fn judge(channel: &Channel, tally: &Tally, link: &Link, drops: Drops)
             "{stream} on {place}: {at_socket} packets reached the socket"
         ));
     }
-    // Without a name, `all` is the one setting that is known to apply.
-    let scope = name.unwrap_or_else(|| "all".parse().expect("the name is valid"));
-    let unfilter = procfs::reset("ipv4", scope, "rp_filter")
-        .filter(|_| drops.reverse_path > 0 && stream.address().is_ipv4());
-    let reverse_path = unfilter.map(|fix| ("the reverse-path filter drops them".to_string(), fix));
-    let (seen, (cause, fix)) = if let Some(source) = tally.source {
-        let is_most = |count: usize| count * 2 > at_interface - at_socket;
-        let [(_, all), (accept_local, own)] = procfs::setting("ipv4", scope, "accept_local");
-        let is_own = source.is_ipv4()
-            && !source.is_unspecified()
-            && all + own == 0
-            && UdpSocket::bind((source, 0)).is_ok();
-        let cause = if is_own {
-            (
-                format!("their source {source} is this host's own address"),
-                format!("sysctl -w {accept_local}=1"),
-            )
-        } else if let Some(cause) = reverse_path {
-            cause
-        } else if is_most(tally.zero_checksum) {
-            ("their UDP checksum is zero, which IPv6 forbids".into(), CHECKSUMS.into())
-        } else if is_most(tally.bad_header) || is_most(tally.bad_checksum) && drops.checksum > 0 {
-            // With offload a good packet looks bad too, so the kernel's count must agree.
-            ("they have a bad checksum".into(), CHECKSUMS.into())
-        } else {
-            ("a firewall or a tc filter drops them".into(), FIREWALL.into())
-        };
-        (format!("{at_interface} packets reached the interface and {at_socket} the socket"), cause)
+    let evidence = Evidence { name, is_ipv6: stream.address().is_ipv6(), tally, link, drops };
+    let (seen, cause) = if let Some(source) = tally.source {
+        let seen =
+            format!("{at_interface} packets reached the interface and {at_socket} the socket");
+        (seen, evidence.why_dropped(source))
     } else if let Some(source) = tally.unwanted_source {
-        let cause = (
+        let cause = Cause::new(
             format!("the source filter drops those from {source}"),
             format!("set `source = \"{source}\"`, or remove that key"),
         );
         ("no packet came from the configured source".into(), cause)
     } else if link.is_tapped || link.received == 0 {
-        let strays: Vec<String> = link.strays.iter().map(Stream::to_string).collect();
-        let cause = match strays.is_empty() {
-            true => (
-                "nothing is on the link for it".into(),
-                "check that the modem has the bearer active, and listen during a call".into(),
-            ),
-            false => (
-                format!("the link carries {} instead", strays.join(", ")),
-                "compare the address and port with the file".into(),
-            ),
-        };
-        ("no packet arrived".into(), cause)
+        ("no packet arrived".into(), evidence.why_none_came())
     } else {
-        let checksum = (drops.checksum > 0)
-            .then(|| ("the host counts bad checksums".into(), CHECKSUMS.into()));
-        let unknown = (
-            "only a packet socket can tell more".into(),
-            "run this again with CAP_NET_RAW, or as root".into(),
-        );
-        (
-            format!(
-                "the interface counted {} packets of any kind and the socket none",
-                link.received
-            ),
-            reverse_path.or(checksum).unwrap_or(unknown),
-        )
+        let received = link.received;
+        let seen =
+            format!("the interface counted {received} packets of any kind and the socket none");
+        (seen, evidence.why_without_a_tap())
     };
-    warning(format!("{stream} on {place}: {seen}; {cause}"), fix)
+    let cause = name.and_then(|name| device::obstacle(name, evidence.is_ipv6)).unwrap_or(cause);
+    warning(format!("{stream} on {place}: {seen}; {}", cause.what), cause.fix)
+}
+
+/// All that is known of a channel that was not heard.
+struct Evidence<'a> {
+    name: Option<InterfaceName>,
+    is_ipv6: bool,
+    tally: &'a Tally,
+    link: &'a Link,
+    drops: Drops,
+}
+
+impl Evidence<'_> {
+    /// Without a name, `all` is the one setting that is known to apply.
+    fn scope(&self) -> InterfaceName {
+        self.name.unwrap_or_else(|| "all".parse().expect("the name is valid"))
+    }
+
+    /// Whether so many drops account for most of the missing packets.
+    fn explains(&self, count: u64) -> bool {
+        count * 2 > self.tally.at_interface.saturating_sub(self.tally.at_socket) as u64
+    }
+
+    fn why_dropped(&self, source: IpAddr) -> Cause {
+        (self.own_source(source))
+            .or_else(|| self.reverse_path())
+            .or_else(|| self.checksum())
+            .or_else(|| self.firewall())
+            .unwrap_or_else(|| self.not_found())
+    }
+
+    fn own_source(&self, source: IpAddr) -> Option<Cause> {
+        let [(_, all), (accept_local, own)] = procfs::setting("ipv4", self.scope(), "accept_local");
+        let may_be_own = source.is_ipv4() && !source.is_unspecified() && all + own == 0;
+        // With `ip_nonlocal_bind` any address can be bound, but none other can be sent from.
+        let is_own = may_be_own
+            && UdpSocket::bind((source, 0)).is_ok_and(|socket| socket.connect((source, 9)).is_ok());
+        is_own.then(|| {
+            Cause::new(
+                format!("their source {source} is this host's own address"),
+                format!("sysctl -w {accept_local}=1"),
+            )
+        })
+    }
+
+    fn reverse_path(&self) -> Option<Cause> {
+        let fix = procfs::reset("ipv4", self.scope(), "rp_filter")?;
+        (!self.is_ipv6 && self.explains(self.drops.reverse_path))
+            .then(|| Cause::new("the reverse-path filter drops them", fix))
+    }
+
+    fn checksum(&self) -> Option<Cause> {
+        let Tally { zero_checksum, bad_header, bad_checksum, .. } = *self.tally;
+        // With offload a good packet looks bad too, so the kernel's count must agree.
+        let bad_checksum = self.drops.checksum.min(bad_checksum as u64);
+        if self.explains(zero_checksum as u64) {
+            Some(Cause::new("their UDP checksum is zero, which IPv6 forbids", CHECKSUMS))
+        } else if self.explains(bad_header as u64) || self.explains(bad_checksum) {
+            Some(Cause::new("they have a bad checksum", CHECKSUMS))
+        } else {
+            None
+        }
+    }
+
+    fn firewall(&self) -> Option<Cause> {
+        let stopped = match self.is_ipv6 {
+            // IPv6 also counts the groups that nobody has joined.
+            true => self.drops.ipv6.stopped().saturating_sub(self.link.stray_ipv6_packets),
+            false => self.drops.ipv4.stopped(),
+        };
+        self.explains(stopped).then(|| Cause::new("a firewall drops them on input", FIREWALL))
+    }
+
+    fn not_found(&self) -> Cause {
+        let name = self.name.map_or("INTERFACE".into(), |name| name.to_string());
+        Cause::new(
+            "the cause was not found",
+            format!(
+                "look at filter rules ({FIREWALL}), tc filters (tc filter show dev {name} ingress), \
+                 IPsec policy (ip xfrm policy), VLAN tags and MAC addresses (tcpdump -eni {name}), \
+                 and the kernel's counts (nstat)"
+            ),
+        )
+    }
+
+    fn why_none_came(&self) -> Cause {
+        let strays: Vec<String> = self.link.strays.iter().map(Stream::to_string).collect();
+        if !strays.is_empty() {
+            let what = format!("the link carries {} instead", strays.join(", "));
+            return Cause::new(what, "compare the address and port with the file");
+        }
+        self.name.and_then(device::has_no_carrier).unwrap_or_else(|| {
+            let fix = "check that the modem has the bearer active, and listen during a call";
+            Cause::new("nothing is on the link for it", fix)
+        })
+    }
+
+    fn why_without_a_tap(&self) -> Cause {
+        if let Some(cause) = self.reverse_path() {
+            cause
+        } else if self.drops.checksum > 0 {
+            Cause::new("the host counts bad checksums", CHECKSUMS)
+        } else {
+            let fix = "run this again with CAP_NET_RAW, or as root";
+            Cause::new("only a packet socket can tell more", fix)
+        }
+    }
 }
