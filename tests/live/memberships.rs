@@ -1,7 +1,7 @@
 //! The limits on joining, and what the network upstream hears of it.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::process::Command;
 
 use socket2::{Domain, Protocol, Socket, Type};
@@ -186,4 +186,114 @@ fn a_capped_receive_buffer_is_named() {
     wait_until("the warning", || std::fs::read_to_string(&log).unwrap().contains(&fix));
     signal(&gateway, libc::SIGTERM);
     gateway.wait().unwrap();
+}
+
+/// The IGMP and MLD messages that name `group`, each with its IP header.
+fn messages_naming(tap: &Tap, group: IpAddr) -> impl Iterator<Item = Vec<u8>> {
+    let (octets, protocol_at, protocol) = match group {
+        IpAddr::V4(group) => (group.octets().to_vec(), 9, 2),
+        IpAddr::V6(group) => (group.octets().to_vec(), 6, 0),
+    };
+    std::iter::repeat_with(move || {
+        tap.next(|packet| {
+            packet[protocol_at] == protocol && packet.windows(octets.len()).any(|its| its == octets)
+        })
+    })
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_group_that_another_program_holds_is_reported_again_as_the_kernel_would() {
+    let cases = [
+        (MEDIA, "", "0"),
+        (MEDIA, "", "1"),
+        (MEDIA, "", "2"),
+        ("232.77.1.10:46000", "source = '10.0.1.2'\n", "0"),
+        ("[ff15::4d01]:46000", "", "0"),
+        ("[ff15::4d01]:46000", "", "1"),
+        ("[ff3e::4d01]:46000", "source = 'fd00:0:0:1::2'\n", "0"),
+    ];
+    let try_case = |(media, source, version): (&str, &str, &str)| {
+        let (lab, channel) = (Lab::new("socket"), address(media).ip());
+        let family = if channel.is_ipv4() { Family::V4 } else { Family::V6 };
+        let setting = ("ipv4/conf/air0/force_igmp_version", "ipv6/conf/air0/force_mld_version");
+        sysctl(family.pick(setting.0, setting.1), version);
+        let tables = group("*", &[]) + &conversation(ENGINE, media) + source;
+        let tap = lab.server.run(Tap::open);
+        let _other = lab.relay_on("air0", &tables);
+        // The headers differ in identification and flow label.
+        let body = |packet: Vec<u8>| packet[family.pick(12, 6)..].to_vec();
+        let kernels = body(messages_naming(&tap, channel).next().unwrap());
+        let _relay = lab.relay_on("air0", &format!("rejoin_seconds = 1\n{tables}"));
+        // The kernel repeats its own only once.
+        for message in messages_naming(&tap, channel).take(4) {
+            assert_eq!(body(message), kernels, "{media} with version {version}");
+        }
+    };
+    std::thread::scope(|scope| {
+        for case in cases {
+            scope.spawn(move || try_case(case));
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and setpriv"]
+fn without_a_raw_socket_groups_are_joined_anew_and_a_shared_one_is_named() {
+    let lab = Lab::new("socket");
+    let (tap, folder) = (lab.server.run(Tap::open), tempfile::tempdir().unwrap());
+    let (file, log) = (folder.path().join("mbsrelay.toml"), folder.path().join("log"));
+    let tables = group("*", &[]) + &conversation(ENGINE, MEDIA);
+    std::fs::write(&file, format!("[receive]\ninterface = 'air0'\nrejoin_seconds = 1\n{tables}"))
+        .unwrap();
+    let mut gateway = Command::new("setpriv")
+        .args(["--bounding-set=-all", "--inh-caps=-all", "timeout", "60"])
+        .args([env!("CARGO_BIN_EXE_mbsrelay"), "run", "--config"])
+        .arg(file)
+        .stderr(std::fs::File::create(&log).unwrap())
+        .spawn()
+        .unwrap();
+    // The kernel sends each report twice.
+    records(&tap).filter(|&record| record == (JOIN, address(MEDIA).ip())).nth(3);
+    let is_named = || std::fs::read_to_string(&log).unwrap().contains("cannot refresh 239.77.1.10");
+    assert!(!is_named());
+    let _other = Listener::joining(MEDIA, MEDIA, "10.0.1.1");
+    wait_until("the warning", is_named);
+    signal(&gateway, libc::SIGTERM);
+    gateway.wait().unwrap();
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn groups_are_left_in_the_order_in_which_the_kernel_lists_them() {
+    let lab = Lab::new("socket");
+    let mut relay = lab.relay(&group("*", &[]));
+    let map = |number| Map::new(&numbered(number).0, numbered(number).1);
+    // Later joins fill the places that these leave, so the order is not that of the sockets.
+    (0..50).for_each(|number| lab.air.send(GENERAL_PURPOSE, &map(number).bytes()));
+    relay.await_metric("memberships", 51);
+    (0..50).step_by(3).for_each(|number| lab.air.send(GENERAL_PURPOSE, &map(number).unmap()));
+    wait_until("the groups to be left", || relay.metric("memberships") == 34);
+    (50..80).for_each(|number| lab.air.send(GENERAL_PURPOSE, &map(number).bytes()));
+    relay.await_metric("memberships", 64);
+    let listing = ip("maddr show dev air0");
+    let listed = listing.split_whitespace().filter_map(|word| word.parse::<Ipv4Addr>().ok());
+    let listed: Vec<IpAddr> = listed.filter(|it| it.octets()[0] == 239).map(IpAddr::V4).collect();
+
+    // With version 2 each leave is a message of its own, sent at once by whoever reported last.
+    sysctl("ipv4/conf/air0/force_igmp_version", "2");
+    let tap = lab.server.run(Tap::open);
+    ip("link set air0 down");
+    ip("link set air0 up");
+    let mut reported = BTreeSet::new();
+    let next = |kind: u8| {
+        let message = tap.next(|it| it.len() == 32 && (it[9], it[24], it[28]) == (2, kind, 239));
+        IpAddr::from([message[28], message[29], message[30], message[31]])
+    };
+    while reported.len() < listed.len() {
+        reported.insert(next(0x16));
+    }
+    relay.signal(libc::SIGTERM);
+    assert!(relay.await_exit().success());
+    assert_eq!(listed.iter().map(|_| next(0x17)).collect::<Vec<_>>(), listed);
 }

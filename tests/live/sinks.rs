@@ -4,6 +4,7 @@ use std::net::{Shutdown, SocketAddr};
 
 use crate::air::*;
 use crate::harness::*;
+use crate::stand_in::StandIn;
 
 #[test]
 fn each_flow_of_a_video_conversation_goes_to_its_own_address() {
@@ -91,4 +92,48 @@ fn a_unix_sink_that_never_reads_costs_only_its_own_packets() {
     });
     assert!(taken < 2500);
     assert_eq!(relay.metric("dropped_packets_total"), 0);
+}
+
+#[test]
+fn every_one_of_many_unix_sinks_has_a_queue_for_a_burst() {
+    let (folder, air) = (tempfile::tempdir().unwrap(), Sender::loopback());
+    let unix = |number: usize| Listener::unix(&folder.path().join(number.to_string()));
+    let calls: Vec<_> = (0..100).map(|n| (numbered(n).0, unused_address(), unix(n))).collect();
+    let tables = calls.iter().map(|(id, at, sink)| group(id, &[sink]) + &conversation(id, at));
+    let relay = Relay::start(&tables.collect::<String>());
+    // Floor control waits longest, which leaves a slow machine time to read it.
+    let burst: Vec<_> = (0..16).map(|talker| taken(SERVER, talker)).collect();
+    for round in 1..=2 {
+        calls.iter().for_each(|(_, input, _)| air.burst(input, &burst));
+        relay.await_metric("forwarded_packets_total", round * 1600);
+        calls.iter().for_each(|(.., sink)| sink.expect(&burst));
+    }
+}
+
+#[test]
+fn a_kernel_without_gso_gets_each_packet_on_its_own() {
+    let (sink, input, stand_in) = (Listener::loopback(), unused_address(), StandIn::build());
+    let tables = group(ENGINE, &[&sink]) + &conversation(ENGINE, input);
+    let relay = stand_in.start(&tables, &[("WITHOUT_GSO", "1")]);
+    relay.while_stopped(|| Sender::loopback().burst(input, &speech(7, 0..20)));
+    sink.expect(&speech(7, 0..20));
+}
+
+on_each_path!(a_broadcast_sink_gets_every_packet_once);
+
+fn a_broadcast_sink_gets_every_packet_once(path: &'static str) {
+    let lab = Lab::new(path);
+    // It is the input's port too, and the host hears its own broadcasts.
+    let sink = lab.far.run(|| Listener::bind("0.0.0.0:46000"));
+    for keys in
+        ["media = '10.0.2.255:46000'", "media = '255.255.255.255:46000', interface = 'out0'"]
+    {
+        let table = format!("[[group]]\nid = '{ENGINE}'\nsinks = [{{ {keys} }}]\n");
+        let relay = lab.relay(&(table + &conversation(ENGINE, MEDIA)));
+        let call = [vec![taken(SERVER, 7)], speech(7, 0..50)].concat();
+        relay.while_stopped(|| lab.air.burst(MEDIA, &call));
+        sink.expect(&call);
+        relay.await_metric("received_packets_total", 51);
+        sink.assert_quiet();
+    }
 }
