@@ -162,6 +162,8 @@ impl Outcome {
 impl Egress {
     /// `registry` is that of the poll which the owner waits on.
     pub fn new(counters: Arc<Counters>, registry: Registry, gso: bool) -> Self {
+        // The first reading opens a file, which no packet should wait for.
+        clock::now();
         Self {
             counters,
             gso,
