@@ -87,6 +87,8 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
                 () = tokio::time::sleep(systemd.health_interval(HEALTH_CHECK)) => continue,
             }
             systemd.stopping();
+            // The process is about to end, so its tables need not be freed entry by entry.
+            std::mem::forget(gateway.handle());
             drop(gateway);
             tracing::info!("stopped");
             return Ok(());
