@@ -228,6 +228,10 @@ impl Leg {
         Self { bearer, ..self }
     }
 
+    pub fn expires(&self) -> bool {
+        self.expires.load(Relaxed)
+    }
+
     pub fn set_expires(&self, expires: bool) {
         self.expires.store(expires, Relaxed);
     }
@@ -330,7 +334,7 @@ impl<S> Binding<S> {
             Some(own) if self.merge.is_some() => own,
             _ => &*self.meter,
         };
-        self.leg.expires.load(Relaxed)
+        self.leg.expires()
             && at >= self.leg.last_map().max(meter.last_packet()).unwrap_or(self.from) + Leg::EXPIRY
     }
 

@@ -102,6 +102,9 @@ impl Live {
             *due = now + *every;
             self.memberships.report_again();
         }
+        if let Ok(kernel) = &self.fast.kernel {
+            kernel.note_expiry_checked(now);
+        }
         self.look_for_listeners(false);
     }
 

@@ -278,6 +278,25 @@ fn speech_does_not_wait_for_ever_for_a_stalled_worker() {
     sink.assert_quiet();
 }
 
+/// To the program, a stopped process looks as one does just after a suspend.
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn a_worker_decides_on_a_silent_mapped_leg_until_expiry_has_been_checked_again() {
+    let lab = Lab::new("kernel");
+    let (sink, standing_sink) = (lab.sink(), lab.sink());
+    let relay = lab.relay(&(group(LADDER, &[&sink]) + &standing(&[&standing_sink], MEDIA)));
+    lab.air.send(GENERAL_PURPOSE, &Map::new(LADDER, OTHER_MEDIA).bytes());
+    relay.await_path(LADDER, "kernel");
+    relay.while_stopped(|| {
+        std::thread::sleep(Duration::from_millis(6100));
+        lab.air.send(OTHER_MEDIA, &rtp(8, 0));
+        lab.air.send(MEDIA, &rtp(7, 0));
+        standing_sink.expect(&[rtp(7, 0)]);
+        sink.assert_quiet();
+    });
+    sink.expect(&[rtp(8, 0)]);
+}
+
 #[test]
 #[ignore = "needs root, iproute2 and ethtool"]
 fn status_gives_the_reason_for_sockets() {

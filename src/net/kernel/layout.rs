@@ -62,6 +62,7 @@ impl RouteEntry {
     pub const LEAVES_NEW_SENDERS: u8 = 8;
     pub const LEAVES_ALL: u8 = 16;
     pub const NEVER_WAITS: u8 = 32;
+    pub const EXPIRES: u8 = 64;
 
     /// The one source of the stream, or the sender that the flags were chosen for.
     pub fn sender(&self) -> Option<IpAddr> {
@@ -131,6 +132,7 @@ pub struct SharedState {
     fences: [AtomicU64; FENCES],
     pub ifindexes: [AtomicU32; InterfaceId::COUNT],
     shortcuts: [AtomicU16; SHORTCUTS],
+    pub expiry_checked: AtomicU64,
 }
 
 impl SharedState {

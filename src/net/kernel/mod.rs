@@ -46,7 +46,7 @@ use self::shortcuts::Shortcuts;
 use super::links::LinkChanges;
 use super::outlets::{Sinks, Target, Transport};
 use super::sys::SharedMemory;
-use super::{Doorbell, Memberships};
+use super::{Doorbell, Memberships, clock};
 use crate::control::Interface;
 use crate::forward::{
     Audience, Binding, Flow, InterfaceId, Meter, MeterSlot, Role, Route, Stream, Time,
@@ -122,6 +122,7 @@ impl Kernel {
         let (program, maps) = Program::load(capacity, MAX_HOPS as u32)?;
         let start = || -> io::Result<Self> {
             let shared = Arc::new(SharedMemory::<SharedState>::map(maps.shared.as_fd(), 0)?);
+            shared.expiry_checked.store(clock::now().0, Ordering::Release);
             let (watcher, rules) = Watcher::spawn(maps.sender_reports, doorbell)?;
             Ok(Self {
                 attachments: BTreeMap::new(),
@@ -145,6 +146,11 @@ impl Kernel {
 
     pub fn progress(&self, worker: usize) -> Progress {
         Progress { shared: self.shared.clone(), worker }
+    }
+
+    /// Every leg that had expired by `now` has been ended.
+    pub fn note_expiry_checked(&self, now: Time) {
+        self.shared.expiry_checked.store(now.0, Ordering::Release);
     }
 
     /// A meter that the program can count on, unless all are in use.
@@ -266,7 +272,7 @@ impl Kernel {
 
     /// Sets the flags that follow from the host's policy. Returns why it holds the stream, if it does.
     fn apply_policy(&mut self, stream: Stream, entry: &mut RouteEntry) -> Option<SocketReason> {
-        entry.flags &= RouteEntry::HAS_SOURCE | RouteEntry::ORDERS_FLOOR;
+        entry.flags &= RouteEntry::HAS_SOURCE | RouteEntry::ORDERS_FLOOR | RouteEntry::EXPIRES;
         // Without the device, the program leaves the stream alone.
         let ingress = self.attachments.get(&entry.interface_id())?.ingress.as_ref()?;
         let has_source = entry.flags & RouteEntry::HAS_SOURCE != 0;
@@ -390,7 +396,8 @@ impl Kernel {
             interface: binding.filter.interface?.0.get() - 1,
             group_fence: layout::group_fence(&binding.call.group),
             flags: if binding.filter.source.is_some() { RouteEntry::HAS_SOURCE } else { 0 }
-                | if sinks.iter().any(shares_floor) { RouteEntry::ORDERS_FLOOR } else { 0 },
+                | if sinks.iter().any(shares_floor) { RouteEntry::ORDERS_FLOOR } else { 0 }
+                | if binding.leg.expires() { RouteEntry::EXPIRES } else { 0 },
             worker: worker.try_into().ok()?,
             sink_count: 0,
             sinks: [SinkEntry::default(); MAX_SINKS],

@@ -138,16 +138,6 @@ fn last_lines(log: &str) -> String {
     last.map(|line| line.chars().take(160).collect()).collect::<Vec<String>>().join(" | ")
 }
 
-/// How far this process's time namespace has moved CLOCK_BOOTTIME, which the program reads as it is.
-fn clock_offset() -> i64 {
-    let offsets = std::fs::read_to_string("/proc/self/timens_offsets").unwrap_or_default();
-    let boot_time =
-        offsets.lines().find_map(|line| line.strip_prefix("boottime")).unwrap_or_default();
-    let mut numbers =
-        boot_time.split_ascii_whitespace().map(|number| number.parse::<i64>().unwrap_or(0));
-    numbers.next().unwrap_or(0) * 1_000_000_000 + numbers.next().unwrap_or(0)
-}
-
 impl Program {
     /// The error says in words what is lacking.
     pub(super) fn load(meters: u32, hops: u32) -> Result<(Self, Maps), String> {
@@ -162,7 +152,6 @@ impl Program {
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .override_global("has_atomics", &u32::from(cfg!(target_pointer_width = "64")), true)
-            .override_global("clock_offset", &clock_offset(), true)
             .map_max_entries("meters", meters)
             // A conversation has up to three ports with RTP.
             .map_max_entries("routes", 3 * meters)

@@ -6,6 +6,9 @@
 
 /* Five times as long as a worker holds a packet for the control thread. */
 #define MAX_WAIT (SECOND / 2)
+#define LEG_EXPIRY (35 * SECOND)
+/* The control thread looks at least every 5 s. */
+#define EXPIRY_CHECK_GAP (6 * SECOND)
 
 /* Those behind this packet follow it up until the worker has sent them all. */
 static __always_inline void close_gate(struct __sk_buff *skb, struct meter *meter, __u64 settled)
@@ -23,11 +26,17 @@ static __always_inline int take_detour(struct __sk_buff *skb, struct meter *mete
 	return GO_UP;
 }
 
+/* After a suspend, packets come before the process has ended the legs that expired meanwhile. They may
+ * be another group's, which a worker can tell. */
+static __always_inline int may_have_expired(struct shared *state, const struct meter *meter, __u64 now)
+{
+	return now > meter->senders[0].arrived + LEG_EXPIRY && now > ONCE(state->expiry_checked) + EXPIRY_CHECK_GAP;
+}
+
 /* A worker that makes no progress is stalled, or the host drops what goes up to it. Speech out of
  * order is then better than none. */
-static __always_inline int has_waited_in_vain(struct meter *meter, __u64 settled)
+static __always_inline int has_waited_in_vain(struct meter *meter, __u64 settled, __u64 now)
 {
-	__u64 now = clock_now();
 	if (meter->wait_began && meter->wait_settled == settled)
 		return now - meter->wait_began > MAX_WAIT;
 	meter->wait_settled = settled;

@@ -132,15 +132,17 @@ static __always_inline int forward(struct __sk_buff *skb, const __u32 link_lengt
 	const int cause = obstacle(hop, &packet) ?: obstacle_to_clones(route, &packet);
 	if (cause)
 		return take_detour(skb, meter, settled, cause);
-	if ((ONCE(meter->gate) > settled || is_fenced(skb, state, &stream, route)) && !(flags & ROUTE_NEVER_WAITS) &&
-	    !has_waited_in_vain(meter, settled))
+	const __u64 now = clock_now();
+	const int must_wait = ONCE(meter->gate) > settled || is_fenced(skb, state, &stream, route) ||
+			      (flags & ROUTE_EXPIRES && may_have_expired(state, meter, now));
+	if (must_wait && !(flags & ROUTE_NEVER_WAITS) && !has_waited_in_vain(meter, settled, now))
 		return take_detour(skb, meter, settled, DETOUR_OTHER);
 
 	struct counters *totals = only_entry(&counters);
 	if (!totals)
 		return GO_UP;
 	const struct sample sample = sample_of(&header, route, length);
-	record_rtp(meter, totals, &sample);
+	record_rtp(meter, totals, &sample, now);
 	if (skb->vlan_present && bpf_skb_vlan_pop(skb))
 		goto failed;
 	if (!link_length && bpf_skb_change_head(skb, ETH_HLEN, 0))

@@ -42,6 +42,8 @@ struct sink {
 #define ROUTE_LEAVES_ALL 16
 /* The host drops what goes up, so a packet that waited for a worker would be lost. */
 #define ROUTE_NEVER_WAITS 32
+/* The leg comes from a Map, and so ends when it has been silent for long. */
+#define ROUTE_EXPIRES 64
 
 struct route {
 	__u32 meter;
@@ -140,6 +142,8 @@ struct shared {
 	__u32 ifindexes[INTERFACES];
 	/* Indexes into `copies`, whose entry 0 matches no stream. */
 	__u16 shortcuts[SHORTCUTS];
+	/* When the process last ended the legs that had expired, by `clock_now`. */
+	__u64 expiry_checked;
 };
 
 struct counters {
@@ -182,11 +186,9 @@ struct {
 /* The kernel empties this when the process ends, so a filter that outlives it forwards nothing. */
 MAP(stages, BPF_MAP_TYPE_PROG_ARRAY, __u32, __u32, 5, 0);
 
-/* The process sets these before loading, and the verifier drops the code that they rule out. */
-/* The JIT of 32-bit ARM gives up on a program with an atomic instruction. */
+/* The JIT of 32-bit ARM gives up on a program with an atomic instruction. The process sets this before
+ * loading, and the verifier drops the code that it rules out. */
 const volatile __u32 has_atomics = 1;
-/* How far the time namespace of the process has moved its clock. */
-const volatile __s64 clock_offset = 0;
 
 #define SECOND 1000000000ull
 /* Lets later programs on the interface run, and then the stack. */
@@ -203,5 +205,5 @@ static __always_inline void *only_entry(void *map)
 /* The clock of net/clock.rs. */
 static __always_inline __u64 clock_now(void)
 {
-	return bpf_ktime_get_boot_ns() + clock_offset;
+	return bpf_ktime_get_boot_ns();
 }

@@ -94,9 +94,9 @@ static __always_inline void record_out_of_order(struct meter *meter, struct coun
 	}
 }
 
-static __always_inline void record_rtp(struct meter *meter, struct counters *totals, const struct sample *sample)
+static __always_inline void record_rtp(struct meter *meter, struct counters *totals, const struct sample *sample,
+				       __u64 now)
 {
-	__u64 now = clock_now();
 	/* A conversation's audio and video may arrive on different processors. */
 	if (has_atomics) {
 		__sync_fetch_and_add(&meter->packets, 1);
