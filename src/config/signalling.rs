@@ -1,4 +1,4 @@
-//! The `[signalling]` and `[radio]` tables.
+//! The `[signalling]`, `[radio]` and `[activation]` tables.
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
@@ -177,5 +177,47 @@ impl Radio {
             return Err(Refusal::invalid("radio.interval_ms", "give a value from 50 to 60000"));
         }
         self.read_token().map(drop)
+    }
+}
+
+/// The `[activation]` table: a program that has the modem activate the wanted bearers.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Activation {
+    /// Its path. It is run without a shell, and reads the bearers as JSON on its standard input.
+    pub program: PathBuf,
+    /// What it is given on its command line.
+    #[serde(default)]
+    pub arguments: Vec<String>,
+    /// How long a run may take before it is killed.
+    #[serde(default = "Activation::usual_timeout")]
+    pub timeout_seconds: u16,
+}
+
+impl Activation {
+    /// A program without arguments, which may take 10 s.
+    pub fn new(program: impl Into<PathBuf>) -> Self {
+        let timeout_seconds = Self::usual_timeout();
+        Self { program: program.into(), arguments: Vec::new(), timeout_seconds }
+    }
+
+    fn usual_timeout() -> u16 {
+        10
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Refusal> {
+        let program = self.program.as_os_str().as_encoded_bytes();
+        if program.is_empty() || program.contains(&0) {
+            return Err(Refusal::invalid("activation.program", "give the path of a program"));
+        }
+        if self.arguments.iter().any(|argument| argument.contains('\0')) {
+            return Err(Refusal::invalid("activation.arguments", "remove the NUL character"));
+        }
+        if !(1..=600).contains(&self.timeout_seconds) {
+            let reason = "give a value from 1 to 600";
+            return Err(Refusal::invalid("activation.timeout_seconds", reason));
+        }
+        Ok(())
     }
 }

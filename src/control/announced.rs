@@ -222,6 +222,7 @@ impl<P: Plane> Control<P> {
         self.cover_bearers_anew();
         self.feed_bearer(id, interface);
         self.judge_receivable(id);
+        self.plane.wanted_bearers_due();
     }
 
     fn judge_receivable(&mut self, id: &BearerId) {

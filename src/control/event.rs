@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::signalling::Reception;
-use super::{Announced, KeyMaterial, Report};
+use super::{Announced, KeyMaterial, Report, WantedBearer};
 use crate::srtp::KeyId;
 use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, Service, System};
@@ -151,4 +151,10 @@ pub enum Event {
     Report(Box<Report>),
     /// A message carried keys.
     KeyMaterial(Box<KeyMaterial>),
+    /// A modem should activate a bearer, or the details of a wanted one have changed.
+    #[non_exhaustive]
+    BearerWanted { bearer: BearerId, details: Box<WantedBearer> },
+    /// A modem may deactivate a bearer.
+    #[non_exhaustive]
+    BearerUnwanted { bearer: BearerId },
 }

@@ -86,6 +86,13 @@ pub(super) async fn answer_key_download(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// The bearers that a modem should have activated.
+#[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/wanted-bearers",
+    responses((status = 200, description = "All of them", body = Vec<crate::WantedBearer>))))]
+pub(super) async fn wanted_bearers(State(api): State<Api>) -> Response {
+    list(api.gateway.wanted_bearers().into_iter())
+}
+
 /// What the radio has said.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/radio",
     responses((status = 200, description = "The latest input", body = RadioUpdate))))]

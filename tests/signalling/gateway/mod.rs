@@ -1,5 +1,6 @@
 //! The client side as users meet it: the real binary, and the library's handle.
 
+mod activation;
 mod announcements;
 mod continuity;
 mod keys;
