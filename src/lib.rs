@@ -63,7 +63,7 @@ internal_modules!(capture, control, forward, gateway, net, record, rohc, simulat
 
 #[doc(hidden)]
 pub use cli::main;
-pub use config::{AskWhen, Relay, Upstream};
+pub use config::{Activation, AskWhen, Relay, Upstream};
 pub use config::{Config, ConfigError, Http, PathChoice, Radio, Receive, Signalling, SipTransport};
 pub use control::signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use control::{
@@ -71,7 +71,7 @@ pub use control::{
     GroupStatus, InterfaceName, KeyMaterial, LegPackets, LegStatus, Limits, Origin, Packets, Path,
     Refusal, RefusalKind, Rejection, Report, Reported, Rohc, Sink, SinkAddress, State, Talker,
 };
-pub use control::{Lease, LeaseRequest, UpstreamState};
+pub use control::{Lease, LeaseRequest, UpstreamState, WantedBearer};
 pub use forward::Flow;
 pub use gateway::{EventError, Events, Gateway, Handle, Received, Reloaded, StartError};
 #[cfg(feature = "internals")]

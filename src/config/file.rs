@@ -137,6 +137,10 @@ impl Config {
                 .as_mut()
                 .map(|recording| &mut recording.folder)
                 .filter(|folder| !folder.as_os_str().is_empty()),
+            self.activation
+                .as_mut()
+                .map(|activation| &mut activation.program)
+                .filter(|program| !program.as_os_str().is_empty()),
             self.http.as_mut().and_then(|http| http.token_file.as_mut()),
             self.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),
             self.radio.as_mut().and_then(|radio| radio.token_file.as_mut()),

@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 pub use file::ConfigError;
 pub use relay::{AskWhen, Relay, Upstream};
-pub use signalling::{Radio, Signalling, SipTransport};
+pub use signalling::{Activation, Radio, Signalling, SipTransport};
 
 use crate::control::spec::typed;
 use crate::control::{
@@ -43,6 +43,8 @@ pub struct Config {
     pub signalling: Option<Signalling>,
     /// A modem to ask about reception.
     pub radio: Option<Radio>,
+    /// A program that has the modem activate bearers.
+    pub activation: Option<Activation>,
     /// Where the sink `record` writes.
     pub recording: Option<Recording>,
     /// Where bearers are repeated for remote devices.
@@ -226,6 +228,7 @@ impl Config {
         }
         self.signalling.iter().try_for_each(|signalling| signalling.agent().map(drop))?;
         self.radio.iter().try_for_each(Radio::validate)?;
+        self.activation.iter().try_for_each(Activation::validate)?;
         if let Some(recording) = &self.recording {
             if recording.folder.as_os_str().is_empty() {
                 return Err(Refusal::invalid("recording.folder", "name a folder"));

@@ -198,6 +198,7 @@ impl<P: Plane> Control<P> {
         }
         if let Some(bearer) = &leg.layout.bearer {
             self.bearers.add_leg(bearer, &group);
+            self.follow_use_of(bearer);
         }
         if !stays {
             let (bearer, media) = (leg.layout.bearer.clone(), leg.layout.media().into());
@@ -348,6 +349,7 @@ impl<P: Plane> Control<P> {
         let (group, media) = (live.call.group.clone(), leg.layout.media().into());
         if let Some(bearer) = &leg.layout.bearer {
             self.bearers.remove_leg(bearer, &group);
+            self.follow_use_of(bearer);
         }
         if let Some(reason) = reason {
             let (relayed, bearer) = (leg.layout.is_relayed(), leg.layout.bearer);

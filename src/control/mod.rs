@@ -29,6 +29,7 @@ mod subscriptions;
 mod twins;
 mod upstream;
 mod urgency;
+mod wanted_bearers;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -49,6 +50,7 @@ pub use spec::{Bearer, Conversation, Group, Limits};
 pub use status::{Census, ConversationStatus, GroupStatus, LegStatus, Packets, Path, State};
 pub use upstream::{Errand, UpstreamSettings, UpstreamState};
 pub use urgency::Urgency;
+pub use wanted_bearers::WantedBearer;
 
 use self::announced::Signalling;
 use self::association::Lingering;
@@ -122,6 +124,9 @@ pub trait Plane {
 
     /// [`Control::next_errand`] has something.
     fn errands_due(&mut self) {}
+
+    /// [`Control::wanted_bearer`] may now answer otherwise.
+    fn wanted_bearers_due(&mut self) {}
 }
 
 pub struct Control<P: Plane> {

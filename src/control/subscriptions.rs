@@ -281,6 +281,9 @@ impl<P: Plane> Control<P> {
         }
         if live.subscribed.is_some() != before.is_some() {
             live.restart_merge();
+            for bearer in live.legs.iter().filter_map(|leg| leg.layout.bearer.as_ref()) {
+                self.follow_use_of(bearer);
+            }
         }
         self.rebind(&live);
         if live.subscribed.is_some() {

@@ -32,6 +32,7 @@ pub(super) struct Live {
     /// Wakes the thread that asks the upstream relay.
     pub errands_due: Arc<Notify>,
     pub fast: FastPath,
+    pub activation: Arc<super::activation::Signals>,
     /// Set as soon as the state machine that writes it exists.
     pub table: Option<Arc<Table<Sinks>>>,
     /// False once the gateway has stopped or one of its threads has died.
@@ -62,6 +63,7 @@ impl Live {
             events: Publisher::new(),
             reports_due: Arc::default(),
             errands_due: Arc::default(),
+            activation: Arc::default(),
             fast,
             table: None,
             is_running: true,
@@ -86,6 +88,7 @@ impl Live {
                 self.event(Event::Interface { interface, up });
                 if up {
                     self.warn_of_filtering(interface);
+                    self.activation.interface_came_up.notify_one();
                 }
             }
         }
@@ -248,6 +251,10 @@ impl Plane for Live {
 
     fn open_repeat(&mut self, to: Stream, on: InterfaceName, ttl: u8, dscp: u8) -> Sinks {
         self.outlets.open_repeat(to.into(), on, ttl, dscp)
+    }
+
+    fn wanted_bearers_due(&mut self) {
+        self.activation.set_may_differ.notify_one();
     }
 
     fn errands_due(&mut self) {

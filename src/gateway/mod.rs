@@ -1,5 +1,6 @@
 //! Wires the parts together, live or from a capture.
 
+mod activation;
 mod agent;
 mod changes;
 mod events;
@@ -8,6 +9,7 @@ mod handle;
 mod live;
 mod log_limit;
 mod modem;
+mod program;
 mod relay;
 mod reload;
 pub mod replay;
@@ -160,6 +162,7 @@ impl Gateway {
 
         let (signalling, radio, upstream) =
             (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
+        let activator = activation::Activator::of(&config)?;
         let shared = Shared::new(control, doorbell, state, file.unwrap_or(config), waits);
         let mut gateway = Self {
             handle: Handle(Arc::new(shared)),
@@ -173,6 +176,8 @@ impl Gateway {
         gateway.spawn("control", supervisor::run(gateway.handle.clone(), inboxes, links))?;
         signalling.iter().try_for_each(|signalling| gateway.speak_sip(signalling))?;
         radio.iter().try_for_each(|radio| gateway.poll_modem(radio))?;
+        let following = activation::follow(gateway.handle(), activator, gateway.http_address);
+        gateway.spawn("activation", following)?;
         if let Some(upstream) = upstream {
             let asking = relay::ask(gateway.handle(), upstream.relay, upstream.read_token()?);
             gateway.spawn("upstream", asking)?;

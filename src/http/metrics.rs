@@ -298,6 +298,10 @@ impl Scrape {
         };
         let labels: Vec<_> = self.0.bearers.iter().map(described).collect();
         let info = labels.iter().map(|all| (all.iter().map(|(k, v)| (*k, &**v)).collect(), 1.0));
+        let runs = &self.0.activation;
+        let runs = [("succeeded", &runs.succeeded_runs), ("failed", &runs.failed_runs)];
+        let runs = runs.map(|(result, n)| (vec![("result", result)], n.load(Relaxed) as f64));
+        out.add(Counter, "activation_runs", "Runs of the program that activates bearers.", runs)?;
         out.add(Gauge, "bearer_info", "What is known of a bearer.", info)?;
         let each = |value: fn(&BearerStatus) -> Option<u8>| {
             (self.0.bearers.iter().zip(&labels)).filter_map(move |(status, [(key, id), ..])| {

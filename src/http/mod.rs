@@ -109,6 +109,7 @@ fn routes() -> Router<Api> {
         .route("/v1/announcements", post(signalling::announce))
         .route("/v1/reports", get(signalling::reports))
         .route("/v1/key-downloads/{id}", post(signalling::answer_key_download))
+        .route("/v1/wanted-bearers", get(signalling::wanted_bearers))
         .route("/v1/radio", get(signalling::radio).put(signalling::set_radio))
         .route("/v1/events", get(events::events));
     with_relay_and_fallbacks(router)

@@ -27,6 +27,7 @@ use super::{ApiError, access, api, events, keys, metrics, page, relay, signallin
         signalling::announce,
         signalling::reports,
         signalling::answer_key_download,
+        signalling::wanted_bearers,
         signalling::radio,
         signalling::set_radio,
         keys::install,

@@ -26,7 +26,7 @@ pub use memberships::Memberships;
 pub use outlets::{OutletDrops, Outlets, Sinks, unix_address};
 pub use ports::{bind_listener, source_towards};
 pub use sys::{
-    Doorbell, map_large_allocations, raise_file_limit, reserve_descriptors,
+    Doorbell, kill_group, map_large_allocations, raise_file_limit, reserve_descriptors,
     set_multicast_interface, trim_heap, watch,
 };
 pub use worker::{Worker, WorkerSetup};

@@ -84,6 +84,8 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config) -> Vec<&'static str> {
             })*
         };
     }
-    keep!(state_dir, http, receive, signalling, radio, recording, relay, upstream, limits);
+    keep!(
+        state_dir, http, receive, signalling, radio, activation, recording, relay, upstream, limits
+    );
     differing
 }

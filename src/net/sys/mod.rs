@@ -3,6 +3,7 @@
 mod address;
 mod options;
 mod policy;
+mod process;
 mod receive;
 mod send;
 mod shared;
@@ -26,6 +27,7 @@ pub use options::{
     set_receive_buffer, set_unicast_interface,
 };
 pub use policy::{ProgramHook, attached_programs, effective_ids, exchange_option};
+pub use process::kill_group;
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
 pub use shared::SharedMemory;
