@@ -292,3 +292,19 @@ fn a_secret_file_that_cannot_be_read_is_named() {
         assert_has(&check_on_loopback(&config).exits(2).stderr, &[key]);
     }
 }
+
+#[test]
+fn an_activation_program_that_cannot_run_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("mbsrelay.toml");
+    for (program, finding) in [
+        ("missing", "missing cannot be run: No such file"),
+        ("mbsrelay.toml", "mbsrelay.toml is not executable"),
+        ("/bin/sh", "/bin/sh is there"),
+    ] {
+        std::fs::write(&file, format!("receive.path = 'socket'\nactivation.program = '{program}'"))
+            .unwrap();
+        let said = run_to_end(mbsrelay(["check", "--config"]).arg(&file)).exits(0).stdout;
+        assert!(said.contains(finding), "{said}");
+    }
+}

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use socket2::{Domain, Socket, Type};
@@ -106,4 +107,20 @@ fn unix_sink(path: &Path) -> Option<Finding> {
         _ => "start the program that listens there; `ss -xap` lists the sockets".into(),
     };
     Some(warning(format!("the sink unix:{path} takes nothing: {error}"), fix))
+}
+
+pub(super) fn activation_program(config: &Config) -> Option<Finding> {
+    let program = &config.activation.as_ref()?.program;
+    let name = format!("the activation program {}", program.display());
+    Some(match std::fs::metadata(program) {
+        Ok(file) if file.is_file() && file.mode() & 0o111 != 0 => {
+            Finding::Fine(format!("{name} is there"))
+        }
+        Ok(_) => {
+            warning(format!("{name} is not executable"), format!("chmod +x {}", program.display()))
+        }
+        Err(error) => {
+            warning(format!("{name} cannot be run: {error}"), "change `program` under [activation]")
+        }
+    })
 }

@@ -77,6 +77,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         .chain(files(&config))
         .chain(rohc(&config))
         .chain(host::sinks(&config))
+        .chain(host::activation_program(&config))
         .chain(kernel::findings(&config))
         .chain(folders::folders(&config))
         .chain(ports::ports(&config));
