@@ -104,7 +104,7 @@ impl Moment {
 
 fn sample_offset() -> (Time, i64) {
     let now = now();
-    (now, sys::clock(libc::CLOCK_REALTIME).wrapping_sub(now.0 as i64))
+    (now, sys::wall_clock().wrapping_sub(now.0 as i64))
 }
 
 #[cfg(test)]

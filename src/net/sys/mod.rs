@@ -15,7 +15,7 @@ use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use socket2::Socket;
 use tokio::io::Interest;
@@ -71,7 +71,15 @@ plain!(
 
 #[allow(clippy::useless_conversion, reason = "the fields are narrower on 32-bit targets")]
 fn nanoseconds(time: libc::timespec) -> i64 {
-    i64::from(time.tv_sec).wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into())
+    // No clock of Linux is negative, so such seconds have overflowed 32 bits, as they do in 2038.
+    let seconds = i64::from(time.tv_sec) + if time.tv_sec < 0 { 1 << 32 } else { 0 };
+    seconds.wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into())
+}
+
+/// Reads `CLOCK_REALTIME`, in nanoseconds. On 32-bit targets [`clock`] cannot from 2038 on.
+#[inline]
+pub fn wall_clock() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64)
 }
 
 /// Reads a clock, in nanoseconds.
@@ -212,5 +220,19 @@ impl AsFd for Doorbell {
 impl AsRawFd for Doorbell {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timestamp_of_32_bits_goes_on_after_2038() {
+        let mut time = libc::timespec::zeroed();
+        time.tv_sec = i32::MAX as _;
+        let before = nanoseconds(time);
+        time.tv_sec = i32::MIN as _;
+        assert_eq!(nanoseconds(time) - before, 1_000_000_000);
     }
 }
