@@ -12,8 +12,9 @@ use crate::net::{LinkChanges, LinkMonitor, clock, watch};
 
 /// Timers run no more often than this, which bounds the wake-ups however many there are.
 const TIMER_SPACING: Duration = Duration::from_millis(200);
-/// How often interfaces are looked at unprompted, and failed joins tried again.
-const RECHECK: Duration = Duration::from_secs(5);
+/// How often interfaces are looked at unprompted, and failed joins tried again. The kernel path must
+/// notice within 5 s what the kernel does not announce.
+const RECHECK: Duration = Duration::from_secs(4);
 /// How many of one worker's notices are applied before others get a turn at the lock.
 const NOTICES_AT_ONCE: usize = 64;
 

@@ -91,9 +91,10 @@ fn nftables(random: &mut Rng) -> String {
     let first = chain(&["accept", "drop", "jump middle", "goto middle", map]);
     let (hook, policy) =
         (pick(random, &["output", "postrouting"]), pick(random, &["accept", "drop"]));
+    let priority = pick(random, &["raw", "filter"]);
     format!(
         "flush ruleset; table inet t {{ chain last {{ {last} }}; chain middle {{ {middle} }}; \
-         chain first {{ type filter hook {hook} priority 0; policy {policy}; {first} }}; }}\n"
+         chain first {{ type filter hook {hook} priority {priority}; policy {policy}; {first} }}; }}\n"
     )
 }
 

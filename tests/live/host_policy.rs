@@ -138,6 +138,8 @@ fn firewall_nat_and_marks_work_as_with_sockets() {
         ("output", "oifname \"out0\" ip dscp set ef", "would change"),
         ("output", "oif != lo meta length > 100 drop", "may drop"),
         ("output", "oif != lo limit rate over 10/second drop", "may drop"),
+        ("egress device out0", "meta skuid 0 udp dport 7000 drop", "would drop"),
+        ("output", "udp dport 7000 notrack", "would act on"),
         ("output", "ip daddr 10.0.2.2 counter", "would count"),
         (
             "output",
@@ -225,6 +227,61 @@ END";
 }
 
 #[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn a_packet_has_no_state_before_connection_tracking() {
+    let raw = |rules| {
+        format!(
+            "nft 'table ip raw {{ chain c {{ type filter hook prerouting priority raw; {rules}; }}; }}'"
+        )
+    };
+    let call = Call::start("auto");
+    sh(&raw("ct state new accept; udp dport 46000 drop"));
+    await_reason(&call.relay, "would drop the packets that arrive");
+
+    // A socket's packet for this host would pass, having been tracked on its way out.
+    let (lab, sink) = (Lab::new("auto"), Listener::bind("127.0.0.1:7000"));
+    sh(&raw("ct state new,established accept; udp dport 7000 drop"));
+    let relay = lab.relay(&standing(&[&sink], MEDIA));
+    lab.air.burst(MEDIA, &speech(7, 0..5));
+    sink.expect(&speech(7, 0..5));
+    await_reason(&relay, "may drop the packets for the sink");
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn the_hop_limit_of_the_outgoing_interface_is_used() {
+    let lab = Lab::new("auto");
+    sysctl("ipv6/conf/out0/hop_limit", "9");
+    let (sink, tap) = (lab.sink_at(Family::V6, 2), lab.far.run(Tap::open));
+    let relay = lab.relay(&standing(&[&sink], MEDIA));
+    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
+    assert_eq!(tap.next_to(address(&sink).port())[7], 9);
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn speech_keeps_its_order_when_the_program_is_attached_again() {
+    let mut call = Call::start("auto");
+    sh(
+        "tc qdisc replace dev air0 clsact; tc filter add dev air0 ingress protocol arp u32 match u32 0 0",
+    );
+    wait_until("the program to become a filter", || {
+        tool("tc filter show dev air0 ingress").contains("mbsrelay")
+    });
+    call.expect_kernel_path();
+    let since_attaching = call.relay.metric(BY_SOCKET);
+    sh(
+        "tc qdisc del dev air0 clsact; tc qdisc replace dev air0 clsact; tc filter add dev air0 ingress protocol arp u32 match u32 0 0",
+    );
+    wait_until("the program to be back", || {
+        tool("tc filter show dev air0 ingress").contains("mbsrelay")
+    });
+    // The first packet goes up, behind any that the worker may still have.
+    call.expect_kernel_path();
+    assert!(call.relay.metric(BY_SOCKET) > since_attaching);
+}
+
+#[test]
 #[ignore = "needs root, iproute2 and iptables"]
 fn a_legacy_rule_is_found_without_an_announcement() {
     let mut call = Call::start("auto");
@@ -309,6 +366,8 @@ fn a_listener_on_a_macvlan_in_a_container_goes_on_hearing() {
     [&call.sink, &listener].iter().for_each(|listener| listener.expect(&packets));
     drop(listener);
     call.expect_kernel_path();
+    container.run(|| sh("ip link add br0 up type bridge; ip link set upper master br0"));
+    await_reason(&call.relay, "what takes all multicast from air0");
 }
 
 #[test]
@@ -328,11 +387,12 @@ fn stranger(lab: &Lab) -> Sender {
 }
 
 #[test]
-#[ignore = "needs root, iproute2 and nftables"]
+#[ignore = "needs root, iproute2, nftables and iptables"]
 fn rules_by_sender_keep_out_only_that_sender() {
     for rule in [
         "echo 1 >/proc/sys/net/ipv4/conf/air0/rp_filter".into(),
         nft("input", "ip saddr 10.99.0.0/16 drop"),
+        "iptables-legacy -t raw -A PREROUTING -m rpfilter --invert -j DROP".into(),
     ] {
         let lab = Lab::new("auto");
         sh(&rule);

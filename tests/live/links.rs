@@ -1,6 +1,6 @@
 //! Interfaces that come late, go and come back.
 //!
-//! The gateway also looks at its interfaces every 5 s. Many rounds within [`PATIENCE`] show,
+//! The gateway also looks at its interfaces every 4 s. Many rounds within [`PATIENCE`] show,
 //! without a stopwatch, that it acts on the kernel's news instead.
 
 use std::cell::Cell;

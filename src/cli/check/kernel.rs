@@ -29,7 +29,7 @@ pub(super) fn findings(config: &Config) -> Vec<Finding> {
     }
     let refusal = |reason: String| {
         warning(
-            format!("the kernel path does not load, so {outcome}: {reason}"),
+            format!("the kernel path is not available, so {outcome}: {reason}"),
             "mend that, or set path = \"socket\" under [receive]",
         )
     };

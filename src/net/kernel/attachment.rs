@@ -1,6 +1,7 @@
 //! Keeps the program on an interface, and where the host's policy counts, behind the host's own.
 
 use std::error::Error;
+use std::time::Duration;
 
 use aya::programs::tc::{self as aya_tc, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, TcAttachType};
@@ -20,6 +21,8 @@ use crate::net::sys::{self, ProgramHook};
 
 /// How many other programs are remembered as having been given way to.
 const MAX_PASSED: usize = 256;
+/// Longer than attaching takes.
+const ATTACHING: Duration = Duration::from_millis(900);
 
 pub(super) struct Attachment {
     pub name: InterfaceName,
@@ -77,12 +80,14 @@ impl Attachment {
     }
 
     /// Looks at the interface as it is now. The error is a new cause of the program's absence.
+    /// `fence_all` is [`SharedState::fence_all`](super::layout::SharedState::fence_all).
     pub(super) fn refresh(
         &mut self,
         program: &mut Program,
         netlink: &mut Netlink,
         mode: Mode,
         changes: &LinkChanges,
+        fence_all: impl Fn(Duration),
     ) -> Result<(), String> {
         let Ok(state) = LinkState::of(self.name) else { return Ok(()) };
         let Some(link) = state.and_then(|state| netlink.link(state.index)) else {
@@ -116,7 +121,15 @@ impl Attachment {
         }
         // The old hook goes first: TCX takes a program only once, and a new filter may get its handle.
         let old_fault = std::mem::replace(&mut self.hook, Err(String::new())).err();
+        // Workers may have packets in hand that came while the program was away.
+        let was_attached = old_fault.is_none();
+        if was_attached {
+            fence_all(ATTACHING);
+        }
         self.hook = self.attach(program, &link, mode);
+        if was_attached {
+            fence_all(Duration::ZERO);
+        }
         self.since = clock::now();
         match &self.hook {
             Err(fault) if Some(fault) != old_fault.as_ref() => Err(fault.clone()),
@@ -140,10 +153,11 @@ impl Attachment {
         let framing =
             link.framing.ok_or_else(|| format!("{name} is neither Ethernet nor raw IP"))?;
         self.try_attach(program, framing, link.device.index, mode).map_err(|error| {
-            format!(
-                "cannot attach to {name} ({}); as a tc filter it needs the kernel's sch_ingress and cls_bpf",
-                describe(&*error)
-            )
+            let error = describe(&*error);
+            match self.is_behind_filters {
+                true => format!("cannot attach to {name} behind its tc filters: {error}"),
+                false => format!("cannot attach to {name} ({error}); without TCX it needs the kernel's sch_ingress and cls_bpf"),
+            }
         })
     }
 

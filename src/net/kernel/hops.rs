@@ -11,7 +11,7 @@ use foldhash::HashMap;
 
 use super::layout::{self, HopEntry};
 use super::netlink::{Netlink, RouteQuery};
-use super::policy::Egress;
+use super::policy::{Egress, setting};
 use super::program::Framing;
 use super::reason::HopFault;
 use crate::control::InterfaceName;
@@ -188,7 +188,10 @@ impl Hop {
         let default_ttl = match to {
             _ if to.is_multicast() => Some(1),
             IpAddr::V4(_) => egress.route.ttl.or(socket.ttl_v4().ok()),
-            IpAddr::V6(_) => egress.route.ttl.or(socket.unicast_hops_v6().ok()),
+            IpAddr::V6(_) => egress
+                .route
+                .ttl
+                .or(Some(setting(&format!("ipv6/conf/{}/hop_limit", link.device.name)))),
         };
         egress.ttl = options.ttl.or(default_ttl.and_then(|ttl| ttl.try_into().ok()));
         let Egress { route, source, ttl, .. } = &*self.egress.insert(egress);

@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
 
 use crate::forward::{InterfaceId, Stream, Time};
 use crate::wire::GroupId;
@@ -136,6 +137,13 @@ pub struct SharedState {
 }
 
 impl SharedState {
+    /// Has all RTP go up until a worker has sent what arrives `ahead` of now, at most a second.
+    pub fn fence_all(&self, ahead: Duration) {
+        let timestamp = (UNIX_EPOCH.elapsed().unwrap_or_default() + ahead).as_nanos() as u64;
+        self.common_fence.store(timestamp, Ordering::Release);
+        self.last_fence.store(timestamp, Ordering::Release);
+    }
+
     /// Addresses and ports come from pools, and neighbours there share a cache line here.
     pub fn shortcut(&self, stream: Stream) -> &AtomicU16 {
         let [.., high, low] = stream.octets();

@@ -170,8 +170,13 @@ impl Kernel {
     fn refresh_attachment(&mut self, id: InterfaceId, changes: &LinkChanges) -> Result<(), String> {
         let Some(attachment) = self.attachments.get_mut(&id) else { return Ok(()) };
         let before = attachment.ingress.clone();
-        let outcome =
-            attachment.refresh(&mut self.program, &mut self.hops.netlink, self.mode, changes);
+        let outcome = attachment.refresh(
+            &mut self.program,
+            &mut self.hops.netlink,
+            self.mode,
+            changes,
+            |ahead| self.shared.fence_all(ahead),
+        );
         let ifindex = attachment.ifindex.unwrap_or(0);
         if attachment.ingress != before {
             self.review(|entry| entry.interface_id() == id);

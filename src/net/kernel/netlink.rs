@@ -64,6 +64,8 @@ pub(super) struct RouteInfo {
 pub(super) struct LinkInfo {
     pub device: Device,
     pub has_master: bool,
+    /// Something other than `ip link set allmulticast` has asked for all multicast.
+    pub has_all_multicast_user: bool,
     /// `None` for a kind of link that the program does not know.
     pub framing: Option<Framing>,
     pub is_up: bool,
@@ -177,6 +179,7 @@ impl Netlink {
         let mut info = LinkInfo {
             device: Device { index: ifindex, is_ethernet, ..Device::default() },
             has_master: false,
+            has_all_multicast_user: false,
             framing: match link.header.link_layer_type {
                 LinkLayerType::Ether | LinkLayerType::Loopback => Some(Framing::Ethernet),
                 LinkLayerType::None | LinkLayerType::Rawip => Some(Framing::RawIp),
@@ -196,6 +199,10 @@ impl Netlink {
                 LinkAttribute::Qdisc(kind) => info.is_shaped = SHAPERS.contains(&kind.as_str()),
                 LinkAttribute::Mtu(mtu) => info.mtu = *mtu,
                 LinkAttribute::IfName(name) => info.device.name.clone_from(name),
+                LinkAttribute::AllMulticast(users) => {
+                    info.has_all_multicast_user =
+                        *users > flags.contains(LinkFlags::Allmulti).into();
+                }
                 LinkAttribute::Group(group) => info.device.group = *group,
                 LinkAttribute::Controller(index) => info.has_master = *index != 0,
                 _ => {}

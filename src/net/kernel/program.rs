@@ -88,8 +88,6 @@ pub(super) fn describe(error: &(dyn Error + 'static)) -> String {
 /// Why the kernel did not take the program or its maps, in words.
 fn explain_refusal(error: &(dyn Error + 'static)) -> String {
     tracing::debug!("{error:?}");
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let linux = format!("Linux {}", release.trim());
     let code = causes(error).find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
     let (log, detail) = match error.downcast_ref() {
         Some(ProgramError::LoadError { verifier_log, io_error }) => {
@@ -97,7 +95,13 @@ fn explain_refusal(error: &(dyn Error + 'static)) -> String {
         }
         _ => (String::new(), describe(error)),
     };
-    let last_lines = last_lines(&log);
+    in_words(code, &detail, &log)
+}
+
+fn in_words(code: Option<i32>, detail: &str, verifier_log: &str) -> String {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let linux = format!("Linux {}", release.trim());
+    let last_lines = last_lines(verifier_log);
     match code {
         _ if !last_lines.is_empty() => {
             format!(
@@ -212,8 +216,6 @@ fn classifier<'a>(
 
 #[cfg(test)]
 mod tests {
-    use aya::VerifierLog;
-
     use super::*;
 
     #[test]
@@ -221,11 +223,7 @@ mod tests {
         let log = "func#0 @0\n0: R1=ctx() R10=fp0\n1: (b7) r0 = 0\n; if (length < 1)\n40: (bf) r4 = r7\n\
                    41: (85) call bpf_skb_load_bytes#26\ninvalid zero-sized read\n\
                    verification time 90 usec\nstack depth 64\nprocessed 41 insns (limit 1000000)\n";
-        let refusal = ProgramError::LoadError {
-            io_error: io::Error::from_raw_os_error(libc::EACCES),
-            verifier_log: VerifierLog::new(log.into()),
-        };
-        let said = explain_refusal(&refusal);
+        let said = in_words(Some(libc::EACCES), "Permission denied", log);
         assert!(said.starts_with("the verifier of Linux ") && !said.contains("func#0"), "{said}");
         assert!(said.ends_with("call bpf_skb_load_bytes#26 | invalid zero-sized read"), "{said}");
     }

@@ -37,6 +37,7 @@ impl Survey {
             &mut self.netlink,
             Mode::Obey,
             &no_news,
+            |_| {},
         )
     }
 

@@ -7,7 +7,7 @@
 /* Five times as long as a worker holds a packet for the control thread. */
 #define MAX_WAIT (SECOND / 2)
 #define LEG_EXPIRY (35 * SECOND)
-/* The control thread looks at least every 5 s. */
+/* The control thread looks at least every 4 s. */
 #define EXPIRY_CHECK_GAP (6 * SECOND)
 
 /* Those behind this packet follow it up until the worker has sent them all. */

@@ -71,12 +71,7 @@ static __always_inline int is_fenced(struct __sk_buff *skb, struct shared *state
 static __always_inline void fence_group(struct __sk_buff *skb, struct shared *state, __u32 offset, __u64 length)
 {
 	__u64 words[GROUP_PREFIX / 8] = {}, hash = 0;
-	if (!length)
-		return;
-	/* Verifiers before Linux 6.8 learn no range from a comparison with 0, but do from a mask. */
-	__u64 last = (length > GROUP_PREFIX ? GROUP_PREFIX : length) - 1;
-	asm volatile("" : "+r"(last));
-	if (bpf_skb_load_bytes(skb, offset, words, last % GROUP_PREFIX + 1))
+	if (load_up_to_64(skb, offset, words, length))
 		return;
 #pragma unroll
 	for (int i = 0; i < GROUP_PREFIX / 8; i++)

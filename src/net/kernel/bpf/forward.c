@@ -39,16 +39,21 @@ static __always_inline int go_up_unread(struct __sk_buff *skb, struct shared *st
 	return GO_UP;
 }
 
-static __always_inline int forward(struct __sk_buff *skb, const __u32 link_length, const int is_ipv6)
+/* Whether the packet is as long as that. On raw IP `data` is a copy of its start. */
+static __always_inline int reaches(struct __sk_buff *skb, const __u32 link_length, const void *data, const void *end)
 {
-	void *data = (void *)(long)skb->data, *end = (void *)(long)skb->data_end;
+	return link_length ? end <= (void *)(long)skb->data_end : end - data <= skb->len;
+}
+
+static __always_inline int forward(struct __sk_buff *skb, void *data, const __u32 link_length, const int is_ipv6)
+{
 	struct packet packet = { .is_ipv6 = is_ipv6 };
 	struct address source = { { 0, 0, bpf_htonl(0xffff) } };
 	struct stream stream = { .group = source };
 	struct udphdr *udp = data + link_length + ip_header_length(is_ipv6);
 	struct shared *state = only_entry(&shared);
 	__u32 stated_length;
-	if ((void *)(udp + 1) > end || !state)
+	if (!reaches(skb, link_length, data, udp + 1) || !state)
 		return GO_UP;
 
 	if (is_ipv6) {
@@ -98,7 +103,7 @@ static __always_inline int forward(struct __sk_buff *skb, const __u32 link_lengt
 
 	const struct rtp *rtp = (void *)(udp + 1);
 	/* An empty report is shorter than any RTP, and must keep its place too. */
-	if ((void *)(rtp + 1) > end || length < sizeof(*rtp))
+	if (!reaches(skb, link_length, data, rtp + 1) || length < sizeof(*rtp))
 		return go_up_unread(skb, state, &stream);
 	if (rtp->version >> 6 != 2)
 		return GO_UP;
@@ -155,29 +160,42 @@ failed:
 	return TC_ACT_SHOT;
 }
 
-static __always_inline int classify(struct __sk_buff *skb, const __u32 link_length)
+static __always_inline int classify(struct __sk_buff *skb, void *data, const __u32 link_length)
 {
-	/* Some drivers leave the headers in a page. */
-	const __u32 linear = skb->data_end - skb->data;
-	if (linear < LONGEST_HEADERS && linear < skb->len)
-		bpf_skb_pull_data(skb, skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS);
 	if (skb->protocol == bpf_htons(ETH_P_IP))
-		return forward(skb, link_length, 0);
-	if (skb->protocol == bpf_htons(ETH_P_IPV6))
-		return forward(skb, link_length, 1);
-	return GO_UP;
+		return forward(skb, data, link_length, 0);
+	return forward(skb, data, link_length, 1);
 }
 
 SEC("classifier")
 int mbsrelay_frames(struct __sk_buff *skb)
 {
-	return classify(skb, ETH_HLEN);
+	/* Some drivers leave the headers in a page. */
+	const __u32 linear = skb->data_end - skb->data;
+	if (linear < LONGEST_HEADERS && linear < skb->len)
+		bpf_skb_pull_data(skb, skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS);
+	return classify(skb, (void *)(long)skb->data, ETH_HLEN);
 }
 
+/* A verifier that checks alignment takes every packet to begin with an Ethernet header, and so would
+ * not let words be read from this one in place. */
 SEC("classifier")
 int mbsrelay_packet(struct __sk_buff *skb)
 {
-	return classify(skb, 0);
+	__u32 headers[16] = {};
+	if (load_up_to_64(skb, 0, headers, skb->len))
+		return GO_UP;
+	/* What is rewritten later must not be in a page. */
+	if (skb->data_end - skb->data < LONGEST_HEADERS && skb->data_end - skb->data < skb->len)
+		bpf_skb_pull_data(skb, skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS);
+	return classify(skb, headers, 0);
+}
+
+/* The JIT of 32-bit ARM runs a stage in the frame of the program that was entered. Linux 6.12 makes that
+ * frame no larger than this program needs, and a stage then overwrites the kernel's stack. */
+static __always_inline void claim_whole_stack(void)
+{
+	asm volatile("*(u64 *)(r10 - 512) = %0" ::"r"(0ull));
 }
 
 static __always_inline int is_ip_for_this_device(struct __sk_buff *skb)
@@ -194,6 +212,7 @@ static __always_inline int is_ip_for_this_device(struct __sk_buff *skb)
 SEC("classifier")
 int mbsrelay_ether(struct __sk_buff *skb)
 {
+	claim_whole_stack();
 	if (is_ip_for_this_device(skb))
 		bpf_tail_call(skb, &stages, STAGE_ETHERNET);
 	return GO_UP;
@@ -209,6 +228,7 @@ int mbsrelay_raw_ip(struct __sk_buff *skb)
 		__u16 halves[14];
 		__u32 words[7];
 	} ip, first;
+	claim_whole_stack();
 	if (!is_ip_for_this_device(skb) || bpf_skb_load_bytes(skb, 0, &first, sizeof(first)))
 		return GO_UP;
 	/* This fails for a header that is in a page, and such a header has nothing before it. */

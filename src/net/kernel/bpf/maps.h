@@ -207,3 +207,14 @@ static __always_inline __u64 clock_now(void)
 {
 	return bpf_ktime_get_boot_ns();
 }
+
+/* Copies `length` octets of the packet, or 64 if there are more. Returns 0 on success. */
+static __always_inline int load_up_to_64(struct __sk_buff *skb, __u32 offset, void *to, __u64 length)
+{
+	if (!length)
+		return -1;
+	/* Verifiers before Linux 6.8 learn no range from a comparison with 0, but do from a mask. */
+	__u64 last = (length > 64 ? 64 : length) - 1;
+	asm volatile("" : "+r"(last));
+	return bpf_skb_load_bytes(skb, offset, to, last % 64 + 1);
+}

@@ -25,6 +25,7 @@ use super::netlink::{LinkAddress, LinkInfo, Netlink, RouteInfo, RouteQuery};
 pub(super) struct Ingress {
     device: Device,
     is_port: bool,
+    has_all_multicast_user: bool,
     /// 0 for off, 1 for strict and 2 for loose.
     reverse_path_filter: u32,
     routes_multicast_v4: bool,
@@ -49,7 +50,8 @@ pub(super) struct HostPolicy {
     addresses: Vec<LinkAddress>,
 }
 
-fn setting(path: &str) -> u32 {
+/// A number under `/proc/sys/net`, or 0.
+pub(super) fn setting(path: &str) -> u32 {
     let text = std::fs::read_to_string(format!("/proc/sys/net/{path}")).unwrap_or_default();
     text.trim().parse().unwrap_or(0)
 }
@@ -60,6 +62,7 @@ impl Ingress {
         Self {
             device: link.device.clone(),
             is_port: link.has_master,
+            has_all_multicast_user: link.has_all_multicast_user,
             reverse_path_filter: setting("ipv4/conf/all/rp_filter")
                 .max(setting(&format!("ipv4/conf/{name}/rp_filter"))),
             routes_multicast_v4: setting(&format!("ipv4/conf/{name}/mc_forwarding")) != 0,
@@ -79,6 +82,10 @@ impl Ingress {
             Some(Interference::certain(format!("disable_ipv6 on {name}"), Action::Drop))
         } else if routes_multicast {
             Some(Interference::certain(format!("multicast routing on {name}"), Action::Handle))
+        } else if self.has_all_multicast_user {
+            let policy =
+                format!("what takes all multicast from {name}, such as a bridge on a macvlan,");
+            Some(Interference::certain(policy, Action::Copy))
         } else {
             None
         }

@@ -103,6 +103,11 @@ impl<'a> Evaluation<'a> {
             }
             let mut passes = Some(true);
             match step {
+                Step::Load { field, .. }
+                    if field.needs_connection() && self.tracking == Tracking::Invalid =>
+                {
+                    passes = Some(false);
+                }
                 Step::Load { field, to } => {
                     reads_destination |= field.is_of_destination(self.datagram);
                     self.store(*to, &field.read(self.datagram, self.tracking));
@@ -141,8 +146,6 @@ impl<'a> Evaluation<'a> {
                     }
                     _ => return Err(place.interference(Action::Translate)),
                 },
-                Step::Untrack if place.is_certain() => self.tracking = Tracking::Untracked,
-                Step::Untrack => return Err(place.interference(Action::Handle)),
                 Step::Act(action) => return Err(place.interference(*action)),
                 Step::Verdict(Verdict::Continue) => {}
                 Step::Verdict(verdict) => return self.follow(place, *verdict),
@@ -154,7 +157,7 @@ impl<'a> Evaluation<'a> {
             }
         }
         // iptables counts in every rule, so only a rule that does nothing else is there to count.
-        if counts && reads_destination && !place.rule.steps.contains(&Step::Untrack) {
+        if counts && reads_destination {
             return Err(place.interference(Action::Count));
         }
         Ok(Exits::NEXT_RULE)

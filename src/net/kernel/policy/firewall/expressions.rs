@@ -48,7 +48,6 @@ pub(super) fn read(expressions: Attributes, scope: &impl Scope) -> Vec<Step> {
             "objref" => object(data),
             "masq" if data.iter().all(|(_, value)| value == [0; 4]) => Some(Step::Masquerade),
             "counter" => Some(Step::Count),
-            "notrack" => Some(Step::Untrack),
             "limit" | "connlimit" => Some(Step::Doubt),
             "hash" | "numgen" | "osf" | "rt" | "socket" | "tunnel" | "xfrm" | "inner" => {
                 Some(Step::LoadUnknown)
@@ -188,8 +187,7 @@ fn connection(expression: Attributes) -> Option<Step> {
     let field = match key {
         libc::NFT_CT_STATE => Some(Field::TrackingState),
         libc::NFT_CT_STATUS => Some(Field::TrackingStatus),
-        libc::NFT_CT_MARK => Some(Field::Mark),
-        libc::NFT_CT_PROTOCOL => Some(Field::Protocol),
+        libc::NFT_CT_MARK => Some(Field::TrackingMark),
         _ => None,
     };
     Some(load(field, to))

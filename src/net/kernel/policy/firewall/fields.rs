@@ -1,6 +1,5 @@
 //! What a rule can read of a datagram, bit by bit as far as it is known.
 
-use std::net::IpAddr;
 use std::ops::Range;
 
 use crate::net::kernel::policy::datagram::{Datagram, Device, Direction, RouteBack, octets};
@@ -18,8 +17,9 @@ pub(super) enum Field {
     /// `NFPROTO_IPV4` or `NFPROTO_IPV6`.
     Family,
     Protocol,
-    /// Of the packet or the connection. Both are 0, since a rule that sets one interferes.
+    /// Both marks are 0, since a rule that sets one interferes.
     Mark,
+    TrackingMark,
     PacketType,
     InputIndex,
     InputName,
@@ -44,9 +44,10 @@ pub(super) enum Field {
 /// The state of a connection, as its bit in `ct state`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tracking {
+    /// Also that of a packet which connection tracking has yet to see.
+    Invalid = 1,
     Established = 2,
     New = 8,
-    Untracked = 64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -79,6 +80,11 @@ fn word(value: Option<u32>) -> Octets {
 }
 
 impl Field {
+    /// A rule that reads it fails for a packet without a connection.
+    pub(super) fn needs_connection(&self) -> bool {
+        matches!(self, Self::TrackingMark | Self::TrackingStatus)
+    }
+
     pub(super) fn is_of_destination(&self, datagram: &Datagram) -> bool {
         let address = if datagram.destination.is_ipv4() { 16..20 } else { 24..40 };
         match self {
@@ -101,7 +107,7 @@ impl Field {
                 known(&[if is_ipv4 { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 } as u8])
             }
             Self::Protocol => known(&[UDP]),
-            Self::Mark => word(Some(0)),
+            Self::Mark | Self::TrackingMark => word(Some(0)),
             Self::PacketType => known(&[match datagram.direction {
                 Direction::In { .. } if datagram.device.is_ethernet => libc::PACKET_MULTICAST,
                 _ => libc::PACKET_HOST,
@@ -130,8 +136,10 @@ impl Field {
                 _ => libc::RTN_LOCAL.into(),
             })),
             &Self::RouteBack { by_same_device, as_flag } => {
-                let Direction::In { route_back: Some(route) } = datagram.direction else {
-                    return word(None);
+                let route = match datagram.direction {
+                    Direction::In { route_back: Some(route) } => route,
+                    Direction::Looped => RouteBack::SameDevice,
+                    _ => return word(None),
                 };
                 match route {
                     RouteBack::Nowhere => word(Some(0)),
@@ -171,7 +179,7 @@ fn ip_header(datagram: &Datagram) -> Octets {
     let unknown = Octet::UNKNOWN;
     let mut header = Octets::new();
     let destination = known(&octets(datagram.destination.ip()));
-    if let IpAddr::V4(_) = datagram.destination.ip() {
+    if datagram.destination.is_ipv4() {
         // It is no fragment, but may or may not forbid fragmenting.
         let fragment = [Octet::partly(0, !0x40), Octet::of(0)];
         header.extend([Octet::of(0x45), class, unknown, unknown, unknown, unknown]);

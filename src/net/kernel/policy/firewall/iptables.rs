@@ -179,9 +179,8 @@ impl Family {
                     firewall.base_chains.extend(Hook::of_inet(hook as u32).map(|hook| BaseChain {
                         chain: firewall.chains.len(),
                         hook,
-                        priority: 0,
+                        priority: if table == "raw" { libc::NF_IP_PRI_RAW } else { 0 },
                         is_ipv4: Some(self.is_ipv4),
-                        is_nat: table == "nat",
                         drops_by_default,
                     }));
                     break;

@@ -29,7 +29,6 @@ const TABLE_IS_DORMANT: u32 = 1;
 const CHAIN_NAME: u16 = 3;
 const CHAIN_HOOK: u16 = 4;
 const CHAIN_POLICY: u16 = 5;
-const CHAIN_TYPE: u16 = 7;
 const HOOK_NUMBER: u16 = 1;
 const HOOK_PRIORITY: u16 = 2;
 const HOOK_DEVICE: u16 = 3;
@@ -181,8 +180,9 @@ fn base_chain(family: u8, index: usize, chain: Attributes) -> Option<BaseChain> 
             (libc::NFPROTO_NETDEV, NETDEV_INGRESS) | (libc::NFPROTO_INET, INET_INGRESS) => {
                 Hook::Ingress(devices.chain(hook.text(HOOK_DEVICE)).collect())
             }
-            // A device's egress hook comes after the program's redirect too.
-            (libc::NFPROTO_NETDEV, _) => return None,
+            (libc::NFPROTO_NETDEV, _) => {
+                Hook::Egress(devices.chain(hook.text(HOOK_DEVICE)).collect())
+            }
             (_, number) => Hook::of_inet(number)?,
         },
         priority: hook.be32(HOOK_PRIORITY)?.cast_signed(),
@@ -191,7 +191,6 @@ fn base_chain(family: u8, index: usize, chain: Attributes) -> Option<BaseChain> 
             libc::NFPROTO_IPV6 => Some(false),
             _ => None,
         },
-        is_nat: chain.text(CHAIN_TYPE).is_some_and(|kind| kind == "nat"),
         drops_by_default: chain.be32(CHAIN_POLICY) == Some(libc::NF_DROP as u32),
     })
 }

@@ -31,7 +31,6 @@ pub(super) struct BaseChain {
     pub priority: i32,
     /// `None` for both families.
     pub is_ipv4: Option<bool>,
-    pub is_nat: bool,
     pub drops_by_default: bool,
 }
 
@@ -43,6 +42,8 @@ pub(super) enum Hook {
     Input,
     Output,
     Postrouting,
+    /// The program's packets pass this too, but with no socket to own them.
+    Egress(Vec<String>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -100,7 +101,6 @@ pub(super) enum Step {
     },
     /// With the port left as it is.
     Masquerade,
-    Untrack,
     Act(Action),
     Verdict(Verdict),
 }
@@ -131,20 +131,30 @@ impl Hook {
 }
 
 impl BaseChain {
-    /// Whether sockets would pass the datagram through this chain in another way than the program.
-    fn is_bypassed_for(&self, datagram: &Datagram) -> bool {
+    fn sees(&self, datagram: &Datagram) -> bool {
         if self.is_ipv4.is_some_and(|is_ipv4| is_ipv4 != datagram.destination.is_ipv4()) {
             return false;
         }
-        match (&self.hook, datagram.direction) {
-            (Hook::Ingress(devices), Direction::In { .. }) => {
-                devices.is_empty()
-                    || devices.iter().any(|name| datagram.device.name.starts_with(name))
+        let is_sent = matches!(datagram.direction, Direction::Out { .. });
+        let is_on = |devices: &[String]| {
+            devices.is_empty() || devices.iter().any(|name| datagram.device.name.starts_with(name))
+        };
+        match &self.hook {
+            Hook::Ingress(devices) => !is_sent && is_on(devices),
+            Hook::Prerouting | Hook::Input => !is_sent,
+            Hook::Output | Hook::Postrouting => is_sent,
+            Hook::Egress(devices) => is_sent && is_on(devices),
+        }
+    }
+
+    /// At the same priority the order is that of loading, so it may come before or after.
+    fn may_precede_tracking(&self, if_equal: bool) -> bool {
+        match self.hook {
+            Hook::Ingress(_) => true,
+            Hook::Prerouting | Hook::Output if self.priority == libc::NF_IP_PRI_CONNTRACK => {
+                if_equal
             }
-            (Hook::Prerouting | Hook::Input, Direction::In { .. }) => true,
-            (Hook::Output | Hook::Postrouting, Direction::Out { .. }) => true,
-            // The program's packet is new to connection tracking here, and a socket's is not.
-            (Hook::Prerouting | Hook::Input, Direction::Looped) => self.is_nat,
+            Hook::Prerouting | Hook::Output => self.priority < libc::NF_IP_PRI_CONNTRACK,
             _ => false,
         }
     }
@@ -164,15 +174,27 @@ impl Firewall {
     pub fn interference(&self, datagram: &Datagram) -> Option<Interference> {
         // A sink's RTCP makes the flow an established one. Nobody answers multicast.
         let may_be_answered = !datagram.destination.ip().is_multicast();
-        self.run(datagram, Tracking::New).err().or_else(|| {
-            let established = may_be_answered.then(|| self.run(datagram, Tracking::Established));
-            Some(Interference { is_certain: false, ..established?.err()? })
-        })
-    }
-
-    fn run(&self, datagram: &Datagram, tracking: Tracking) -> Result<(), Interference> {
-        let mut evaluation = Evaluation::new(&self.chains, datagram, tracking);
-        let mut bypassed = self.base_chains.iter().filter(|base| base.is_bypassed_for(datagram));
-        bypassed.try_for_each(|base| evaluation.run_base_chain(base))
+        for base in self.base_chains.iter().filter(|base| base.sees(datagram)) {
+            // Over loopback a socket's packet has been tracked already, and the program's has not.
+            let may_be_tracked =
+                !base.may_precede_tracking(false) || datagram.direction == Direction::Looped;
+            let states = [
+                (Tracking::Invalid, base.may_precede_tracking(true)),
+                (Tracking::New, may_be_tracked),
+                (Tracking::Established, may_be_tracked && may_be_answered),
+            ];
+            let possible = states.into_iter().filter(|&(_, is_possible)| is_possible);
+            let outcomes: Vec<_> = possible
+                .map(|(state, _)| {
+                    Evaluation::new(&self.chains, datagram, state).run_base_chain(base).err()
+                })
+                .collect();
+            if let Some(first) = outcomes.iter().flatten().next() {
+                let is_certain = first.is_certain
+                    && outcomes.iter().all(|outcome| outcome.as_ref() == Some(first));
+                return Some(Interference { is_certain, ..first.clone() });
+            }
+        }
+        None
     }
 }

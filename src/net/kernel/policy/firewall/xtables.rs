@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::fields::{Field, Tracking};
+use super::fields::Field;
 use super::rules::Step;
 use super::set::Set;
 use crate::net::kernel::policy::datagram::Action;
@@ -34,7 +34,11 @@ impl Extension<'_> {
             }
             ("conntrack", 2 | 3) => connection(info),
             ("addrtype", 1) => address_types(info),
-            ("mark" | "connmark", 1) => mark(info),
+            ("mark", 1) => mark(Field::Mark, info),
+            ("connmark", 1) => mark(Field::TrackingMark, info),
+            ("rpfilter", 0) => reverse_path(info),
+            // It keeps a list of the addresses that it has seen.
+            ("recent", _) => Some(vec![Step::Act(Action::Handle)]),
             ("pkttype", 0) => packet_type(info),
             ("owner", 1) => owner(info),
             // IPv6 extension headers, of which the datagram has none.
@@ -46,7 +50,6 @@ impl Extension<'_> {
     }
 
     pub(super) fn as_target(&self) -> Option<Step> {
-        const CT_NOTRACK: u16 = 0b11;
         let is_zero = |length| self.info.iter().take(length).all(|&octet| octet == 0);
         Some(match self.name.as_str() {
             // Only its first word, the number of ranges in IPv4, is set unless ports are changed.
@@ -60,10 +63,6 @@ impl Extension<'_> {
             // Saving, restoring or clearing a mark of 0 changes nothing.
             "MARK" | "CONNMARK" if is_zero(4) => return None,
             "MARK" | "CONNMARK" => Step::Act(Action::Mark),
-            "NOTRACK" => Step::Untrack,
-            "CT" if u16_at(self.info, 0).is_some_and(|flags| flags & CT_NOTRACK != 0) => {
-                Step::Untrack
-            }
             "REJECT" => Step::Act(Action::Drop),
             "LOG" | "NFLOG" => Step::Act(Action::Log),
             "TEE" => Step::Act(Action::Copy),
@@ -131,12 +130,10 @@ fn connection(info: &[u8]) -> Option<Vec<Step>> {
     const STATE: u16 = 1;
     const STATE_ALIAS: u16 = 1 << 13;
     const PLAIN_STATES: u16 = 0xf;
-    const UNTRACKED: u16 = 1 << 8;
     let (tests, inverted, states) = (u16_at(info, 146)?, u16_at(info, 148)?, u16_at(info, 150)?);
     let mut steps = Vec::new();
     if tests & STATE != 0 {
-        let untracked = if states & UNTRACKED != 0 { Tracking::Untracked as u32 } else { 0 };
-        let states = u32::from(states & PLAIN_STATES) | untracked;
+        let states = u32::from(states & PLAIN_STATES);
         steps = has_any_bit(Field::TrackingState, states, inverted & STATE != 0);
     }
     if tests & !(STATE | STATE_ALIAS) != 0 {
@@ -161,9 +158,18 @@ fn address_types(info: &[u8]) -> Option<Vec<Step>> {
 }
 
 /// `struct xt_mark_mtinfo1`.
-fn mark(info: &[u8]) -> Option<Vec<Step>> {
+fn mark(field: Field, info: &[u8]) -> Option<Vec<Step>> {
     let passes = (u32_at(info, 0)? == 0) != (*info.get(8)? != 0);
-    Some(if passes { Vec::new() } else { vec![Step::Fail] })
+    Some(vec![if passes { Step::Load { field, to: REGISTER } } else { Step::Fail }])
+}
+
+/// `struct xt_rpfilter_info`.
+fn reverse_path(info: &[u8]) -> Option<Vec<Step>> {
+    const LOOSE: u8 = 1;
+    const INVERT: u8 = 8;
+    let flags = info.first()?;
+    let field = Field::RouteBack { by_same_device: flags & LOOSE == 0, as_flag: true };
+    Some(equals(field, &[1], &[0xff], flags & INVERT != 0))
 }
 
 /// `struct xt_pkttype_info`.
