@@ -139,9 +139,9 @@ fn every_set_gives_its_source_from_the_odd_frames_and_from_the_whole_file() {
     let (folder, mut captures) = (Folder::new(), 0);
     for path in entries(&corpus()).flat_map(|set| entries(&set)) {
         let name = path.file_name().unwrap().to_str().unwrap();
-        let Some(size) = ["small", "large"].into_iter().find(|size| name.contains(size)) else {
-            continue;
-        };
+        let size = ["small", "large"].into_iter().find(|size| name.contains(size));
+        // Files named `rohcv2_…` hold the profiles of RFC 5225, which the gateway does not read.
+        let Some(size) = size.filter(|_| name.starts_with("rohc_")) else { continue };
         let (whole, source) =
             (fs::read(&path).unwrap(), ip_packets(&path.with_file_name("source.pcap")));
         for (file, copies) in [(odd_frames(&whole), Value::Null), (whole, source.len().into())] {
