@@ -82,7 +82,9 @@ fn status_shows_conversations_and_who_is_talking() {
 
     let status = || mbsrelay(["status", "--address", &relay.address.to_string()]);
     let tables = run_to_end(&mut status()).exits(0).stdout;
-    let row: Vec<_> = tables.lines().last().unwrap().split_whitespace().collect();
+    let [.., row, reason] = tables.lines().collect::<Vec<_>>()[..] else { panic!("{tables}") };
+    assert!(reason.starts_with(&format!("sockets carry {ENGINE}: ")), "{tables}");
+    let row: Vec<_> = row.split_whitespace().collect();
     assert_eq!([row[0], row[8]], [ENGINE, TALKER], "{tables}");
     assert_eq!(row[2..7], ["socket", BEARER, &input.to_string(), "2", "2"]);
     assert_eq!(run_to_end(status().arg("--json")).json()["bearers"][0]["id"], BEARER);
