@@ -72,9 +72,10 @@ const ESP: &str =
     "ip xfrm policy add dst 10.0.2.2/32 dir out priority 9 tmpl proto esp mode transport";
 
 fn nft(hook: &str, rules: &str) -> String {
+    let family = if hook.starts_with("egress") { "netdev" } else { "inet" };
     let kind = if rules.contains("nat") || rules.contains("masquerade") { "nat" } else { "filter" };
     format!(
-        "nft 'table inet host {{ chain c {{ type {kind} hook {hook} priority 0; {rules}; }}; }}'"
+        "nft 'table {family} host {{ chain c {{ type {kind} hook {hook} priority 0; {rules}; }}; }}'"
     )
 }
 
