@@ -6,14 +6,13 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use criterion::Criterion;
+use mbsrelay::__internal::forward::{Binding, Counters, DropReason, Forwarder, Output, Totals};
+use mbsrelay::__internal::model::{Arrival, StreamId, Time};
 use mbsrelay::Flow;
-use mbsrelay::control::Control;
-use mbsrelay::forward::{
-    Arrival, Binding, Counters, DropReason, Forwarder, Output, Stream, Time, Totals,
-};
 
 use crate::support::air::{GENERAL_PURPOSE, Map, OTHER_BEARER, address, numbered, rtp};
-use crate::support::{Inert, Sinks, control_with, shuffled, standing};
+use crate::support::offline::{ListedSinks, Offline};
+use crate::support::{control_with, shuffled, standing};
 
 /// Each conversation has a packet this often.
 const PERIOD_NS: u64 = 20_000_000;
@@ -21,8 +20,8 @@ const SECOND_LEG_PORT: u16 = 46010;
 
 struct Count(Arc<Counters>);
 
-impl Output<Sinks> for Count {
-    fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
+impl Output<ListedSinks> for Count {
+    fn deliver(&mut self, binding: &Binding<ListedSinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
         black_box(&binding.sinks);
         self.0.count_forwarded(flow.kind(), packet.len());
     }
@@ -32,17 +31,17 @@ fn arrival(stream: &str) -> Arrival {
     Arrival::captured(Time(1), address("192.0.2.1:40000"), address(stream))
 }
 
-fn add_second_leg(control: &mut Control<Inert>, number: usize) {
+fn add_second_leg(control: &mut Offline, number: usize) {
     let mut leg = standing(number);
     leg.bearer = OTHER_BEARER.parse().ok();
     leg.media.set_port(SECOND_LEG_PORT);
-    control.start(&leg).unwrap();
+    control.input().start(&leg).unwrap();
 }
 
 /// With two legs every other packet is a copy.
 fn speech(criterion: &mut Criterion, name: &str, conversations: usize, legs: u64) {
     let mut control = control_with(conversations);
-    let mut streams: Vec<(Stream, u32)> =
+    let mut streams: Vec<(StreamId, u32)> =
         shuffled(conversations).map(|n| (numbered(n).1.into(), n as u32)).collect();
     if legs == 2 {
         (0..conversations).for_each(|number| add_second_leg(&mut control, number));

@@ -3,8 +3,8 @@
 use std::hint::black_box;
 
 use criterion::Criterion;
-use mbsrelay::wire::app::{self, App};
-use mbsrelay::wire::{floor, hex, rtp, subchannel_control};
+use mbsrelay::__internal::wire::app::{self, App};
+use mbsrelay::__internal::wire::{floor, hex, rtp, subchannel_control};
 
 fn vector(name: &str) -> Vec<u8> {
     let vectors: Vec<serde_json::Value> =

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use criterion::{Criterion, Throughput};
-use mbsrelay::capture::{Format, Reader, Writer};
-use mbsrelay::gateway::replay::{Options, Replay};
-use mbsrelay::wire::ip;
+use mbsrelay::__internal::capture::{Format, Reader, Writer};
+use mbsrelay::__internal::replay::{Options, Replay};
+use mbsrelay::__internal::wire::ip;
 
 use crate::air::{GENERAL_PURPOSE, Map, address, numbered, rtp};
 

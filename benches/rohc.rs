@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use criterion::Criterion;
 use etherparse::{IpHeaders, Ipv4Header, PacketBuilder, ip_number};
-use mbsrelay::rohc::{Compressor, Decompressor, MAX_SMALL_CID};
-use mbsrelay::wire::{Ssrc, rtp};
+use mbsrelay::__internal::rohc::{Compressor, Decompressor, MAX_SMALL_CID};
+use mbsrelay::__internal::wire::{Ssrc, rtp};
 
 const TICK: Duration = Duration::from_millis(20);
 

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use criterion::Criterion;
-use mbsrelay::srtp::{Key, KeyId, Keyring, Opener, Protector, Talker};
-use mbsrelay::wire::{Ssrc, rtp};
+use mbsrelay::__internal::srtp::{Key, KeyId, Keyring, Opener, Protector, Talker};
+use mbsrelay::__internal::wire::{Ssrc, rtp};
 
 const TALKER: &str = "sip:unit-1@example.org";
 /// Packets protected ahead of each timed run. None can be used twice: it would be a replay.

@@ -6,8 +6,8 @@ use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use criterion::Criterion;
+use mbsrelay::__internal::model::StreamId;
 use mbsrelay::Group;
-use mbsrelay::forward::Stream;
 
 use crate::support::air::numbered;
 use crate::support::{control_with, shuffled, standing};
@@ -16,7 +16,7 @@ fn lookup(criterion: &mut Criterion) {
     const CONVERSATIONS: usize = 10_000;
     let mut control = control_with(CONVERSATIONS);
     let table = control.table().clone();
-    let streams: Vec<Stream> = shuffled(CONVERSATIONS).map(|n| numbered(n).1.into()).collect();
+    let streams: Vec<StreamId> = shuffled(CONVERSATIONS).map(|n| numbered(n).1.into()).collect();
     let mut next = streams.iter().cycle();
     let mut look_up = || {
         let lookup = table.lookup(*next.next().unwrap());
@@ -33,8 +33,8 @@ fn lookup(criterion: &mut Criterion) {
             scope.spawn(|| {
                 for group in changes.by_ref().take_while(|_| !is_done.load(Relaxed)) {
                     // Each call rewrites the conversation's route.
-                    control.subscribe(group.clone()).unwrap();
-                    control.unsubscribe(&group.id).unwrap();
+                    control.input().subscribe(group.clone()).unwrap();
+                    control.input().unsubscribe(&group.id).unwrap();
                 }
             });
             b.iter(&mut look_up);
@@ -51,9 +51,9 @@ fn update(criterion: &mut Criterion, conversations: usize) {
     criterion.bench_function(&format!("table/update/{conversations}"), |b| {
         b.iter(|| {
             let call = next.next().unwrap();
-            control.end(&call.group, None).unwrap();
+            control.input().end(&call.group, None).unwrap();
             control.advance(control.deadline());
-            control.start(call).unwrap();
+            control.input().start(call).unwrap();
         })
     });
 }

@@ -21,64 +21,59 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-#[cfg(not(feature = "internals"))]
-mod capture;
-#[cfg(not(feature = "internals"))]
-mod control;
-#[cfg(not(feature = "internals"))]
-mod forward;
-#[cfg(not(feature = "internals"))]
-mod gateway;
-#[cfg(not(feature = "internals"))]
-mod net;
-#[cfg(not(feature = "internals"))]
-mod record;
-#[cfg(not(feature = "internals"))]
-mod rohc;
-#[cfg(not(feature = "internals"))]
-mod simulate;
-#[cfg(not(feature = "internals"))]
-mod sip;
-#[cfg(not(feature = "internals"))]
-mod srtp;
-#[cfg(not(feature = "internals"))]
-mod wire;
+#![cfg_attr(feature = "internals", allow(missing_docs))]
+// The build with the command line finds what is really unused.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
+mod capture;
+#[cfg(feature = "cli")]
 mod cli;
 mod config;
+mod control;
+mod decap;
+mod driver;
+mod forward;
+mod gateway;
 mod http;
+mod model;
+mod net;
 mod outside;
+mod record;
+#[cfg(feature = "cli")]
+mod replay;
+mod rohc;
+mod signalling;
+#[cfg(feature = "cli")]
+mod simulate;
+mod sip;
+mod srtp;
+mod wire;
 
-/// Opens the private modules to this repository's tests and benchmarks.
-macro_rules! internal_modules {
-    ($($name:ident),*) => {$(
-        #[cfg(feature = "internals")]
-        #[doc(hidden)]
-        #[allow(missing_docs)]
-        pub mod $name;
-    )*};
-}
+/// Opens private modules to this repository's tests and benchmarks. It is not part of the API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod __internal;
 
-internal_modules!(capture, control, forward, gateway, net, record, rohc, simulate, sip, srtp, wire);
-
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
 pub use config::{Activation, AskWhen, Relay, Upstream};
 pub use config::{Config, ConfigError, Http, PathChoice, Radio, Receive, Signalling, SipTransport};
-pub use control::signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use control::{
-    Announced, Bearer, BearerStatus, Conversation, ConversationStatus, EndReason, Event, Group,
-    GroupStatus, InterfaceName, KeyMaterial, LegPackets, LegStatus, Limits, Origin, Packets, Path,
-    Refusal, RefusalKind, Rejection, Report, Reported, Rohc, Sink, SinkAddress, State, Talker,
+    Announced, BearerStatus, ConversationStatus, EndReason, Event, GroupStatus, KeyMaterial,
+    LegPackets, LegStatus, Origin, Packets, Path, Report, Reported, State, Talker,
 };
 pub use control::{Lease, LeaseRequest, UpstreamState, WantedBearer};
-pub use forward::Flow;
-pub use gateway::{EventError, Events, Gateway, Handle, Received, Reloaded, StartError};
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub use http::openapi;
+pub use driver::{EventError, Events, Handle, Received, Reloaded};
+pub use gateway::{Gateway, StartError};
+pub use model::Flow;
+pub use model::{
+    Bearer, Conversation, Group, InterfaceName, Limits, Refusal, RefusalKind, Rejection, Rohc,
+    Sink, SinkAddress,
+};
 pub use net::{Packet, PacketReceiver, RecvError};
 pub use record::Recording;
+pub use signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use srtp::{Key, KeyError, KeyId, Mki};
 pub use wire::amr::Codec;
 pub use wire::signalling::{Area, KeyScope, Mikey};

@@ -1,41 +1,29 @@
-//! A state machine whose plane does nothing.
+//! A state machine that is connected to nothing.
 
 #![allow(dead_code, reason = "each benchmark uses only a part")]
 
 #[path = "../../tests/support/air.rs"]
 pub mod air;
+#[path = "../../tests/support/offline.rs"]
+pub mod offline;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::Arc;
 
-use mbsrelay::control::{Control, Plane};
-use mbsrelay::{Bearer, Conversation, Event, Group, Limits, Sink};
+use mbsrelay::{Bearer, Conversation, Group};
 
 use self::air::{BEARER, GENERAL_PURPOSE, address, numbered};
-
-/// As large as the sinks of a live gateway, and like them shared.
-pub type Sinks = Arc<[Sink]>;
-
-pub struct Inert;
-
-impl Plane for Inert {
-    type Sinks = Sinks;
-
-    fn open_sinks(&mut self, sinks: &[Sink]) -> Sinks {
-        sinks.into()
-    }
-
-    fn event(&mut self, _: Event) {}
-}
+use self::offline::Offline;
 
 /// It wants every group, and has so many [`standing`] conversations.
-pub fn control_with(conversations: usize) -> Control<Inert> {
-    let mut control = Control::new(Inert, None, Limits::default());
+pub fn control_with(conversations: usize) -> Offline {
+    let mut control = Offline::new(Default::default());
+    control.keeps_record = false;
     control
+        .input()
         .add_bearer(Bearer::new(BEARER.parse().unwrap(), Some(address(GENERAL_PURPOSE))))
         .unwrap();
-    control.subscribe(Group::new("*".parse().unwrap(), [])).unwrap();
-    (0..conversations).for_each(|number| control.start(&standing(number)).unwrap());
+    control.input().subscribe(Group::new("*".parse().unwrap(), [])).unwrap();
+    (0..conversations).for_each(|number| control.input().start(&standing(number)).unwrap());
     control
 }
 

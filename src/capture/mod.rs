@@ -1,10 +1,9 @@
-//! Reading and writing capture files, and the work that the kernel does for a live socket.
+//! Reading and writing capture files, and finding the streams and SIP messages in them.
 
 mod input;
 mod link;
 mod pcapng;
 mod reader;
-pub mod reassembly;
 pub mod sip;
 pub mod streams;
 mod writer;

@@ -11,9 +11,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::{Failure, table};
 use crate::capture::{self, Reader, Writer};
 use crate::config::Config;
-use crate::control::Rohc;
-use crate::gateway::replay::{Options, Replay, Report, Written, create_capture};
+use crate::model::Rohc;
 use crate::outside::FileId;
+use crate::replay::{Options, Replay, Report, Written, create_capture};
 use crate::wire::text::printable;
 
 /// How many of the files in one folder are named outside the JSON.

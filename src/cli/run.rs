@@ -10,7 +10,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::Failure;
 use super::systemd::Systemd;
 use crate::config::{Config, ConfigError};
-use crate::gateway::{Gateway, Handle};
+use crate::driver::Handle;
+use crate::gateway::Gateway;
 use crate::net;
 
 const HEALTH_CHECK: Duration = Duration::from_secs(5);

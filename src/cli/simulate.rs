@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::interrupt::Interrupt;
 use super::{Failure, table};
 use crate::capture::Format;
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 use crate::net;
 use crate::simulate::{
     self, Live, News, Scenario, Server, Signaller, Tally, Tick, Transmitter, scenario,

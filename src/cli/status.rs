@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::{Failure, table};
 use crate::config::Config;
-use crate::http::client;
+use crate::outside::http_client;
 use crate::wire::text::printable;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -78,7 +78,7 @@ async fn get(
     path: &str,
     token: Option<&str>,
 ) -> Result<Vec<Value>, Box<dyn Error>> {
-    let answer = client::get(address, path, token, MAX_ANSWER).await.map_err(|error| {
+    let answer = http_client::get(address, path, token, MAX_ANSWER).await.map_err(|error| {
         let hint = "; is the gateway running? Use --address or --config if it listens elsewhere";
         format!("{error}{}", if error.is::<io::Error>() { hint } else { "" })
     });

@@ -1,50 +1,44 @@
 //! Tries a configuration on a state machine that is connected to nothing.
 
 use super::Config;
-use crate::control::{Channel, Control, Event, Feed, Interface, Plane, Refusal, Sink};
-use crate::forward::Stream;
+use crate::control::{Action, Control};
+use crate::model::{Interface, JoinSpec, Refusal};
 
 const MAX_CHANNELS: usize = 256;
 
 /// What a gateway would have done.
+#[derive(Default)]
 pub(crate) struct DryRun {
-    can_record: bool,
     /// The first multicast channels, general purpose subchannels before the others.
-    pub joined: Vec<Channel>,
+    pub joined: Vec<JoinSpec>,
     /// The interfaces whose packets are compressed or tunnelled.
     pub fed: foldhash::HashSet<Interface>,
 }
 
-impl Plane for DryRun {
-    type Sinks = ();
-
-    fn open_sinks(&mut self, _: &[Sink]) {}
-
-    fn can_record(&self) -> bool {
-        self.can_record
-    }
-
-    fn join(&mut self, channel: &Channel, _: Stream) {
-        if channel.stream.address().is_multicast()
-            && self.joined.len() < MAX_CHANNELS
-            && !self.joined.contains(channel)
-        {
-            self.joined.push(*channel);
+impl DryRun {
+    fn note_actions(&mut self, control: &mut Control) {
+        while let Some(action) = control.poll_action() {
+            match action {
+                Action::Join { spec, .. } if self.has_room_for(&spec) => self.joined.push(spec),
+                Action::SetEncapsulation(interface, _) => self.fed.extend([interface]),
+                _ => {}
+            }
         }
     }
 
-    fn set_feed(&mut self, interface: Interface, _: Option<Feed>) {
-        self.fed.insert(interface);
+    fn has_room_for(&self, spec: &JoinSpec) -> bool {
+        spec.stream.address().is_multicast()
+            && self.joined.len() < MAX_CHANNELS
+            && !self.joined.contains(spec)
     }
-
-    fn event(&mut self, _: Event) {}
 }
 
 impl Config {
     pub(crate) fn dry_run(&self) -> Result<DryRun, Refusal> {
-        let can_record = self.recording.is_some();
-        let plane = DryRun { can_record, joined: Vec::new(), fed: Default::default() };
-        let mut control = Control::new(plane, self.receive.interface, self.limits);
-        self.apply(&mut control, true).map(|()| control.plane)
+        let mut run = DryRun::default();
+        self.apply(&mut Control::new(self.control_setup()), true, |control| {
+            run.note_actions(control)
+        })?;
+        Ok(run)
     }
 }

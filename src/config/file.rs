@@ -13,7 +13,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::Config;
 use super::pieces::{self, Piece};
-use crate::control::{Refusal, SinkAddress};
+use crate::model::{Refusal, SinkAddress};
 use crate::wire::text::{self, printable};
 
 const MAX_FILE: u64 = 32 << 20;

@@ -9,7 +9,7 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::Config;
-use crate::control::Refusal;
+use crate::model::Refusal;
 use crate::srtp::{Key, parse_keys_file};
 use crate::wire::text;
 

@@ -17,10 +17,9 @@ pub use file::ConfigError;
 pub use relay::{AskWhen, Relay, Upstream};
 pub use signalling::{Activation, Radio, Signalling, SipTransport};
 
-use crate::control::spec::typed;
-use crate::control::{
-    Bearer, Control, Conversation, Group, Identity, InterfaceName, Limits, Plane, Refusal,
-};
+use crate::control::{Control, ControlSetup, Identity};
+use crate::model::typed;
+use crate::model::{Bearer, Conversation, Group, InterfaceName, Limits, Refusal};
 use crate::record::Recording;
 
 const MAX_WORKERS: usize = 64;
@@ -248,12 +247,22 @@ impl Config {
         self.signalling.as_ref().map_or(Ok(Identity::default()), Signalling::identity)
     }
 
+    pub(crate) fn control_setup(&self) -> ControlSetup {
+        ControlSetup {
+            interface: self.receive.interface,
+            limits: self.limits,
+            can_record: self.recording.is_some(),
+            ..ControlSetup::default()
+        }
+    }
+
     /// Enters the tables into an empty state machine. `strict` refuses a table that would undo
-    /// an earlier one.
-    pub(crate) fn apply<P: Plane>(
+    /// an earlier one. `run_actions` is called after each.
+    pub(crate) fn apply(
         &self,
-        control: &mut Control<P>,
+        control: &mut Control,
         strict: bool,
+        mut run_actions: impl FnMut(&mut Control),
     ) -> Result<(), Refusal> {
         let at = |table: &'static str, index: usize| {
             move |refusal: Refusal| refusal.within(&format!("{table}[{index}]"))
@@ -265,7 +274,7 @@ impl Config {
             control.use_upstream(upstream.settings(self)?)?;
         }
         for (index, group) in self.groups.iter().enumerate() {
-            if strict && control.is_subscribed(&group.id) {
+            if strict && control.view().subscription(&group.id).is_some() {
                 let reason = "this group is given twice; put all its sinks in one table";
                 return Err(at("group", index)(Refusal::invalid("id", reason)));
             }
@@ -273,11 +282,16 @@ impl Config {
         }
         for (index, bearer) in self.bearers.iter().enumerate() {
             control.add_bearer(bearer.clone()).map_err(at("bearer", index))?;
+            run_actions(control);
         }
         control.set_file_keys(self.read_keys()?)?;
+        run_actions(control);
         for (index, conversation) in self.conversations.iter().enumerate() {
             let at = at("conversation", index);
-            match control.displaced_by(conversation).map_err(at)?.filter(|_| strict) {
+            let plan = control.plan_start(conversation).map_err(at)?;
+            let displaced =
+                plan.replaced.into_iter().chain(plan.conflicting.into_iter().rev()).next();
+            match displaced.map(|leg| leg.group).filter(|_| strict) {
                 Some(group) if group == conversation.group => {
                     return Err(at(Refusal::invalid(
                         "bearer",
@@ -291,6 +305,7 @@ impl Config {
                 }
                 None => control.start(conversation).map_err(at)?,
             }
+            run_actions(control);
         }
         Ok(())
     }

@@ -10,8 +10,9 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{Config, read_token};
-use crate::control::spec::typed;
-use crate::control::{InterfaceName, LeaseRequest, Refusal, RelaySettings, UpstreamSettings};
+use crate::control::{LeaseRequest, RelaySettings, UpstreamSettings};
+use crate::model::typed;
+use crate::model::{InterfaceName, Refusal};
 
 const MAX_DSCP: u8 = 63;
 /// EF, CS5, AF41, AF31, AF21, AF11, best effort and CS1 (RFC 4594).

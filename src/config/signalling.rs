@@ -8,9 +8,10 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::{read_secret, read_token};
-use crate::control::signalling::Settings;
-use crate::control::spec::typed;
-use crate::control::{Identity, InterfaceName, Refusal};
+use crate::control::Identity;
+use crate::model::typed;
+use crate::model::{InterfaceName, Refusal};
+use crate::signalling::Settings;
 use crate::sip;
 use crate::wire::signalling::{InvalidUri, Transport, Uri};
 
@@ -91,7 +92,7 @@ impl Signalling {
         Ok(Identity {
             public_identity: public.or(user.clone().filter(|_| self.listen.is_some())),
             client: Settings { user, seed: RandomState::new().hash_one(()) },
-            plane_sends_reports: self.listen.is_some(),
+            driver_sends_reports: self.listen.is_some(),
         })
     }
 

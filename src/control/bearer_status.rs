@@ -2,10 +2,11 @@
 
 use serde::Serialize;
 
-use super::signalling::Reception;
-use super::{Announced, Bearer, Control, Plane, State};
+use super::{Announced, State};
+use crate::model::Bearer;
+use crate::signalling::Reception;
 use crate::wire::signalling::Area;
-use crate::wire::{BearerId, Service, System};
+use crate::wire::{Service, System};
 
 /// How the gateway knows of a bearer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -69,61 +70,4 @@ pub struct BearerStatus {
     pub upstream: Option<super::UpstreamState>,
     /// One for each service that has announced it.
     pub announcements: Vec<Announced>,
-}
-
-impl<P: Plane> Control<P> {
-    #[cfg(feature = "internals")]
-    pub fn bearers(&self) -> Vec<BearerStatus> {
-        self.bearer_ids().filter_map(|id| self.bearer(id)).collect()
-    }
-
-    pub fn bearer_ids(&self) -> impl Iterator<Item = &BearerId> {
-        let unknown =
-            self.bearers.carrying.keys().filter(|id| !self.bearers.known.contains_key(id));
-        self.bearers.known.keys().chain(unknown.take(self.limits.bearers))
-    }
-
-    pub fn bearer(&self, id: &BearerId) -> Option<BearerStatus> {
-        let known = self.bearers.known.get(id);
-        let conversations = self.bearers.carrying.get(id).map_or(0, |groups| groups.len());
-        let origin = match known {
-            Some(known) if known.is_configured => Origin::File,
-            Some(_) => Origin::Announcement,
-            None if conversations > 0 => Origin::Conversation,
-            None => return None,
-        };
-        let error = known.and_then(|known| self.obstacle(known));
-        let stored = || known.into_iter().flat_map(|k| &k.announced).map(|its| &its.announcement);
-        let announcements: Vec<_> = stored().map(|stored| Announced::of(stored)).collect();
-        let first = announcements.first();
-        let mut bearer =
-            known.map_or_else(|| Bearer::new(id.clone(), None), |known| known.spec.clone());
-        bearer.interface = known.and_then(|known| known.interface).map(|interface| interface.name);
-        if let Some(channel) = known.and_then(|known| known.channels().next()) {
-            bearer.general_purpose = Some(channel.stream.into());
-            bearer.source = channel.source;
-        }
-        let is_listening = stored().find_map(|stored| self.signalling.client.reported(stored));
-        Some(BearerStatus {
-            bearer,
-            configured: origin == Origin::File,
-            origin,
-            state: match conversations {
-                _ if error.is_some() => State::Failed,
-                0 => State::Idle,
-                _ => State::Active,
-            },
-            error,
-            conversations,
-            service: first.map(|first| first.service),
-            system: first.map(|first| first.system),
-            areas: first.map(|first| first.areas.clone()).unwrap_or_default(),
-            qci: first.and_then(|first| first.qci),
-            reception: self.reception(id),
-            reported: is_listening
-                .map(|yes| if yes { Reported::Listening } else { Reported::NotListening }),
-            upstream: self.upstream_state(id),
-            announcements,
-        })
-    }
 }

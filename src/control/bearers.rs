@@ -1,199 +1,385 @@
-//! The bearers that are known, and their general purpose subchannels.
+//! The bearers that are configured or announced, and their general purpose subchannels.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::signalling::{Announcement, NameIndex};
-use super::spec::validate_input;
-use super::{Bearer, Channel, Control, Interface, Plane, Refusal};
-use crate::forward::{Arrival, Stream};
-use crate::wire::{BearerId, GroupId};
+use super::interfaces::Interfaces;
+use super::pending::Pending;
+use super::subscriptions::Subscriptions;
+use crate::model::{
+    Arrival, Bearer, Encapsulation, Interface, JoinSpec, Refusal, Rejection, Rohc, StreamId,
+    validate_input,
+};
+use crate::rohc::{MAX_LARGE_CID, MAX_SMALL_CID};
+use crate::signalling::{Announcement, BearerKey, NameIndex, Plan};
+use crate::wire::{self, BearerId};
 
-pub(super) struct Known {
+pub(super) struct BearerEntry {
     pub spec: Bearer,
     pub interface: Option<Interface>,
     /// The one that the file gives.
-    pub general_purpose: Option<Channel>,
+    pub general_purpose: Option<JoinSpec>,
     pub is_configured: bool,
     /// One for each service and system that has announced it.
-    pub announced: Vec<Subchannel>,
+    pub announced: Vec<AnnouncedGpms>,
     /// As the signalling client was last told.
     pub is_receivable: bool,
 }
 
 /// An announcement and its general purpose subchannel, if it has one that may be joined.
-pub(super) struct Subchannel {
+pub(super) struct AnnouncedGpms {
     pub announcement: Arc<Announcement>,
-    pub channel: Result<Option<Channel>, Refusal>,
+    pub join: Result<Option<JoinSpec>, Refusal>,
 }
 
-impl Subchannel {
-    pub(super) fn joined(&self) -> Option<Channel> {
-        *self.channel.as_ref().ok()?
+impl AnnouncedGpms {
+    pub(super) fn joined(&self) -> Option<JoinSpec> {
+        *self.join.as_ref().ok()?
     }
 }
 
-impl Known {
-    pub(super) fn new(spec: Bearer, interface: Option<Interface>) -> Self {
-        let (general_purpose, announced) = (None, Vec::new());
+impl BearerEntry {
+    fn new(spec: Bearer, interface: Option<Interface>) -> Self {
         Self {
             spec,
             interface,
-            general_purpose,
+            general_purpose: None,
             is_configured: false,
-            announced,
+            announced: Vec::new(),
             is_receivable: true,
         }
     }
 
     /// Its general purpose subchannels.
-    pub(super) fn channels(&self) -> impl Iterator<Item = Channel> {
-        self.general_purpose.into_iter().chain(self.announced.iter().filter_map(Subchannel::joined))
+    pub(super) fn joins(&self) -> impl Iterator<Item = JoinSpec> {
+        self.general_purpose
+            .into_iter()
+            .chain(self.announced.iter().filter_map(AnnouncedGpms::joined))
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &BearerId> {
         let aliases = self.announced.iter().flat_map(|its| its.announcement.bearer.aliases());
         aliases.chain([&self.spec.id])
     }
+
+    /// The largest CID if its headers are compressed. The file overrides announcements.
+    pub(super) fn max_cid(&self) -> Option<u16> {
+        let announced = self.announced.iter().filter_map(|its| its.announcement.bearer.rohc);
+        let configured = self.spec.max_cid.or(self.spec.rohc.map(Rohc::max_cid));
+        configured.or(announced.map(|rohc| rohc.max_cid).max())
+    }
+
+    pub(super) fn encapsulation(&self) -> Option<Encapsulation> {
+        let (input, max_cid) = (self.spec.input, self.max_cid());
+        (input.is_some() || max_cid.is_some()).then_some(Encapsulation { input, max_cid })
+    }
 }
 
-#[derive(Default)]
-pub(super) struct Bearers {
-    pub known: BTreeMap<BearerId, Known>,
+/// The one place that resolves a bearer's names.
+pub(super) struct BearerTable {
+    entries: BTreeMap<BearerId, BearerEntry>,
     /// Finds a bearer by an alias, or by a TMGI that is spelt otherwise.
     by_name: NameIndex<BearerId>,
-    by_general_purpose: HashMap<Stream, Vec<BearerId>>,
-    /// For every bearer in use, known or not, each group's number of legs on it.
-    pub carrying: BTreeMap<BearerId, BTreeMap<GroupId, usize>>,
-    carrying_by_name: NameIndex<()>,
+    by_general_purpose: HashMap<StreamId, BTreeSet<BearerId>>,
+    default_interface: Option<Interface>,
+    limit: usize,
 }
 
-impl Bearers {
-    pub(super) fn find(&self, id: &BearerId) -> Option<&Known> {
-        self.known.get(id).or_else(|| {
-            let (_, home) = self.by_name.find(id).min_by_key(|(name, home)| name != home)?;
-            self.known.get(home)
+impl BearerTable {
+    pub(super) fn new(default_interface: Option<Interface>, limit: usize) -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            by_name: NameIndex::default(),
+            by_general_purpose: HashMap::default(),
+            default_interface,
+            limit,
+        }
+    }
+
+    pub(super) fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// In order of ID.
+    pub(super) fn iter(&self) -> impl ExactSizeIterator<Item = &BearerEntry> {
+        self.entries.values()
+    }
+
+    /// By the very ID that it is kept under.
+    pub(super) fn get(&self, id: &BearerId) -> Option<&BearerEntry> {
+        self.entries.get(id)
+    }
+
+    /// By any spelling or alias.
+    pub(super) fn find(&self, id: &BearerId) -> Option<&BearerEntry> {
+        self.get(id).or_else(|| {
+            let (_, canonical) =
+                self.by_name.find(id).min_by_key(|(name, canonical)| name != canonical)?;
+            self.get(canonical)
         })
     }
 
+    /// The ID that a bearer is kept under, or `id` itself if the bearer is not known.
+    pub(super) fn canonical_id<'a>(&'a self, id: &'a BearerId) -> &'a BearerId {
+        self.find(id).map_or(id, |entry| &entry.spec.id)
+    }
+
+    pub(super) fn is_same_bearer(&self, a: &BearerId, b: &BearerId) -> bool {
+        a.names_same_bearer(b) || self.canonical_id(a).names_same_bearer(self.canonical_id(b))
+    }
+
     /// The bearer that an announcement of `id` belongs to: the file's, however that is spelt.
-    pub(super) fn home(&self, id: &BearerId) -> Option<&Known> {
-        let respelt = self.by_name.find(id).filter(|(name, home)| name == home);
-        let mut respelt = respelt.filter_map(|(_, home)| self.known.get(home));
-        self.known.get(id).or_else(|| respelt.find(|known| known.is_configured))
+    fn for_announcement(&self, id: &BearerId) -> Option<&BearerEntry> {
+        let respelt = self.by_name.find(id).filter(|(name, canonical)| name == canonical);
+        let mut respelt = respelt.filter_map(|(_, canonical)| self.get(canonical));
+        self.get(id).or_else(|| respelt.find(|entry| entry.is_configured))
     }
 
-    pub(super) fn take(&mut self, id: &BearerId) -> Option<Known> {
-        let known = self.known.remove(id)?;
-        known.names().for_each(|name| self.by_name.remove(name, id.clone()));
-        Some(known)
+    /// The general purpose subchannels at an address, each with its bearer.
+    pub(super) fn general_purpose_at(
+        &self,
+        stream: StreamId,
+    ) -> impl Iterator<Item = (&BearerEntry, JoinSpec)> {
+        let ids = self.by_general_purpose.get(&stream).into_iter().flatten();
+        ids.filter_map(|id| self.get(id)).flat_map(move |entry| {
+            entry.joins().filter(move |join| join.stream == stream).map(move |join| (entry, join))
+        })
     }
 
-    pub(super) fn put(&mut self, known: Known) {
-        known.names().for_each(|name| self.by_name.insert(name, known.spec.id.clone()));
-        self.known.insert(known.spec.id.clone(), known);
-    }
-
-    /// The bearers that have a general purpose subchannel at this address.
-    pub(super) fn at(&self, stream: Stream) -> impl Iterator<Item = &Known> {
-        self.by_general_purpose
-            .get(&stream)
-            .into_iter()
-            .flatten()
-            .filter_map(|id| self.known.get(id))
-    }
-
-    /// The bearers whose general purpose subchannel a packet arrived on.
-    pub(super) fn signalling(&self, arrival: &Arrival) -> impl Iterator<Item = &Known> {
-        let admits = |c: Channel| c.stream == arrival.stream && c.filter().admits(arrival);
-        self.at(arrival.stream).filter(move |known| known.channels().any(admits))
-    }
-
-    /// The groups with a leg under any spelling of `id`.
-    pub(super) fn groups_on(&self, id: &BearerId) -> impl Iterator<Item = &GroupId> {
-        let spellings = self.carrying_by_name.find(id);
-        spellings.filter_map(|(id, ())| self.carrying.get(id)).flat_map(BTreeMap::keys)
+    /// The bearers on whose general purpose subchannel a packet arrived.
+    pub(super) fn arrived_on(&self, arrival: &Arrival) -> impl Iterator<Item = &BearerEntry> {
+        let here = self.general_purpose_at(arrival.stream);
+        here.filter(|(_, join)| join.filter().admits(arrival)).map(|(entry, _)| entry)
     }
 
     /// The only sender of `group` on a bearer, if its ID or its configuration says so.
     pub(super) fn source(&self, id: &BearerId, group: IpAddr) -> Option<IpAddr> {
-        let configured = self.find(id).and_then(|known| known.spec.source);
+        let configured = self.find(id).and_then(|entry| entry.spec.source);
         let source = configured.or(id.source_specific().map(|(source, _)| source));
         source.filter(|source| source.is_ipv4() == group.is_ipv4())
     }
 
-    pub(super) fn add_leg(&mut self, bearer: &BearerId, group: &GroupId) {
-        *self.carrying.entry(bearer.clone()).or_default().entry(group.clone()).or_default() += 1;
-        self.carrying_by_name.insert(bearer, ());
-    }
-
-    pub(super) fn remove_leg(&mut self, bearer: &BearerId, group: &GroupId) {
-        let Some(groups) = self.carrying.get_mut(bearer) else { return };
-        match groups.get_mut(group) {
-            Some(legs @ 2..) => *legs -= 1,
-            _ => drop(groups.remove(group)),
-        }
-        if groups.is_empty() {
-            self.carrying.remove(bearer);
-            self.carrying_by_name.remove(bearer, ());
+    pub(super) fn set_receivable(&mut self, id: &BearerId, is_receivable: bool) {
+        if let Some(entry) = self.entries.get_mut(id) {
+            entry.is_receivable = is_receivable;
         }
     }
-}
 
-impl<P: Plane> Control<P> {
-    /// Makes a bearer known, and joins its general purpose subchannel.
-    pub fn add_bearer(&mut self, spec: Bearer) -> Result<(), Refusal> {
-        if self.bearers.known.contains_key(&spec.id) {
+    /// Adds a bearer of the file.
+    pub(super) fn add(
+        &mut self,
+        spec: Bearer,
+        interfaces: &mut Interfaces,
+        subscriptions: &Subscriptions,
+        pending: &mut Pending,
+    ) -> Result<(), Refusal> {
+        if self.entries.contains_key(&spec.id) {
             return Err(Refusal::invalid("id", "this bearer is given twice; remove one"));
-        } else if self.bearers.known.len() >= self.limits.bearers {
-            return Err(Refusal::limit("id", self.limits.bearers, "bearers"));
+        } else if self.entries.len() >= self.limit {
+            return Err(Refusal::limit("id", self.limit, "bearers"));
         }
-        let interface = self.interface_of(&spec)?;
+        let interface = interface_of(&spec, interfaces, subscriptions)?;
         let mut general_purpose = None;
         if let Some(address) = spec.general_purpose {
             validate_input("general_purpose", address, spec.source)?;
             if !address.ip().is_multicast() {
                 return Err(Refusal::invalid("general_purpose", "give a multicast address"));
             }
-            let source = spec.source.or(self.bearers.source(&spec.id, address.ip()));
-            let channel = self.channel("general_purpose", address.into(), interface, source)?;
-            self.join_general_purpose(&spec.id, &channel);
-            general_purpose = Some(channel);
+            let source = spec.source.or(self.source(&spec.id, address.ip()));
+            let join =
+                subscriptions.join_spec("general_purpose", address.into(), interface, source)?;
+            pending.route_changed(join.stream);
+            general_purpose = Some(join);
         }
-        let id = spec.id.clone();
-        self.bearers.put(Known {
+        pending.changed_bearers.push_back((spec.id.clone(), interface));
+        self.put(BearerEntry {
             general_purpose,
             is_configured: true,
-            ..Known::new(spec, interface)
+            ..BearerEntry::new(spec, interface)
         });
-        self.follow_bearer(&id, interface);
         Ok(())
     }
 
-    pub(super) fn join_general_purpose(&mut self, id: &BearerId, channel: &Channel) {
-        self.change_route(channel.stream, |route| route.general_purpose.push(channel.filter()));
-        self.plane.join(channel, channel.stream);
-        self.bearers.by_general_purpose.entry(channel.stream).or_default().push(id.clone());
+    /// Adds, replaces or removes a bearer of the file, keeping what was announced of it.
+    pub(super) fn replace(
+        &mut self,
+        id: &BearerId,
+        spec: Option<&Bearer>,
+        interfaces: &mut Interfaces,
+        subscriptions: &Subscriptions,
+        pending: &mut Pending,
+    ) -> Result<(), Refusal> {
+        let is_ours = |entry: &&BearerEntry| {
+            entry.spec.id == *id || !entry.is_configured && entry.spec.id.names_same_bearer(id)
+        };
+        let ids: Vec<_> = self.iter().filter(is_ours).map(|entry| entry.spec.id.clone()).collect();
+        let before: Vec<BearerEntry> = ids.iter().filter_map(|id| self.take(id)).collect();
+        if let Some(spec) = spec
+            && let Err(refusal) = self.add(spec.clone(), interfaces, subscriptions, pending)
+        {
+            before.into_iter().for_each(|entry| self.put(entry));
+            return Err(refusal);
+        }
+        for old in before {
+            for announced in &old.announced {
+                self.announce(announced.announcement.clone(), subscriptions, pending);
+            }
+            for join in old.joins() {
+                pending.route_changed(join.stream);
+            }
+            pending.changed_bearers.push_back((old.spec.id, old.interface));
+        }
+        Ok(())
     }
 
-    pub(super) fn leave_general_purpose(&mut self, id: &BearerId, channel: &Channel) {
-        self.change_route(channel.stream, |route| {
-            remove_one(&mut route.general_purpose, &channel.filter());
-        });
-        self.plane.leave(channel);
-        let ids = self.bearers.by_general_purpose.entry(channel.stream).or_default();
-        remove_one(ids, id);
-        if ids.is_empty() {
-            self.bearers.by_general_purpose.remove(&channel.stream);
+    /// Why the announcements of a message could not all be entered.
+    pub(super) fn check_plan(
+        &self,
+        plan: &Plan,
+        subscriptions: &Subscriptions,
+    ) -> Result<(), Rejection> {
+        let mut added = BTreeSet::new();
+        let mut freed = BTreeSet::new();
+        for (key, change) in plan.changes() {
+            let entry = self.for_announcement(&key.id);
+            if let Some(announcement) = change {
+                self.announced_join(announcement, subscriptions).map_err(|refusal| {
+                    Rejection::new(488, format!("bearer {}: {refusal}", key.id))
+                })?;
+                added.extend(entry.is_none().then_some(&key.id));
+            } else if let Some(entry) = entry.filter(|entry| !entry.is_configured) {
+                let goes = entry.announced.iter().all(|its| plan.cancels(&its.announcement.key()));
+                freed.extend(goes.then_some(&key.id));
+            }
         }
+        if added.len() > freed.len() && self.entries.len() + added.len() - freed.len() > self.limit
+        {
+            return Err(wire::signalling::Refusal::Full("bearers", self.limit).into());
+        }
+        Ok(())
+    }
+
+    /// The announced general purpose subchannel, checked as one from the file is.
+    fn announced_join(
+        &self,
+        announcement: &Announcement,
+        subscriptions: &Subscriptions,
+    ) -> Result<Option<JoinSpec>, Refusal> {
+        let Some(gpms) = announcement.gpms else { return Ok(None) };
+        let id = &announcement.bearer.id;
+        let group = gpms.address.ip();
+        let entry = self.for_announcement(id);
+        let configured = entry.and_then(|entry| entry.spec.source);
+        let source = (configured.filter(|source| source.is_ipv4() == group.is_ipv4()))
+            .or(gpms.source)
+            .or(self.source(id, group));
+        validate_input("general_purpose", gpms.address, source)?;
+        let interface = entry.map_or(self.default_interface, |entry| entry.interface);
+        subscriptions.join_spec("general_purpose", gpms.address.into(), interface, source).map(Some)
+    }
+
+    /// Enters a new or updated announcement. Returns whether it describes other media than before.
+    pub(super) fn announce(
+        &mut self,
+        announcement: Arc<Announcement>,
+        subscriptions: &Subscriptions,
+        pending: &mut Pending,
+    ) -> bool {
+        let key = announcement.key();
+        let mut join = self.announced_join(&announcement, subscriptions);
+        let id = self.for_announcement(&key.id).map_or(&key.id, |entry| &entry.spec.id).clone();
+        let mut entry = self.take(&id).unwrap_or_else(|| {
+            BearerEntry::new(Bearer::new(id.clone(), None), self.default_interface)
+        });
+        let place = entry.announced.iter().position(|its| its.announcement.key() == key);
+        let old = place.map(|index| entry.announced.remove(index));
+        let before = old.as_ref().and_then(AnnouncedGpms::joined);
+        let after = join.clone().ok().flatten();
+        match (before, after) {
+            (Some(old), Some(new)) if old.stream == new.stream && old.filter() == new.filter() => {
+                join = Ok(before)
+            }
+            _ => after.iter().chain(&before).for_each(|join| pending.route_changed(join.stream)),
+        }
+        let has_other_media =
+            old.is_none_or(|old| old.announcement.catalogue != announcement.catalogue);
+        entry
+            .announced
+            .insert(place.unwrap_or(entry.announced.len()), AnnouncedGpms { announcement, join });
+        pending.changed_bearers.push_back((id, entry.interface));
+        self.put(entry);
+        has_other_media
+    }
+
+    pub(super) fn cancel(&mut self, key: &BearerKey, pending: &mut Pending) {
+        let id = self.for_announcement(&key.id).map(|entry| entry.spec.id.clone());
+        let Some(mut entry) = id.and_then(|id| self.take(&id)) else { return };
+        let cancelled = entry.announced.extract_if(.., |its| its.announcement.key() == *key);
+        for join in cancelled.filter_map(|old| old.joined()) {
+            pending.route_changed(join.stream);
+        }
+        pending.changed_bearers.push_back((entry.spec.id.clone(), entry.interface));
+        if entry.is_configured || !entry.announced.is_empty() {
+            self.put(entry);
+        }
+    }
+
+    /// Takes an entry out of the table and its indexes, which depend on what it holds.
+    fn take(&mut self, id: &BearerId) -> Option<BearerEntry> {
+        let entry = self.entries.remove(id)?;
+        for name in entry.names() {
+            self.by_name.remove(name, id.clone());
+        }
+        for join in entry.joins() {
+            let ids = self.by_general_purpose.entry(join.stream).or_default();
+            ids.remove(id);
+            if ids.is_empty() {
+                self.by_general_purpose.remove(&join.stream);
+            }
+        }
+        Some(entry)
+    }
+
+    fn put(&mut self, entry: BearerEntry) {
+        let id = &entry.spec.id;
+        for name in entry.names() {
+            self.by_name.insert(name, id.clone());
+        }
+        for join in entry.joins() {
+            self.by_general_purpose.entry(join.stream).or_default().insert(id.clone());
+        }
+        self.entries.insert(id.clone(), entry);
     }
 }
 
-fn remove_one<T: PartialEq>(list: &mut Vec<T>, item: &T) {
-    if let Some(index) = list.iter().position(|have| have == item) {
-        list.remove(index);
+/// Checks how a bearer of the file arrives, and returns its interface.
+fn interface_of(
+    spec: &Bearer,
+    interfaces: &mut Interfaces,
+    subscriptions: &Subscriptions,
+) -> Result<Option<Interface>, Refusal> {
+    match (spec.max_cid, spec.rohc) {
+        (Some(max_cid), _) if max_cid > MAX_LARGE_CID => {
+            return Err(Refusal::invalid("max_cid", "give a value from 0 to 16383"));
+        }
+        (Some(max_cid), Some(rohc)) if (max_cid > MAX_SMALL_CID) != (rohc == Rohc::Large) => {
+            let reason = "CIDs are small up to 15 and large above; correct this or `rohc`";
+            return Err(Refusal::invalid("max_cid", reason));
+        }
+        _ => {}
     }
+    let Some(input) = spec.input else {
+        return Ok(interfaces.named(spec.interface)?.or(interfaces.default()));
+    };
+    validate_input("input", input, None)?;
+    if input.ip().to_canonical().is_multicast() {
+        return Err(Refusal::invalid("input", "give an address of this host"));
+    } else if spec.interface.is_some() {
+        return Err(Refusal::invalid("interface", "give either this or `input`"));
+    }
+    subscriptions.join_spec("input", input.into(), None, None)?;
+    interfaces.of_input(input)
 }

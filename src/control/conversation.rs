@@ -2,159 +2,258 @@
 
 use std::sync::Arc;
 
-use super::merging::{Suspicion, Tally};
-use super::watch::Watch;
-use super::{Channel, Talker};
-use crate::forward::{self, Audience, Binding, Call, Merge, Role, Stream, Tick, Time};
-use crate::wire::floor::{self, Change, Indicator, MAX_TALKERS};
-use crate::wire::{BearerId, Service, Ssrc};
+use super::action::{GroupSinks, SinkSpec};
+use super::floor::FloorState;
+use super::leg::{LegId, LegPort, LegSpec, LegState};
+use super::merge::{LAG_ALLOWANCE, LegCounts, MergeState};
+use super::pending::{Pending, Timer};
+use super::sampler::LegSampling;
+use super::subscriptions::Assignment;
+use super::{Event, LegPackets};
+use crate::forward::{
+    self, Binding, ClockPeriod, Merge, MergeAlert, MeterSlot, Role, SharedConversation, SinkMode,
+};
+use crate::model::{StreamId, Time};
+use crate::wire::{GroupId, Service, floor};
 
-/// A conversation that has at least one leg.
-pub(super) struct Live<S> {
-    pub call: Arc<Call>,
-    pub legs: Vec<Leg>,
+/// A conversation's place in the table. Another may get it once it has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct ConversationId(pub usize);
+
+/// A group's call. Between inputs it has at least one leg.
+pub(super) struct ConversationState {
+    id: ConversationId,
+    call: Arc<SharedConversation>,
+    legs: Vec<LegState>,
     /// `None` while the group is only listed.
-    pub subscribed: Option<Subscribed<S>>,
-    pub merge: Option<Arc<Merge>>,
-    /// When the merge can go, if the conversation is down to one leg.
-    pub merge_ends: Time,
-    pub suspicion: Option<Suspicion>,
-    pub floor: Floor,
-    pub started: Time,
-    pub review_at: Time,
-    pub next_leg_number: u8,
-    /// Where and when the last Unmap that ended a leg arrived: directly, and through a relay.
-    pub last_unmap: [Option<(Stream, Time)>; 2],
+    subscribed: Option<Subscribed>,
+    merging: MergeState,
+    floor: FloorState,
+    started: Time,
+    next_leg_number: u8,
+    /// The last Unmap that ended a leg: by the device's own path, and through a relay.
+    last_unmap: [Option<Box<HeardUnmap>>; 2],
 }
 
-pub(super) struct Subscribed<S> {
-    pub sinks: super::audience::Sinks<S>,
-    /// Its place in the port ranges of group `*`.
-    pub slot: Option<u16>,
-    pub clock_rate: Option<u32>,
-    pub reorder_ms: u16,
+#[derive(Clone, Copy)]
+pub(super) struct HeardUnmap {
+    pub via: StreamId,
+    pub at: Time,
 }
 
-/// Where a leg's packets arrive.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Layout {
-    /// As the gateway knows it; `None` for a unicast leg.
-    pub bearer: Option<BearerId>,
-    /// `None` if Conversation Started did not say, which matches any.
-    pub service: Option<Service>,
-    /// The media first. No stream comes twice.
-    pub ports: Vec<(Role, Channel)>,
-    pub control_ssrc: Option<Ssrc>,
-    /// If the leg comes through a relay, where it would arrive by the device's own path.
-    pub direct: Option<Box<Layout>>,
+struct Subscribed {
+    assignment: Assignment,
+    mode: SinkMode,
+    /// Present if some sinks decrypt and others do not.
+    decrypted: Option<DecryptedBranch>,
 }
 
-impl Layout {
-    pub(super) fn media(&self) -> Stream {
-        self.ports[0].1.stream
-    }
+/// Beside ordinary sinks, those that decrypt have a meter and a merge of their own, which only
+/// authentic packets reach. So a forgery on one leg cannot pass for the first copy of a packet.
+struct DecryptedBranch {
+    call: Arc<SharedConversation>,
+    merge: Arc<Merge>,
+}
 
-    pub(super) fn is_relayed(&self) -> bool {
-        self.direct.is_some()
-    }
-
-    /// The bearer whose reception the leg shows.
-    pub(super) fn heard_bearer(&self) -> Option<&BearerId> {
-        self.bearer.as_ref().filter(|_| !self.is_relayed())
-    }
-
-    pub(super) fn port(&self, role: Role) -> Option<Stream> {
-        self.ports.iter().find(|port| port.0 == role).map(|port| port.1.stream)
-    }
-
-    pub(super) fn serves(&self, service: Service) -> bool {
-        self.service.is_none_or(|ours| ours == service)
-    }
-
-    pub(super) fn is_on(&self, bearer: &BearerId) -> bool {
-        self.bearer.as_ref().is_some_and(|ours| ours.names_same_bearer(bearer))
-    }
-
-    /// Whether a conversation can have only one of the two.
-    pub(super) fn is_same_leg(&self, other: &Self) -> bool {
-        other.bearer.as_ref().map_or(self.bearer.is_none(), |bearer| self.is_on(bearer))
-            && other.service.is_none_or(|service| self.serves(service))
-            && self.is_relayed() == other.is_relayed()
-    }
-
-    pub(super) fn has_same_streams(&self, other: &Self) -> bool {
-        self.ports.iter().map(|port| port.1.stream).eq(other.ports.iter().map(|port| port.1.stream))
-    }
-
-    /// Whether two groups on a common port can be told apart by their floor control. Only 5G
-    /// provides for that.
-    pub(super) fn can_share_with(&self, other: &Self) -> bool {
-        let control = |layout: &Self| {
-            Some((layout.control_ssrc?, layout.port(Role::Control).unwrap_or(layout.media())))
+impl Subscribed {
+    fn new(assignment: Assignment, group: &GroupId) -> Self {
+        let sinks = assignment.sinks();
+        let mode = match sinks.iter().filter(|sink| sink.decrypt).count() {
+            0 => SinkMode::AsSent,
+            count if count == sinks.len() => SinkMode::Decrypted,
+            _ => SinkMode::Both,
         };
-        control(self).zip(control(other)).is_some_and(|(ours, its)| ours != its)
+        let decrypted = (mode == SinkMode::Both).then(|| DecryptedBranch {
+            call: SharedConversation::new(group, MeterSlot::default()),
+            merge: Arc::default(),
+        });
+        Self { assignment, mode, decrypted }
+    }
+
+    fn sinks(&self, decrypting: bool) -> SinkSpec {
+        let Assignment { group, slot } = &self.assignment;
+        SinkSpec::Group(GroupSinks { group: group.clone(), slot: *slot, decrypting })
     }
 }
 
-pub(super) struct Leg {
-    pub shared: Arc<forward::Leg>,
-    pub layout: Layout,
-    /// From the file, the API or the library, and so never expiring.
-    pub standing: bool,
-    /// The stream that its Map arrived on.
-    pub mapped_via: Option<Stream>,
-    pub from: Time,
-    pub watch: Watch,
-    pub tally: Tally,
-}
-
-impl Leg {
-    pub(super) fn channels(&self) -> impl Iterator<Item = Channel> {
-        self.layout.ports.iter().map(|&(_, channel)| channel)
-    }
-}
-
-impl<S: Clone> Live<S> {
-    pub(super) fn service(&self) -> Service {
-        self.legs.first().and_then(|leg| leg.layout.service).unwrap_or(Service::Mcptt)
-    }
-
-    pub(super) fn last_packet(&self, leg: &Leg) -> Option<Time> {
-        match leg.shared.meter.get().filter(|_| self.merge.is_some()) {
-            Some(own) => own.last_packet(),
-            None => self.call.meter.last_packet(),
+impl ConversationState {
+    pub(super) fn new(
+        id: ConversationId,
+        call: Arc<SharedConversation>,
+        assignment: Option<Assignment>,
+        at: Time,
+    ) -> Self {
+        Self {
+            id,
+            subscribed: assignment.map(|assignment| Subscribed::new(assignment, &call.group)),
+            call,
+            legs: Vec::with_capacity(1),
+            merging: MergeState::default(),
+            floor: FloorState::default(),
+            started: at,
+            next_leg_number: 0,
+            last_unmap: [None, None],
         }
     }
 
-    pub(super) fn binding(&self, leg: &Leg, role: Role, channel: &Channel) -> Binding<S> {
-        let is_video = leg.layout.service == Some(Service::Mcvideo) && role != Role::Audio;
-        let rate = self.subscribed.as_ref().and_then(|subscribed| subscribed.clock_rate);
-        let usual = if is_video { Tick::VIDEO } else { Tick::VOICE };
-        let binding = Binding {
-            from: leg.from,
-            until: Time::NEVER,
-            meter: self.call.meter.clone(),
-            call: self.call.clone(),
-            sinks: None,
-            audience: Audience::AsSent,
-            decrypted: None,
-            merge: self.merge.clone(),
-            tick: rate.filter(|_| role != Role::Audio).map_or(usual, Tick::of),
-            reorder_ms: self.subscribed.as_ref().map_or(0, |subscribed| subscribed.reorder_ms),
-            is_urgent: self.floor.is_urgent(),
-            role,
-            filter: channel.filter(),
-            control_ssrc: leg.layout.control_ssrc,
-            leg: leg.shared.clone(),
+    pub(super) fn id(&self) -> ConversationId {
+        self.id
+    }
+
+    pub(super) fn group(&self) -> &GroupId {
+        &self.call.group
+    }
+
+    pub(super) fn call(&self) -> &Arc<SharedConversation> {
+        &self.call
+    }
+
+    /// Oldest first, but a leg that replaces another takes its place.
+    pub(super) fn legs(&self) -> &[LegState] {
+        &self.legs
+    }
+
+    pub(super) fn leg(&self, id: LegId) -> Option<&LegState> {
+        self.legs.iter().find(|leg| leg.id == id)
+    }
+
+    pub(super) fn sampling(&mut self, index: usize) -> &mut LegSampling {
+        &mut self.legs[index].sampling
+    }
+
+    pub(super) fn assignment(&self) -> Option<&Assignment> {
+        self.subscribed.as_ref().map(|subscribed| &subscribed.assignment)
+    }
+
+    pub(super) fn slot(&self) -> Option<u16> {
+        self.assignment()?.slot
+    }
+
+    pub(super) fn is_wanted(&self) -> bool {
+        self.subscribed.is_some()
+    }
+
+    pub(super) fn merging(&self) -> &MergeState {
+        &self.merging
+    }
+
+    pub(super) fn floor(&self) -> &FloorState {
+        &self.floor
+    }
+
+    pub(super) fn started(&self) -> Time {
+        self.started
+    }
+
+    pub(super) fn service(&self) -> Service {
+        self.legs.first().and_then(|leg| leg.addresses.service).unwrap_or(Service::Mcptt)
+    }
+
+    pub(super) fn last_packet(&self, leg: &LegState) -> Option<Time> {
+        self.merging.last_packet(&self.call, leg)
+    }
+
+    pub(super) fn leg_packets(&self, leg: &LegState) -> LegPackets {
+        self.merging.leg_packets(&self.call, leg)
+    }
+
+    /// A leg's last Map or packet.
+    pub(super) fn last_heard(&self, leg: &LegState) -> Option<Time> {
+        leg.shared.last_map().max(self.last_packet(leg))
+    }
+
+    pub(super) fn expiry(&self, leg: &LegState) -> Time {
+        match leg.is_standing {
+            true => Time::NEVER,
+            false => self.last_heard(leg).unwrap_or(leg.from) + forward::Leg::EXPIRY,
+        }
+    }
+
+    pub(super) fn last_unmap(&self, is_relayed: bool) -> Option<HeardUnmap> {
+        self.last_unmap[usize::from(is_relayed)].as_deref().copied()
+    }
+
+    pub(super) fn note_unmap(&mut self, is_relayed: bool, unmap: HeardUnmap) {
+        self.last_unmap[usize::from(is_relayed)] = Some(Box::new(unmap));
+    }
+
+    /// Takes a start that only repeats a leg, and returns whether it was one.
+    pub(super) fn renew(&mut self, spec: &LegSpec) -> bool {
+        let mut legs = self.legs.iter_mut();
+        let Some(leg) = legs.find(|leg| leg.addresses.is_same_leg(&spec.addresses)) else {
+            return false;
         };
-        match &self.subscribed {
-            Some(subscribed) => subscribed.sinks.fill(binding),
-            None => binding,
+        match &spec.map {
+            Some(map) if leg.shared.mapping.as_ref() == Some(&map.mapping) => {
+                leg.shared.note_map(spec.at)
+            }
+            None if leg.addresses == spec.addresses => {
+                leg.is_standing = true;
+                leg.shared.set_expires(false);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Adds a leg, and returns the one that it replaces.
+    pub(super) fn add_leg(
+        &mut self,
+        id: LegId,
+        spec: LegSpec,
+        pending: &mut Pending,
+    ) -> Option<LegState> {
+        let LegSpec { addresses, map, at, .. } = spec;
+        let place = self.legs.iter().position(|leg| leg.addresses.is_same_leg(&addresses));
+        let old = place.map(|index| self.legs.remove(index));
+        let stays_standing = old
+            .as_ref()
+            .is_some_and(|old| old.is_standing && old.addresses.has_same_streams(&addresses));
+        let number = old.as_ref().map_or_else(|| self.take_leg_number(), |old| old.shared.number);
+        let mapped_via = map.as_ref().map(|map| map.via);
+        let shared =
+            forward::Leg::new(number, map.map(|map| map.mapping)).on(addresses.bearer.clone());
+        let mut leg = LegState {
+            id,
+            shared: Arc::new(shared),
+            addresses,
+            is_standing: mapped_via.is_none() || stays_standing,
+            mapped_via,
+            from: at,
+            announced_rates: [None; 2],
+            sampling: LegSampling::default(),
+            counts: LegCounts::default(),
+        };
+        if mapped_via.is_some() {
+            leg.shared.note_map(at);
+        }
+        leg.shared.set_expires(!leg.is_standing);
+        if self.needs_merge(Some(&leg)) {
+            self.keep_merge(pending);
+        }
+        self.merging.admit(&self.call, &mut leg, &self.legs);
+        self.legs.insert(place.unwrap_or(self.legs.len()), leg);
+        old
+    }
+
+    pub(super) fn remove_legs(&mut self, ids: &[LegId]) -> Vec<LegState> {
+        self.legs.extract_if(.., |leg| ids.contains(&leg.id)).collect()
+    }
+
+    /// The legs that differed may be the ones that have gone, so all are merged again.
+    pub(super) fn note_fewer_legs(&mut self, now: Time) {
+        let Some(merge) = self.merging.merge() else { return };
+        merge.keep(None, now);
+        if let Some(branch) = self.decrypted_branch() {
+            branch.merge.keep(None, now);
+        }
+        if !self.needs_merge(None) {
+            self.merging.wind_down(now);
         }
     }
 
     /// A number that no leg has, and that none has had for as long as possible.
-    pub(super) fn take_leg_number(&mut self) -> u8 {
+    fn take_leg_number(&mut self) -> u8 {
         loop {
             let number = self.next_leg_number;
             self.next_leg_number = (number + 1) % 16;
@@ -163,52 +262,212 @@ impl<S: Clone> Live<S> {
             }
         }
     }
-}
 
-/// Who is talking, as floor control has told it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Floor {
-    pub talkers: Vec<Talker>,
-    pub emergency: bool,
-    pub imminent_peril: bool,
-}
-
-impl Floor {
-    pub(super) fn is_urgent(&self) -> bool {
-        self.emergency || self.imminent_peril
+    /// MCData has no sequence numbers, so what a lone leg delivers must be remembered all along.
+    fn needs_merge(&self, new: Option<&LegState>) -> bool {
+        let has_data =
+            self.legs.iter().chain(new).any(|leg| leg.addresses.service == Some(Service::Mcdata));
+        self.is_wanted() && (has_data || self.legs.len() + usize::from(new.is_some()) > 1)
     }
 
-    pub(super) fn apply(&mut self, message: &floor::Message<'_>) {
-        if let Some(indicator) = message.indicator {
-            self.emergency = indicator.has(Indicator::EMERGENCY);
-            self.imminent_peril = indicator.has(Indicator::IMMINENT_PERIL);
+    fn keep_merge(&mut self, pending: &mut Pending) {
+        if self.merging.merge().is_some() {
+            return self.merging.prolong();
         }
-        let ssrc = message.audio_ssrc.or(message.video_ssrc).map(|ssrc| ssrc.0);
-        let talker = Talker { user: message.user.map(String::from), ssrc };
-        let is_same = |other: &Talker| match talker.user {
-            Some(_) => other.user == talker.user,
-            None => other.ssrc == talker.ssrc,
-        };
-        let allows_several =
-            |i: Indicator| i.has(Indicator::MULTI_TALKER) || i.has(Indicator::DUAL_FLOOR);
-        match message.change {
-            Change::Idle => self.talkers.clear(),
-            Change::Released => self.talkers.retain(|other| !is_same(other)),
-            Change::Taken if !message.granted_users.is_empty() => {
-                let ssrc = |index| message.granted_ssrcs.get(index).map(|ssrc: &Ssrc| ssrc.0);
-                let users = message.granted_users.iter().enumerate();
-                self.talkers = users
-                    .map(|(i, &user)| Talker { user: Some(user.into()), ssrc: ssrc(i) })
-                    .collect();
-            }
-            Change::Taken if message.video || message.indicator.is_some_and(allows_several) => {
-                match self.talkers.iter().position(is_same) {
-                    Some(index) => self.talkers[index] = talker,
-                    None => self.talkers.push(talker),
+        let merge = Arc::new(Merge::default());
+        self.merging.switch(Some(merge.clone()), &self.call, &mut self.legs);
+        self.republish(pending);
+        if let Some(first) = self.legs.first() {
+            pending.merge_began(merge, first.shared.number, self.call.clone());
+        }
+    }
+
+    /// Ends a merge that has served its time, and returns the legs that have expired.
+    pub(super) fn review(&mut self, pending: &mut Pending) -> Vec<LegId> {
+        let expired = self.legs.iter().filter(|leg| self.expiry(leg) <= pending.now);
+        let expired = expired.map(|leg| leg.id).collect();
+        if self.merging.ends() <= pending.now {
+            self.merging.switch(None, &self.call, &mut self.legs);
+            self.republish(pending);
+        }
+        expired
+    }
+
+    /// Call it when its legs have changed.
+    pub(super) fn schedule_review(&self, pending: &mut Pending) {
+        let due = self.legs.iter().map(|leg| self.expiry(leg)).fold(self.merging.ends(), Time::min);
+        pending.timers.set(Timer::Review(self.id), Some(due).filter(|&due| due != Time::NEVER));
+        pending.changed_conversations.push_back(self.id);
+    }
+
+    /// `fresh_call` is for one that was not wanted until now, whose counters start again.
+    pub(super) fn subscribe(
+        &mut self,
+        assignment: Option<Assignment>,
+        fresh_call: Option<Arc<SharedConversation>>,
+        pending: &mut Pending,
+    ) {
+        let was_wanted = self.is_wanted();
+        self.subscribed = assignment.map(|assignment| Subscribed::new(assignment, self.group()));
+        if let Some(call) = fresh_call {
+            self.call = call;
+        }
+        if self.is_wanted() != was_wanted {
+            self.merging.restart(self.needs_merge(None), &self.call, &mut self.legs);
+        }
+        if !self.is_wanted() {
+            self.floor = FloorState::default();
+        }
+        // The call's URI may have changed.
+        for leg in &mut self.legs {
+            leg.sampling.tell_again();
+        }
+        self.republish(pending);
+        pending.changed_conversations.push_back(self.id);
+    }
+
+    pub(super) fn set_announced_rates(
+        &mut self,
+        index: usize,
+        rates: [Option<u32>; 2],
+        pending: &mut Pending,
+    ) {
+        if std::mem::replace(&mut self.legs[index].announced_rates, rates) != rates {
+            self.republish(pending);
+        }
+    }
+
+    pub(super) fn handle_floor_message(
+        &mut self,
+        message: &floor::Message<'_>,
+        pending: &mut Pending,
+    ) {
+        let before = self.floor.clone();
+        self.floor.apply(message);
+        if self.floor != before {
+            let FloorState { talkers, emergency, imminent_peril } = self.floor.clone();
+            pending.event(Event::Talker {
+                group: self.group().clone(),
+                talkers,
+                emergency,
+                imminent_peril,
+            });
+        }
+        if self.floor.is_urgent() != before.is_urgent() {
+            self.republish(pending);
+        }
+    }
+
+    /// `about` is the conversation's own shared state, or that of its decrypted branch.
+    pub(super) fn handle_merge_alert(
+        &mut self,
+        about: &Arc<SharedConversation>,
+        alert: MergeAlert,
+        pending: &mut Pending,
+    ) {
+        let now = pending.now;
+        if let Some(branch) =
+            self.decrypted_branch().filter(|branch| Arc::ptr_eq(&branch.call, about))
+        {
+            return match alert {
+                MergeAlert::Rate => branch.merge.grow(now),
+                // The branch drops a leg only if the packets as sent have shown that the legs differ too.
+                MergeAlert::Mismatch | MergeAlert::Disjoint => {
+                    branch.merge.keep(self.merging.kept_leg(), now)
                 }
-                self.talkers.drain(..self.talkers.len().saturating_sub(MAX_TALKERS));
-            }
-            Change::Taken => self.talkers = vec![talker],
+            };
         }
+        let Some(merge) = self.merging.merge().filter(|_| Arc::ptr_eq(&self.call, about)).cloned()
+        else {
+            return;
+        };
+        let legs_differ = match alert {
+            MergeAlert::Rate => return merge.grow(now),
+            MergeAlert::Mismatch => true,
+            MergeAlert::Disjoint => self.merging.are_disjoint(&self.legs, now),
+        };
+        // A group's voice and its video are meant to differ.
+        let is_one_service = self.legs.iter().all(|leg| leg.addresses.serves(self.service()));
+        if legs_differ && is_one_service && self.legs.len() > 1 && merge.kept().is_none() {
+            let is_heard =
+                |leg: &&LegState| self.last_packet(leg).is_some_and(|at| now - at < LAG_ALLOWANCE);
+            let kept = self.legs.iter().find(is_heard).unwrap_or(&self.legs[0]);
+            merge.keep(Some(kept.shared.number), now);
+            pending.event(Event::LegsDiverged {
+                group: self.group().clone(),
+                bearer: kept.addresses.bearer.clone(),
+            });
+        }
+    }
+
+    fn decrypted_branch(&self) -> Option<&DecryptedBranch> {
+        self.subscribed.as_ref()?.decrypted.as_ref()
+    }
+
+    fn republish(&self, pending: &mut Pending) {
+        for stream in self.legs.iter().flat_map(|leg| leg.addresses.streams()) {
+            pending.route_changed(stream);
+        }
+    }
+
+    /// A stream whose worker should read a leg. On one worker, a Map or Unmap falls between the
+    /// right two packets.
+    pub(super) fn near(&self, leg: &LegState) -> StreamId {
+        match self.legs.first() {
+            Some(first) if first.id != leg.id => first.addresses.media().stream,
+            _ => leg.mapped_via.unwrap_or(leg.addresses.media().stream),
+        }
+    }
+
+    /// The table's entry for one port of a leg.
+    pub(super) fn binding(&self, leg: &LegState, port: &LegPort) -> Binding<SinkSpec> {
+        let subscribed = self.subscribed.as_ref();
+        let mut binding = Binding {
+            from: leg.from,
+            until: Time::NEVER,
+            meter: self.call.meter.clone(),
+            call: self.call.clone(),
+            sinks: subscribed
+                .map(|subscribed| subscribed.sinks(subscribed.mode == SinkMode::Decrypted)),
+            sink_mode: subscribed.map_or(SinkMode::AsSent, |subscribed| subscribed.mode),
+            decrypted: None,
+            merge: self.merging.merge().cloned(),
+            tick: self.clock_period(leg, port.role),
+            reorder_ms: self
+                .assignment()
+                .and_then(|assignment| assignment.group.reorder_ms)
+                .unwrap_or(0),
+            is_urgent: self.floor.is_urgent(),
+            role: port.role,
+            filter: port.join.filter(),
+            control_ssrc: leg.addresses.control_ssrc,
+            leg: leg.shared.clone(),
+        };
+        if let Some((subscribed, branch)) = subscribed.zip(self.decrypted_branch()) {
+            binding.decrypted = Some(Arc::new(Binding {
+                sinks: Some(subscribed.sinks(true)),
+                sink_mode: SinkMode::DecryptedBranch,
+                meter: branch.call.meter.clone(),
+                call: branch.call.clone(),
+                merge: Some(branch.merge.clone()),
+                reorder_ms: if binding.merge.is_some() { binding.reorder_ms } else { 0 },
+                leg: Arc::new(forward::Leg::new(leg.shared.number, None)),
+                ..binding.clone()
+            }));
+        }
+        binding
+    }
+
+    /// A clock rate from the subscription outranks an announced one, but is not for a video call's audio.
+    fn clock_period(&self, leg: &LegState, role: Role) -> ClockPeriod {
+        let [media_rate, audio_rate] = leg.announced_rates;
+        let chosen = self.assignment().and_then(|assignment| assignment.group.clock_rate);
+        let rate = match role {
+            Role::Audio => audio_rate,
+            Role::Media => chosen.or(media_rate),
+            Role::Control | Role::Fec | Role::Data => chosen,
+        };
+        let is_video = leg.addresses.service == Some(Service::Mcvideo) && role != Role::Audio;
+        rate.map_or(if is_video { ClockPeriod::VIDEO } else { ClockPeriod::VOICE }, ClockPeriod::of)
     }
 }

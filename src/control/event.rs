@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::signalling::Reception;
 use super::{Announced, KeyMaterial, Report, WantedBearer};
+use crate::signalling::Reception;
 use crate::srtp::KeyId;
 use crate::wire::signalling::Area;
 use crate::wire::{BearerId, GroupId, Service, System};
@@ -101,7 +101,7 @@ pub enum Event {
     },
     /// An interface that bearers arrive on has come or gone.
     #[non_exhaustive]
-    Interface { interface: super::InterfaceName, up: bool },
+    Interface { interface: crate::model::InterfaceName, up: bool },
     /// A Map was not acted on. A repeat of the last refused Map is not reported again.
     #[non_exhaustive]
     MapRefused { group: GroupId, bearer: BearerId, reason: String },

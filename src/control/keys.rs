@@ -3,9 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::signalling::Announcement;
-use super::{Control, Conversation, Event, Plane, Refusal, RefusalKind};
+use super::bearers::BearerTable;
+use super::pending::Pending;
+use super::{Event, TableChange};
 use crate::forward::Policy;
+use crate::model::{Refusal, RefusalKind};
+use crate::signalling::Announcement;
 use crate::srtp::{Key, KeyId, Keyring, MAX_KEYS, Mki, Purpose};
 use crate::wire::BearerId;
 
@@ -13,13 +16,114 @@ use crate::wire::BearerId;
 const MOST_MISSING: usize = 256;
 
 #[derive(Default)]
-pub(super) struct Keys {
-    pub policy: Arc<Policy>,
+pub(super) struct KeyStore {
+    keyring: Keyring,
+    /// As last published.
+    policy: Arc<Policy>,
     /// For each installed MSCCK that has been announced, the bearers. They stay when a later
     /// announcement names another key, or the old one would fall back to covering all.
     announced: BTreeMap<KeyId, BTreeSet<BearerId>>,
     missing: BTreeSet<KeyId>,
     from_file: foldhash::HashSet<Mki>,
+}
+
+impl KeyStore {
+    pub(super) fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Whether the policy depends on the bearers.
+    pub(super) fn has_mscck(&self) -> bool {
+        self.keyring.keys().any(is_mscck)
+    }
+
+    pub(super) fn install(
+        &mut self,
+        keys: impl IntoIterator<Item = Key>,
+        pending: &mut Pending,
+    ) -> Result<(), Refusal> {
+        let keyring =
+            self.keyring.with(keys).ok_or_else(|| Refusal::limit("id", MAX_KEYS, "keys"))?;
+        self.set_keyring(keyring, pending);
+        Ok(())
+    }
+
+    pub(super) fn set_file_keys(
+        &mut self,
+        keys: Vec<Key>,
+        pending: &mut Pending,
+    ) -> Result<(), Refusal> {
+        let from_file = keys.iter().map(Key::mki).collect();
+        let others = self.keyring.keys().filter(|key| !self.from_file.contains(&key.mki()));
+        let keyring = Keyring::default().with(others.cloned().chain(keys));
+        self.set_keyring(
+            keyring.ok_or_else(|| Refusal::limit("keys_file", MAX_KEYS, "keys"))?,
+            pending,
+        );
+        self.from_file = from_file;
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, mki: Mki, pending: &mut Pending) -> Result<(), Refusal> {
+        let unknown = || Refusal::new(RefusalKind::NotFound, "id", "no key has this ID");
+        self.set_keyring(self.keyring.without(mki).ok_or_else(unknown)?, pending);
+        Ok(())
+    }
+
+    fn set_keyring(&mut self, keyring: Keyring, pending: &mut Pending) {
+        self.keyring = keyring;
+        self.missing.clear();
+        pending.keys_changed = true;
+    }
+
+    pub(super) fn note_missing(&mut self, key_id: KeyId, pending: &mut Pending) {
+        if self.keyring.get(key_id).is_none()
+            && self.missing.len() < MOST_MISSING
+            && self.missing.insert(key_id)
+        {
+            pending.event(Event::KeyMissing { key_id });
+        }
+    }
+
+    /// Works out the policy for the keys and bearers as they now are.
+    pub(super) fn publish(&mut self, bearers: &BearerTable) -> TableChange {
+        self.note_announced_keys(bearers);
+        let mut policy = Policy::new(self.keyring.clone());
+        for key in self.keyring.keys().filter(|key| is_mscck(key)) {
+            let id = key.mki().id;
+            match (key.bearers(), self.announced.get(&id)) {
+                (Some(listed), _) => {
+                    listed.iter().for_each(|bearer| cover(&mut policy, id, bearer, bearers))
+                }
+                (_, Some(announced)) => {
+                    announced.iter().for_each(|bearer| cover(&mut policy, id, bearer, bearers))
+                }
+                (None, None) => policy.cover_every_bearer(id),
+            }
+        }
+        self.policy = Arc::new(policy);
+        TableChange::Keys(self.policy.clone())
+    }
+
+    fn note_announced_keys(&mut self, bearers: &BearerTable) {
+        self.announced.retain(|&id, _| self.keyring.get(id).is_some());
+        for covered in self.announced.values_mut() {
+            covered.retain(|id| bearers.get(id).is_some());
+        }
+        for entry in bearers.iter() {
+            let ids = entry
+                .announced
+                .iter()
+                .flat_map(|announced| announced_keys(&announced.announcement));
+            for id in ids.filter(|&id| self.keyring.get(id).is_some()) {
+                self.announced.entry(id).or_default().insert(entry.spec.id.clone());
+            }
+        }
+    }
+}
+
+fn is_mscck(key: &Key) -> bool {
+    key.mki().id.purpose() == Purpose::Mscck
 }
 
 /// The key of a bearer's general purpose subchannel. One that has none is mapped from the others of
@@ -30,111 +134,13 @@ fn announced_keys(announcement: &Announcement) -> impl Iterator<Item = KeyId> {
     subchannels.filter_map(|gpms| gpms.key_id).map(KeyId)
 }
 
-impl<P: Plane> Control<P> {
-    /// Installs keys, each in place of any with its ID.
-    pub fn install_keys(&mut self, keys: impl IntoIterator<Item = Key>) -> Result<(), Refusal> {
-        let keyring = self.keys.policy.keyring.with(keys);
-        self.set_keys(Policy::new(keyring.ok_or_else(|| Refusal::limit("id", MAX_KEYS, "keys"))?));
-        Ok(())
+fn cover(policy: &mut Policy, key: KeyId, bearer: &BearerId, bearers: &BearerTable) {
+    policy.cover_bearer(key, bearer);
+    let Some(entry) = bearers.find(bearer) else { return };
+    for name in entry.names().filter(|&name| name != bearer) {
+        policy.cover_bearer(key, name);
     }
-
-    /// Puts the keys of the file in place of those that it had before, in one step.
-    pub fn set_file_keys(&mut self, keys: Vec<Key>) -> Result<(), Refusal> {
-        let from_file = keys.iter().map(Key::mki).collect();
-        let others =
-            self.keys.policy.keyring.keys().filter(|key| !self.keys.from_file.contains(&key.mki()));
-        let keyring = Keyring::default().with(others.cloned().chain(keys));
-        self.set_keys(Policy::new(
-            keyring.ok_or_else(|| Refusal::limit("keys_file", MAX_KEYS, "keys"))?,
-        ));
-        self.keys.from_file = from_file;
-        Ok(())
-    }
-
-    /// Removes a key, and without a GUK-ID every talker's master key under its ID too.
-    pub fn remove_key(&mut self, mki: Mki) -> Result<(), Refusal> {
-        let unknown = || Refusal::new(RefusalKind::NotFound, "id", "no key has this ID");
-        let keyring = self.keys.policy.keyring.without(mki).ok_or_else(unknown)?;
-        self.set_keys(Policy::new(keyring));
-        Ok(())
-    }
-
-    /// Call it when a bearer's names, subchannels or announced keys have changed.
-    pub(super) fn cover_bearers_anew(&mut self) {
-        let keyring = &self.keys.policy.keyring;
-        if keyring.keys().any(|key| key.mki().id.purpose() == Purpose::Mscck) {
-            self.publish(Policy::new(keyring.clone()));
-        }
-    }
-
-    fn set_keys(&mut self, policy: Policy) {
-        self.keys.missing.clear();
-        self.publish(policy);
-    }
-
-    fn publish(&mut self, mut policy: Policy) {
-        let keyring = policy.keyring.clone();
-        self.note_announced_keys(&keyring);
-        for key in keyring.keys().filter(|key| key.mki().id.purpose() == Purpose::Mscck) {
-            let id = key.mki().id;
-            match (key.bearers(), self.keys.announced.get(&id)) {
-                (Some(own), _) => own.iter().for_each(|one| self.cover(&mut policy, id, one)),
-                (_, Some(named)) => named.iter().for_each(|one| self.cover(&mut policy, id, one)),
-                (None, None) => policy.cover_every_bearer(id),
-            }
-        }
-        self.keys.policy = Arc::new(policy);
-        self.table.set_policy(self.keys.policy.clone());
-        self.plane.keys_changed();
-    }
-
-    fn note_announced_keys(&mut self, keyring: &Keyring) {
-        let (announced, known) = (&mut self.keys.announced, &self.bearers.known);
-        announced.retain(|&id, _| keyring.get(id).is_some());
-        announced.values_mut().for_each(|bearers| bearers.retain(|id| known.contains_key(id)));
-        for (bearer, known) in known {
-            let ids = known.announced.iter().flat_map(|its| announced_keys(&its.announcement));
-            for id in ids.filter(|&id| keyring.get(id).is_some()) {
-                announced.entry(id).or_default().insert(bearer.clone());
-            }
-        }
-    }
-
-    fn cover(&self, policy: &mut Policy, key: KeyId, bearer: &BearerId) {
-        policy.cover_bearer(key, bearer);
-        let Some(known) = self.bearers.find(bearer) else { return };
-        known
-            .names()
-            .filter(|&name| name != bearer)
-            .for_each(|name| policy.cover_bearer(key, name));
-        for channel in known.channels() {
-            policy.cover_general_purpose(key, channel.stream, channel.filter());
-        }
-    }
-
-    pub(super) fn hear_of_missing(&mut self, key_id: KeyId) {
-        let Keys { policy, missing, .. } = &mut self.keys;
-        if policy.keyring.get(key_id).is_none()
-            && missing.len() < MOST_MISSING
-            && missing.insert(key_id)
-        {
-            self.plane.event(Event::KeyMissing { key_id });
-        }
-    }
-
-    /// Whether a Map under `key` would take or share a stream of a bearer that it has no say on.
-    pub(super) fn would_intrude(&mut self, map: &Conversation, key: Option<KeyId>) -> bool {
-        if self.keys.policy.is_open() {
-            return false;
-        }
-        let ports = self.layout(map).map(|layout| layout.ports).unwrap_or_default();
-        ports.iter().any(|(_, channel)| {
-            let lookup = self.table().lookup(channel.stream);
-            lookup.route().into_iter().flat_map(|route| &route.bindings).any(|binding| {
-                binding.is_open()
-                    && binding.filter.overlaps(&channel.filter())
-                    && !self.keys.policy.permits(key, binding.leg.bearer.as_ref())
-            })
-        })
+    for join in entry.joins() {
+        policy.cover_general_purpose(key, join.stream, join.filter());
     }
 }

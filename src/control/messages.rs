@@ -5,8 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Serialize, Serializer};
 
-use super::signalling::{self, Announcement};
-use crate::wire::signalling::{self as wire, Area, KeyScope, Mikey, Outgoing, Technology, Uri};
+use crate::model::Rejection;
+use crate::signalling::{self, Announcement};
+use crate::wire::signalling::{
+    Announcements, Area, Incoming, KeyScope, Mikey, Outgoing, Technology, Uri,
+};
 use crate::wire::{BearerId, GroupId, Service, System};
 
 /// What a server has announced of one bearer for one service.
@@ -72,7 +75,7 @@ impl Announced {
 /// A report to the server, with all that a SIP stack needs to send it as a MESSAGE.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
-    pub(super) report: signalling::Report,
+    pub(super) report: signalling::StatusReport,
     pub(super) public_identity: Option<Uri>,
 }
 
@@ -154,25 +157,37 @@ pub struct KeyMaterial {
     pub keys: Vec<Mikey>,
 }
 
-/// A SIP message that was refused. Nothing was altered.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{reason}")]
-#[non_exhaustive]
-pub struct Rejection {
-    /// The SIP status to answer with.
-    pub status: u16,
-    /// The cause, fit for a `Warning` header.
-    pub reason: String,
+/// A message, split into what is for the gateway and what is for the MC client.
+pub(crate) struct Parts {
+    pub announcements: Option<Announcements>,
+    pub keys: Option<KeyMaterial>,
+    pub is_key_download: bool,
 }
 
-impl Rejection {
-    pub(crate) fn new(status: u16, reason: impl Into<String>) -> Self {
-        Self { status, reason: reason.into() }
-    }
-}
+impl TryFrom<Incoming> for Parts {
+    type Error = Rejection;
 
-impl From<wire::Refusal> for Rejection {
-    fn from(refusal: wire::Refusal) -> Self {
-        Self::new(refusal.sip_status(), refusal.to_string())
+    fn try_from(incoming: Incoming) -> Result<Self, Rejection> {
+        let material = |psi: &Option<Uri>, scopes, keys| KeyMaterial {
+            id: None,
+            psi: psi.as_ref().map(Uri::to_string),
+            scopes,
+            keys,
+        };
+        match incoming {
+            Incoming::Announcements(message) => {
+                let (scopes, keys) = (message.key_scopes.clone(), message.keys.clone());
+                let is_key_download = !scopes.is_empty();
+                let keys = (is_key_download || !keys.is_empty())
+                    .then(|| material(&message.parties.sender, scopes, keys));
+                Ok(Self { announcements: Some(message), keys, is_key_download })
+            }
+            Incoming::KeyDownload(download) => {
+                let keys = material(&download.parties.sender, download.scopes, download.keys);
+                Ok(Self { announcements: None, keys: Some(keys), is_key_download: true })
+            }
+            Incoming::Reports(_) => Err(Rejection::new(403, "a report is for the server")),
+            Incoming::NotOurs => Err(Rejection::new(415, "the message has no usage-info part")),
+        }
     }
 }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::bearers::Known;
-use super::{Announced, Control, InterfaceName, Origin, Plane};
+use super::bearers::BearerEntry;
+use super::{Announced, Origin};
+use crate::model::InterfaceName;
 use crate::wire::signalling::Area;
 use crate::wire::{BearerId, System};
 
@@ -35,7 +36,7 @@ pub struct WantedBearer {
 
 impl WantedBearer {
     /// Several services may have announced one bearer, so their lists are joined.
-    fn new(id: &BearerId, origin: Origin, announced: &[Announced]) -> Self {
+    pub(super) fn new(id: &BearerId, origin: Origin, announced: &[Announced]) -> Self {
         Self {
             // The file may leave out the PLMN, which a modem needs.
             id: announced.first().map_or(id, |first| &first.bearer).clone(),
@@ -49,7 +50,7 @@ impl WantedBearer {
         }
     }
 
-    fn known(known: &Known) -> Self {
+    pub(super) fn known(known: &BearerEntry) -> Self {
         let origin = if known.is_configured { Origin::File } else { Origin::Announcement };
         let announced: Vec<_> =
             known.announced.iter().map(|its| Announced::of(&its.announcement)).collect();
@@ -60,36 +61,4 @@ impl WantedBearer {
 
 fn sorted_once<T: Ord>(values: impl Iterator<Item = T>) -> Vec<T> {
     values.collect::<BTreeSet<_>>().into_iter().collect()
-}
-
-impl<P: Plane> Control<P> {
-    /// Takes one of [`bearer_ids`](Self::bearer_ids).
-    ///
-    /// A configured or announced bearer is wanted even while it is idle and has no general purpose
-    /// subchannel, since activating it on a Map would clip the first words. Any other is wanted
-    /// while a subscribed group has a leg on it.
-    pub fn wanted_bearer(&self, id: &BearerId) -> Option<WantedBearer> {
-        if let Some(known) = self.bearers.known.get(id) {
-            return Some(WantedBearer::known(known));
-        }
-        if self.is_known(id) {
-            return None;
-        }
-        let mut groups = self.bearers.carrying.get(id)?.keys();
-        let group = groups.find(|group| !self.unwanted.contains(*group))?;
-        let leg = self.conversations.get(group)?.legs.iter().find(|leg| leg.layout.is_on(id))?;
-        let layout = leg.layout.direct.as_deref().unwrap_or(&leg.layout);
-        let (_, media) = layout.ports.first()?;
-        Some(WantedBearer {
-            interface: media.interface.map(|interface| interface.name),
-            ..WantedBearer::new(id, Origin::Conversation, &[])
-        })
-    }
-
-    /// Call it when a leg on a bearer starts or ends, or its group's subscription does.
-    pub(super) fn follow_use_of(&mut self, bearer: &BearerId) {
-        if !self.is_known(bearer) {
-            self.plane.wanted_bearers_due();
-        }
-    }
 }

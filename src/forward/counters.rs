@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::model::PacketKind;
 use crate::{rohc, srtp};
 
 /// A counter with a single writer, which therefore needs no locked instruction.
@@ -145,17 +146,6 @@ impl From<rohc::Error> for DropReason {
             rohc::Error::Checksum => Self::RohcChecksum,
             rohc::Error::Unconfirmed => Self::RohcUnconfirmed,
         }
-    }
-}
-
-labelled_enum! {
-    /// What a forwarded packet is.
-    PacketKind {
-        Rtp = "rtp",
-        /// Floor control, transmission control and other RTCP.
-        Floor = "floor",
-        /// MCData and FEC.
-        Data = "data",
     }
 }
 

@@ -4,15 +4,20 @@ use std::sync::Arc;
 
 use super::hold::Fences;
 use super::inbox::Outbox;
-use super::keys::Keys;
-use super::merge::{Novelty, Signature};
+use super::keys::WorkerKeys;
+use super::merge::{DedupResult, Signature};
 use super::meter::Gaps;
 use super::reorder::{Reorder, Rtp};
-use super::{Arrival, Binding, Concern, Counters, DropReason, Flow, Merge, Output, Role, Subject};
+use super::{
+    Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, WorkerEventKind,
+};
+use crate::model::{Arrival, Flow};
+use crate::srtp::Error;
 use crate::wire::rtp::{Header, Kind};
 
-/// What is left to do about a datagram.
-pub(super) enum Fate {
+/// What has become of a datagram.
+#[derive(Clone, Copy)]
+pub(super) enum Disposition {
     /// The [`Output`] has it, or will have.
     Delivered,
     Consumed,
@@ -20,18 +25,30 @@ pub(super) enum Fate {
     AwaitsTalker,
 }
 
+impl Disposition {
+    /// A datagram counts once, as the best that became of any part of it.
+    pub(super) fn best(self, earlier: Option<Self>) -> Self {
+        match (earlier, self) {
+            (Some(best @ Self::Delivered), _) | (Some(best @ Self::Consumed), Self::Dropped(_)) => {
+                best
+            }
+            _ => self,
+        }
+    }
+}
+
 /// The part of a [`Forwarder`](super::Forwarder) that changes while a route is borrowed.
-pub(super) struct State<S> {
+pub(super) struct DeliveryState<S> {
     pub counters: Arc<Counters>,
     pub outbox: Outbox,
     pub fences: Fences,
     /// The ticket of the last notice that is known to have been applied.
     pub applied: u64,
     pub reorder: Reorder<S>,
-    pub keys: Keys,
+    pub keys: WorkerKeys,
 }
 
-impl<S: Clone> State<S> {
+impl<S: Clone> DeliveryState<S> {
     pub(super) fn new(counters: Arc<Counters>, outbox: Outbox) -> Self {
         Self {
             counters,
@@ -39,7 +56,7 @@ impl<S: Clone> State<S> {
             fences: Fences::new(),
             applied: 0,
             reorder: Reorder::new(),
-            keys: Keys::new(),
+            keys: WorkerKeys::new(),
         }
     }
 
@@ -51,9 +68,9 @@ impl<S: Clone> State<S> {
         kind: Kind,
         packet: &[u8],
         out: &mut impl Output<S>,
-    ) -> Fate {
+    ) -> Disposition {
         if binding.sinks.is_none() {
-            return Fate::Dropped(DropReason::Unwanted);
+            return Disposition::Dropped(DropReason::Unwanted);
         }
         let (flow, header) = match (binding.role, kind) {
             (Role::Fec, _) => return self.deliver_other(binding, Flow::Fec, arrival, packet, out),
@@ -65,7 +82,7 @@ impl<S: Clone> State<S> {
             (_, Kind::Rtcp) => {
                 return self.deliver_other(binding, Flow::Floor, arrival, packet, out);
             }
-            (_, Kind::Other) => return Fate::Dropped(DropReason::Malformed),
+            (_, Kind::Other) => return Disposition::Dropped(DropReason::Malformed),
         };
         let rtp = Rtp {
             flow,
@@ -79,7 +96,75 @@ impl<S: Clone> State<S> {
         }
         self.account(binding, &header, rtp, false);
         out.deliver(binding, flow, arrival, packet);
-        Fate::Delivered
+        Disposition::Delivered
+    }
+
+    /// For anything but RTCP, of a conversation with a sink that decrypts.
+    #[inline(never)]
+    pub(super) fn deliver_decrypting(
+        &mut self,
+        binding: &Binding<S>,
+        arrival: &Arrival,
+        kind: Kind,
+        packet: &[u8],
+        out: &mut impl Output<S>,
+    ) -> Disposition {
+        let mut plain = std::mem::take(&mut self.keys.buffer);
+        plain.clear();
+        let opened = match kind {
+            Kind::Rtp(header) if binding.role != Role::Fec => {
+                let sender = (&binding.call.senders, header.ssrc);
+                let opened = self.keys.open_rtp(arrival, packet, sender, &mut plain);
+                opened.map(|_| &plain[..]).map_err(|error| self.refuse(error, false, arrival))
+            }
+            _ => Err(DropReason::Unprotected),
+        };
+        let (disposition, _) = self.deliver_to_all(binding, arrival, kind, packet, opened, out);
+        self.keys.buffer = plain;
+        disposition
+    }
+
+    /// Gives each sink the packet in the form that it takes. Also says whether any has it.
+    pub(super) fn deliver_to_all(
+        &mut self,
+        binding: &Binding<S>,
+        arrival: &Arrival,
+        kind: Kind,
+        packet: &[u8],
+        opened: Result<&[u8], DropReason>,
+        out: &mut impl Output<S>,
+    ) -> (Disposition, bool) {
+        let disposition = match (binding.sink_mode, opened) {
+            (SinkMode::Decrypted, Ok(plain)) => self.deliver(binding, arrival, kind, plain, out),
+            (SinkMode::Decrypted, Err(reason)) => return (Disposition::Dropped(reason), false),
+            _ => self.deliver(binding, arrival, kind, packet, out),
+        };
+        let copy = match (&binding.decrypted, opened) {
+            (Some(copy), Ok(plain)) => Some(self.deliver(copy, arrival, kind, plain, out)),
+            (_, Err(reason)) => {
+                self.counters.unopened[reason as usize].add(1);
+                None
+            }
+            (None, Ok(_)) => None,
+        };
+        let is_taken = matches!(disposition, Disposition::Delivered)
+            || matches!(copy, Some(Disposition::Delivered));
+        (disposition, is_taken)
+    }
+
+    /// The reason to count a packet under. A missing key is reported as well.
+    pub(super) fn refuse(
+        &mut self,
+        error: Error,
+        id_is_certain: bool,
+        arrival: &Arrival,
+    ) -> DropReason {
+        if let Error::UnknownKey(id) = error
+            && self.keys.is_news(id, id_is_certain)
+        {
+            self.outbox.send(arrival, WorkerEventKind::KeyMissing(id), &[]);
+        }
+        error.into()
     }
 
     #[inline(always)]
@@ -99,7 +184,7 @@ impl<S: Clone> State<S> {
             is_unique,
         );
         if gaps.missed > 0 || gaps.is_late {
-            if binding.audience.is_counted() {
+            if binding.sink_mode.is_counted() {
                 self.counters.missed.add(gaps.missed.into());
                 self.counters.recovered.add(gaps.recovered.into());
             }
@@ -122,7 +207,7 @@ impl<S: Clone> State<S> {
         header: &Header,
         rtp: Rtp<'_>,
         out: &mut impl Output<S>,
-    ) -> Fate {
+    ) -> Disposition {
         let (leg, at) = (binding.leg.number, rtp.arrival.at);
         if let Some(own) = binding.leg.meter.get() {
             let gaps =
@@ -132,24 +217,24 @@ impl<S: Clone> State<S> {
             }
         }
         if merge.sets_aside(leg, at) {
-            return Fate::Dropped(DropReason::Divergent);
+            return Disposition::Dropped(DropReason::Divergent);
         }
-        let (novelty, concern) =
+        let (novelty, alert) =
             merge.admit_rtp(&binding.call, rtp.sender, rtp.sequence, rtp.packet, leg, at);
-        self.raise(binding, merge, concern, rtp.arrival);
-        if novelty == Novelty::Copy {
-            return Fate::Dropped(DropReason::Duplicate);
+        self.raise(binding, merge, alert, rtp.arrival);
+        if novelty == DedupResult::OtherLegDuplicate {
+            return Disposition::Dropped(DropReason::Duplicate);
         }
-        let gaps = self.account(binding, header, rtp, novelty == Novelty::First);
+        let gaps = self.account(binding, header, rtp, novelty == DedupResult::First);
         if gaps.recovered {
             merge.credit(leg);
         }
-        if binding.reorder_ms == 0 || novelty == Novelty::Repeat {
+        if binding.reorder_ms == 0 || novelty == DedupResult::SameLegDuplicate {
             out.deliver(binding, rtp.flow, rtp.arrival, rtp.packet);
         } else if !self.reorder.deliver(binding, rtp, gaps, out) {
-            return Fate::Dropped(DropReason::TooLate);
+            return Disposition::Dropped(DropReason::TooLate);
         }
-        Fate::Delivered
+        Disposition::Delivered
     }
 
     fn deliver_other(
@@ -159,12 +244,12 @@ impl<S: Clone> State<S> {
         arrival: &Arrival,
         packet: &[u8],
         out: &mut impl Output<S>,
-    ) -> Fate {
+    ) -> Disposition {
         let (leg, at, merge) = (binding.leg.number, arrival.at, binding.merge.as_deref());
         if let Some(merge) = merge {
             binding.leg.meter.get().inspect(|own| own.touch(at));
             if merge.sets_aside(leg, at) {
-                return Fate::Dropped(DropReason::Divergent);
+                return Disposition::Dropped(DropReason::Divergent);
             }
         }
         let signature = (flow == Flow::Floor).then(|| Signature::of(packet)).flatten();
@@ -173,11 +258,11 @@ impl<S: Clone> State<S> {
             signature.and_then(|signature| binding.call.floor_log.admit(signature, leg, lags, at));
         if let Some(merge) = merge {
             let by_meaning = by_meaning.map(|novelty| (merge.unless_twin(novelty), None));
-            let (novelty, concern) =
+            let (novelty, alert) =
                 by_meaning.unwrap_or_else(|| merge.admit_opaque(packet, leg, at));
-            self.raise(binding, merge, concern, arrival);
-            if novelty == Novelty::Copy {
-                return Fate::Dropped(DropReason::Duplicate);
+            self.raise(binding, merge, alert, arrival);
+            if novelty == DedupResult::OtherLegDuplicate {
+                return Disposition::Dropped(DropReason::Duplicate);
             }
         }
         if flow == Flow::Floor {
@@ -186,7 +271,7 @@ impl<S: Clone> State<S> {
             binding.meter.record_data(at)
         }
         out.deliver(binding, flow, arrival, packet);
-        Fate::Delivered
+        Disposition::Delivered
     }
 
     #[inline]
@@ -194,13 +279,13 @@ impl<S: Clone> State<S> {
         &mut self,
         binding: &Binding<S>,
         merge: &Merge,
-        concern: Option<Concern>,
+        alert: Option<MergeAlert>,
         arrival: &Arrival,
     ) {
-        if let Some(concern) = concern
+        if let Some(alert) = alert
             && self
                 .outbox
-                .send(arrival, Subject::Merge(binding.call.clone(), concern), &[])
+                .send(arrival, WorkerEventKind::Merge(binding.call.clone(), alert), &[])
                 .is_none()
         {
             merge.ask_again();

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::deliver::{Fate, State};
-use super::hold::{Held, Hold, Scope, Wait};
+use super::deliver::{DeliveryState, Disposition};
+use super::hold::{FenceScope, Held, Hold, HoldReason};
 use super::route::Owner;
-use super::{Arrival, Audience, Binding, Counters, DropReason, Flow, Inbox, Table, Time, inbox};
-use crate::wire::app::{self, App};
+use super::rtcp::RtcpWalk;
+use super::{Binding, Counters, DropReason, Inbox, SinkMode, Table, inbox};
+use crate::model::{Arrival, Flow, Time};
 use crate::wire::rtp::{self, Kind};
 
 /// Where forwarded packets go.
@@ -22,7 +23,7 @@ pub trait Output<S> {
 /// One worker's view of the table, and its state between packets.
 pub struct Forwarder<S> {
     table: Arc<Table<S>>,
-    state: State<S>,
+    state: DeliveryState<S>,
     hold: Hold,
     /// Believe subchannel control on any stream, for a capture without a configuration.
     promiscuous: bool,
@@ -34,12 +35,12 @@ pub struct Forwarder<S> {
 impl<S: Clone> Forwarder<S> {
     pub fn new(table: Arc<Table<S>>, counters: Arc<Counters>) -> (Self, Inbox) {
         let (outbox, inbox) = inbox::pair();
-        let state = State::new(counters, outbox);
+        let state = DeliveryState::new(counters, outbox);
         let hold = Hold::new();
         (Self { table, state, hold, promiscuous: false, talker_serial: 0, now: Time::START }, inbox)
     }
 
-    pub fn believe_every_stream(&mut self) {
+    pub fn trust_every_stream(&mut self) {
         self.promiscuous = true;
     }
 
@@ -109,32 +110,38 @@ impl<S: Clone> Forwarder<S> {
         let kind = rtp::classify(datagram);
         if kind == Kind::Rtcp {
             if !self.is_settled()
-                && !self.believes(arrival)
-                && self.defer(Wait::Channel, arrival, datagram, out)
+                && !self.is_control_channel(arrival)
+                && self.defer(HoldReason::Channel, arrival, datagram, out)
             {
                 return;
-            } else if let Some(fate) = self.consume_control(arrival, datagram) {
-                return self.conclude(fate, arrival, datagram, None);
+            } else if let Some(disposition) = self.consume_control(arrival, datagram) {
+                return self.conclude(disposition, arrival, datagram, None);
             }
         }
         if (self.state.fences.latest() > self.state.applied || !self.hold.is_empty())
-            && self.defer(Wait::Control, arrival, datagram, out)
+            && self.defer(HoldReason::Control, arrival, datagram, out)
         {
             return;
         }
-        let fate = self.dispatch(arrival, kind, datagram, out);
-        self.conclude(fate, arrival, datagram, None);
+        let disposition = self.dispatch(arrival, kind, datagram, out);
+        self.conclude(disposition, arrival, datagram, None);
     }
 
     #[inline(always)]
-    fn conclude(&mut self, fate: Fate, arrival: &Arrival, datagram: &[u8], deadline: Option<Time>) {
-        match fate {
-            Fate::Delivered => {}
-            Fate::Consumed => self.state.counters.consumed.add(1),
-            Fate::Dropped(reason) => self.state.counters.count_dropped(reason),
-            Fate::AwaitsTalker => {
-                let deadline = deadline.unwrap_or(self.now + Wait::Talker.limit());
-                let held = Held { arrival: *arrival, wait: Wait::Talker, deadline };
+    fn conclude(
+        &mut self,
+        disposition: Disposition,
+        arrival: &Arrival,
+        datagram: &[u8],
+        deadline: Option<Time>,
+    ) {
+        match disposition {
+            Disposition::Delivered => {}
+            Disposition::Consumed => self.state.counters.consumed.add(1),
+            Disposition::Dropped(reason) => self.state.counters.count_dropped(reason),
+            Disposition::AwaitsTalker => {
+                let deadline = deadline.unwrap_or(self.now + HoldReason::Talker.limit());
+                let held = Held { arrival: *arrival, wait: HoldReason::Talker, deadline };
                 if deadline <= self.now || !self.hold.push(held, datagram) {
                     self.state.counters.count_dropped(DropReason::UnknownTalker);
                 }
@@ -146,7 +153,7 @@ impl<S: Clone> Forwarder<S> {
     #[cold]
     fn defer(
         &mut self,
-        wait: Wait,
+        wait: HoldReason,
         arrival: &Arrival,
         datagram: &[u8],
         out: &mut impl Output<S>,
@@ -169,11 +176,11 @@ impl<S: Clone> Forwarder<S> {
 
     /// Whether a packet must wait for the control plane, as far as the table shows at present.
     fn is_fenced(&mut self, arrival: &Arrival) -> bool {
-        let address = Scope::Address(arrival.stream.address());
+        let address = FenceScope::Address(arrival.stream.address());
         let lookup = self.table.lookup(arrival.stream);
         let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
         let scopes =
-            bindings.map(|binding| Scope::Group(binding.call.group.as_str())).chain([address]);
+            bindings.map(|binding| FenceScope::Group(binding.call.group.as_str())).chain([address]);
         let ticket = scopes.clone().map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
         if ticket <= self.state.applied {
             return false;
@@ -203,52 +210,34 @@ impl<S: Clone> Forwarder<S> {
         for (held, datagram) in batch.iter() {
             // The stream may since have gone to a group that has a change of its own to come.
             let stays = must_start_over
-                || held.wait != Wait::Talker
+                || held.wait != HoldReason::Talker
                     && now < held.deadline
                     && self.is_fenced(&held.arrival);
             if stays && self.hold.push(*held, datagram) {
                 continue;
             }
             let kind = rtp::classify(datagram);
-            let is_unread = held.wait == Wait::Channel;
+            let is_unread = held.wait == HoldReason::Channel;
             let consumed =
                 is_unread.then(|| self.consume_control(&held.arrival, datagram)).flatten();
-            let fate =
+            let disposition =
                 consumed.unwrap_or_else(|| self.dispatch(&held.arrival, kind, datagram, out));
             must_start_over |= kind == Kind::Rtcp && self.has_news_of_talkers();
-            let deadline = (held.wait == Wait::Talker).then_some(held.deadline);
-            self.conclude(fate, &held.arrival, datagram, deadline);
+            let deadline = (held.wait == HoldReason::Talker).then_some(held.deadline);
+            self.conclude(disposition, &held.arrival, datagram, deadline);
         }
         self.now = real_now;
         self.hold.recycle(batch);
     }
 
     /// Acts on the subchannel control in a datagram. `None` if it holds anything else as well.
-    fn consume_control(&mut self, arrival: &Arrival, datagram: &[u8]) -> Option<Fate> {
-        if self.state.keys.is_srtcp(datagram) {
-            let believed = self.believes(arrival);
-            return self.state.consume_srtcp(&self.table, believed, arrival, datagram);
-        }
-        let mut believed = None;
-        let (mut fate, mut has_more) = (None, false);
-        for piece in app::pieces(datagram) {
-            let Some(app) = App::parse(piece).filter(|app| app.name.is_subchannel_control()) else {
-                has_more = true;
-                continue;
-            };
-            let outcome = if *believed.get_or_insert_with(|| self.believes(arrival)) {
-                self.state.submit(&self.table, arrival, &app, piece, None)
-            } else {
-                Fate::Dropped(DropReason::Unassociated)
-            };
-            if !matches!(fate, Some(Fate::Consumed)) {
-                fate = Some(outcome);
-            }
-        }
-        fate.filter(|_| !has_more)
+    fn consume_control(&mut self, arrival: &Arrival, datagram: &[u8]) -> Option<Disposition> {
+        let is_control_channel = self.is_control_channel(arrival);
+        RtcpWalk { state: &mut self.state, table: &self.table, arrival, is_control_channel }
+            .consume_control(datagram)
     }
 
-    fn believes(&self, arrival: &Arrival) -> bool {
+    fn is_control_channel(&self, arrival: &Arrival) -> bool {
         let lookup = self.table.lookup(arrival.stream);
         self.promiscuous || lookup.route().is_some_and(|route| route.is_channel_of(arrival))
     }
@@ -260,7 +249,7 @@ impl<S: Clone> Forwarder<S> {
         kind: Kind,
         datagram: &[u8],
         out: &mut impl Output<S>,
-    ) -> Fate {
+    ) -> Disposition {
         let lookup = self.table.lookup(arrival.stream);
         let any_local_address;
         let route = match lookup.route() {
@@ -273,26 +262,25 @@ impl<S: Clone> Forwarder<S> {
         let ssrc = match kind {
             Kind::Rtp(header) => Some(header.ssrc),
             Kind::Rtcp => {
-                let believed = self.believes(arrival);
-                return self.state.dispatch_rtcp(
-                    &self.table,
-                    route,
-                    believed,
+                let is_control_channel = self.is_control_channel(arrival);
+                let mut walk = RtcpWalk {
+                    state: &mut self.state,
+                    table: &self.table,
                     arrival,
-                    datagram,
-                    out,
-                );
+                    is_control_channel,
+                };
+                return walk.forward_rest(route, datagram, out);
             }
             Kind::Other => None,
         };
         match route.map_or(Owner::Nobody, |route| route.for_sender(arrival, ssrc)) {
-            Owner::Known(binding) if binding.audience != Audience::AsSent => {
+            Owner::Known(binding) if binding.sink_mode != SinkMode::AsSent => {
                 self.state.deliver_decrypting(binding, arrival, kind, datagram, out)
             }
             Owner::Known(binding) => self.state.deliver(binding, arrival, kind, datagram, out),
-            Owner::Nobody => Fate::Dropped(DropReason::Unassociated),
-            Owner::Undecided if ssrc.is_some() => Fate::AwaitsTalker,
-            Owner::Undecided => Fate::Dropped(DropReason::UnknownTalker),
+            Owner::Nobody => Disposition::Dropped(DropReason::Unassociated),
+            Owner::Undecided if ssrc.is_some() => Disposition::AwaitsTalker,
+            Owner::Undecided => Disposition::Dropped(DropReason::UnknownTalker),
         }
     }
 }

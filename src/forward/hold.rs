@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use foldhash::fast::RandomState;
 
-use super::{Arrival, Batch, Time};
+use super::Batch;
+use crate::model::{Arrival, Time};
 
 const PACKETS: usize = 4096;
 const BYTES: usize = 1 << 20;
@@ -19,7 +20,7 @@ const FENCES: usize = 1 << 14;
 
 /// What a held packet waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Wait {
+pub(super) enum HoldReason {
     /// The notices about its address and groups to be applied.
     Control,
     /// The same for RTCP that has yet to be read, since a Map may be about to make its stream a
@@ -29,7 +30,7 @@ pub(super) enum Wait {
     Talker,
 }
 
-impl Wait {
+impl HoldReason {
     pub(super) fn limit(self) -> Duration {
         Duration::from_millis(match self {
             Self::Control | Self::Channel => 100,
@@ -41,7 +42,7 @@ impl Wait {
 #[derive(Clone, Copy)]
 pub(super) struct Held {
     pub arrival: Arrival,
-    pub wait: Wait,
+    pub wait: HoldReason,
     pub deadline: Time,
 }
 
@@ -70,7 +71,7 @@ impl Hold {
     #[must_use]
     pub(super) fn push(&mut self, held: Held, datagram: &[u8]) -> bool {
         // Unknown talkers may be noise, and must leave room for the rest.
-        let stored = !(held.wait == Wait::Talker && self.packets.is_half_full())
+        let stored = !(held.wait == HoldReason::Talker && self.packets.is_half_full())
             && self.packets.push(held, datagram);
         if stored {
             self.deadline = self.deadline.min(held.deadline);
@@ -93,12 +94,12 @@ impl Hold {
 
 /// What a control message may change.
 #[derive(Clone, Copy, Hash)]
-pub(super) enum Scope<'a> {
+pub(super) enum FenceScope<'a> {
     Address(IpAddr),
     Group(&'a str),
 }
 
-/// For each [`Scope`], the ticket of the last notice about it.
+/// For each [`FenceScope`], the ticket of the last notice about it.
 pub(super) struct Fences {
     tickets: Vec<u64>,
     hasher: RandomState,
@@ -110,13 +111,13 @@ impl Fences {
         Self { tickets: vec![0; FENCES], hasher: RandomState::default(), latest: 0 }
     }
 
-    pub(super) fn raise(&mut self, scope: Scope<'_>, ticket: u64) {
+    pub(super) fn raise(&mut self, scope: FenceScope<'_>, ticket: u64) {
         let index = self.index(scope);
         self.tickets[index] = self.tickets[index].max(ticket);
         self.latest = self.latest.max(ticket);
     }
 
-    pub(super) fn ticket(&self, scope: Scope<'_>) -> u64 {
+    pub(super) fn ticket(&self, scope: FenceScope<'_>) -> u64 {
         self.tickets[self.index(scope)]
     }
 
@@ -125,7 +126,7 @@ impl Fences {
         self.latest
     }
 
-    fn index(&self, scope: Scope<'_>) -> usize {
+    fn index(&self, scope: FenceScope<'_>) -> usize {
         self.hasher.hash_one(scope) as usize % FENCES
     }
 }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::{Arrival, Call, Concern};
+use super::{MergeAlert, SharedConversation};
+use crate::model::Arrival;
 use crate::srtp::KeyId;
 
 /// Enough for every conversation of a large relay box to be mapped in one burst.
@@ -13,26 +14,26 @@ const NOTICES: usize = 10_240;
 const BYTES: usize = 80 * NOTICES;
 
 /// Something for the control plane to act on.
-pub struct Notice {
+pub struct WorkerEvent {
     pub arrival: Arrival,
-    pub subject: Subject,
+    pub subject: WorkerEventKind,
     length: u16,
 }
 
-pub enum Subject {
+pub enum WorkerEventKind {
     /// A subchannel control message that is not a mere repeat, with the key that it was under.
     Control(Option<KeyId>),
     /// A floor message that was forwarded.
-    Floor(Arc<Call>),
+    Floor(Arc<SharedConversation>),
     /// Something is amiss with the merging of a conversation's legs.
-    Merge(Arc<Call>, Concern),
+    Merge(Arc<SharedConversation>, MergeAlert),
     /// A packet was under a key that is not installed.
     KeyMissing(KeyId),
 }
 
 /// The worker's end.
 pub(super) struct Outbox {
-    notices: Producer<Notice>,
+    notices: Producer<WorkerEvent>,
     bytes: Producer<u8>,
     sent: u64,
     applied: Arc<AtomicU64>,
@@ -40,7 +41,7 @@ pub(super) struct Outbox {
 
 /// The control plane's end.
 pub struct Inbox {
-    notices: Consumer<Notice>,
+    notices: Consumer<WorkerEvent>,
     bytes: Consumer<u8>,
     message: Vec<u8>,
     applied: Arc<AtomicU64>,
@@ -59,17 +60,17 @@ impl Outbox {
     pub(super) fn send(
         &mut self,
         arrival: &Arrival,
-        subject: Subject,
+        subject: WorkerEventKind,
         message: &[u8],
     ) -> Option<u64> {
         // A flood of floor messages must leave room for Maps.
-        let reserve = if matches!(subject, Subject::Floor(_)) { 4 } else { usize::MAX };
+        let reserve = if matches!(subject, WorkerEventKind::Floor(_)) { 4 } else { usize::MAX };
         if self.notices.slots() <= NOTICES / reserve || self.bytes.slots() <= BYTES / reserve {
             return None;
         }
         let length = message.len().try_into().ok()?;
         self.bytes.push_entire_slice(message).ok()?;
-        self.notices.push(Notice { arrival: *arrival, subject, length }).ok()?;
+        self.notices.push(WorkerEvent { arrival: *arrival, subject, length }).ok()?;
         self.sent += 1;
         Some(self.sent)
     }
@@ -87,7 +88,7 @@ impl Outbox {
 
 impl Inbox {
     /// Hands the next notice and its message to `apply`, then lets the worker know.
-    pub fn apply_next<T>(&mut self, apply: impl FnOnce(&Notice, &[u8]) -> T) -> Option<T> {
+    pub fn apply_next<T>(&mut self, apply: impl FnOnce(&WorkerEvent, &[u8]) -> T) -> Option<T> {
         let notice = self.notices.pop().ok()?;
         self.message.resize(notice.length.into(), 0);
         self.bytes

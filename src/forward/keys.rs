@@ -8,7 +8,8 @@ use arc_swap::ArcSwapOption;
 use arrayvec::ArrayVec;
 use foldhash::quality::RandomState;
 
-use super::{Arrival, Policy, Table};
+use super::{Policy, Table};
+use crate::model::Arrival;
 use crate::srtp::{self, Error, KeyId, Keyring, Opener, Purpose};
 use crate::wire::Ssrc;
 use crate::wire::floor::{self, Change, MAX_TALKERS};
@@ -16,7 +17,7 @@ use crate::wire::floor::{self, Change, MAX_TALKERS};
 /// How many missing keys one worker reports until the keys change: MSCCKs, and as many others.
 const MOST_MISSING: usize = 32;
 
-pub(super) struct Keys {
+pub(super) struct WorkerKeys {
     pub policy: Arc<Policy>,
     serial: u32,
     opener: Opener,
@@ -29,7 +30,7 @@ pub(super) struct Keys {
     suspects: [Option<KeyId>; 16],
 }
 
-impl Keys {
+impl WorkerKeys {
     pub(super) fn new() -> Self {
         Self {
             policy: Arc::default(),

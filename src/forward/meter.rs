@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::{Counter, Time};
+use super::Counter;
+use crate::model::Time;
 use crate::wire::rtp::Header;
 
 /// A longer step forward is a restart of the sender rather than loss.
@@ -26,9 +27,9 @@ const BY_KERNEL: u64 = 1;
 
 /// The length of one RTP timestamp unit, in 1/256 ns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tick(pub u32);
+pub struct ClockPeriod(pub u32);
 
-impl Tick {
+impl ClockPeriod {
     /// AMR-WB, the codec that MCPTT requires.
     pub const VOICE: Self = Self::of(16_000);
     pub const VIDEO: Self = Self::of(90_000);
@@ -107,14 +108,14 @@ pub struct Gaps {
 
 /// What a [`Meter`] has seen of one sender.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct History {
+pub(super) struct SenderHistory {
     key: u32,
     highest: u16,
     span: u16,
     window: u64,
 }
 
-impl History {
+impl SenderHistory {
     /// Packets too old for the window are taken to have been seen.
     pub(super) fn has_seen(&self, key: u32, sequence: u16) -> bool {
         let behind = self.highest.wrapping_sub(sequence);
@@ -126,7 +127,7 @@ impl History {
 
 /// The figures of a [`Meter`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Reading {
+pub struct MeterSnapshot {
     pub rtp: u64,
     pub rtp_bytes: u64,
     pub floor: u64,
@@ -139,7 +140,7 @@ pub struct Reading {
     pub last_packet: Option<Time>,
 }
 
-/// The part of a [`Reading`] that is read for every conversation several times a second.
+/// The part of a [`MeterSnapshot`] that is read for every conversation several times a second.
 #[derive(Clone, Copy)]
 pub struct RtpCounts {
     pub packets: u64,
@@ -156,7 +157,7 @@ impl Meter {
         header: &Header,
         length: usize,
         at: Time,
-        tick: Tick,
+        tick: ClockPeriod,
         unique: bool,
     ) -> Gaps {
         self.packets.add(1);
@@ -309,8 +310,8 @@ impl Meter {
         senders.iter().for_each(|sender| sender.span.store(0, Relaxed));
     }
 
-    pub(super) fn histories(&self) -> [History; SENDERS] {
-        self.senders.each_ref().map(|sender| History {
+    pub(super) fn histories(&self) -> [SenderHistory; SENDERS] {
+        self.senders.each_ref().map(|sender| SenderHistory {
             key: sender.key.load(Relaxed),
             highest: sender.highest.load(Relaxed),
             span: sender.span.load(Relaxed),
@@ -327,8 +328,9 @@ impl Meter {
             .zip(self.histories())
             .max_by_key(|(sender, _)| sender.arrived.load(Relaxed));
         let Some((_, own)) = latest.filter(|(_, history)| history.span != 0) else { return false };
-        let is_near =
-            |its: &History| (its.highest.wrapping_sub(own.highest) as i16).unsigned_abs() <= lag;
+        let is_near = |its: &SenderHistory| {
+            (its.highest.wrapping_sub(own.highest) as i16).unsigned_abs() <= lag
+        };
         !other.histories().iter().any(|its| its.span != 0 && its.key == own.key && is_near(its))
     }
 
@@ -352,9 +354,9 @@ impl Meter {
         }
     }
 
-    pub fn read(&self) -> Reading {
+    pub fn read(&self) -> MeterSnapshot {
         let RtpCounts { packets, lost, duplicates } = self.rtp_counts();
-        Reading {
+        MeterSnapshot {
             rtp: packets,
             rtp_bytes: self.bytes.get(),
             floor: self.floor.get(),
@@ -405,4 +407,19 @@ impl Deref for MeterSlot {
             Self::Shared(lease, _) => lease,
         }
     }
+}
+
+#[cfg(test)]
+pub(crate) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    [
+        c_layout!(Meter = "meter" {
+            packets, bytes, jitter, gate, senders, missed, recovered, late, duplicates, restarts,
+            floor = "for_the_process[0]", data = "for_the_process[1]", last_other = "for_the_process[2]",
+            detour, wait_settled, wait_began, sender_reported,
+        }),
+        c_layout!(Sender = "sender" { key, timestamp, highest, span, probation, window, arrived }),
+        vec![("SENDERS".into(), SENDERS)],
+    ]
+    .concat()
 }

@@ -2,7 +2,8 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Arrival, Filter, Stream, Table};
+use super::Table;
+use crate::model::{Arrival, Filter, StreamId};
 use crate::srtp::{KeyId, Keyring};
 use crate::wire::BearerId;
 
@@ -13,7 +14,7 @@ pub struct Policy {
     everywhere: HashSet<KeyId>,
     /// By the service ID of the TMGI, which every spelling of one has in common.
     bearers: HashMap<Option<[u8; 3]>, Vec<(BearerId, KeyId)>>,
-    general_purpose: HashMap<Stream, Vec<(Filter, KeyId)>>,
+    general_purpose: HashMap<StreamId, Vec<(Filter, KeyId)>>,
 }
 
 fn service_id(bearer: &BearerId) -> Option<[u8; 3]> {
@@ -34,7 +35,7 @@ impl Policy {
         self.bearers.entry(service_id(bearer)).or_default().push((bearer.clone(), key));
     }
 
-    pub fn cover_general_purpose(&mut self, key: KeyId, stream: Stream, filter: Filter) {
+    pub fn cover_general_purpose(&mut self, key: KeyId, stream: StreamId, filter: Filter) {
         self.general_purpose.entry(stream).or_default().push((filter, key));
     }
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::meter::Gaps;
-use super::{Arrival, Binding, Flow, Output, Time};
+use super::{Binding, Output};
+use crate::model::{Arrival, Flow, Time};
 
 /// For all of one worker's conversations together. Memory that is never used is never touched.
 const SLOTS: usize = 4096;

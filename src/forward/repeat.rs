@@ -1,13 +1,14 @@
 //! Repeats a bearer's datagrams for remote devices (TS 23.280 10.7.3.7.3).
 
-use super::{Arrival, Filter, Output, Table};
+use super::{Output, Table};
+use crate::model::{Arrival, Filter};
 
 /// The source port of every repeated datagram, and so the mark of one that is not repeated again.
 pub const RELAY_SOURCE_PORT: u16 = 9472;
 
 /// Says that what arrives on a stream goes out on the relay interface too.
 #[derive(Clone)]
-pub struct Repeat<S> {
+pub struct RelayOutput<S> {
     pub filter: Filter,
     pub to: S,
 }

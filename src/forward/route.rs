@@ -1,8 +1,5 @@
 //! The entries of the association table.
 
-use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::num::NonZeroU16;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -12,109 +9,11 @@ use smallvec::SmallVec;
 
 use super::keys::Senders;
 use super::merge::{FloorLog, Losses};
-use super::{Arrival, Merge, Meter, MeterSlot, PacketKind, Tick, Time};
-use crate::wire::amr;
+use super::{ClockPeriod, Merge, Meter, MeterSlot, RelayOutput};
+use crate::model::{Arrival, Filter, Time};
 use crate::wire::floor::MAX_TALKERS;
 use crate::wire::subchannel::Subchannel;
-use crate::wire::{BearerId, GroupId, Service, Ssrc, System};
-
-/// A destination address and port: the key of the table.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Stream {
-    /// The halves of the address, with IPv4 in its mapped form. Unlike octets they stay in registers.
-    high: u64,
-    low: u64,
-    pub port: u16,
-}
-
-impl Stream {
-    #[inline]
-    pub fn new(address: IpAddr, port: u16) -> Self {
-        let bits = match address {
-            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-            IpAddr::V6(address) => address.to_bits(),
-        };
-        Self { high: (bits >> 64) as u64, low: bits as u64, port }
-    }
-
-    /// The address, with IPv4 in its mapped form.
-    pub fn octets(self) -> [u8; 16] {
-        (u128::from(self.high) << 64 | u128::from(self.low)).to_be_bytes()
-    }
-
-    pub fn address(self) -> IpAddr {
-        Ipv6Addr::from(self.octets()).to_canonical()
-    }
-
-    /// The first of a block of 32 addresses by 32 ports, and this stream's place in it.
-    #[inline(always)]
-    pub(super) fn block_and_offset(self) -> ((u128, u16), usize) {
-        let block = (u128::from(self.high) << 64 | u128::from(self.low & !31), self.port & !31);
-        (block, (self.low & 31) as usize | usize::from(self.port & 31) << 5)
-    }
-
-    /// The same port on the unspecified address of the family.
-    pub fn wildcard(self) -> Self {
-        match self.address() {
-            IpAddr::V4(_) => Self::new(Ipv4Addr::UNSPECIFIED.into(), self.port),
-            IpAddr::V6(_) => Self::new(Ipv6Addr::UNSPECIFIED.into(), self.port),
-        }
-    }
-}
-
-impl From<SocketAddr> for Stream {
-    fn from(address: SocketAddr) -> Self {
-        Self::new(address.ip(), address.port())
-    }
-}
-
-impl From<Stream> for SocketAddr {
-    fn from(stream: Stream) -> Self {
-        Self::new(stream.address(), stream.port)
-    }
-}
-
-impl fmt::Display for Stream {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        SocketAddr::from(*self).fmt(f)
-    }
-}
-
-impl fmt::Debug for Stream {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-/// Stands for an interface name. Unlike the kernel's index it outlives a re-created device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct InterfaceId(pub NonZeroU16);
-
-impl InterfaceId {
-    /// How many there can be. They are numbered from 1.
-    pub const COUNT: usize = 4096;
-}
-
-/// The interface and source that a packet must have; `None` admits any.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Filter {
-    pub interface: Option<InterfaceId>,
-    pub source: Option<IpAddr>,
-}
-
-impl Filter {
-    #[inline(always)]
-    pub fn admits(&self, arrival: &Arrival) -> bool {
-        (self.interface.is_none() || self.interface == arrival.interface)
-            && self.source.is_none_or(|source| source == arrival.source)
-    }
-
-    /// Whether some packet would pass both.
-    pub fn overlaps(&self, other: &Self) -> bool {
-        self.interface.zip(other.interface).is_none_or(|(a, b)| a == b)
-            && self.source.zip(other.source).is_none_or(|(a, b)| a == b)
-    }
-}
+use crate::wire::{BearerId, GroupId, Service, Ssrc, System, amr};
 
 /// What a port of a subchannel is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,45 +26,8 @@ pub enum Role {
     Data,
 }
 
-/// Which of a sink's addresses a packet is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Flow {
-    /// RTP: voice, or the video of an MCVideo conversation.
-    Media,
-    /// Floor control, transmission control and other RTCP.
-    Floor,
-    /// RTP from the audio port of an MCVideo conversation.
-    Audio,
-    /// FEC repair packets, not decoded.
-    Fec,
-    /// MCData payloads, not interpreted.
-    Data,
-}
-
-impl Flow {
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Media, Self::Floor, Self::Audio, Self::Fec, Self::Data];
-
-    #[doc(hidden)]
-    #[inline]
-    pub fn kind(self) -> PacketKind {
-        match self {
-            Self::Media | Self::Audio => PacketKind::Rtp,
-            Self::Floor => PacketKind::Floor,
-            Self::Fec | Self::Data => PacketKind::Data,
-        }
-    }
-
-    /// Tells senders apart. Audio and video are separate RTP sessions and may share an SSRC.
-    #[inline]
-    pub(crate) fn sender_key(self, ssrc: Ssrc) -> u32 {
-        if self == Self::Audio { ssrc.0 ^ 0x9e37_79b9 } else { ssrc.0 }
-    }
-}
-
 /// What workers know of a conversation.
-pub struct Call {
+pub struct SharedConversation {
     pub group: GroupId,
     pub meter: MeterSlot,
     /// The announced AMR formats by payload type. Only the recorder reads them.
@@ -176,7 +38,7 @@ pub struct Call {
     pub(super) senders: Senders,
 }
 
-impl Call {
+impl SharedConversation {
     pub fn new(group: &GroupId, meter: MeterSlot) -> Arc<Self> {
         Arc::new(Self {
             group: group.clone(),
@@ -210,7 +72,8 @@ pub struct Leg {
     last_map: AtomicU64,
     /// Whether it ends after [`EXPIRY`](Self::EXPIRY) with neither Map nor traffic.
     expires: AtomicBool,
-    /// SSRCs named by floor control, each below the serial number of that message.
+    /// The SSRCs that floor control has named. Each is in the low 32 bits, with the serial number of
+    /// that message in the high 32.
     talkers: [AtomicU64; MAX_TALKERS],
     /// What arrived on this leg. A lone leg has none, since the conversation's meter says it all.
     pub meter: OnceLock<Box<Meter>>,
@@ -266,21 +129,21 @@ impl Leg {
 
 /// The form in which a binding's sinks get its packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audience {
+pub enum SinkMode {
     AsSent,
     /// Decrypted, and only if authentic.
     Decrypted,
     /// As sent, while [`Binding::decrypted`] serves the others.
     Both,
-    /// Those others.
-    Copy,
+    /// The binding in [`Binding::decrypted`], for the sinks that decrypt.
+    DecryptedBranch,
 }
 
-impl Audience {
+impl SinkMode {
     /// A packet is counted once, by what becomes of it as sent.
     #[inline]
     pub fn is_counted(self) -> bool {
-        self != Self::Copy
+        self != Self::DecryptedBranch
     }
 }
 
@@ -291,22 +154,22 @@ pub struct Binding<S> {
     pub from: Time,
     /// Inclusive; [`Time::NEVER`] while the leg lasts.
     pub until: Time,
-    /// The call's, one step nearer.
+    /// A copy of `call.meter`, which saves each packet a cache miss.
     pub meter: MeterSlot,
     /// `None` for a group that is not subscribed.
     pub sinks: Option<S>,
     /// Present while the conversation has, or lately had, more than one leg.
     pub merge: Option<Arc<Merge>>,
-    pub tick: Tick,
+    pub tick: ClockPeriod,
     /// How long a merged packet waits behind a gap; 0 for not at all.
     pub reorder_ms: u16,
     /// An emergency or imminent peril call, which is served first when not all can be.
     pub is_urgent: bool,
     pub role: Role,
-    pub audience: Audience,
+    pub sink_mode: SinkMode,
     pub filter: Filter,
     pub control_ssrc: Option<Ssrc>,
-    pub call: Arc<Call>,
+    pub call: Arc<SharedConversation>,
     pub leg: Arc<Leg>,
     pub decrypted: Option<Arc<Self>>,
 }
@@ -314,6 +177,26 @@ pub struct Binding<S> {
 const EXPIRY_NS: u64 = Leg::EXPIRY.as_nanos() as u64;
 
 impl<S> Binding<S> {
+    fn map_sinks<T>(&self, open: &mut impl FnMut(&S) -> T) -> Binding<T> {
+        Binding {
+            from: self.from,
+            until: self.until,
+            meter: self.meter.clone(),
+            sinks: self.sinks.as_ref().map(&mut *open),
+            merge: self.merge.clone(),
+            tick: self.tick,
+            reorder_ms: self.reorder_ms,
+            is_urgent: self.is_urgent,
+            role: self.role,
+            sink_mode: self.sink_mode,
+            filter: self.filter,
+            control_ssrc: self.control_ssrc,
+            call: self.call.clone(),
+            leg: self.leg.clone(),
+            decrypted: self.decrypted.as_ref().map(|binding| Arc::new(binding.map_sinks(open))),
+        }
+    }
+
     #[inline(always)]
     pub fn covers(&self, arrival: &Arrival) -> bool {
         (self.from..=self.until).contains(&arrival.at)
@@ -358,7 +241,7 @@ pub struct Route<S> {
     /// One for each general purpose subchannel at this address.
     pub general_purpose: Vec<Filter>,
     /// For remote devices. The first that admits a datagram sends it.
-    pub repeats: Vec<super::Repeat<S>>,
+    pub repeats: Vec<RelayOutput<S>>,
 }
 
 impl<S> Default for Route<S> {
@@ -368,6 +251,16 @@ impl<S> Default for Route<S> {
 }
 
 impl<S> Route<S> {
+    /// The same route, with each set of sinks in the form that `open` gives it.
+    pub fn map_sinks<T>(self, open: &mut impl FnMut(&S) -> T) -> Route<T> {
+        let bindings = self.bindings.iter().map(|binding| binding.map_sinks(open)).collect();
+        let repeats = self
+            .repeats
+            .iter()
+            .map(|repeat| RelayOutput { filter: repeat.filter, to: open(&repeat.to) });
+        Route { bindings, general_purpose: self.general_purpose, repeats: repeats.collect() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.bindings.is_empty() && self.general_purpose.is_empty()
     }

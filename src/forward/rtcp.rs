@@ -1,223 +1,280 @@
-//! Datagrams of RTCP: subchannel control goes to the control plane, the rest to its conversation.
+//! One datagram of RTCP or SRTCP. Subchannel control goes to the control thread at once. The rest
+//! goes to its conversation, perhaps later, since it may have to wait for a Map.
+//!
+//! In SRTCP, what is under an MSCCK is subchannel control, and anything else is a conversation's.
 
-use super::deliver::{Fate, State};
-use super::hold::Scope;
-use super::route::Owner;
-use super::{Arrival, Audience, Binding, DropReason, Output, Route, Stream, Subject, Table};
-use crate::srtp::KeyId;
+use super::deliver::{DeliveryState, Disposition};
+use super::rtcp_runs::{RunOwner, first_owner, runs};
+use super::{
+    Binding, DropReason, Output, Route, SinkMode, Table, WorkerEventKind, subchannel_control,
+};
+use crate::model::Arrival;
+use crate::srtp::{self, Error, KeyId, Purpose};
 use crate::wire::app::{self, App};
+use crate::wire::floor;
 use crate::wire::rtp::Kind;
-use crate::wire::subchannel_control::{Body, Message};
-use crate::wire::{Ssrc, floor};
 
-impl<S: Clone> State<S> {
-    pub(super) fn submit(
-        &mut self,
-        table: &Table<S>,
-        arrival: &Arrival,
-        app: &App<'_>,
-        piece: &[u8],
-        key: Option<KeyId>,
-    ) -> Fate {
-        let message = match Message::parse(app) {
-            Ok(Some(message)) => message,
-            Ok(None) => return Fate::Consumed,
-            Err(_) => return Fate::Dropped(DropReason::Malformed),
-        };
-        if !self.keys.policy.is_open() && !self.permits(table, arrival, &message.body, key) {
-            return Fate::Dropped(key.map_or(DropReason::Unprotected, |_| DropReason::WrongKey));
-        }
-        let scopes = match &message.body {
-            Body::Map { group, subchannel, .. } => {
-                [Some(Scope::Group(group)), Some(Scope::Address(subchannel.address))]
-            }
-            Body::Unmap { group, .. } => [Some(Scope::Group(group)), None],
-            _ => [None; 2],
-        };
-        let settled =
-            scopes.iter().flatten().all(|&scope| self.fences.ticket(scope) <= self.applied);
-        if settled && note_repeated_map(table, &message, arrival) {
-            return Fate::Consumed;
-        }
-        let Some(ticket) = self.outbox.send(arrival, Subject::Control(key), piece) else {
-            return Fate::Dropped(DropReason::ControlBusy);
-        };
-        scopes.into_iter().flatten().for_each(|scope| self.fences.raise(scope, ticket));
-        Fate::Consumed
-    }
+const UNASSOCIATED: Disposition = Disposition::Dropped(DropReason::Unassociated);
 
-    /// The control plane goes on to ask the same about each leg that the message would end.
-    fn permits(
-        &self,
-        table: &Table<S>,
-        arrival: &Arrival,
-        body: &Body<'_>,
-        key: Option<KeyId>,
-    ) -> bool {
-        let named = match body {
-            Body::Map { bearer, .. } => Some(bearer),
-            Body::Unmap { bearer, .. } => bearer.as_ref(),
-            _ => return true,
-        };
-        let policy = &self.keys.policy;
-        policy.permits(key, named) && policy.permits_on(key, arrival, table)
-    }
+pub(super) struct RtcpWalk<'a, S> {
+    pub state: &'a mut DeliveryState<S>,
+    pub table: &'a Table<S>,
+    pub arrival: &'a Arrival,
+    /// Whether it came on a subchannel that the gateway has joined, so that a Map in it counts.
+    pub is_control_channel: bool,
+}
 
-    /// Notes what later packets need of clear or opened floor control.
-    pub(super) fn learn_talkers(&self, table: &Table<S>, binding: &Binding<S>, rtcp: &[u8]) {
-        if binding.audience != Audience::AsSent {
-            floor_messages(rtcp).for_each(|(its, _)| binding.call.senders.note_talkers(&its));
-        }
-        if binding.control_ssrc.is_some() {
-            for ssrc in floor_messages(rtcp).flat_map(|(message, _)| message.ssrcs()) {
-                binding.leg.note_talker(ssrc, table.talker_serial().wrapping_add(1));
-                table.advance_talker_serial();
-            }
-        }
-    }
+fn is_under_mscck(key: KeyId) -> bool {
+    key.purpose() == Purpose::Mscck
+}
 
-    pub(super) fn report_floor(&mut self, binding: &Binding<S>, arrival: &Arrival, rtcp: &[u8]) {
-        for (_, piece) in floor_messages(rtcp) {
-            self.outbox.send(arrival, Subject::Floor(binding.call.clone()), piece);
-        }
-    }
+fn as_subchannel_control(packet: &[u8]) -> Option<App<'_>> {
+    App::parse(packet).filter(|app| app.name.is_subchannel_control())
+}
 
-    /// Forwards all but the subchannel control in a datagram, whole if it is for one conversation.
-    pub(super) fn dispatch_rtcp(
-        &mut self,
-        table: &Table<S>,
-        route: Option<&Route<S>>,
-        believed: bool,
-        arrival: &Arrival,
-        datagram: &[u8],
-        out: &mut impl Output<S>,
-    ) -> Fate {
-        if self.keys.is_srtcp(datagram) {
-            return self.dispatch_srtcp(table, route, believed, arrival, datagram, out);
-        }
-        let Some(route) = route else { return Fate::Dropped(DropReason::Unassociated) };
-        let mut fate = None;
-        for (owner, run) in runs(route, arrival, datagram) {
-            let binding = match owner {
-                RunOwner::Gateway if believed => {
-                    fate.get_or_insert(Fate::Consumed);
-                    continue;
-                }
-                RunOwner::Gateway | RunOwner::Nobody => continue,
-                RunOwner::Leg(index) => &route.bindings[index],
-            };
-            // Once floor control has come under a key, clear messages say nothing while it is there.
-            let teaches = binding.call.senders.floor_key().is_none_or(|key| !self.keys.has(key));
-            if teaches {
-                self.learn_talkers(table, binding, run);
-            }
-            let outcome = if binding.audience == Audience::AsSent {
-                self.deliver(binding, arrival, Kind::Rtcp, run, out)
-            } else {
-                let clear = Err(DropReason::Unprotected);
-                self.deliver_to_all(binding, arrival, Kind::Rtcp, run, clear, out).0
-            };
-            if teaches
-                && matches!(outcome, Fate::Delivered | Fate::Dropped(DropReason::Unprotected))
-            {
-                self.report_floor(binding, arrival, run);
-            }
-            if matches!(outcome, Fate::Delivered) {
-                // The parts of a split datagram each count as a packet.
-                self.counters.received.add(matches!(fate, Some(Fate::Delivered)).into());
-            }
-            if !matches!(fate, Some(Fate::Delivered)) {
-                fate = Some(outcome);
-            }
-        }
-        fate.unwrap_or_else(|| Fate::Dropped(self.explain_unowned(believed, datagram)))
-    }
+fn is_all_subchannel_control(rtcp: &[u8]) -> bool {
+    app::pieces(rtcp).all(|packet| as_subchannel_control(packet).is_some())
 }
 
 fn floor_messages(rtcp: &[u8]) -> impl Iterator<Item = (floor::Message<'_>, &[u8])> {
-    app::pieces(rtcp).filter_map(|piece| Some((floor::Message::parse(&App::parse(piece)?)?, piece)))
+    app::pieces(rtcp)
+        .filter_map(|packet| Some((floor::Message::parse(&App::parse(packet)?)?, packet)))
 }
 
-/// The leg that a datagram starts with a packet of.
-pub(super) fn first_owner<'a, S>(
-    route: &'a Route<S>,
-    arrival: &Arrival,
-    datagram: &[u8],
-) -> Option<&'a Binding<S>> {
-    let (RunOwner::Leg(index), _) = runs(route, arrival, datagram).next()? else { return None };
-    route.bindings.get(index)
-}
-
-/// Whether a message is a Map that is already in force, which then counts as a sign of life.
-fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, arrival: &Arrival) -> bool {
-    let Body::Map { group, bearer, subchannel } = &message.body else { return false };
-    let lookup = table.lookup(Stream::new(subchannel.address, subchannel.media_port));
-    let repeats = |binding: &&Binding<S>| {
-        binding.is_open()
-            && table.is_relayed(binding.filter.interface) == table.is_relayed(arrival.interface)
-            && binding.call.group.as_str() == *group
-            && binding.leg.mapping.as_ref().is_some_and(|known| {
-                (known.service, known.system, &known.bearer, &known.subchannel)
-                    == (message.service, message.system, bearer, subchannel)
-            })
-    };
-    let binding = lookup.route().and_then(|route| route.bindings.iter().find(repeats));
-    binding.inspect(|binding| binding.leg.note_map(arrival.at)).is_some()
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum RunOwner {
-    Gateway,
-    /// An index into the route's bindings.
-    Leg(usize),
-    Nobody,
-}
-
-/// Splits an RTCP datagram into the longest runs of packets that have one owner.
-fn runs<'a, S>(
-    route: &'a Route<S>,
-    arrival: &'a Arrival,
-    mut datagram: &'a [u8],
-) -> impl Iterator<Item = (RunOwner, &'a [u8])> {
-    let leg = |binding: Option<&Binding<S>>| {
-        let index =
-            route.bindings.iter().position(|b| binding.is_some_and(|its| std::ptr::eq(b, its)));
-        index.map_or(RunOwner::Nobody, RunOwner::Leg)
-    };
-    // `None` is a piece that says nothing of its owner, such as a report or an SRTCP trailer.
-    let owner_of = move |piece: &[u8]| {
-        let app = App::parse(piece)?;
-        if app.name.is_subchannel_control() {
-            return Some(RunOwner::Gateway);
+impl<S: Clone> RtcpWalk<'_, S> {
+    /// Acts on the subchannel control. `None` if the datagram holds anything else as well.
+    pub(super) fn consume_control(&mut self, datagram: &[u8]) -> Option<Disposition> {
+        if !self.state.keys.is_srtcp(datagram) {
+            return self.submit_all(datagram, None).filter(|_| is_all_subchannel_control(datagram));
         }
-        let is_whole = app::stated_length(piece) == Some(piece.len());
-        is_whole.then(|| leg(route.for_control(arrival, app.ssrc)))
-    };
-    std::iter::from_fn(move || {
-        let (mut owner, mut length) = (None, 0);
-        for piece in app::pieces(datagram) {
-            let next = owner_of(piece);
-            let continues = match (owner, next) {
-                _ if length == 0 => true,
-                (Some(RunOwner::Gateway), _) | (_, Some(RunOwner::Gateway)) => false,
-                _ => owner.zip(next).is_none_or(|(owner, next)| owner == next),
+        let mut plain = std::mem::take(&mut self.state.keys.buffer);
+        let mut disposition = None;
+        for (_, part) in srtp::srtcp_parts(datagram).filter(|&(key, _)| is_under_mscck(key)) {
+            plain.clear();
+            let outcome = self.consume_protected(part, &mut plain);
+            disposition = Some(outcome.best(disposition));
+        }
+        self.state.keys.buffer = plain;
+        disposition.filter(|_| srtp::srtcp_parts(datagram).all(|(key, _)| is_under_mscck(key)))
+    }
+
+    fn consume_protected(&mut self, part: &[u8], plain: &mut Vec<u8>) -> Disposition {
+        if !self.is_control_channel {
+            return UNASSOCIATED;
+        }
+        match self.state.keys.open_rtcp(self.arrival, part, plain) {
+            Ok(key) => self.submit_all(plain, Some(key)).unwrap_or(Disposition::Consumed),
+            Err(error) => Disposition::Dropped(self.state.refuse(error, true, self.arrival)),
+        }
+    }
+
+    /// Takes RTCP that came in clear or under `key`. `None` if it holds no subchannel control.
+    fn submit_all(&mut self, rtcp: &[u8], key: Option<KeyId>) -> Option<Disposition> {
+        let mut disposition = None;
+        for packet in app::pieces(rtcp) {
+            let Some(app) = as_subchannel_control(packet) else { continue };
+            let outcome = match self.is_control_channel {
+                true => subchannel_control::submit(
+                    self.state,
+                    self.table,
+                    self.arrival,
+                    &app,
+                    packet,
+                    key,
+                ),
+                false => UNASSOCIATED,
             };
-            if !continues {
-                break;
-            }
-            (owner, length) = (owner.or(next), length + piece.len());
+            disposition = Some(outcome.best(disposition));
         }
-        let run = datagram.split_off(..length).filter(|run| !run.is_empty())?;
-        let by_sender = || {
-            let ssrc = run
-                .get(4..)
-                .and_then(<[u8]>::first_chunk)
-                .map(|&ssrc| Ssrc(u32::from_be_bytes(ssrc)));
-            match route.for_sender(arrival, ssrc) {
-                Owner::Known(binding) => leg(Some(binding)),
-                _ => leg(ssrc.and_then(|_| route.for_control(arrival, ssrc))),
+        disposition
+    }
+
+    /// Forwards all but the subchannel control. A datagram that is for one conversation stays whole.
+    pub(super) fn forward_rest(
+        &mut self,
+        route: Option<&Route<S>>,
+        datagram: &[u8],
+        out: &mut impl Output<S>,
+    ) -> Disposition {
+        if self.state.keys.is_srtcp(datagram) {
+            return self.forward_srtcp(route, datagram, out);
+        }
+        let Some(route) = route else { return UNASSOCIATED };
+        let mut disposition = None;
+        for (owner, run) in runs(route, self.arrival, datagram) {
+            let outcome = match owner {
+                RunOwner::Gateway if self.is_control_channel => Disposition::Consumed,
+                RunOwner::Gateway | RunOwner::Nobody => continue,
+                RunOwner::Leg(index) => self.forward_clear(&route.bindings[index], run, out),
+            };
+            disposition = Some(self.add_part(disposition, outcome));
+        }
+        disposition.unwrap_or_else(|| Disposition::Dropped(self.explain_unowned(datagram)))
+    }
+
+    fn forward_srtcp(
+        &mut self,
+        route: Option<&Route<S>>,
+        datagram: &[u8],
+        out: &mut impl Output<S>,
+    ) -> Disposition {
+        let mut plain = std::mem::take(&mut self.state.keys.buffer);
+        let mut disposition = None;
+        if srtp::srtcp_parts(datagram).any(|(key, _)| is_under_mscck(key)) {
+            disposition = self.is_control_channel.then_some(Disposition::Consumed);
+            for (_, part) in srtp::srtcp_parts(datagram).filter(|&(key, _)| !is_under_mscck(key)) {
+                let outcome = self.forward_protected(route, part, &mut plain, out);
+                disposition = Some(self.add_part(disposition, outcome).best(disposition));
+            }
+        } else {
+            disposition.replace(self.forward_protected(route, datagram, &mut plain, out));
+        }
+        self.state.keys.buffer = plain;
+        disposition.unwrap_or(UNASSOCIATED)
+    }
+
+    /// The fate of a datagram so far, after one more part. A part that is dropped outweighs
+    /// consumed subchannel control, so that lost floor control is counted.
+    fn add_part(&self, so_far: Option<Disposition>, part: Disposition) -> Disposition {
+        match (so_far, part) {
+            (Some(Disposition::Delivered), Disposition::Delivered) => {
+                // Each leaves as a packet of its own, so each must have come in as one.
+                self.state.counters.received.add(1);
+                part
+            }
+            (Some(earlier @ Disposition::Delivered), _)
+            | (Some(earlier), Disposition::Consumed) => earlier,
+            _ => part,
+        }
+    }
+
+    fn forward_clear(
+        &mut self,
+        binding: &Binding<S>,
+        run: &[u8],
+        out: &mut impl Output<S>,
+    ) -> Disposition {
+        // Once floor control has come under a key, anyone could have forged a clear message.
+        let trusts_clear_floor =
+            binding.call.senders.floor_key().is_none_or(|key| !self.state.keys.has(key));
+        if trusts_clear_floor {
+            self.learn_talkers(binding, run);
+        }
+        let disposition = match binding.sink_mode {
+            SinkMode::AsSent => self.state.deliver(binding, self.arrival, Kind::Rtcp, run, out),
+            _ => {
+                self.state
+                    .deliver_to_all(
+                        binding,
+                        self.arrival,
+                        Kind::Rtcp,
+                        run,
+                        Err(DropReason::Unprotected),
+                        out,
+                    )
+                    .0
             }
         };
-        Some((owner.unwrap_or_else(by_sender), run))
-    })
+        if trusts_clear_floor
+            && matches!(
+                disposition,
+                Disposition::Delivered | Disposition::Dropped(DropReason::Unprotected)
+            )
+        {
+            self.report_floor(binding, run);
+        }
+        disposition
+    }
+
+    /// Floor control is unprotected to learn the talker, even if no sink wants it so.
+    fn forward_protected(
+        &mut self,
+        route: Option<&Route<S>>,
+        packet: &[u8],
+        plain: &mut Vec<u8>,
+        out: &mut impl Output<S>,
+    ) -> Disposition {
+        let arrival = self.arrival;
+        let binding = route.and_then(|route| first_owner(route, arrival, packet));
+        if binding.is_none() && !self.is_control_channel {
+            return UNASSOCIATED;
+        }
+        plain.clear();
+        let mut unprotected = Err(Error::Cut);
+        let mut consumed = None;
+        for (_, part) in srtp::srtcp_parts(packet) {
+            let start = plain.len();
+            unprotected = self.state.keys.open_rtcp(arrival, part, plain);
+            let Ok(key) = unprotected else { break };
+            // TS 33.180 also lets the MuSiK protect what is addressed to the gateway.
+            if self.is_control_channel
+                && let Some(disposition) = self.submit_all(&plain[start..], Some(key))
+            {
+                consumed = Some(disposition.best(consumed));
+            }
+        }
+        let is_all_consumed = unprotected.is_ok() && is_all_subchannel_control(plain);
+        match (binding.filter(|_| !is_all_consumed), unprotected) {
+            (None, Ok(_)) => consumed.unwrap_or(UNASSOCIATED),
+            (None, Err(Error::UnknownKey(_))) => UNASSOCIATED,
+            (None, Err(error)) => Disposition::Dropped(error.into()),
+            (Some(binding), Ok(key)) => {
+                binding.call.senders.note_floor_key(key);
+                self.learn_talkers(binding, plain);
+                let (disposition, is_taken) =
+                    self.state.deliver_to_all(binding, arrival, Kind::Rtcp, packet, Ok(plain), out);
+                if is_taken {
+                    self.report_floor(binding, plain);
+                }
+                disposition
+            }
+            // No sink needs the key.
+            (Some(binding), Err(Error::UnknownKey(_))) if binding.sink_mode == SinkMode::AsSent => {
+                self.state.deliver(binding, arrival, Kind::Rtcp, packet, out)
+            }
+            (Some(binding), Err(error)) => {
+                let reason = self.state.refuse(error, true, arrival);
+                self.state.deliver_to_all(binding, arrival, Kind::Rtcp, packet, Err(reason), out).0
+            }
+        }
+    }
+
+    /// Notes who talks, which later RTP needs to find its key and, on a shared port, its group.
+    fn learn_talkers(&self, binding: &Binding<S>, rtcp: &[u8]) {
+        for (message, _) in floor_messages(rtcp) {
+            if binding.sink_mode != SinkMode::AsSent {
+                binding.call.senders.note_talkers(&message);
+            }
+            if binding.control_ssrc.is_some() {
+                for ssrc in message.ssrcs() {
+                    binding.leg.note_talker(ssrc, self.table.talker_serial().wrapping_add(1));
+                    self.table.advance_talker_serial();
+                }
+            }
+        }
+    }
+
+    fn report_floor(&mut self, binding: &Binding<S>, rtcp: &[u8]) {
+        for (_, packet) in floor_messages(rtcp) {
+            self.state.outbox.send(
+                self.arrival,
+                WorkerEventKind::Floor(binding.call.clone()),
+                packet,
+            );
+        }
+    }
+
+    /// Why RTCP that no conversation has was of no use. An APP packet whose name is illegible is
+    /// most likely a Map under a key that is not installed.
+    fn explain_unowned(&self, datagram: &[u8]) -> DropReason {
+        let is_app = datagram.get(1) == Some(&app::APP);
+        let is_legible = App::parse(datagram).is_some_and(|app| app.name.is_known());
+        if !self.is_control_channel || !is_app || is_legible || self.state.keys.policy.is_open() {
+            DropReason::Unassociated
+        } else if srtp::srtcp_key_id(datagram).is_some() {
+            DropReason::UnknownKey
+        } else {
+            DropReason::Cut
+        }
+    }
 }

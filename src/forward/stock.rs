@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 const RUN: usize = 128;
 
-pub struct Stock<T>(Vec<Arc<T>>);
+pub struct ArcPool<T>(Vec<Arc<T>>);
 
-impl<T> Default for Stock<T> {
+impl<T> Default for ArcPool<T> {
     fn default() -> Self {
         Self(Vec::new())
     }
 }
 
-impl<T: Default> Stock<T> {
+impl<T: Default> ArcPool<T> {
     pub fn take(&mut self) -> Arc<T> {
         if self.0.is_empty() {
             self.0.resize_with(RUN, Arc::default);

@@ -13,21 +13,22 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
-use super::{InterfaceId, Policy, Route, Stock, Stream};
+use super::{ArcPool, Policy, Route};
+use crate::model::{InterfaceId, StreamId};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
 
 #[repr(C)] // The key first, then the binding that a packet needs next.
 struct Node<S> {
-    stream: Stream,
+    stream: StreamId,
     route: Route<S>,
     next: Option<Arc<Node<S>>>,
 }
 
 impl<S> Default for Node<S> {
     fn default() -> Self {
-        Self { stream: Stream::new([0; 4].into(), 0), route: Route::default(), next: None }
+        Self { stream: StreamId::new([0; 4].into(), 0), route: Route::default(), next: None }
     }
 }
 
@@ -52,7 +53,7 @@ pub struct Table<S> {
 }
 
 /// The result of a lookup. It keeps what it found alive.
-pub struct Lookup<S>(Guard<Option<Arc<Node<S>>>>, Stream);
+pub struct Lookup<S>(Guard<Option<Arc<Node<S>>>>, StreamId);
 
 impl<S> Lookup<S> {
     #[inline(always)]
@@ -67,12 +68,12 @@ impl<S> Lookup<S> {
 
 impl<S> Table<S> {
     #[inline(always)]
-    pub fn lookup(&self, stream: Stream) -> Lookup<S> {
+    pub fn lookup(&self, stream: StreamId) -> Lookup<S> {
         Lookup(self.bucket(stream).load(), stream)
     }
 
     #[inline(always)]
-    fn bucket(&self, stream: Stream) -> &ArcSwapOption<Node<S>> {
+    fn bucket(&self, stream: StreamId) -> &ArcSwapOption<Node<S>> {
         // Addresses and ports come from pools. Keeping neighbours together saves a page walk for each.
         let (block, offset) = stream.block_and_offset();
         &self.buckets[(self.hasher.hash_one(block) as usize).wrapping_add(offset) % BUCKETS]
@@ -132,7 +133,7 @@ impl<S> Table<S> {
 /// The one writer of a [`Table`].
 pub struct TableWriter<S> {
     table: Arc<Table<S>>,
-    nodes: Stock<Node<S>>,
+    nodes: ArcPool<Node<S>>,
     retired: VecDeque<Arc<Node<S>>>,
     writes: u64,
 }
@@ -150,7 +151,7 @@ impl<S> Default for TableWriter<S> {
         };
         Self {
             table: Arc::new(table),
-            nodes: Stock::default(),
+            nodes: ArcPool::default(),
             retired: VecDeque::new(),
             writes: 0,
         }
@@ -163,12 +164,12 @@ impl<S: Clone> TableWriter<S> {
     }
 
     /// A copy of a stream's route, to change and [`set`](Self::set).
-    pub fn get(&self, stream: Stream) -> Route<S> {
+    pub fn get(&self, stream: StreamId) -> Route<S> {
         self.table.lookup(stream).route().cloned().unwrap_or_default()
     }
 
     /// Replaces a stream's route. An empty one removes the stream.
-    pub fn set(&mut self, stream: Stream, route: Route<S>) {
+    pub fn set(&mut self, stream: StreamId, route: Route<S>) {
         let bucket = self.table.bucket(stream);
         let old = bucket.load_full();
         let others = chain(&old)

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::Api;
 use super::access::Authorised;
 use super::error::{ApiError, JsonBody, Parameters};
-use crate::control::{Conversation, ConversationStatus, Group, GroupStatus, Refusal};
-use crate::gateway::Handle;
+use crate::control::{ConversationStatus, GroupStatus};
+use crate::driver::Handle;
+use crate::model::{Conversation, Group, Refusal};
 use crate::wire::{BearerId, GroupId, IdError};
 
 /// How much of a long list is held in memory at once.
@@ -47,7 +48,7 @@ pub(super) async fn readiness(
 
 /// The bearers that are configured, announced or in use.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/bearers",
-    responses((status = 200, description = "All of them", body = Vec<crate::BearerStatus>))))]
+    responses((status = 200, description = "All of them", body = Vec<crate::control::BearerStatus>))))]
 pub(super) async fn bearers(State(api): State<Api>) -> Response {
     list(api.gateway.bearers().into_iter())
 }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::READ_TIMEOUT;
-use crate::control::{Refusal, RefusalKind, Rejection};
+use crate::model::{Refusal, RefusalKind, Rejection};
 use crate::wire::text;
 
 const MAX_BODY: usize = 256 << 10;

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use serde_json::json;
 
 use super::{Api, ApiError, MAX_EVENT_STREAMS};
-use crate::gateway::EventError;
+use crate::driver::EventError;
 
 /// Server-sent events, from now on. A reader that falls behind gets `missed` with a `count`.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/events",

@@ -15,8 +15,9 @@ use serde_json::json;
 
 use super::{Api, ApiError};
 use crate::control::{BearerStatus, ConversationStatus, LegPackets, Path, Reported, UpstreamState};
-use crate::forward::{DropReason, PacketKind};
-use crate::gateway::Snapshot;
+use crate::driver::Snapshot;
+use crate::forward::DropReason;
+use crate::model::PacketKind;
 use crate::net::{OutletDrops, host};
 
 const AREAS_IN_LABEL: usize = 16;

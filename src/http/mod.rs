@@ -2,7 +2,6 @@
 
 mod access;
 mod api;
-pub(crate) mod client;
 mod connection;
 mod error;
 mod events;
@@ -29,7 +28,7 @@ use tokio::sync::Semaphore;
 use self::access::Access;
 use self::error::ApiError;
 use crate::config::Http;
-use crate::gateway::Handle;
+use crate::driver::Handle;
 use crate::outside::{Absent, Places, listen_tcp};
 
 /// Past this many another is closed for each newcomer, but never an event stream.

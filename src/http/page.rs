@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::error::Parameters;
 use super::{Api, ApiError};
-use crate::gateway::{Selection, Summary};
+use crate::driver::{Selection, Summary};
 
 /// With Trusted Types required and no policy allowed, no script can turn text into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \

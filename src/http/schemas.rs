@@ -4,8 +4,9 @@ use serde_json::{Value, json};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::control::signalling::Reception;
-use crate::control::{InterfaceName, Report, SinkAddress};
+use crate::control::Report;
+use crate::model::{InterfaceName, SinkAddress};
+use crate::signalling::Reception;
 use crate::srtp::{Key, KeyId};
 use crate::wire::signalling::{Area, Mikey};
 use crate::wire::{BearerId, GroupId};

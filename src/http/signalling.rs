@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use super::Api;
 use super::api::list;
 use super::error::{ApiError, Bounded, JsonBody, Parameters};
-use crate::control::Rejection;
-use crate::control::signalling::RadioUpdate;
+use crate::model::Rejection;
+use crate::signalling::RadioUpdate;
 use crate::wire::GroupId;
 use crate::wire::signalling::{Incoming, Uri};
 
@@ -55,7 +55,7 @@ pub(super) async fn announce(
 
 /// Reports that, sent in order, give the server the present state.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/reports",
-    responses((status = 200, description = "All of them", body = Vec<crate::Report>))))]
+    responses((status = 200, description = "All of them", body = Vec<crate::control::Report>))))]
 pub(super) async fn reports(State(api): State<Api>) -> Response {
     list(api.gateway.reports().into_iter())
 }
@@ -88,7 +88,7 @@ pub(super) async fn answer_key_download(
 
 /// The bearers that a modem should have activated.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/wanted-bearers",
-    responses((status = 200, description = "All of them", body = Vec<crate::WantedBearer>))))]
+    responses((status = 200, description = "All of them", body = Vec<crate::control::WantedBearer>))))]
 pub(super) async fn wanted_bearers(State(api): State<Api>) -> Response {
     list(api.gateway.wanted_bearers().into_iter())
 }

@@ -14,9 +14,10 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use super::clock;
-use super::outlets::{Outlet, Transport};
+use super::outlets::{SinkSocket, Transport};
 use super::sys::MAX_DATAGRAM;
-use crate::forward::{DropReason, Time};
+use crate::forward::DropReason;
+use crate::model::Time;
 
 /// How far each sink can be behind.
 const QUEUE_BYTES: usize = 256 << 10;
@@ -37,7 +38,7 @@ const HEADER: usize = 4 + 8;
 const FIRST_TOKEN: usize = usize::MAX / 2;
 
 struct Queue {
-    outlet: Arc<Outlet>,
+    outlet: Arc<SinkSocket>,
     bytes: VecDeque<u8>,
     /// Whether the sink may have made room since it was last found full.
     is_writable: bool,
@@ -116,7 +117,7 @@ impl Backlog {
     /// Sends a datagram, now or as soon as the sink has room.
     pub(super) fn send(
         &mut self,
-        outlet: &Arc<Outlet>,
+        outlet: &Arc<SinkSocket>,
         datagram: &[u8],
         is_urgent: bool,
     ) -> Result<(), DropReason> {
@@ -142,7 +143,7 @@ impl Backlog {
     }
 
     #[cold]
-    fn stall(&mut self, fd: RawFd, outlet: &Arc<Outlet>) -> Result<(), DropReason> {
+    fn stall(&mut self, fd: RawFd, outlet: &Arc<SinkSocket>) -> Result<(), DropReason> {
         self.registry
             .register(&mut SourceFd(&fd), Token(FIRST_TOKEN + fd as usize), Interest::WRITABLE)
             .map_err(|_| DropReason::SinkFull)?;
@@ -199,7 +200,7 @@ impl Backlog {
     }
 }
 
-fn send_now(outlet: &Outlet, datagram: &[u8]) -> Result<(), DropReason> {
+fn send_now(outlet: &SinkSocket, datagram: &[u8]) -> Result<(), DropReason> {
     let (Some(socket), Transport::Unix(address)) = (outlet.socket(), &outlet.transport) else {
         return Err(DropReason::SinkUnreachable);
     };

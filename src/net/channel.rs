@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use crossbeam::queue::ArrayQueue;
 
-use super::sys::{Doorbell, MAX_DATAGRAM};
-use crate::forward::{DropReason, Flow};
+use super::sys::{EventFd, MAX_DATAGRAM};
+use crate::forward::DropReason;
+use crate::model::Flow;
 use crate::wire::GroupId;
 
 /// Room for any packet that was not fragmented on an ordinary link.
@@ -47,7 +48,7 @@ struct Shared {
     small: ArrayQueue<BytesMut>,
     large: ArrayQueue<BytesMut>,
     filled: ArrayQueue<Filled>,
-    doorbell: Doorbell,
+    doorbell: EventFd,
     closed: AtomicBool,
 }
 
@@ -77,7 +78,7 @@ pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)
         small: pool(capacity + RESERVE, SMALL),
         large: pool(LARGE_BUFFERS, MAX_DATAGRAM),
         filled: ArrayQueue::new(capacity + RESERVE + LARGE_BUFFERS),
-        doorbell: Doorbell::new()?,
+        doorbell: EventFd::new()?,
         closed: AtomicBool::new(false),
     });
     Ok((PacketSender(shared.clone()), PacketReceiver(shared)))

@@ -12,7 +12,7 @@ use std::time::Duration;
 use tokio::io::unix::AsyncFd;
 
 use super::sys;
-use crate::forward::Time;
+use crate::model::Time;
 
 /// A larger difference means that the wall clock was set.
 const STEP_NS: u64 = 1_000_000;
@@ -70,12 +70,12 @@ impl Alarm {
 
 /// A moment on both clocks.
 #[derive(Clone, Copy)]
-pub(super) struct Moment {
+pub(super) struct ClockSample {
     pub now: Time,
     offset: i64,
 }
 
-impl Moment {
+impl ClockSample {
     pub(super) fn now() -> Self {
         let (now, rough) = sample_offset();
         let mut offset = OFFSET.load(Relaxed);

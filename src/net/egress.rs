@@ -11,12 +11,10 @@ use mio::{Registry, Token};
 
 use super::backlog::Backlog;
 use super::clock;
-use super::outlets::{Outlet, Sinks, Transport};
+use super::outlets::{SinkSocket, Sinks, Transport};
 use super::sys::{Envelope, MAX_DATAGRAM, SendBatch};
-use crate::control::Limits;
-use crate::forward::{
-    Arrival, Batch, Binding, Counters, DropReason, Flow, Output, PacketKind, Time,
-};
+use crate::forward::{Batch, Binding, Counters, DropReason, Output};
+use crate::model::{Arrival, Flow, Limits, PacketKind, Time};
 use crate::wire::rtp;
 
 /// What is collected before it is sent, even if the round is not over.
@@ -66,8 +64,8 @@ struct Message {
 }
 
 /// The messages for one outlet.
-struct Lane {
-    outlet: Arc<Outlet>,
+struct SendQueue {
+    outlet: Arc<SinkSocket>,
     first: u16,
     last: u16,
     /// Datagrams smaller than this may be sent with GSO.
@@ -80,7 +78,7 @@ pub struct Egress {
     packets: Batch<Outcome>,
     copies: Vec<Copy>,
     messages: Vec<Message>,
-    lanes: Vec<Lane>,
+    lanes: Vec<SendQueue>,
     batch: SendBatch,
     backlog: Backlog,
 }
@@ -91,7 +89,7 @@ impl Output<Sinks> for Egress {
         self.make_room(packet);
         let (index, is_urgent) =
             (self.packets.len() as u16, flow == Flow::Floor || binding.is_urgent);
-        let (kind, is_counted) = (Some(flow.kind()), binding.audience.is_counted());
+        let (kind, is_counted) = (Some(flow.kind()), binding.sink_mode.is_counted());
         if !self.packets.push(
             Outcome { kind, is_counted, is_urgent, taken: false, failure: DropReason::NoSink },
             packet,
@@ -148,7 +146,7 @@ impl Output<Sinks> for Egress {
 
 impl Outcome {
     #[inline]
-    fn record(&mut self, outlet: &Outlet, result: Result<(), DropReason>) {
+    fn record(&mut self, outlet: &SinkSocket, result: Result<(), DropReason>) {
         match result {
             Ok(()) => self.taken = true,
             Err(reason) => {
@@ -202,7 +200,7 @@ impl Egress {
     }
 
     #[inline]
-    fn lane(&mut self, outlet: &Arc<Outlet>) -> usize {
+    fn lane(&mut self, outlet: &Arc<SinkSocket>) -> usize {
         self.lanes.iter().rposition(|lane| Arc::ptr_eq(&lane.outlet, outlet)).unwrap_or_else(|| {
             let gso_below = match Time(outlet.gso_barred_until.load(Relaxed)) {
                 _ if !self.gso || !outlet.has_gso() => 0,
@@ -211,7 +209,7 @@ impl Egress {
                 }
                 _ => MAX_GSO_BYTES,
             };
-            self.lanes.push(Lane { outlet: outlet.clone(), first: END, last: END, gso_below });
+            self.lanes.push(SendQueue { outlet: outlet.clone(), first: END, last: END, gso_below });
             self.lanes.len() - 1
         })
     }
@@ -219,7 +217,7 @@ impl Egress {
     #[inline]
     fn queue(
         &mut self,
-        outlet: &Arc<Outlet>,
+        outlet: &Arc<SinkSocket>,
         to: SocketAddr,
         packet: u16,
         length: usize,
@@ -288,7 +286,7 @@ impl Egress {
         self.messages.clear();
     }
 
-    fn send(&mut self, outlet: &Outlet, mut next: u16) {
+    fn send(&mut self, outlet: &SinkSocket, mut next: u16) {
         while let Some(&message) = self.messages.get(usize::from(next)) {
             let (count, result) = match self.try_send(outlet, next) {
                 Ok(sent) => (sent.max(1), Ok(())),
@@ -312,7 +310,7 @@ impl Egress {
 
     /// The buffer is full, but for a reserve that only floor control and emergencies may use.
     #[cold]
-    fn send_urgent(&mut self, outlet: &Outlet, first: u16) {
+    fn send_urgent(&mut self, outlet: &SinkSocket, first: u16) {
         for message in messages(&self.messages, first) {
             for packet in packets(&self.copies, message) {
                 let (outcome, datagram) = self.packets.get(packet);
@@ -326,7 +324,7 @@ impl Egress {
         }
     }
 
-    fn try_send(&mut self, outlet: &Outlet, first: u16) -> io::Result<usize> {
+    fn try_send(&mut self, outlet: &SinkSocket, first: u16) -> io::Result<usize> {
         let socket = outlet.socket().ok_or(io::ErrorKind::NotConnected)?;
         let envelopes = messages(&self.messages, first).map(|message| Envelope {
             to: &message.to,
@@ -337,7 +335,7 @@ impl Egress {
 
     /// Nobody retransmits voice, so what GSO refused goes out again without it.
     #[cold]
-    fn send_singly(&mut self, outlet: &Outlet, message: Message) {
+    fn send_singly(&mut self, outlet: &SinkSocket, message: Message) {
         self.counters.gso_fallbacks.add(1);
         outlet.gso_barred_from.store(message.segment as u64, Relaxed);
         outlet.gso_barred_until.store((clock::now() + GSO_RETRY).0, Relaxed);

@@ -10,29 +10,28 @@ use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
 use super::worker::{InputToken, Worker};
 use super::{ports, sys};
-use crate::capture::reassembly::{Reassembler, Skipped, Transport};
-use crate::control::{Feed, Interface};
-use crate::forward::{Arrival, DropReason, InterfaceId, Time};
+use crate::decap::reassembly::{Reassembler, Skipped, Transport};
+use crate::decap::{Decapsulator, Framing};
+use crate::forward::DropReason;
+use crate::model::{Arrival, Encapsulation, Interface, InterfaceId, Time};
 use crate::outside::Absent;
-use crate::rohc::{self, Decompressor};
-use crate::wire::ip;
+use crate::rohc;
 
 /// Turns one feed's frames into datagrams.
-pub(super) struct Unwrapper {
+pub(super) struct DatagramReader {
     interface: InterfaceId,
-    is_link: bool,
-    decompressor: Option<Decompressor>,
+    decapsulator: Decapsulator,
     packet: Vec<u8>,
     reassembler: Reassembler,
     abandoned: u64,
 }
 
-impl Unwrapper {
-    fn new(interface: Interface, feed: Feed) -> Box<Self> {
+impl DatagramReader {
+    fn new(interface: Interface, feed: Encapsulation) -> Box<Self> {
+        let framing = if feed.input.is_some() { Framing::Exact } else { Framing::Ethernet };
         Box::new(Self {
             interface: interface.id,
-            is_link: feed.input.is_none(),
-            decompressor: feed.max_cid.map(Decompressor::new),
+            decapsulator: Decapsulator::new(framing, feed.max_cid),
             packet: Vec::new(),
             reassembler: Reassembler::default(),
             abandoned: 0,
@@ -46,20 +45,13 @@ impl Unwrapper {
         at: Time,
         reject: impl Fn(DropReason),
     ) -> Option<(Arrival, &'a [u8])> {
-        let (now, abandoned) = (at - Time::START, self.reassembler.abandoned());
-        (std::mem::replace(&mut self.abandoned, abandoned)..abandoned)
-            .for_each(|_| reject(DropReason::Fragment));
-        let packet = match &mut self.decompressor {
-            Some(channel) if self.is_link || !ip::is_whole(frame) => {
-                let result = match self.is_link {
-                    true => channel.decompress_padded(frame, now, &mut self.packet),
-                    false => channel.decompress(frame, now, &mut self.packet),
-                };
-                result.map_err(|error| reject(error.into())).ok()?;
-                &self.packet
-            }
-            _ => frame,
-        };
+        let now = at - Time::START;
+        while self.abandoned < self.reassembler.abandoned() {
+            self.abandoned += 1;
+            reject(DropReason::Fragment);
+        }
+        let packet = self.decapsulator.ip_packet(frame, now, &mut self.packet);
+        let packet = packet.map_err(|error| reject(error.into())).ok()?;
         reject(match self.reassembler.push(packet, now) {
             Ok(Transport::Udp(udp)) if !udp.truncated => {
                 let arrival = Arrival::captured(at, udp.source, udp.destination);
@@ -85,18 +77,23 @@ struct Open {
     dropped: u32,
 }
 
-pub(super) struct Feeds {
-    feeds: BTreeMap<Interface, (Feed, Result<Open, String>)>,
+pub(super) struct EncapsulatedInputs {
+    feeds: BTreeMap<Interface, (Encapsulation, Result<Open, String>)>,
     buffer: usize,
     dropped: u64,
 }
 
-impl Feeds {
+impl EncapsulatedInputs {
     pub(super) fn new(buffer: usize) -> Self {
         Self { feeds: BTreeMap::new(), buffer, dropped: 0 }
     }
 
-    pub(super) fn set(&mut self, interface: Interface, feed: Option<Feed>, workers: &mut [Worker]) {
+    pub(super) fn set(
+        &mut self,
+        interface: Interface,
+        feed: Option<Encapsulation>,
+        workers: &mut [Worker],
+    ) {
         self.kernel_drops();
         let old = self.feeds.remove(&interface).and_then(|(_, open)| open.ok());
         old.as_ref().inspect(|old| workers[old.worker].remove(old.token, &old.socket));
@@ -108,7 +105,7 @@ impl Feeds {
         let open = socket.and_then(|(socket, index)| {
             let worker = (0..workers.len()).min_by_key(|&n| workers[n].inputs()).unwrap_or(0);
             let token =
-                workers[worker].add(socket.clone(), 0, Some(Unwrapper::new(interface, feed)));
+                workers[worker].add(socket.clone(), 0, Some(DatagramReader::new(interface, feed)));
             let token = token.map_err(|error| explain(&error))?;
             Ok(Open { socket, worker, token, index, dropped })
         });
@@ -148,7 +145,11 @@ impl Feeds {
         self.feeds.clear();
     }
 
-    fn bind(&self, interface: Interface, feed: Feed) -> Result<(Arc<Socket>, Option<u32>), String> {
+    fn bind(
+        &self,
+        interface: Interface,
+        feed: Encapsulation,
+    ) -> Result<(Arc<Socket>, Option<u32>), String> {
         let set_up = |socket: Socket| -> io::Result<Socket> {
             sys::enable_timestamps(&socket)?;
             sys::set_receive_buffer(&socket, self.buffer)?;

@@ -1,6 +1,6 @@
 //! Settings and counters of the host that can stop reception.
 
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 
 /// The command that turns reverse-path filtering off on an interface, if it is on. The larger of
 /// the interface's setting and that for all applies, and loose mode drops too.

@@ -11,15 +11,14 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use socket2::{Domain, Socket, Type};
 
-use super::feeds::Feeds;
+use super::feeds::EncapsulatedInputs;
 use super::kernel::SocketSide;
 use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
 use super::ports::{self, Share};
 use super::sys;
 use super::worker::{InputToken, Worker};
-use crate::control::{Channel, Feed, Interface, InterfaceName};
-use crate::forward::Stream;
+use crate::model::{Encapsulation, Interface, InterfaceName, JoinSpec, StreamId};
 
 struct Input {
     socket: Arc<Socket>,
@@ -39,7 +38,7 @@ struct Port {
 }
 
 impl Port {
-    fn bound_address(&self, stream: Stream) -> Stream {
+    fn bound_address(&self, stream: StreamId) -> StreamId {
         if self.takes_every_group && stream.address().is_multicast() {
             stream.wildcard()
         } else {
@@ -51,14 +50,14 @@ impl Port {
 pub struct Inputs {
     workers: Vec<Worker>,
     /// By the port's unspecified address.
-    ports: HashMap<Stream, Port>,
+    ports: HashMap<StreamId, Port>,
     /// How many joins each stream has.
-    users: HashMap<Stream, u32>,
+    users: HashMap<StreamId, u32>,
     /// By the address that each is bound to.
-    inputs: HashMap<Stream, Result<Input, String>>,
+    inputs: HashMap<StreamId, Result<Input, String>>,
     /// The link-local addresses among those, each with its interface and the index that had.
-    scopes: HashMap<Stream, (InterfaceName, u32)>,
-    feeds: Feeds,
+    scopes: HashMap<StreamId, (InterfaceName, u32)>,
+    feeds: EncapsulatedInputs,
     buffer: usize,
     granted_buffer: Option<usize>,
     dropped: u64,
@@ -73,7 +72,7 @@ impl Inputs {
             users: HashMap::default(),
             inputs: HashMap::default(),
             scopes: HashMap::default(),
-            feeds: Feeds::new(buffer),
+            feeds: EncapsulatedInputs::new(buffer),
             buffer,
             granted_buffer: None,
             dropped: 0,
@@ -95,7 +94,7 @@ impl Inputs {
     }
 
     /// `scope` is the index of the channel's interface, which a link-local address needs.
-    pub fn open(&mut self, channel: &Channel, scope: u32, near: Stream) {
+    pub fn open(&mut self, channel: &JoinSpec, scope: u32, near: StreamId) {
         let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
         let mut port = self.ports.get(&wildcard).copied().unwrap_or_else(|| {
             let least_busy = (0..self.workers.len())
@@ -122,7 +121,7 @@ impl Inputs {
         }
     }
 
-    pub fn close(&mut self, channel: &Channel) {
+    pub fn close(&mut self, channel: &JoinSpec) {
         let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
         let (Some(port), Some(users)) =
             (self.ports.get_mut(&wildcard), self.users.get_mut(&stream))
@@ -146,30 +145,30 @@ impl Inputs {
         }
     }
 
-    fn unbind(&mut self, worker: usize, address: Stream) {
+    fn unbind(&mut self, worker: usize, address: StreamId) {
         if let Some(Ok(mut input)) = self.inputs.remove(&address) {
             self.dropped += input.newly_dropped();
             self.workers[worker].remove(input.token, &input.socket);
         }
     }
 
-    fn worker_of(&self, stream: Stream) -> usize {
+    fn worker_of(&self, stream: StreamId) -> usize {
         self.ports.get(&stream.wildcard()).map_or(0, |port| port.worker)
     }
 
-    pub fn side(&self, stream: Stream) -> SocketSide {
+    pub fn side(&self, stream: StreamId) -> SocketSide {
         SocketSide {
             worker: self.worker_of(stream),
             is_receiving: self.users.contains_key(&stream),
         }
     }
 
-    pub fn fault(&self, channel: &Channel) -> Option<String> {
+    pub fn fault(&self, channel: &JoinSpec) -> Option<String> {
         let port = self.ports.get(&channel.stream.wildcard())?;
         self.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
     }
 
-    pub fn set_feed(&mut self, interface: Interface, feed: Option<Feed>) {
+    pub fn set_feed(&mut self, interface: Interface, feed: Option<Encapsulation>) {
         self.feeds.set(interface, feed, &mut self.workers);
     }
 
@@ -181,7 +180,7 @@ impl Inputs {
     pub fn retry(&mut self, changes: &LinkChanges) {
         self.feeds.refresh(changes, &mut self.workers);
         let failed = self.inputs.iter().filter(|(_, input)| input.is_err());
-        let mut stale: Vec<Stream> = failed.map(|(&address, _)| address).collect();
+        let mut stale: Vec<StreamId> = failed.map(|(&address, _)| address).collect();
         for (&address, (name, index)) in &mut self.scopes {
             if let Ok(Some(link)) = LinkState::of(*name)
                 && std::mem::replace(index, link.index) != link.index
@@ -212,13 +211,13 @@ impl Inputs {
         self.feeds.clear();
     }
 
-    fn bind_own(&mut self, address: Stream) {
+    fn bind_own(&mut self, address: StreamId) {
         let input = self.bind(self.worker_of(address), address, false);
         let explained = |error| format!("cannot bind {address}: {}", explain(&error));
         self.inputs.insert(address, input.map_err(explained));
     }
 
-    fn bind(&mut self, worker: usize, stream: Stream, every_group: bool) -> io::Result<Input> {
+    fn bind(&mut self, worker: usize, stream: StreamId, every_group: bool) -> io::Result<Input> {
         let mut address = SocketAddr::from(stream);
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         if let SocketAddr::V6(address) = &mut address {

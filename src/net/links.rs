@@ -12,8 +12,7 @@ use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::sys;
-use crate::control::InterfaceName;
-use crate::forward::InterfaceId;
+use crate::model::{InterfaceId, InterfaceName};
 
 /// What a bind, a join without an interface, and a sink's link and source address depend on.
 const ROUTE_GROUPS: [u32; 6] = [

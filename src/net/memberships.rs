@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use super::kernel::listeners;
 use super::links::{InterfaceIndexes, LinkChanges, LinkState};
 use super::{reports, sys};
-use crate::control::{Channel, Interface, InterfaceName};
+use crate::model::{Interface, InterfaceName, JoinSpec};
 
 /// The stock value of `igmp_max_memberships`.
 const PER_HOLDER: usize = 20;
@@ -27,7 +27,7 @@ pub(super) struct Join {
 }
 
 impl Join {
-    fn of(channel: &Channel) -> Self {
+    fn of(channel: &JoinSpec) -> Self {
         Self { group: channel.stream.address(), source: channel.source }
     }
 }
@@ -40,7 +40,7 @@ struct Held {
     serial: u64,
 }
 
-struct Holder {
+struct MembershipSocket {
     socket: Socket,
     is_ipv4: bool,
     /// No group comes twice, so the limit on sources is never met.
@@ -59,7 +59,7 @@ struct Member {
 struct Link {
     state: Option<LinkState>,
     members: HashMap<Join, Member>,
-    holders: BTreeMap<u64, Holder>,
+    holders: BTreeMap<u64, MembershipSocket>,
     /// How many joins the holders have.
     joined: usize,
     serial: u64,
@@ -78,7 +78,7 @@ impl Memberships {
     }
 
     /// Starts following a channel's interface, and returns its index or 0.
-    pub fn watch(&mut self, channel: &Channel) -> u32 {
+    pub fn watch(&mut self, channel: &JoinSpec) -> u32 {
         let link = self.links.entry(channel.interface).or_insert_with(|| {
             let state = look_up(channel.interface).unwrap_or(None);
             channel.interface.inspect(|i| self.indexes.set(i.id, state.map(|state| state.index)));
@@ -88,7 +88,7 @@ impl Memberships {
     }
 
     /// The channel's interface must be watched. For unicast there is nothing to join.
-    pub fn join(&mut self, channel: &Channel) {
+    pub fn join(&mut self, channel: &JoinSpec) {
         let Some(link) = self.links.get_mut(&channel.interface) else { return };
         let join = Join::of(channel);
         if let Some(member) = link.members.get_mut(&join) {
@@ -99,7 +99,7 @@ impl Memberships {
         }
     }
 
-    pub fn leave(&mut self, channel: &Channel) {
+    pub fn leave(&mut self, channel: &JoinSpec) {
         let join = Join::of(channel);
         let Some(link) = self.links.get_mut(&channel.interface) else { return };
         let Some(member) = link.members.get_mut(&join) else { return };
@@ -111,7 +111,7 @@ impl Memberships {
         }
     }
 
-    pub fn fault(&self, channel: &Channel) -> Option<String> {
+    pub fn fault(&self, channel: &JoinSpec) -> Option<String> {
         let link = self.links.get(&channel.interface)?;
         match (channel.interface, link.state) {
             (Some(Interface { name, .. }), None) => {
@@ -228,7 +228,7 @@ impl Link {
     /// Returns the holder's number.
     fn join_on_a_holder(&mut self, Join { group, source }: Join) -> Result<u64, String> {
         let index = self.state.ok_or("the interface does not exist")?.index;
-        let fits = |h: &Holder| {
+        let fits = |h: &MembershipSocket| {
             h.groups.len() < h.capacity
                 && h.is_ipv4 == group.is_ipv4()
                 && !h.groups.contains(&group)
@@ -249,8 +249,12 @@ impl Link {
                 sys::membership(&socket, true, index, group, source).map(|()| socket)
             })
             .map_err(|error| explain(&error))?;
-        let holder =
-            Holder { socket, is_ipv4: group.is_ipv4(), groups: vec![group], capacity: PER_HOLDER };
+        let holder = MembershipSocket {
+            socket,
+            is_ipv4: group.is_ipv4(),
+            groups: vec![group],
+            capacity: PER_HOLDER,
+        };
         self.holders.insert(self.serial, holder);
         Ok(self.serial)
     }

@@ -23,10 +23,10 @@ pub use egress::Egress;
 pub use inputs::Inputs;
 pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
-pub use outlets::{OutletDrops, Outlets, Sinks, unix_address};
+pub use outlets::{OutletDrops, SinkSockets, Sinks, unix_address};
 pub use ports::{bind_listener, source_towards};
 pub use sys::{
-    Doorbell, kill_group, map_large_allocations, raise_file_limit, reserve_descriptors,
+    EventFd, kill_group, map_large_allocations, raise_file_limit, reserve_descriptors,
     set_multicast_interface, trim_heap, watch,
 };
 pub use worker::{Worker, WorkerSetup};

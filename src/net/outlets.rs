@@ -19,8 +19,8 @@ use super::links::LinkState;
 use super::memberships::explain;
 use super::ports::{self, Share};
 use super::sys;
-use crate::control::{InterfaceName, Sink, SinkAddress};
-use crate::forward::{DropReason, Flow, RELAY_SOURCE_PORT};
+use crate::forward::{DropReason, RELAY_SOURCE_PORT};
+use crate::model::{Flow, InterfaceName, Sink, SinkAddress};
 use crate::record::Queue;
 
 /// Beyond this many outlets, further hosts share one socket for each set of options.
@@ -34,7 +34,7 @@ const NO_GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, 0);
 pub type Sinks = Arc<[[Target; Flow::ALL.len()]]>;
 
 pub struct Target {
-    pub(super) outlet: Arc<Outlet>,
+    pub(super) outlet: Arc<SinkSocket>,
     /// Meaningful for UDP only.
     pub(super) address: SocketAddr,
 }
@@ -83,7 +83,7 @@ struct Opened {
     _share: Option<Share>,
 }
 
-pub(super) struct Outlet {
+pub(super) struct SinkSocket {
     pub transport: Transport,
     opened: OnceLock<Opened>,
     /// False while the socket or its interface is missing.
@@ -106,7 +106,7 @@ pub struct OutletDrops {
     pub unreachable: u64,
 }
 
-impl Outlet {
+impl SinkSocket {
     fn new(transport: Transport) -> Self {
         let zero = AtomicU64::default;
         Self {
@@ -256,16 +256,16 @@ impl Key {
 /// Every outlet. It keeps those that are not in use for a while, so that a sink sees the same
 /// source port from one call to the next.
 #[derive(Default)]
-pub struct Outlets {
+pub struct SinkSockets {
     /// The drops of outlets that have been swept away.
     swept: OutletDrops,
-    outlets: HashMap<Key, Arc<Outlet>>,
+    outlets: HashMap<Key, Arc<SinkSocket>>,
     sweep_at: usize,
     channels: u64,
     pub recorder: Option<Arc<Queue>>,
 }
 
-impl Outlets {
+impl SinkSockets {
     pub fn open(&mut self, sinks: &[Sink]) -> Sinks {
         sinks
             .iter()
@@ -374,10 +374,10 @@ impl Outlets {
         Target { outlet, address: to }
     }
 
-    fn insert(&mut self, key: Key, transport: Transport) -> Arc<Outlet> {
+    fn insert(&mut self, key: Key, transport: Transport) -> Arc<SinkSocket> {
         if self.outlets.len() >= self.sweep_at {
-            let awaits_use = |outlet: &Outlet| matches!(&outlet.transport, Transport::Channel(s) if !s.is_closed());
-            let is_unused = |_: &Key, outlet: &mut Arc<Outlet>| {
+            let awaits_use = |outlet: &SinkSocket| matches!(&outlet.transport, Transport::Channel(s) if !s.is_closed());
+            let is_unused = |_: &Key, outlet: &mut Arc<SinkSocket>| {
                 Arc::strong_count(outlet) == 1 && !awaits_use(outlet)
             };
             for (_, outlet) in self.outlets.extract_if(is_unused) {
@@ -386,7 +386,7 @@ impl Outlets {
             }
             self.sweep_at = self.outlets.len() * 5 / 4 + 64;
         }
-        let outlet = Arc::new(Outlet::new(transport));
+        let outlet = Arc::new(SinkSocket::new(transport));
         if let Err(error) = outlet.prepare() {
             tracing::warn!("cannot send to {:?} yet: {}", key.destination(), explain(&error));
         }

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::memberships::Join;
 use super::{host, ports, sys};
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 
 const IGMP_3_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 22);
 const MLD_2_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16);

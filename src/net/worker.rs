@@ -16,15 +16,16 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use socket2::Socket;
 
-use super::clock::{self, Moment};
+use super::clock::{self, ClockSample};
 use super::egress::Egress;
-use super::feeds::Unwrapper;
+use super::feeds::DatagramReader;
 use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::outlets::Sinks;
 use super::overload::Overload;
-use super::sys::{Doorbell, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
-use crate::forward::{Arrival, Batch, Counters, DropReason, Forwarder, Inbox, Stream, Table, Time};
+use super::sys::{EventFd, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
+use crate::forward::{Batch, Counters, DropReason, Forwarder, Inbox, Table};
+use crate::model::{Arrival, StreamId, Time};
 
 const WAKER: Token = Token(usize::MAX);
 
@@ -40,7 +41,7 @@ pub struct WorkerSetup {
     pub table: Arc<Table<Sinks>>,
     pub interfaces: Arc<InterfaceIndexes>,
     /// Rung when there is something in the [`Inbox`].
-    pub control: Arc<Doorbell>,
+    pub control: Arc<EventFd>,
     pub gso: bool,
     /// Present if the kernel path runs beside this worker.
     pub progress: Option<Progress>,
@@ -131,7 +132,7 @@ impl Worker {
         &mut self,
         socket: Arc<Socket>,
         port: u16,
-        unwrapper: Option<Box<Unwrapper>>,
+        unwrapper: Option<Box<DatagramReader>>,
     ) -> io::Result<InputToken> {
         let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
         self.tokens = self.tokens.max(token.0 + 1);
@@ -180,7 +181,7 @@ struct Input {
     socket: SocketAtHand,
     port: u16,
     /// Present if the socket gives frames rather than datagrams.
-    unwrapper: Option<Box<Unwrapper>>,
+    unwrapper: Option<Box<DatagramReader>>,
     /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
     latest: Time,
     readiness: Readiness,
@@ -218,7 +219,7 @@ struct Loop {
 impl Loop {
     fn run(mut self) {
         // A thread's first lookup allocates its entry in the readers' list.
-        drop(self.setup.table.lookup(Stream::new([0; 4].into(), 0)));
+        drop(self.setup.table.lookup(StreamId::new([0; 4].into(), 0)));
         loop {
             let polled_at = clock::now();
             let is_stopping = self.stop_at != Time::NEVER;
@@ -228,7 +229,7 @@ impl Loop {
             {
                 break;
             }
-            let moment = Moment::now();
+            let moment = ClockSample::now();
             let complete_until = self.gather(polled_at, moment);
             self.forward(complete_until, moment.now);
             // Not simply `complete_until`: a packet has its timestamp before it reaches a socket.
@@ -275,7 +276,7 @@ impl Loop {
     }
 
     /// Reads a batch from each ready socket. Returns a time up to which nothing is left unread.
-    fn gather(&mut self, polled_at: Time, moment: Moment) -> Time {
+    fn gather(&mut self, polled_at: Time, moment: ClockSample) -> Time {
         let (mut known_until, mut unread_from) = (polled_at, Time::NEVER);
         // No packet can be from later than this, unless the wall clock has just been set back.
         let latest_possible = moment.now + Duration::from_millis(20);
@@ -309,7 +310,7 @@ impl Loop {
                     (None, Some(destination)) if !datagram.truncated => {
                         let arrival = Arrival {
                             at: input.latest,
-                            stream: Stream::new(destination, input.port),
+                            stream: StreamId::new(destination, input.port),
                             source: datagram.source.0,
                             source_port: datagram.source.1,
                             interface: self.setup.interfaces.id(datagram.interface_index),

@@ -2,6 +2,7 @@
 //! that is missing, clients that connect and say nothing.
 
 mod folder;
+pub(crate) mod http_client;
 mod listen;
 mod patience;
 mod places;

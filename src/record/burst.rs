@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::index::Entry;
-use super::names::{harmless, rfc3339};
+use super::names::{rfc3339, sanitize_file_name};
 use super::store::{Store, Stored};
 use super::{OVERHEAD, Recording};
-use crate::forward::{Flow, Time};
+use crate::model::{Flow, Time};
 use crate::wire::GroupId;
 use crate::wire::amr::{Codec, Format, NO_DATA};
 use crate::wire::rtp::Header;
@@ -159,7 +159,7 @@ impl Burst {
 
     fn begin_file(&self, format: Format, group: &GroupId, store: &mut Store) -> Sound {
         let extension = if format.codec == Codec::Amr { "amr" } else { "awb" };
-        let file = store.name(self.start, &harmless(group), extension);
+        let file = store.name(self.start, &sanitize_file_name(group), extension);
         let origin = self.waiting.keys().next().copied().unwrap_or(0);
         Sound::Speech(Speech { format, file, origin, frames: 0, filled: 0 })
     }

@@ -7,10 +7,11 @@ use std::time::Duration;
 use super::Recording;
 use super::burst::Burst;
 use super::index::Entry;
-use super::names::{harmless, rfc3339};
+use super::names::{rfc3339, sanitize_file_name};
 use super::store::{Store, Stored};
 use crate::capture::{Format, Writer};
-use crate::forward::{Arrival, Call, Flow, Time};
+use crate::forward::SharedConversation;
+use crate::model::{Arrival, Flow, Time};
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Change, Indicator, MAX_TALKERS, Message};
 use crate::wire::rtp::{self, Header, Kind};
@@ -24,7 +25,7 @@ const MAX_BURSTS: usize = 2 * MAX_TALKERS;
 
 pub(super) struct Conversation {
     pub group: GroupId,
-    call: Weak<Call>,
+    call: Weak<SharedConversation>,
     last_heard: Time,
     capture: Option<Stored>,
     /// Packets as pcapng blocks, how many they are, and the date of the first.
@@ -38,7 +39,7 @@ pub(super) struct Conversation {
 }
 
 impl Conversation {
-    pub(super) fn new(call: &Arc<Call>) -> Self {
+    pub(super) fn new(call: &Arc<SharedConversation>) -> Self {
         Self {
             group: call.group.clone(),
             call: Arc::downgrade(call),
@@ -55,7 +56,7 @@ impl Conversation {
 
     pub(super) fn add(
         &mut self,
-        call: &Call,
+        call: &SharedConversation,
         flow: Flow,
         arrival: &Arrival,
         date: Duration,
@@ -97,7 +98,7 @@ impl Conversation {
 
     fn burst_for(
         &mut self,
-        call: &Call,
+        call: &SharedConversation,
         flow: Flow,
         header: &Header,
         at: Time,
@@ -177,8 +178,8 @@ impl Conversation {
         }
         let current = self.capture.take().filter(|file| store.can_continue(file));
         let is_new = current.is_none();
-        let mut file =
-            current.unwrap_or_else(|| store.name(self.since, &harmless(&self.group), "pcapng"));
+        let mut file = current
+            .unwrap_or_else(|| store.name(self.since, &sanitize_file_name(&self.group), "pcapng"));
         let header = Writer::new(Vec::new(), Format::PcapNg).and_then(Writer::finish);
         if !header.is_ok_and(|header| store.append(&mut file, &header, &blocks)) {
             store.count_lost(packets);

@@ -15,13 +15,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashMap;
-pub use names::harmless;
+pub use names::sanitize_file_name;
 pub use queue::{Queue, Thread};
 use serde::Deserialize;
 
 use self::conversation::Conversation;
 use self::store::{Owner, Store};
-use crate::forward::{Arrival, Call, Flow, Time};
+use crate::forward::SharedConversation;
+use crate::model::{Arrival, Flow, Time};
 use crate::wire::amr::Codec;
 
 /// How often what has been collected is written.
@@ -75,7 +76,7 @@ pub struct Recorded {
 pub struct Recorder {
     settings: Recording,
     store: Store,
-    /// By the address of the [`Call`], which each keeps from being reused.
+    /// By the address of the [`SharedConversation`], which each keeps from being reused.
     conversations: HashMap<usize, Conversation>,
     collected: usize,
     due: Time,
@@ -107,7 +108,13 @@ impl Recorder {
         }
     }
 
-    pub fn record(&mut self, call: &Arc<Call>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
+    pub fn record(
+        &mut self,
+        call: &Arc<SharedConversation>,
+        flow: Flow,
+        arrival: &Arrival,
+        packet: &[u8],
+    ) {
         self.advance(arrival.at);
         let key = Arc::as_ptr(call).addr();
         if self.conversations.len() >= MAX_CONVERSATIONS && !self.conversations.contains_key(&key) {

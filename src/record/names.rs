@@ -8,7 +8,7 @@ const LONGEST_STEM: usize = 100;
 const SERIAL_DIGITS: usize = 10;
 
 /// A group comes from the air, so only harmless characters of it reach a file's name.
-pub fn harmless(group: &GroupId) -> String {
+pub fn sanitize_file_name(group: &GroupId) -> String {
     let keep = |c: char| if c.is_ascii_alphanumeric() || "-.@".contains(c) { c } else { '_' };
     let stem: String = group.as_str().chars().map(keep).take(LONGEST_STEM).collect();
     let stem = if stem.starts_with(['.', '-']) { format!("_{stem}") } else { stem };

@@ -11,7 +11,8 @@ use crossbeam::queue::ArrayQueue;
 
 use super::store::{Owner, Store};
 use super::{INTERVAL, Recorder, Recording, Statistics, naming_folder};
-use crate::forward::{Arrival, Call, DropReason, Flow, Time};
+use crate::forward::{DropReason, SharedConversation};
+use crate::model::{Arrival, Flow, Time};
 use crate::outside::{Patience, Waits, is_worth_waiting};
 
 /// The size and number of buffers for speech, for video, and for what came in fragments.
@@ -25,7 +26,7 @@ const DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Queue {
     free: [ArrayQueue<Vec<u8>>; POOLS.len()],
-    filled: ArrayQueue<(Arc<Call>, Flow, Arrival, Vec<u8>)>,
+    filled: ArrayQueue<(Arc<SharedConversation>, Flow, Arrival, Vec<u8>)>,
     reader: OnceLock<thread::Thread>,
     closed: AtomicBool,
 }
@@ -34,7 +35,7 @@ impl Queue {
     /// Neither waits nor allocates.
     pub fn send(
         &self,
-        call: &Arc<Call>,
+        call: &Arc<SharedConversation>,
         flow: Flow,
         arrival: &Arrival,
         packet: &[u8],

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::scenario::Bearer;
-use crate::forward::{Flow, PacketKind};
+use crate::model::{Flow, PacketKind};
 use crate::rohc::Compressor;
 use crate::wire::ip;
 

@@ -6,7 +6,7 @@ use super::media::{AMR_WB, H264};
 use super::scenario::{Bearer, User};
 use crate::srtp::KeyId;
 use crate::wire::signalling::{
-    self as wire, Body, Catalogue, Dialect, Element, Format, Gpms, LteBearer, MbsSession,
+    self as wire, Body, Dialect, Element, Format, Gpms, LteBearer, MbsSession, MediaDescriptions,
     MediaLine, Mikey, Outgoing, Rohc, Technology, Uri, announcement_sdp,
 };
 use crate::wire::{Service, System};
@@ -43,7 +43,7 @@ pub(super) fn request(
         announced.areas = Some(bearer.areas.clone());
         announced.rohc = bearer.rohc.map(|rohc| Rohc { max_cid: rohc.max_cid });
         let (origin, key) = (bearer.captured_source().ip(), key_id.map(mikey_header));
-        announcement_sdp(origin, service, &Catalogue(lines), key.as_slice())
+        announcement_sdp(origin, service, &MediaDescriptions(lines), key.as_slice())
     });
     let element = match bearer.system {
         System::Lte => Element { lte: Some(announced), mbs: None },

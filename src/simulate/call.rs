@@ -11,7 +11,7 @@ use super::pool::port_offset;
 use super::protection::Protection;
 use super::scenario::Group;
 use super::talk::Talk;
-use crate::forward::Flow;
+use crate::model::Flow;
 
 pub(super) struct Call {
     index: usize,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::network::Channel;
 use super::scenario::User;
-use crate::control::Rejection;
+use crate::model::Rejection;
 use crate::wire::signalling::{Dialect, Incoming, Listening, Reports, Status, Uri};
 use crate::wire::{BearerId, Service};
 

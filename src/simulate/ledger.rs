@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::forward::Flow;
+use crate::model::Flow;
 
 /// A packet is given up on once so many later ones of its group are waiting too.
 const MAX_WAITING: usize = 1024;

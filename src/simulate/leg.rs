@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::pool::Lease;
 use super::scenario::{Bearer, Group, Timers};
-use crate::forward::Flow;
+use crate::model::Flow;
 use crate::wire::subchannel_control::{Body, Message};
 use crate::wire::{Ssrc, System};
 

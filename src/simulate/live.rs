@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::scenario::User;
 use super::signaller::{Input, Signaller};
 use super::{Datagram, News, Scenario, Server};
-use crate::control::Rejection;
+use crate::model::Rejection;
 use crate::sip::Answer;
 
 /// Lateness beyond this is not made up for, so that a stall is not followed by a flood.

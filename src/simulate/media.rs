@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::forward::Flow;
+use crate::model::Flow;
 use crate::wire::rtp::Header;
 use crate::wire::{Service, Ssrc};
 

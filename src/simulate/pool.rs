@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::scenario::Bearer;
-use crate::forward::Flow;
+use crate::model::Flow;
 use crate::wire::subchannel::{MediaLines, Subchannel};
 use crate::wire::{Service, Ssrc, System};
 

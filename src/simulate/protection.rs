@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::scenario::Group;
-use crate::forward::Flow;
+use crate::model::Flow;
 use crate::srtp::{Key, KeyId, Protector, Purpose, Talker};
 use crate::wire::BearerId;
 

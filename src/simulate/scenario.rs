@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::config::file::{deserialize, read_text};
 use crate::config::{ConfigError, SipTransport};
-use crate::control::spec::typed;
+use crate::model::typed;
 use crate::srtp::{Key, parse_keys_file};
 use crate::wire::signalling::{Area, Mode, Uri};
 use crate::wire::{BearerId, GroupId, Service, System};

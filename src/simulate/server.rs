@@ -17,7 +17,7 @@ use super::protection::{Protection, key_for};
 use super::scenario::{Action, Group, Scenario, Step};
 use super::talk::Talk;
 use super::validate_users::MAX_STEPS;
-use crate::control::{Refusal, Rejection};
+use crate::model::{Refusal, Rejection};
 use crate::srtp::Purpose;
 use crate::wire::Ssrc;
 use crate::wire::signalling::{Head, sender};

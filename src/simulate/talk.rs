@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::media::{FRAME, Source};
 use super::scenario::Group;
-use crate::forward::Flow;
+use crate::model::Flow;
 use crate::wire::floor::{Change, Indicator, Message};
 use crate::wire::{Service, Ssrc};
 

@@ -8,7 +8,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::Datagram;
 use super::scenario::{Bearer, Scenario};
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 use crate::net::{self, LinkState};
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(2);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::media::FRAME;
 use super::pool::{PORT_SPAN, nth_address};
 use super::scenario::{Bearer, Group, Scenario, Timers};
-use crate::control::Refusal;
+use crate::model::Refusal;
 use crate::rohc::MAX_LARGE_CID;
 use crate::wire::signalling::{Area, Mode};
 use crate::wire::{GroupId, Service, System};

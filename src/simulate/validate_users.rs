@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::pool::PORT_SPAN;
 use super::scenario::{Action, Bearer, Scenario, Step, User};
 use super::validate::{at, is_host, require};
-use crate::control::Refusal;
+use crate::model::Refusal;
 
 const MAX_USERS: usize = 1024;
 pub(super) const MAX_STEPS: usize = 4096;

@@ -6,14 +6,14 @@ use std::net::UdpSocket;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 
-use mbsrelay::control::{Control, InterfaceName, Plane, RelaySettings};
-use mbsrelay::forward::{
-    Arrival, Counters, DropReason, Forwarder, InterfaceId, Stream, Time, Totals,
-};
-use mbsrelay::net::{Egress, Outlets, Sinks};
-use mbsrelay::{Event, Group, LeaseRequest, Limits, Sink, SinkAddress};
+use mbsrelay::__internal::control::{ControlSetup, RelaySettings, SinkSpec};
+use mbsrelay::__internal::forward::{Counters, DropReason, Forwarder, Totals};
+use mbsrelay::__internal::model::{Arrival, InterfaceId, Time};
+use mbsrelay::__internal::net::{Egress, SinkSockets};
+use mbsrelay::{Group, LeaseRequest, Sink, SinkAddress};
 
 use crate::air::*;
+use crate::offline::Offline;
 use crate::rig::bearer;
 
 thread_local!(static CALLS: Cell<u64> = const { Cell::new(0) });
@@ -39,33 +39,23 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-struct RealSinks(Outlets);
-
-impl Plane for RealSinks {
-    type Sinks = Sinks;
-
-    fn open_sinks(&mut self, sinks: &[Sink]) -> Sinks {
-        self.0.open(sinks)
-    }
-
-    fn open_repeat(&mut self, to: Stream, on: InterfaceName, ttl: u8, dscp: u8) -> Sinks {
-        self.0.open_repeat(to.into(), on, ttl, dscp)
-    }
-
-    fn event(&mut self, _: Event) {}
-}
-
 #[test]
 fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
     let folder = tempfile::tempdir().unwrap();
     let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
     let _never_read = UnixDatagram::bind(folder.path().join("slow")).unwrap();
-    let mut outlets = Outlets::default();
+    let mut outlets = SinkSockets::default();
     let (channel, _receiver) = outlets.open_channel(64).unwrap();
     let [slow, absent] = ["slow", "absent"].map(|name| SinkAddress::Unix(folder.path().join(name)));
     let sinks = [udp.local_addr().unwrap().into(), slow, absent, channel].map(Sink::new);
 
-    let mut control = Control::new(RealSinks(outlets), "air0".parse().ok(), Limits::default());
+    let setup = ControlSetup { interface: "air0".parse().ok(), ..ControlSetup::default() };
+    let mut control = Offline::opening_sinks(setup, move |spec| match spec {
+        SinkSpec::Group(sinks) => outlets.open(&sinks.to_vec()),
+        &SinkSpec::Relay { to, interface, ttl, dscp } => {
+            outlets.open_repeat(to.into(), interface, ttl, dscp)
+        }
+    });
     // With no such interface the copies go as far as the socket, and nothing is sent.
     let relay = RelaySettings {
         interface: "absent0".parse().unwrap(),
@@ -74,11 +64,11 @@ fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
         priority_dscp: [0; 8],
         qci_dscp: [].into(),
     };
-    control.offer_relay(relay).unwrap();
-    control.lease(&LeaseRequest::new(BEARER.parse().unwrap(), "a")).unwrap();
+    control.input().offer_relay(relay).unwrap();
+    control.input().lease(&LeaseRequest::new(BEARER.parse().unwrap(), "a")).unwrap();
     let interface = Some(InterfaceId(std::num::NonZeroU16::MIN));
-    control.add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
-    control.subscribe(Group::new("*".parse().unwrap(), sinks)).unwrap();
+    control.input().add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
+    control.input().subscribe(Group::new("*".parse().unwrap(), sinks)).unwrap();
     let (counters, poll) = (Arc::new(Counters::default()), mio::Poll::new().unwrap());
     let (mut forwarder, mut inbox) = Forwarder::new(control.table().clone(), counters.clone());
     let mut egress = Egress::new(counters.clone(), poll.registry().try_clone().unwrap(), true);

@@ -1,6 +1,7 @@
 //! Maps, Unmaps, and Conversation Started and Ended.
 
-use mbsrelay::forward::{Arrival, DropReason};
+use mbsrelay::__internal::forward::DropReason;
+use mbsrelay::__internal::model::Arrival;
 use mbsrelay::{EndReason, Event, State};
 
 use crate::air::*;
@@ -36,7 +37,8 @@ fn a_repeated_map_writes_nothing_and_wakes_nobody() {
     let (mut rig, map) = mapped();
     let unwanted = Map::new("sip:other@example.org", OTHER_MEDIA).five_g(1);
     rig.map(&unwanted);
-    let state = |rig: &Rig| (rig.control.census().table_writes, rig.forwarder.notices_sent());
+    let state =
+        |rig: &Rig| (rig.control.view().census().table_writes, rig.forwarder.notices_sent());
     let before = state(&rig);
     for _ in 0..200 {
         rig.pass(500);
@@ -149,7 +151,7 @@ fn an_expired_leg_forwards_nothing_even_before_the_control_plane_has_ended_it() 
     for has_unicast_leg in [false, true] {
         let (mut rig, _) = mapped();
         if has_unicast_leg {
-            rig.control.start(&standing(ENGINE, None, "10.0.0.1:5004")).unwrap();
+            rig.control.input().start(&standing(ENGINE, None, "10.0.0.1:5004")).unwrap();
         }
         rig.send(MEDIA, &[rtp(7, 0)]);
         rig.now = rig.now + std::time::Duration::from_secs(36);
@@ -165,8 +167,8 @@ fn an_expired_leg_forwards_nothing_even_before_the_control_plane_has_ended_it() 
 fn a_mapped_leg_that_is_then_started_no_longer_expires() {
     let (mut rig, _) = mapped();
     let mut leg = standing(ENGINE, Some(BEARER), MEDIA);
-    leg.service = Some(mbsrelay::wire::Service::Mcptt);
-    rig.control.start(&leg).unwrap();
+    leg.service = Some(mbsrelay::__internal::wire::Service::Mcptt);
+    rig.control.input().start(&leg).unwrap();
     rig.pass(60_000);
     rig.send(MEDIA, &[rtp(7, 0)]);
     assert_eq!(rig.take(ENGINE), [rtp(7, 0)]);
@@ -175,7 +177,7 @@ fn a_mapped_leg_that_is_then_started_no_longer_expires() {
 #[test]
 fn standing_legs_and_bearers_never_expire_even_once_mapped() {
     let mut rig = Rig::new(&[ENGINE]);
-    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.pass(86_400_000);
     rig.send(MEDIA, &[rtp(7, 0)]);
@@ -186,9 +188,9 @@ fn standing_legs_and_bearers_never_expire_even_once_mapped() {
 #[test]
 fn the_air_and_the_api_end_each_others_conversations() {
     let (mut rig, map) = mapped();
-    rig.control.end(&ENGINE.parse().unwrap(), None).unwrap();
+    rig.control.input().end(&ENGINE.parse().unwrap(), None).unwrap();
     rig.send(MEDIA, &[rtp(7, 0)]);
-    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
     rig.send(MEDIA, &[rtp(7, 1), map.unmap(), rtp(7, 2)]);
     assert_eq!(rig.take(ENGINE), [rtp(7, 1)]);
     assert_eq!(rig.take_endings(), [EndReason::Ended, EndReason::Unmapped]);
@@ -202,7 +204,7 @@ fn a_map_to_a_unicast_address_is_refused_and_reported_once() {
         rig.send(GENERAL_PURPOSE, &vec![Map::new(ENGINE, media).bytes(); 3]);
         assert!(matches!(rig.take_events()[..], [Event::MapRefused { .. }]));
     }
-    assert_eq!((rig.control.census().refused_maps, rig.control.plane.joins.len()), (12, 1));
+    assert_eq!((rig.control.view().census().refused_maps, rig.control.joins.len()), (12, 1));
 }
 
 #[test]
@@ -217,9 +219,9 @@ fn a_map_is_joined_on_its_bearers_interface_or_else_where_it_arrived() {
     let mut rig = Rig::new(&["*"]);
     let [mut first, mut second] = ["000001", "000002"].map(|id| bearer(id, "239.77.0.2:46100"));
     (first.interface, second.interface) = ("wwan0".parse().ok(), "wwan1".parse().ok());
-    [first, second].into_iter().for_each(|bearer| rig.control.add_bearer(bearer).unwrap());
+    [first, second].into_iter().for_each(|bearer| rig.control.input().add_bearer(bearer).unwrap());
     let id = |name: &str| {
-        let mut interfaces = rig.control.plane.joins.keys().filter_map(|c| c.interface);
+        let mut interfaces = rig.control.joins.keys().filter_map(|c| c.interface);
         interfaces.find(|interface| interface.name.as_str() == name).map(|interface| interface.id)
     };
     let (wwan0, wwan1) = (id("wwan0"), id("wwan1"));

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use mbsrelay::forward::{Arrival, DropReason, Time};
-use mbsrelay::wire::Ssrc;
-use mbsrelay::wire::floor::{self, Change};
+use mbsrelay::__internal::forward::DropReason;
+use mbsrelay::__internal::model::{Arrival, Time};
+use mbsrelay::__internal::wire::Ssrc;
+use mbsrelay::__internal::wire::floor::{self, Change};
 use mbsrelay::{Event, Flow, Group, LegPackets};
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
@@ -103,8 +104,10 @@ fn run_schedule(rig: &mut Rig, seed: u64) {
         rig.now = rig.now.max(start + Duration::from_micros(at)) + Duration::from_micros(1);
         rig.control.advance(rig.now);
         match step {
-            Step::Start => rig.control.start(&legs[leg]).unwrap(),
-            Step::End => rig.control.end(&legs[leg].group, legs[leg].bearer.as_ref()).unwrap(),
+            Step::Start => rig.control.input().start(&legs[leg]).unwrap(),
+            Step::End => {
+                rig.control.input().end(&legs[leg].group, legs[leg].bearer.as_ref()).unwrap()
+            }
             Step::Packet(index) => {
                 rig.now = rig.now + Duration::from_micros(1);
                 rig.receive(Arrival::captured(rig.now, source, legs[leg].media), &packets[index]);
@@ -146,7 +149,10 @@ fn each_leg_is_credited_with_what_it_delivered_first_repaired_and_lost() {
     assert_eq!(leg_packets(&rig), [(90, 3, 10), (10, 10, 3)]);
     assert_eq!(rig.status(ENGINE).unwrap().packets.lost, 0);
 
-    rig.control.end(&ENGINE.parse().unwrap(), Some(&OTHER_BEARER.parse().unwrap())).unwrap();
+    rig.control
+        .input()
+        .end(&ENGINE.parse().unwrap(), Some(&OTHER_BEARER.parse().unwrap()))
+        .unwrap();
     rig.pass(5000);
     rig.send(MEDIA, &speech(7, 102..110));
     assert_eq!(leg_packets(&rig), [(98, 3, 12)], "the figures go on once the leg is alone");
@@ -258,7 +264,7 @@ fn protected_floor_control_is_merged_by_its_index() {
 fn the_sink_hears_one_stream_through_a_switch_to_unicast_and_back() {
     let mut rig = Rig::new(&[ENGINE]);
     let map = Map::new(ENGINE, MEDIA);
-    rig.control.start(&standing(ENGINE, None, UNICAST)).unwrap();
+    rig.control.input().start(&standing(ENGINE, None, UNICAST)).unwrap();
     rig.map(&map);
     let control = vec![
         (1500, MEDIA, map.paging()),
@@ -279,7 +285,7 @@ fn with_reorder_window(milliseconds: u16) -> Rig {
     let mut rig = two_legs();
     let mut group = Group::new(ENGINE.parse().unwrap(), []);
     group.reorder_ms = Some(milliseconds);
-    rig.control.subscribe(group).unwrap();
+    rig.control.input().subscribe(group).unwrap();
     rig
 }
 

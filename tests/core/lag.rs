@@ -1,6 +1,6 @@
 //! Packets that a worker takes before the control plane has caught up, or long after.
 
-use mbsrelay::forward::DropReason;
+use mbsrelay::__internal::forward::DropReason;
 
 use crate::air::*;
 use crate::rig::*;

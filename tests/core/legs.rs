@@ -1,7 +1,7 @@
 //! Conversations on several bearers at once.
 
+use mbsrelay::__internal::forward::DropReason;
 use mbsrelay::EndReason;
-use mbsrelay::forward::DropReason;
 
 use crate::air::*;
 use crate::rig::*;
@@ -11,7 +11,7 @@ const UNICAST: &str = "192.0.2.50:46000";
 
 pub fn two_legs() -> Rig {
     let mut rig = Rig::new(&[ENGINE]);
-    rig.control.add_bearer(bearer(OTHER_BEARER, OTHER_GENERAL_PURPOSE)).unwrap();
+    rig.control.input().add_bearer(bearer(OTHER_BEARER, OTHER_GENERAL_PURPOSE)).unwrap();
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.map(&Map::new(ENGINE, OTHER_MEDIA).on(OTHER_BEARER));
     rig
@@ -64,8 +64,8 @@ fn legs_at_video_rates_are_merged_too() {
 #[test]
 fn sequence_numbers_that_come_round_again_minutes_later_are_not_copies() {
     let mut rig = Rig::new(&[ENGINE]);
-    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
-    rig.control.start(&standing(ENGINE, Some(OTHER_BEARER), OTHER_MEDIA)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(OTHER_BEARER), OTHER_MEDIA)).unwrap();
     rig.send(MEDIA, &speech(7, 0..1500));
     rig.take(ENGINE);
     // One turn of the clock that dates what is remembered.
@@ -79,7 +79,7 @@ fn a_new_leg_does_not_repeat_what_the_first_delivered_alone() {
     let mut rig = Rig::new(&[ENGINE]);
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.send(MEDIA, &[rtp(7, 0), rtp(7, 2)]);
-    rig.control.start(&standing(ENGINE, None, UNICAST)).unwrap();
+    rig.control.input().start(&standing(ENGINE, None, UNICAST)).unwrap();
     rig.send(UNICAST, &speech(7, 0..4));
     assert_eq!(rig.take(ENGINE), [0, 2, 1, 3].map(|sequence| rtp(7, sequence)));
 }
@@ -102,7 +102,7 @@ fn an_lte_unmap_ends_the_leg_whose_channel_or_bearer_it_arrives_on() {
         (OTHER_GENERAL_PURPOSE, MEDIA),
     ] {
         let mut rig = two_legs();
-        rig.control.start(&standing(ENGINE, None, UNICAST)).unwrap();
+        rig.control.input().start(&standing(ENGINE, None, UNICAST)).unwrap();
         rig.send(channel, &[Map::new(ENGINE, MEDIA).unmap()]);
         assert_eq!(rig.legs(ENGINE), [remaining, UNICAST], "on {channel}");
     }
@@ -163,5 +163,5 @@ fn a_silent_leg_expires_alone_and_one_that_brings_only_copies_does_not() {
 fn a_conversation_has_at_most_eight_legs() {
     let mut rig = Rig::new(&[ENGINE]);
     (0..10).for_each(|n| rig.map(&Map::new(ENGINE, numbered(n).1).on(&format!("{n:06}"))));
-    assert_eq!((rig.legs(ENGINE).len(), rig.control.census().refused_maps), (8, 2));
+    assert_eq!((rig.legs(ENGINE).len(), rig.control.view().census().refused_maps), (8, 2));
 }

@@ -2,6 +2,8 @@
 
 #[path = "../support/air.rs"]
 mod air;
+#[path = "../support/offline.rs"]
+mod offline;
 mod rig;
 
 mod allocation;
@@ -10,6 +12,7 @@ mod config;
 mod continuity;
 mod flows;
 mod lag;
+mod layers;
 mod legs;
 mod meter;
 mod model;

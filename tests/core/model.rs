@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
+use mbsrelay::__internal::model::Time;
 use mbsrelay::Event;
-use mbsrelay::forward::Time;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
@@ -93,20 +93,24 @@ fn take_step(rig: &mut Rig, model: &mut Model, step: Step, serial: u16) {
         }
         Step::Start { group, bearer, stream } => {
             rig.control
+                .input()
                 .start(&standing(&name(group), Some(BEARERS[bearer]), media(stream)))
                 .unwrap();
             model.start(group, bearer, stream, true);
         }
         Step::End { group } => {
             let ended = model.legs.extract_if(.., |leg, _| leg.0 == group).count();
-            assert_eq!(rig.control.end(&name(group).parse().unwrap(), None).is_ok(), ended > 0);
+            assert_eq!(
+                rig.control.input().end(&name(group).parse().unwrap(), None).is_ok(),
+                ended > 0
+            );
         }
         Step::Want { group, wanted: true } => {
             rig.subscribe(&name(group), []).unwrap();
             model.wanted.insert(group);
         }
         Step::Want { group, wanted: false } => {
-            let result = rig.control.unsubscribe(&name(group).parse().unwrap());
+            let result = rig.control.input().unsubscribe(&name(group).parse().unwrap());
             assert_eq!(result.is_ok(), model.wanted.remove(&group));
         }
         Step::Rtp { stream } => {
@@ -125,16 +129,17 @@ fn take_step(rig: &mut Rig, model: &mut Model, step: Step, serial: u16) {
 fn assert_winds_down(mut rig: Rig, streams: impl IntoIterator<Item = SocketAddr>) {
     rig.catch_up();
     rig.pass(36_000);
-    for status in rig.control.conversations(None).collect::<Vec<_>>() {
+    for status in rig.control.view().conversations(None).collect::<Vec<_>>() {
         assert!(status.legs.iter().all(|leg| leg.standing));
-        rig.control.end(&status.group, None).unwrap();
+        rig.control.input().end(&status.group, None).unwrap();
     }
     rig.pass(1001);
     assert_eq!(rig.held(), 0, "received = forwarded + consumed + dropped");
     assert_eq!(rig.control.deadline(), Time::NEVER);
-    assert_eq!(rig.control.plane.joins.values().sum::<usize>(), rig.control.census().bearers);
+    assert_eq!(rig.control.joins.values().sum::<usize>(), rig.control.view().census().bearers);
     assert!(!streams.into_iter().any(|stream| rig.is_in_table(stream)));
-    assert!(rig.control.bearers().iter().all(|bearer| bearer.conversations == 0));
+    let view = rig.control.view();
+    assert!(view.bearer_ids().all(|id| view.bearer(id).unwrap().conversations == 0));
     let balance = |event: &Event| match event {
         Event::ConversationStarted { .. } => 1000,
         Event::ConversationEnded { .. } => -1000,
@@ -178,7 +183,7 @@ proptest! {
     #[test]
     fn deliveries_and_legs_are_the_models_however_far_control_lags(steps in steps()) {
         let (mut rig, mut model) = (Rig::new(&[]), Model::default());
-        rig.control.add_bearer(bearer(BEARERS[1], GENERAL_PURPOSES[1])).unwrap();
+        rig.control.input().add_bearer(bearer(BEARERS[1], GENERAL_PURPOSES[1])).unwrap();
         let wants = (1..GROUPS).map(|group| Step::Want { group, wanted: true });
         for (serial, step) in (0..).zip(wants.chain(steps)) {
             take_step(&mut rig, &mut model, step, serial);
@@ -203,8 +208,8 @@ proptest! {
         for (channel, datagram, notices) in datagrams {
             rig.rush(channels[channel], &[datagram]);
             rig.apply(notices);
-            prop_assert!(rig.control.conversations(None).count() <= 4);
-            prop_assert!(rig.control.plane.joins.keys().all(|c| c.stream.address().is_multicast()));
+            prop_assert!(rig.control.view().conversations(None).count() <= 4);
+            prop_assert!(rig.control.joins.keys().all(|c| c.stream.address().is_multicast()));
         }
         assert_winds_down(rig, channels[1..].iter().map(address));
     }

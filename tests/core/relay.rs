@@ -2,8 +2,9 @@
 
 use std::num::NonZeroU16;
 
-use mbsrelay::control::{Errand, RelaySettings, UpstreamSettings};
-use mbsrelay::forward::{Arrival, InterfaceId, RELAY_SOURCE_PORT};
+use mbsrelay::__internal::control::{LeaseCommand, RelaySettings, UpstreamSettings};
+use mbsrelay::__internal::forward::RELAY_SOURCE_PORT;
+use mbsrelay::__internal::model::{Arrival, InterfaceId};
 use mbsrelay::{
     Config, EndReason, Event, Impairment, Lease, LeaseRequest, RefusalKind, UpstreamState,
 };
@@ -38,8 +39,7 @@ fn wait(rig: &mut Rig, milliseconds: u64) {
 }
 
 fn set_radio(rig: &mut Rig, update: serde_json::Value) {
-    rig.control.set_radio(&serde_json::from_value(update).unwrap()).unwrap();
-    rig.control.follow_signalling();
+    rig.control.input().set_radio(&serde_json::from_value(update).unwrap()).unwrap();
 }
 
 fn set_quality(rig: &mut Rig, bearer: &str, quality: u8) {
@@ -55,7 +55,7 @@ fn relay_box(groups: &[&str]) -> Rig {
         priority_dscp: [11, 12, 13, 14, 15, 16, 17, 18],
         qci_dscp: [(65, 46)].into(),
     };
-    rig.control.offer_relay(settings).unwrap();
+    rig.control.input().offer_relay(settings).unwrap();
     rig
 }
 
@@ -81,7 +81,7 @@ fn a_bearer_is_repeated_once_however_many_ask_and_whether_or_not_it_is_wanted() 
         hear(&mut rig, AIR, GENERAL_PURPOSE, &[map.bytes()]);
         assert_eq!(repeated(&mut rig), []);
         for client in ["a", "b", "c"] {
-            rig.control.lease(&request(client, Some(3))).unwrap();
+            rig.control.input().lease(&request(client, Some(3))).unwrap();
         }
         assert!(rig.is_joined(MEDIA) && rig.is_joined(FLOOR));
         hear(&mut rig, AIR, GENERAL_PURPOSE, &[map.bytes()]);
@@ -103,12 +103,12 @@ fn a_bearer_is_repeated_once_however_many_ask_and_whether_or_not_it_is_wanted() 
 #[test]
 fn nothing_is_repeated_from_another_bearer_interface_or_relay() {
     let mut rig = relay_box(&[ENGINE, LADDER]);
-    rig.control.lease(&request("a", None)).unwrap();
-    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
-    rig.control.start(&standing(LADDER, Some(OTHER_BEARER), OTHER_MEDIA)).unwrap();
+    rig.control.input().lease(&request("a", None)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.input().start(&standing(LADDER, Some(OTHER_BEARER), OTHER_MEDIA)).unwrap();
     let mut backwards = standing("sip:third@example.org", Some(BEARER), "239.77.1.12:46000");
     backwards.interface = "lan0".parse().ok();
-    rig.control.start(&backwards).unwrap();
+    rig.control.input().start(&backwards).unwrap();
     hear(&mut rig, AIR, OTHER_MEDIA, &[rtp(7, 0)]);
     hear(&mut rig, LAN, MEDIA, &[rtp(7, 1)]);
     hear(&mut rig, LAN, "239.77.1.12:46000", &[rtp(7, 2)]);
@@ -122,21 +122,21 @@ fn nothing_is_repeated_from_another_bearer_interface_or_relay() {
 #[test]
 fn the_highest_priority_marks_the_bearer_and_repeating_ends_with_the_last_lease() {
     let mut rig = relay_box(&[]);
-    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
     rig.take_events();
     let marks = |rig: &mut Rig, milliseconds| {
         rig.pass(milliseconds);
         hear(rig, AIR, MEDIA, &[rtp(7, 0)]);
         repeated(rig).into_iter().map(|(dscp, _)| dscp).collect::<Vec<_>>()
     };
-    rig.control.lease(&request("low", Some(8))).unwrap();
-    assert_eq!(rig.control.lease(&request("high", Some(2))).unwrap().lease_seconds, 10.0);
+    rig.control.input().lease(&request("low", Some(8))).unwrap();
+    assert_eq!(rig.control.input().lease(&request("high", Some(2))).unwrap().lease_seconds, 10.0);
     assert_eq!(marks(&mut rig, 9000), [12]);
-    rig.control.lease(&request("low", Some(8))).unwrap();
+    rig.control.input().lease(&request("low", Some(8))).unwrap();
     assert_eq!(marks(&mut rig, 1000), [18]);
     assert_eq!(marks(&mut rig, 8900), [18]);
     assert_eq!(marks(&mut rig, 100), [0u8; 0]);
-    assert!(!rig.is_joined(MEDIA) && rig.control.leases().is_empty());
+    assert!(!rig.is_joined(MEDIA) && rig.control.view().leases().is_empty());
     let events = rig.take_events().into_iter().map(|event| match event {
         Event::LeaseStarted { client, .. } => format!("+{client}"),
         Event::LeaseEnded { client, expired: true, .. } => format!("-{client}"),
@@ -149,20 +149,20 @@ fn the_highest_priority_marks_the_bearer_and_repeating_ends_with_the_last_lease(
 fn a_lease_says_whether_the_bearer_is_received() {
     let (mut rig, mut asked) = (relay_box(&[]), request("a", None));
     asked.service_areas = serde_json::from_value(json!([257])).unwrap();
-    let lease = rig.control.lease(&asked).unwrap();
+    let lease = rig.control.input().lease(&asked).unwrap();
     assert_eq!((lease.receiving, lease.general_purpose), (true, Some(address(GENERAL_PURPOSE))));
     set_radio(&mut rig, json!({ "service_areas": [258] }));
-    assert!(!rig.control.lease(&asked).unwrap().receiving);
+    assert!(!rig.control.input().lease(&asked).unwrap().receiving);
     set_radio(&mut rig, json!({ "service_areas": [257] }));
     set_quality(&mut rig, BEARER, 0);
-    assert!(!rig.control.lease(&asked).unwrap().receiving);
+    assert!(!rig.control.input().lease(&asked).unwrap().receiving);
 
     asked.bearer = OTHER_BEARER.parse().unwrap();
-    assert!(!rig.control.lease(&asked).unwrap().receiving);
-    rig.control.add_bearer(bearer(OTHER_BEARER, OTHER_GENERAL_PURPOSE)).unwrap();
+    assert!(!rig.control.input().lease(&asked).unwrap().receiving);
+    rig.control.input().add_bearer(bearer(OTHER_BEARER, OTHER_GENERAL_PURPOSE)).unwrap();
     hear(&mut rig, AIR, OTHER_GENERAL_PURPOSE, &[idle(1)]);
     assert_eq!(repeated(&mut rig).len(), 1);
-    assert!(rig.control.lease(&asked).unwrap().receiving);
+    assert!(rig.control.input().lease(&asked).unwrap().receiving);
 }
 
 #[test]
@@ -170,7 +170,7 @@ fn leases_and_relayed_bearers_are_bounded() {
     let mut rig = relay_box(&[]);
     let mut ask = |bearer: usize, client: usize| {
         let bearer = format!("{bearer:06x}00f110").parse().unwrap();
-        let outcome = rig.control.lease(&LeaseRequest::new(bearer, client.to_string()));
+        let outcome = rig.control.input().lease(&LeaseRequest::new(bearer, client.to_string()));
         outcome.map(drop).map_err(|refusal| (refusal.kind, refusal.field))
     };
     (0..256).chain(0..1).for_each(|client| ask(0, client).unwrap());
@@ -183,13 +183,13 @@ fn device(always: bool) -> Rig {
     let mut rig = Rig::on("air0", &[ENGINE]);
     let (interface, hold) = ("lan0".parse().unwrap(), std::time::Duration::from_secs(3));
     let settings = UpstreamSettings { interface, client: "d".into(), priority: None, always, hold };
-    rig.control.use_upstream(settings).unwrap();
+    rig.control.input().use_upstream(settings).unwrap();
     wait(&mut rig, 50);
     rig
 }
 
 fn upstream(rig: &Rig) -> Option<UpstreamState> {
-    rig.control.bearer(&BEARER.parse().unwrap()).unwrap().upstream
+    rig.control.view().bearer(&BEARER.parse().unwrap()).unwrap().upstream
 }
 
 /// For each leg, whether it is relayed.
@@ -198,20 +198,20 @@ fn paths(rig: &Rig) -> Vec<bool> {
 }
 
 fn granted() -> Lease {
-    relay_box(&[]).control.lease(&request("d", None)).unwrap()
+    relay_box(&[]).control.input().lease(&request("d", None)).unwrap()
 }
 
 #[test]
 fn a_device_asks_when_reception_turns_bad_and_lets_go_well_after_it_is_good() {
     let mut rig = device(false);
-    rig.control.start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
     hear(&mut rig, AIR, MEDIA, &speech(7, 0..5));
     hear(&mut rig, LAN, MEDIA, &speech(7, 5..6));
-    assert!(rig.control.next_errand().is_err());
+    assert!(matches!(rig.control.input().poll_lease_command(), LeaseCommand::Wait(_)));
 
     set_quality(&mut rig, BEARER, 1);
-    assert_eq!(rig.control.next_errand(), Ok(Errand::Ask(request("d", None))));
-    rig.control.finish_errand(&BEARER.parse().unwrap(), Ok(granted()));
+    assert_eq!(rig.control.input().poll_lease_command(), LeaseCommand::Ask(request("d", None)));
+    rig.control.input().finish_lease_request(&BEARER.parse().unwrap(), Ok(granted()));
     assert_eq!((paths(&rig), upstream(&rig)), (vec![false, true], Some(UpstreamState::Relayed)));
     hear(&mut rig, LAN, MEDIA, &speech(7, 3..8));
     hear(&mut rig, AIR, MEDIA, &speech(7, 7..9));
@@ -223,9 +223,9 @@ fn a_device_asks_when_reception_turns_bad_and_lets_go_well_after_it_is_good() {
     assert_eq!(paths(&rig), [false, true]);
     wait(&mut rig, 1000);
     assert_eq!((rig.take_endings(), paths(&rig)), (vec![EndReason::Released], vec![false]));
-    assert!(matches!(rig.control.next_errand(), Ok(Errand::Release { .. })));
+    assert!(matches!(rig.control.input().poll_lease_command(), LeaseCommand::Release { .. }));
     wait(&mut rig, 1000);
-    let mut joined = rig.control.plane.joins.keys();
+    let mut joined = rig.control.joins.keys();
     assert!(joined.all(|channel| channel.interface.unwrap().name.as_str() == "air0"));
 }
 
@@ -233,9 +233,12 @@ fn a_device_asks_when_reception_turns_bad_and_lets_go_well_after_it_is_good() {
 fn a_lease_is_renewed_in_time_and_a_failure_is_retried_ever_more_slowly() {
     let (mut rig, bearer) = (device(true), BEARER.parse().unwrap());
     let mut next_after = |outcome| {
-        assert!(matches!(rig.control.next_errand(), Ok(Errand::Ask(_))));
-        rig.control.finish_errand(&bearer, outcome);
-        let pause = (rig.control.next_errand().unwrap_err() - rig.now).as_millis() as u64;
+        assert!(matches!(rig.control.input().poll_lease_command(), LeaseCommand::Ask(_)));
+        rig.control.input().finish_lease_request(&bearer, outcome);
+        let LeaseCommand::Wait(until) = rig.control.input().poll_lease_command() else {
+            panic!("it asks at once")
+        };
+        let pause = (until - rig.now).as_millis() as u64;
         rig.pass(pause);
         pause
     };
@@ -281,7 +284,7 @@ fn what_the_relay_brings_says_nothing_of_the_devices_own_reception() {
     wait(&mut rig, 2300);
     assert_eq!(paths(&rig), [false, true]);
     talk(&mut rig, LAN, 10..200);
-    let impairment = |rig: &Rig| rig.control.reception(&map.bearer).impairment;
+    let impairment = |rig: &Rig| rig.control.view().reception(&map.bearer).impairment;
     assert_eq!(impairment(&rig), Some(Impairment::Silence));
 
     // The verdict ends with the call, but nothing shows that the next could be heard.

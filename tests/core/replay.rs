@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use mbsrelay::__internal::capture::Frame;
+use mbsrelay::__internal::replay::{Options, Replay, Report};
+use mbsrelay::__internal::wire::ip;
 use mbsrelay::Config;
-use mbsrelay::capture::Frame;
-use mbsrelay::gateway::replay::{Options, Replay, Report};
-use mbsrelay::wire::ip;
 
 use crate::air::*;
 

@@ -1,20 +1,21 @@
 //! A gateway without sockets or a clock, which records what it does.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mbsrelay::control::{Channel, Control, InterfaceName, Plane};
-use mbsrelay::forward::{
-    Arrival, Binding, Counters, DropReason, Forwarder, Inbox, Output, Stream, Time, Totals,
+use mbsrelay::__internal::control::ControlSetup;
+use mbsrelay::__internal::forward::{
+    Binding, Counters, DropReason, Forwarder, Inbox, Output, Totals,
 };
+use mbsrelay::__internal::model::{Arrival, StreamId, Time};
 use mbsrelay::{
     Bearer, Conversation, ConversationStatus, EndReason, Event, Flow, Group, Limits, Refusal, Sink,
 };
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::air::*;
+use crate::offline::Offline;
 
 pub fn seeded(cases: u32) -> Config {
     Config {
@@ -22,40 +23,6 @@ pub fn seeded(cases: u32) -> Config {
         rng_seed: RngSeed::Fixed(24_380),
         failure_persistence: None,
         ..Config::default()
-    }
-}
-
-#[derive(Default)]
-pub struct Recording {
-    /// How many joins of each channel have not been matched by a leave.
-    pub joins: BTreeMap<Channel, usize>,
-    pub events: Vec<Event>,
-}
-
-impl Plane for Recording {
-    type Sinks = Arc<[Sink]>;
-
-    fn open_sinks(&mut self, sinks: &[Sink]) -> Self::Sinks {
-        sinks.into()
-    }
-
-    fn open_repeat(&mut self, to: Stream, _: InterfaceName, _: u8, dscp: u8) -> Self::Sinks {
-        let mut sink = sink(&to.to_string());
-        sink.dscp = Some(dscp);
-        [sink].into()
-    }
-
-    fn join(&mut self, channel: &Channel, _: Stream) {
-        *self.joins.entry(*channel).or_default() += 1;
-    }
-
-    fn leave(&mut self, channel: &Channel) {
-        *self.joins.get_mut(channel).expect("only what was joined is left") -= 1;
-        self.joins.retain(|_, joins| *joins > 0);
-    }
-
-    fn event(&mut self, event: Event) {
-        self.events.push(event);
     }
 }
 
@@ -76,7 +43,7 @@ impl Output<Arc<[Sink]>> for Deliveries {
         let to = sinks.iter().map(|sink| sink.address(flow).to_string()).collect();
         let group = binding.call.group.to_string();
         self.0.push(Delivery { group, flow, to, packet: packet.into() });
-        if binding.audience.is_counted() {
+        if binding.sink_mode.is_counted() {
             self.1.count_forwarded(flow.kind(), packet.len());
         }
     }
@@ -87,7 +54,7 @@ impl Output<Arc<[Sink]>> for Deliveries {
 }
 
 pub struct Rig {
-    pub control: Control<Recording>,
+    pub control: Offline,
     pub forwarder: Forwarder<Arc<[Sink]>>,
     pub now: Time,
     inbox: Inbox,
@@ -103,21 +70,21 @@ impl Rig {
     pub fn with_limits(groups: &[&str], change: impl FnOnce(&mut Limits)) -> Self {
         let mut limits = Limits::default();
         change(&mut limits);
-        Self::around(Control::new(Recording::default(), None, limits), groups)
+        Self::around(Offline::new(ControlSetup { limits, ..ControlSetup::default() }), groups)
     }
 
     /// The same with an interface on which bearers arrive.
     pub fn on(interface: &str, groups: &[&str]) -> Self {
         let interface = interface.parse().ok();
-        Self::around(Control::new(Recording::default(), interface, Limits::default()), groups)
+        Self::around(Offline::new(ControlSetup { interface, ..ControlSetup::default() }), groups)
     }
 
-    fn around(control: Control<Recording>, groups: &[&str]) -> Self {
+    fn around(control: Offline, groups: &[&str]) -> Self {
         let counters = Arc::new(Counters::default());
         let (forwarder, inbox) = Forwarder::new(control.table().clone(), counters.clone());
         let out = Deliveries(Vec::new(), counters, Vec::new());
         let mut rig = Self { control, forwarder, now: Time::START, inbox, out };
-        rig.control.add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
+        rig.control.input().add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
         groups.iter().for_each(|group| rig.subscribe(group, []).unwrap());
         rig
     }
@@ -127,7 +94,7 @@ impl Rig {
         group: &str,
         sinks: impl IntoIterator<Item = Sink>,
     ) -> Result<(), Refusal> {
-        self.control.subscribe(Group::new(group.parse().unwrap(), sinks))
+        self.control.input().subscribe(Group::new(group.parse().unwrap(), sinks))
     }
 
     /// The arrival of a datagram, a microsecond after the last.
@@ -151,7 +118,7 @@ impl Rig {
 
     /// The control plane acts on at most `most` notices.
     pub fn apply(&mut self, most: usize) -> usize {
-        self.control.set_time(self.now);
+        self.control.input().set_time(self.now);
         let next = || self.inbox.apply_next(|notice, message| self.control.hear(notice, message));
         let applied = std::iter::from_fn(next).take(most).count();
         self.forwarder.resume(self.now, &mut self.out);
@@ -194,7 +161,7 @@ impl Rig {
     }
 
     pub fn take_events(&mut self) -> Vec<Event> {
-        std::mem::take(&mut self.control.plane.events)
+        std::mem::take(&mut self.control.events)
     }
 
     /// Takes the events, and gives why each leg among them ended.
@@ -223,7 +190,7 @@ impl Rig {
     }
 
     pub fn status(&self, group: &str) -> Option<ConversationStatus> {
-        self.control.conversation(&group.parse().unwrap())
+        self.control.view().conversation(&group.parse().unwrap())
     }
 
     /// The media address of each leg.
@@ -232,8 +199,8 @@ impl Rig {
     }
 
     pub fn is_joined(&self, stream: impl ToString) -> bool {
-        let stream = Stream::from(address(stream));
-        self.control.plane.joins.keys().any(|channel| channel.stream == stream)
+        let stream = StreamId::from(address(stream));
+        self.control.joins.keys().any(|channel| channel.stream == stream)
     }
 
     pub fn is_in_table(&self, stream: SocketAddr) -> bool {

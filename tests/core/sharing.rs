@@ -1,7 +1,7 @@
 //! Groups on one port of a 5G session.
 
+use mbsrelay::__internal::forward::DropReason;
 use mbsrelay::EndReason;
-use mbsrelay::forward::DropReason;
 
 use crate::air::*;
 use crate::rig::*;
@@ -113,6 +113,6 @@ fn groups_with_one_control_ssrc_cannot_share() {
 fn at_most_256_groups_share_a_port() {
     let mut rig = Rig::new(&["*"]);
     (0..260).for_each(|n| rig.map(&Map::new(&numbered(n).0, MEDIA).five_g(n as u32)));
-    let census = rig.control.census();
+    let census = rig.control.view().census();
     assert_eq!((census.conversations, census.refused_maps), (256, 4));
 }

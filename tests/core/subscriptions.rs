@@ -17,7 +17,7 @@ fn a_listed_group_is_forwarded_from_subscribing_until_unsubscribing() {
     rig.subscribe(ENGINE, []).unwrap();
     assert!(rig.is_joined(MEDIA));
     rig.send(MEDIA, &[rtp(7, 0)]);
-    rig.control.unsubscribe(&ENGINE.parse().unwrap()).unwrap();
+    rig.control.input().unsubscribe(&ENGINE.parse().unwrap()).unwrap();
     rig.send(MEDIA, &[rtp(7, 1)]);
     assert_eq!(rig.take(ENGINE), [rtp(7, 0)]);
     rig.pass(1001);
@@ -31,7 +31,7 @@ fn a_groups_own_sinks_replace_those_of_every_group() {
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.subscribe(ENGINE, [sink("127.0.0.1:6004")]).unwrap();
     assert_eq!(ports(&rig, ENGINE), ["127.0.0.1:6004"]);
-    rig.control.unsubscribe(&ENGINE.parse().unwrap()).unwrap();
+    rig.control.input().unsubscribe(&ENGINE.parse().unwrap()).unwrap();
     assert_eq!(ports(&rig, ENGINE), ["127.0.0.1:5004"]);
 }
 
@@ -66,7 +66,7 @@ fn a_port_rests_before_it_is_reused_and_stays_through_a_remap_or_a_wider_range()
 #[test]
 fn a_sink_that_is_an_input_is_refused_whichever_comes_first() {
     let mut rig = Rig::new(&[]);
-    rig.control.start(&standing(ENGINE, None, "0.0.0.0:5004")).unwrap();
+    rig.control.input().start(&standing(ENGINE, None, "0.0.0.0:5004")).unwrap();
     for looping in
         [GENERAL_PURPOSE, "127.0.0.1:5004", "127.0.0.1:5000-5010", "[::ffff:127.0.0.1]:5004"]
     {
@@ -74,41 +74,46 @@ fn a_sink_that_is_an_input_is_refused_whichever_comes_first() {
     }
     rig.subscribe("*", [sink(MEDIA), sink("127.0.0.1:6000-6010")]).unwrap();
     for looping in [MEDIA, "127.0.0.1:6005", "0.0.0.0:6010"] {
-        assert_eq!(rig.control.start(&standing(LADDER, None, looping)).unwrap_err().field, "media");
+        assert_eq!(
+            rig.control.input().start(&standing(LADDER, None, looping)).unwrap_err().field,
+            "media"
+        );
     }
     rig.map(&Map::new(LADDER, MEDIA));
-    assert_eq!((rig.status(LADDER), rig.control.census().refused_maps), (None, 1));
+    assert_eq!((rig.status(LADDER), rig.control.view().census().refused_maps), (None, 1));
 }
 
 #[test]
 fn at_the_limit_a_listed_conversation_gives_way_to_a_wanted_one() {
     let mut rig = Rig::with_limits(&[ENGINE, LADDER], |limits| limits.conversations = 2);
     (0..5).map(numbered).for_each(|(group, media)| rig.map(&Map::new(&group, media)));
-    assert_eq!(rig.control.census().unwanted, 2);
+    assert_eq!(rig.control.view().census().unwanted, 2);
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.map(&Map::new(LADDER, OTHER_MEDIA));
     assert_eq!(rig.take_endings(), [EndReason::Evicted; 2]);
-    assert_eq!(rig.control.census().conversations, 2);
+    assert_eq!(rig.control.view().census().conversations, 2);
 }
 
 #[test]
 fn passing_a_limit_is_refused_and_changes_nothing() {
     let mut rig = Rig::with_limits(&["*"], |l| (l.conversations, l.bearers, l.sinks) = (1, 1, 1));
-    rig.control.start(&standing(ENGINE, None, MEDIA)).unwrap();
-    let before = rig.control.census();
+    rig.control.input().start(&standing(ENGINE, None, MEDIA)).unwrap();
+    let before = rig.control.view().census();
+    let started = rig.control.input().start(&standing(LADDER, None, OTHER_MEDIA));
+    let added = rig.control.input().add_bearer(bearer(OTHER_BEARER, "239.77.0.2:46100"));
     let refusals = [
-        rig.control.start(&standing(LADDER, None, OTHER_MEDIA)),
-        rig.control.add_bearer(bearer(OTHER_BEARER, "239.77.0.2:46100")),
+        started,
+        added,
         rig.subscribe("*", [sink("127.0.0.1:5004"), sink("127.0.0.1:5006")]),
         rig.subscribe(ENGINE, []),
     ];
     assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind), [RefusalKind::Limit; 4]);
-    assert_eq!(rig.control.census(), before);
+    assert_eq!(rig.control.view().census(), before);
 }
 
 #[test]
 fn a_storm_of_remaps_keeps_memberships_bounded() {
     let mut rig = Rig::with_limits(&["*"], |limits| limits.conversations = 8);
     (0..500).for_each(|number| rig.map(&Map::new(ENGINE, numbered(number).1)));
-    assert_eq!(rig.control.plane.joins.len(), 1 + 1 + 8, "general purpose, open and lingering");
+    assert_eq!(rig.control.joins.len(), 1 + 1 + 8, "general purpose, open and lingering");
 }

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, ThreadId};
 
-use mbsrelay::forward::{
-    Binding, Call, Filter, MeterSlot, Role, Route, Stream, TableWriter, Tick, Time,
+use mbsrelay::__internal::forward::{
+    Binding, ClockPeriod, MeterSlot, Role, Route, SharedConversation, TableWriter,
 };
+use mbsrelay::__internal::model::{Filter, StreamId, Time};
 
 use crate::air::*;
 
 /// Stands for a set of sinks, which only the writer may close.
 struct Sinks {
-    stream: Stream,
+    stream: StreamId,
     writer: ThreadId,
     open: Arc<AtomicUsize>,
 }
@@ -28,8 +29,8 @@ impl Drop for Sinks {
 #[test]
 fn readers_see_whole_routes_in_order_and_never_free_one() {
     // Enough for many buckets to hold a chain.
-    let streams: Vec<Stream> = (0..5000).map(|number| numbered(number).1.into()).collect();
-    let call = Call::new(&ENGINE.parse().unwrap(), MeterSlot::default());
+    let streams: Vec<StreamId> = (0..5000).map(|number| numbered(number).1.into()).collect();
+    let call = SharedConversation::new(&ENGINE.parse().unwrap(), MeterSlot::default());
     let open = Arc::new(AtomicUsize::new(0));
     let route = |stream, version| {
         open.fetch_add(1, SeqCst);
@@ -43,8 +44,8 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
             call: call.clone(),
             sinks: Some(Arc::new(sinks)),
             merge: None,
-            tick: Tick::VOICE,
-            audience: mbsrelay::forward::Audience::AsSent,
+            tick: ClockPeriod::VOICE,
+            sink_mode: mbsrelay::__internal::forward::SinkMode::AsSent,
             decrypted: None,
             role: Role::Media,
             filter: Filter::default(),

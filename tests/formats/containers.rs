@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use mbsrelay::capture::{Error, Format, Reader, Writer};
+use mbsrelay::__internal::capture::{Error, Format, Reader, Writer};
 use proptest::prelude::*;
 
 use crate::support::{OwnedFrame, census, mutated, read, read_from, seeded, udp_packet};

@@ -2,12 +2,12 @@
 
 use std::net::IpAddr;
 
-use mbsrelay::wire::app::{self, App, Name, Writer};
-use mbsrelay::wire::floor::{self, Change, Indicator};
-use mbsrelay::wire::rtp::{self, Header, Kind};
-use mbsrelay::wire::subchannel::{MediaLines, Subchannel};
-use mbsrelay::wire::subchannel_control::{Body, Message, Notification};
-use mbsrelay::wire::{BearerId, Malformed, Service, Ssrc, System};
+use mbsrelay::__internal::wire::app::{self, App, Name, Writer};
+use mbsrelay::__internal::wire::floor::{self, Change, Indicator};
+use mbsrelay::__internal::wire::rtp::{self, Header, Kind};
+use mbsrelay::__internal::wire::subchannel::{MediaLines, Subchannel};
+use mbsrelay::__internal::wire::subchannel_control::{Body, Message, Notification};
+use mbsrelay::__internal::wire::{BearerId, Malformed, Service, Ssrc, System};
 use proptest::prelude::*;
 use proptest::{collection, option, sample};
 

@@ -7,8 +7,8 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
 
-use mbsrelay::capture::{Format, Writer};
-use mbsrelay::wire::ip;
+use mbsrelay::__internal::capture::{Format, Writer};
+use mbsrelay::__internal::wire::ip;
 use serde_json::Value;
 
 const NOBODY: u32 = 65_534;

@@ -1,7 +1,7 @@
 //! Bearer and group IDs, and hexadecimal.
 
-use mbsrelay::wire::hex::{self, Hex};
-use mbsrelay::wire::{BearerId, GroupId, IdError, Tmgi};
+use mbsrelay::__internal::wire::hex::{self, Hex};
+use mbsrelay::__internal::wire::{BearerId, GroupId, IdError, Tmgi};
 use proptest::prelude::*;
 
 use crate::support::{octets, seeded};

@@ -1,8 +1,8 @@
 //! Link layers, IP, UDP and TCP.
 
 use etherparse::PacketBuilder;
-use mbsrelay::capture::{Frame, Payload, network_layer};
-use mbsrelay::wire::ip::{self, Checksum, Packet, Tcp, Udp, Unreadable, Unwritable};
+use mbsrelay::__internal::capture::{Frame, Payload, network_layer};
+use mbsrelay::__internal::wire::ip::{self, Checksum, Packet, Tcp, Udp, Unreadable, Unwritable};
 use proptest::prelude::*;
 
 use crate::support::{endpoints, mutated, octets, seeded, udp_packet};

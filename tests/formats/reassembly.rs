@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbsrelay::capture::reassembly::{
+use mbsrelay::__internal::decap::reassembly::{
     MAX_AGE, MAX_BYTES, MAX_PACKETS, Reassembler, Skipped, Transport,
 };
 use proptest::prelude::*;

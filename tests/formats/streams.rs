@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use mbsrelay::capture::streams::{MAX_STREAMS, Streams};
-use mbsrelay::wire::Ssrc;
-use mbsrelay::wire::ip::Udp;
-use mbsrelay::wire::rtp::Header;
+use mbsrelay::__internal::capture::streams::{MAX_STREAMS, Streams};
+use mbsrelay::__internal::wire::Ssrc;
+use mbsrelay::__internal::wire::ip::Udp;
+use mbsrelay::__internal::wire::rtp::Header;
 use proptest::prelude::*;
 use serde_json::json;
 

@@ -4,10 +4,10 @@ use std::io::{Cursor, Read};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mbsrelay::capture::reassembly::{Reassembler, Transport};
-use mbsrelay::capture::streams::{Stream, Streams};
-use mbsrelay::capture::{Error, Payload, Reader, network_layer};
-use mbsrelay::wire::{hex, ip};
+use mbsrelay::__internal::capture::streams::{Stream, Streams};
+use mbsrelay::__internal::capture::{Error, Payload, Reader, network_layer};
+use mbsrelay::__internal::decap::reassembly::{Reassembler, Transport};
+use mbsrelay::__internal::wire::{hex, ip};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;

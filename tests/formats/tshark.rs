@@ -5,10 +5,10 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use mbsrelay::capture::{Format, Writer};
-use mbsrelay::wire::Ssrc;
-use mbsrelay::wire::floor::{Change, Indicator, Message};
-use mbsrelay::wire::hex::Hex;
+use mbsrelay::__internal::capture::{Format, Writer};
+use mbsrelay::__internal::wire::Ssrc;
+use mbsrelay::__internal::wire::floor::{Change, Indicator, Message};
+use mbsrelay::__internal::wire::hex::Hex;
 use tempfile::NamedTempFile;
 
 use crate::corpus::files;

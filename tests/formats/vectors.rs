@@ -1,12 +1,12 @@
 //! The model-written packets of `vectors.json`, against their stated meanings.
 
-use mbsrelay::wire::app::{self, App};
-use mbsrelay::wire::floor::{self, Change};
-use mbsrelay::wire::hex::Hex;
-use mbsrelay::wire::rtp::{self, Kind};
-use mbsrelay::wire::subchannel::Subchannel;
-use mbsrelay::wire::subchannel_control::{Body, Message};
-use mbsrelay::wire::{BearerId, Malformed, Service, Ssrc, System};
+use mbsrelay::__internal::wire::app::{self, App};
+use mbsrelay::__internal::wire::floor::{self, Change};
+use mbsrelay::__internal::wire::hex::Hex;
+use mbsrelay::__internal::wire::rtp::{self, Kind};
+use mbsrelay::__internal::wire::subchannel::Subchannel;
+use mbsrelay::__internal::wire::subchannel_control::{Body, Message};
+use mbsrelay::__internal::wire::{BearerId, Malformed, Service, Ssrc, System};
 use serde_json::{Value, json};
 
 use crate::support::octets;

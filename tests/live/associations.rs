@@ -1,6 +1,6 @@
 //! Maps and Unmaps on real multicast.
 
-use mbsrelay::wire::floor::Indicator;
+use mbsrelay::__internal::wire::floor::Indicator;
 use serde_json::json;
 
 use crate::air::*;

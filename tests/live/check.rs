@@ -5,7 +5,7 @@ use std::net::{TcpListener, UdpSocket};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use mbsrelay::wire::ip::write_udp;
+use mbsrelay::__internal::wire::ip::write_udp;
 
 use crate::air::*;
 use crate::harness::*;

@@ -5,8 +5,8 @@ use std::net::{SocketAddr, UdpSocket};
 use std::process::{Command, Stdio};
 
 use fastrand::Rng;
+use mbsrelay::__internal::net::kernel::Survey;
 use mbsrelay::Sink;
-use mbsrelay::net::kernel::Survey;
 
 use crate::harness::*;
 

@@ -15,7 +15,7 @@ fn frame(media: &str, tag: &[u8], datagram: &[u8]) -> Vec<u8> {
         false => ("[2001:db8::44]:40000", [0x86, 0xdd]),
     };
     let mut packet = Vec::new();
-    mbsrelay::wire::ip::write_udp(address(from), to, datagram, &mut packet).unwrap();
+    mbsrelay::__internal::wire::ip::write_udp(address(from), to, datagram, &mut packet).unwrap();
     [&[1, 0, 0x5e, 0x4d, 1, 10, 2, 0, 0, 0, 0, 1], tag, &ether_type, &packet].concat()
 }
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use mbsrelay::forward::DropReason;
+use mbsrelay::__internal::forward::DropReason;
 
 use crate::harness::*;
 

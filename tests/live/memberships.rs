@@ -47,8 +47,13 @@ fn a_group_may_have_more_sources_than_a_socket_holds(path: &'static str) {
     let _relay = lab.relay_on("wwan0", &(group("*", &[&sink]) + &tables));
     for host in (1..=12).rev() {
         let (from, mut packet) = (SocketAddr::new(source(host), 40000), Vec::new());
-        mbsrelay::wire::ip::write_udp(from, address(media), &rtp(host.into(), 0), &mut packet)
-            .unwrap();
+        mbsrelay::__internal::wire::ip::write_udp(
+            from,
+            address(media),
+            &rtp(host.into(), 0),
+            &mut packet,
+        )
+        .unwrap();
         tun.write(&packet);
     }
     (1..=11).rev().for_each(|host| sink.expect(&[rtp(host, 0)]));

@@ -15,7 +15,7 @@ on_each_path!(
 /// A 20-octet IPv4 header, UDP, and the datagram.
 fn packet(datagram: &[u8]) -> Vec<u8> {
     let (from, mut packet) = (address("192.0.2.44:40000"), Vec::new());
-    mbsrelay::wire::ip::write_udp(from, address(MEDIA), datagram, &mut packet).unwrap();
+    mbsrelay::__internal::wire::ip::write_udp(from, address(MEDIA), datagram, &mut packet).unwrap();
     packet
 }
 

@@ -48,7 +48,7 @@ fn every_reference_of_the_document_resolves() {
 
 #[test]
 fn the_document_that_is_served_is_what_the_handlers_describe() {
-    let generated = mbsrelay::openapi::generate();
+    let generated = mbsrelay::__internal::openapi::generate();
     if std::env::var_os("MBSRELAY_WRITE_OPENAPI").is_some() {
         let copy = concat!(env!("CARGO_MANIFEST_DIR"), "/src/http/openapi.json");
         std::fs::write(copy, format!("{generated:#}\n")).unwrap();

@@ -1,6 +1,6 @@
 //! More than the gateway or a sink can take: who is served first, and that every loss is counted.
 
-use mbsrelay::wire::floor::Indicator;
+use mbsrelay::__internal::wire::floor::Indicator;
 
 use crate::air::*;
 use crate::harness::*;
@@ -32,7 +32,7 @@ fn declare_emergency(relay: &Relay, air: &Sender, media: impl ToString) -> Vec<u
 #[track_caller]
 fn await_accounted(relay: &Relay, sent: u64) {
     let fates = ["forwarded", "dropped", "kernel_dropped"].map(|at| format!("{at}_packets_total"));
-    let accounted = || fates.iter().map(|fate| relay.metric(fate)).sum::<u64>();
+    let accounted = || fates.iter().map(|disposition| relay.metric(disposition)).sum::<u64>();
     wait_until("every packet to have a fate", || accounted() >= sent);
     assert_eq!(accounted(), sent);
 }

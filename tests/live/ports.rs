@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
-use mbsrelay::wire::ip::write_udp;
+use mbsrelay::__internal::wire::ip::write_udp;
 use serde_json::json;
 
 use crate::air::*;
@@ -149,7 +149,9 @@ fn a_leg_may_have_the_relays_source_port(path: &'static str) {
         map_and_forward(&lab, &relay, family, 9472, &sink);
 
         let repeated = tap.next_to(9472);
-        let Ok(mbsrelay::wire::ip::Packet::Udp(udp)) = mbsrelay::wire::ip::parse(&repeated) else {
+        let Ok(mbsrelay::__internal::wire::ip::Packet::Udp(udp)) =
+            mbsrelay::__internal::wire::ip::parse(&repeated)
+        else {
             panic!("it is UDP");
         };
         assert_eq!(udp.source, SocketAddr::new(family.host(Lab::OUT, 1), 9472));

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use mbsrelay::capture::{Format, Writer};
-use mbsrelay::wire::rtp::Header;
-use mbsrelay::wire::{Ssrc, ip};
+use mbsrelay::__internal::capture::{Format, Writer};
+use mbsrelay::__internal::wire::rtp::Header;
+use mbsrelay::__internal::wire::{Ssrc, ip};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use mbsrelay::capture::{Format, Reader, Writer};
-use mbsrelay::wire::ip;
+use mbsrelay::__internal::capture::{Format, Reader, Writer};
+use mbsrelay::__internal::wire::ip;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 

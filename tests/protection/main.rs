@@ -5,6 +5,8 @@ mod air;
 #[path = "../live/harness/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "it is made for the live tests")]
 mod harness;
+#[path = "../support/offline.rs"]
+mod offline;
 #[path = "../core/rig.rs"]
 #[allow(dead_code, reason = "it is made for the core's tests")]
 mod rig;
@@ -16,7 +18,7 @@ mod srtp;
 use proptest::test_runner::{Config, RngSeed};
 
 fn hex(text: &str) -> Vec<u8> {
-    mbsrelay::wire::hex::decode(text).expect("the test's own hex")
+    mbsrelay::__internal::wire::hex::decode(text).expect("the test's own hex")
 }
 
 fn seeded(cases: u32) -> Config {

@@ -1,6 +1,6 @@
 //! What is refused, and with which status.
 
-use mbsrelay::wire::signalling::*;
+use mbsrelay::__internal::wire::signalling::*;
 
 use crate::support::*;
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mbsrelay::sip::*;
-use mbsrelay::wire::signalling::*;
+use mbsrelay::__internal::sip::*;
+use mbsrelay::__internal::wire::signalling::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};

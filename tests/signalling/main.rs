@@ -5,6 +5,8 @@ mod air;
 #[path = "../live/harness/mod.rs"]
 #[allow(unused, reason = "these tests need only a part")]
 mod harness;
+#[path = "../support/offline.rs"]
+mod offline;
 
 mod bad_input;
 mod endpoint;

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use mbsrelay::control::signalling::*;
-use mbsrelay::wire::signalling::multipart::Part;
-use mbsrelay::wire::signalling::*;
+use mbsrelay::__internal::signalling::*;
+use mbsrelay::__internal::wire::signalling::multipart::Part;
+use mbsrelay::__internal::wire::signalling::*;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -64,7 +64,7 @@ struct Server {
 }
 
 impl Server {
-    fn hear(&mut self, report: &Report) {
+    fn hear(&mut self, report: &StatusReport) {
         let (set, member, value) = match &report.status {
             Status::Listening(Listening { listening, call: Some(call), .. }) => {
                 (&mut self.calls, call.to_string(), *listening)
@@ -124,7 +124,7 @@ proptest! {
         let template = message([]);
         let announce = |device: &mut Device, element: Element| {
             let system = element.mbs.as_ref().or(element.lte.as_ref()).unwrap().system();
-            let dialect = Dialect::new(mbsrelay::wire::Service::Mcptt, system);
+            let dialect = Dialect::new(mbsrelay::__internal::wire::Service::Mcptt, system);
             device.apply(&Announcements { elements: vec![(dialect, element)], ..template.clone() });
         };
         let mut in_flight = None;

@@ -1,7 +1,7 @@
 //! Noticing bad reception, and recovery.
 
-use mbsrelay::control::signalling::*;
-use mbsrelay::wire::signalling::Area;
+use mbsrelay::__internal::signalling::*;
+use mbsrelay::__internal::wire::signalling::Area;
 
 use crate::support::*;
 
@@ -34,7 +34,7 @@ impl Talk {
 
 fn verdicts(device: &mut Device) -> Vec<Option<Impairment>> {
     let verdict = |event| match event {
-        Event::Reception { reception, .. } => Some(reception.impairment),
+        ClientEvent::Reception { reception, .. } => Some(reception.impairment),
         _ => None,
     };
     device.events().into_iter().filter_map(verdict).collect()
@@ -144,7 +144,7 @@ fn news_under_another_spelling_reaches_the_bearer_of_a_leg() {
     let mut device = Device::default();
     let events = device.start("g", "c0ffee").quality("c0ffee00f110", 0).events();
     let reception = Reception { impairment: Some(Impairment::Radio), quality: Some(0) };
-    assert!(events.contains(&Event::Reception { bearer: id("c0ffee"), reception }));
+    assert!(events.contains(&ClientEvent::Reception { bearer: id("c0ffee"), reception }));
 }
 
 #[test]
@@ -164,7 +164,10 @@ fn a_change_of_area_is_an_event_and_area_zero_is_everywhere() {
     let mut device = Device::default();
     device.apply(&message([lte(A1, Some(&[0]), Some(3))])).events();
     device.radio(r#"{"service_areas": [2, 1]}"#).radio(r#"{"service_areas": [1, 2]}"#).radio("{}");
-    assert_eq!(device.events(), [Event::ServiceAreas(vec![Area::Number(1), Area::Number(2)])]);
+    assert_eq!(
+        device.events(),
+        [ClientEvent::ServiceAreas(vec![Area::Number(1), Area::Number(2)])]
+    );
     says!(device, "listening {A1}");
 }
 

@@ -1,6 +1,6 @@
 //! When each report is sent, in virtual time.
 
-use mbsrelay::control::signalling::*;
+use mbsrelay::__internal::signalling::*;
 
 use crate::support::*;
 
@@ -28,7 +28,7 @@ fn a_map_is_reported_once_and_only_with_a_call_uri() {
     let mut device = Device::after(&["01"]);
     says!(device.map("g", A2), "listening {A2} sip:g");
     says!(device.wait(500).map("g", A2));
-    device.client.mapped(device.now, Mapping { call: None, ..mapping("h", A2) });
+    device.client.mapped(device.now, CallMapping { call: None, ..mapping("h", A2) });
     says!(device);
     says!(device.start("h", A2), "listening {A2} sip:h");
 }
@@ -108,7 +108,9 @@ fn an_unmap_is_reported_only_for_a_call_that_was_listened_to() {
 #[test]
 fn a_new_call_uri_withdraws_the_old_one() {
     let mut device = in_call("01", A2);
-    device.client.mapped(device.now, Mapping { call: Some(uri("sip:next")), ..mapping("g", A2) });
+    device
+        .client
+        .mapped(device.now, CallMapping { call: Some(uri("sip:next")), ..mapping("g", A2) });
     says!(device, "not-listening {A2} sip:g", "listening {A2} sip:next");
 }
 

@@ -1,8 +1,8 @@
 //! What each sample must give.
 
-use mbsrelay::control::signalling::*;
-use mbsrelay::wire::signalling::*;
-use mbsrelay::wire::{Service, System};
+use mbsrelay::__internal::signalling::*;
+use mbsrelay::__internal::wire::signalling::*;
+use mbsrelay::__internal::wire::{Service, System};
 
 use crate::support::*;
 
@@ -21,7 +21,7 @@ fn gpms(address: &str, source: Option<&str>) -> Option<Gpms> {
     Some(Gpms { address: address.parse().unwrap(), source, key_id: None })
 }
 
-fn text(report: &Report) -> String {
+fn text(report: &StatusReport) -> String {
     String::from_utf8(report.body().bytes).unwrap()
 }
 
@@ -54,10 +54,13 @@ fn samples_01_to_03_store_update_and_cancel() {
     assert!(!updated.bearer.reports_warnings());
     assert_eq!(device.stored(A2), media_only);
     let announcement = updated.clone().into();
-    assert_eq!(device.events(), [Event::Announced { announcement, is_update: true }]);
+    assert_eq!(device.events(), [ClientEvent::Announced { announcement, is_update: true }]);
 
     says!(device.receive(fixture("03")), "not-listening {A1}");
-    assert_eq!(device.events(), [updated, media_only].map(|old| Event::Cancelled(old.into())));
+    assert_eq!(
+        device.events(),
+        [updated, media_only].map(|old| ClientEvent::Cancelled(old.into()))
+    );
     assert!(device.ids().is_empty());
 }
 
@@ -85,7 +88,7 @@ fn sample_04_joins_before_listening() {
     assert_eq!(stored.bearer.technology, Technology::FiveG(session));
 
     let call = Some(uri("sip:call-8842@mcptt.example.org;gr=c41d"));
-    device.client.mapped(device.now, Mapping { call, ..mapping("g", B1) });
+    device.client.mapped(device.now, CallMapping { call, ..mapping("g", B1) });
     assert!(text(&device.reports()[1]).contains(&squeezed(&fixture("report-mbs-listening-call"))));
     let deleting = device.suspending(B1, true).reports();
     assert!(text(&deleting[0]).contains(&squeezed(&fixture("report-mbs-deleting"))));

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 
-use mbsrelay::wire::signalling::Transport;
+use mbsrelay::__internal::wire::signalling::Transport;
 
 use crate::harness::eventually;
 

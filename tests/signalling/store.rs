@@ -1,7 +1,7 @@
 //! Storing, saving and restoring announcements.
 
-use mbsrelay::control::signalling::*;
-use mbsrelay::wire::signalling::*;
+use mbsrelay::__internal::signalling::*;
+use mbsrelay::__internal::wire::signalling::*;
 
 use crate::support::*;
 

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use mbsrelay::control::signalling::*;
-use mbsrelay::wire::signalling::*;
-use mbsrelay::wire::{BearerId, Service, System};
+use mbsrelay::__internal::model::Time;
+use mbsrelay::__internal::signalling::*;
+use mbsrelay::__internal::wire::signalling::*;
+use mbsrelay::__internal::wire::{BearerId, Service, System};
 
 /// Sample 01: a bearer with a subchannel, and a media-only one.
 pub const A1: &str = "00a00100f110";
@@ -72,7 +73,7 @@ pub fn message(elements: impl IntoIterator<Item = Element>) -> Announcements {
 }
 
 /// Such as `listening 00a00100f110 sip:call-a@example.org`.
-pub fn describe(report: &Report) -> String {
+pub fn describe(report: &StatusReport) -> String {
     let (bearer, call) = match &report.status {
         Status::Listening(status) => (&status.bearers[0], status.call.as_ref()),
         Status::Warning { bearer, .. } => (bearer, None),
@@ -85,7 +86,7 @@ pub fn describe(report: &Report) -> String {
 #[derive(Default)]
 pub struct Device {
     pub client: Client,
-    pub now: Duration,
+    pub now: Time,
 }
 
 impl Device {
@@ -131,7 +132,7 @@ impl Device {
     /// An MCPTT Map on LTE.
     pub fn map(&mut self, group: &str, bearer: &str) -> &mut Self {
         let heard_as = Some((Service::Mcptt, System::Lte));
-        self.client.mapped(self.now, Mapping { heard_as, ..mapping(group, bearer) });
+        self.client.mapped(self.now, CallMapping { heard_as, ..mapping(group, bearer) });
         self
     }
 
@@ -157,14 +158,14 @@ impl Device {
         self
     }
 
-    pub fn answer(&mut self, outcome: Outcome) -> Option<Report> {
+    pub fn answer(&mut self, outcome: Outcome) -> Option<StatusReport> {
         let (ticket, report) = self.client.poll_report()?;
         self.client.report_finished(self.now, ticket, outcome);
         Some(report)
     }
 
     /// Accepts every report that is due.
-    pub fn reports(&mut self) -> Vec<Report> {
+    pub fn reports(&mut self) -> Vec<StatusReport> {
         std::iter::from_fn(|| self.answer(Outcome::Accepted)).collect()
     }
 
@@ -172,7 +173,7 @@ impl Device {
         self.reports().iter().map(describe).collect()
     }
 
-    pub fn events(&mut self) -> Vec<Event> {
+    pub fn events(&mut self) -> Vec<ClientEvent> {
         std::iter::from_fn(|| self.client.poll_event()).collect()
     }
 
@@ -185,9 +186,9 @@ impl Device {
     }
 }
 
-pub fn mapping(group: &str, bearer: &str) -> Mapping {
+pub fn mapping(group: &str, bearer: &str) -> CallMapping {
     let call = Some(uri(&format!("sip:{group}")));
-    Mapping { group: group.parse().unwrap(), bearer: id(bearer), call, heard_as: None }
+    CallMapping { group: group.parse().unwrap(), bearer: id(bearer), call, heard_as: None }
 }
 
 /// Asserts the reports that are due, in order. Each is a format string.

@@ -1,7 +1,7 @@
 //! Variations and published faults that must give the clean result.
 
-use mbsrelay::wire::signalling::multipart::Part;
-use mbsrelay::wire::signalling::*;
+use mbsrelay::__internal::wire::signalling::multipart::Part;
+use mbsrelay::__internal::wire::signalling::*;
 
 use crate::support::*;
 

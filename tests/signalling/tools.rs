@@ -5,9 +5,9 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use mbsrelay::sip::{Credentials, Route};
-use mbsrelay::wire::System;
-use mbsrelay::wire::signalling::*;
+use mbsrelay::__internal::sip::{Credentials, Route};
+use mbsrelay::__internal::wire::System;
+use mbsrelay::__internal::wire::signalling::*;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use crate::endpoint::{listener, report, settings};

@@ -1,7 +1,7 @@
 //! Everything that can be written, and that it reads back.
 
-use mbsrelay::wire::signalling::*;
-use mbsrelay::wire::{Service, System};
+use mbsrelay::__internal::wire::signalling::*;
+use mbsrelay::__internal::wire::{Service, System};
 
 use crate::support::*;
 

@@ -1,7 +1,7 @@
 //! The demo's check, which must be able to fail.
 
+use mbsrelay::__internal::simulate::{Ledger, Undelivered};
 use mbsrelay::Flow::{self, Floor, Media};
-use mbsrelay::simulate::{Ledger, Undelivered};
 
 type Packet = (usize, Flow, &'static str);
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use mbsrelay::__internal::simulate::scenario::{Action, Step};
+use mbsrelay::__internal::simulate::{Datagram, News};
+use mbsrelay::__internal::wire::signalling::Status;
 use mbsrelay::Flow;
-use mbsrelay::simulate::scenario::{Action, Step};
-use mbsrelay::simulate::{Datagram, News};
-use mbsrelay::wire::signalling::Status;
 
 use crate::rig::*;
 use crate::support::step;

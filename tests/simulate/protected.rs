@@ -76,7 +76,8 @@ fn the_announcement_turns_on_rohc_and_the_packets_come_back_byte_for_byte() {
         let folder = folder(KEYS_FILE, bearer);
         assert_whole(&replay(&folder, KEYS_FILE, "--write-ip ip.pcap"));
         let file = fs::File::open(folder.path("ip.pcap")).unwrap();
-        let (mut reader, mut all) = (mbsrelay::capture::Reader::new(file).unwrap(), Vec::new());
+        let (mut reader, mut all) =
+            (mbsrelay::__internal::capture::Reader::new(file).unwrap(), Vec::new());
         while let Some(frame) = reader.next_frame().unwrap() {
             // The announcements differ.
             all.extend((frame.data[16] == 239).then(|| frame.data.to_vec()));

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use mbsrelay::wire::app::App;
-use mbsrelay::wire::signalling::*;
-use mbsrelay::wire::subchannel_control::{Body as Control, Message};
-use mbsrelay::wire::{Service, System};
+use mbsrelay::__internal::wire::app::App;
+use mbsrelay::__internal::wire::signalling::*;
+use mbsrelay::__internal::wire::subchannel_control::{Body as Control, Message};
+use mbsrelay::__internal::wire::{Service, System};
 
 use crate::rig::*;
 use crate::support::{every_kind_with_a_user, step};

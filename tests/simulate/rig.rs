@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use mbsrelay::__internal::simulate::{Datagram, Scenario, Server};
+use mbsrelay::__internal::wire::app::App;
+use mbsrelay::__internal::wire::signalling::*;
+use mbsrelay::__internal::wire::subchannel_control::{Body as Control, Message};
+use mbsrelay::__internal::wire::{Service, System};
 use mbsrelay::Flow;
-use mbsrelay::simulate::{Datagram, Scenario, Server};
-use mbsrelay::wire::app::App;
-use mbsrelay::wire::signalling::*;
-use mbsrelay::wire::subchannel_control::{Body as Control, Message};
-use mbsrelay::wire::{Service, System};
 
 use crate::support::{BEARER, group, user};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbsrelay::simulate::{Scenario, Server};
+use mbsrelay::__internal::simulate::{Scenario, Server};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use mbsrelay::__internal::simulate::{Datagram, Scenario, Server};
+use mbsrelay::__internal::wire::app::App;
+use mbsrelay::__internal::wire::floor::{self, Change, Indicator};
+use mbsrelay::__internal::wire::rtp::{self, Kind};
+use mbsrelay::__internal::wire::subchannel_control::{Body, Message};
 use mbsrelay::Flow;
-use mbsrelay::simulate::{Datagram, Scenario, Server};
-use mbsrelay::wire::app::App;
-use mbsrelay::wire::floor::{self, Change, Indicator};
-use mbsrelay::wire::rtp::{self, Kind};
-use mbsrelay::wire::subchannel_control::{Body, Message};
 
 use crate::support::{BEARER, every_kind, group};
 

@@ -5,11 +5,11 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use mbsrelay::wire::floor::{self, Change, Indicator};
-use mbsrelay::wire::rtp::Header;
-use mbsrelay::wire::subchannel::{MediaLines, Subchannel};
-use mbsrelay::wire::subchannel_control::{Body, Message};
-use mbsrelay::wire::{BearerId, Service, Ssrc, System};
+use mbsrelay::__internal::wire::floor::{self, Change, Indicator};
+use mbsrelay::__internal::wire::rtp::Header;
+use mbsrelay::__internal::wire::subchannel::{MediaLines, Subchannel};
+use mbsrelay::__internal::wire::subchannel_control::{Body, Message};
+use mbsrelay::__internal::wire::{BearerId, Service, Ssrc, System};
 
 pub const BEARER: &str = "a1b2c300f110";
 pub const OTHER_BEARER: &str = "a1b2c400f110";

@@ -3,9 +3,9 @@
 
 use std::io::Cursor;
 
+use mbsrelay::__internal::capture::Reader;
+use mbsrelay::__internal::replay::{Options, Replay};
 use mbsrelay::Rohc;
-use mbsrelay::capture::Reader;
-use mbsrelay::gateway::replay::{Options, Replay};
 
 /// A small gzip file can hold more frames than one run has time for.
 const MOST_FRAMES: usize = 10_000;

@@ -2,37 +2,32 @@
 //! machine. Every packet must be accounted for.
 #![no_main]
 
+#[path = "../../../tests/support/offline.rs"]
+mod offline;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mbsrelay::control::{Control, Plane};
-use mbsrelay::forward::{Arrival, Binding, Counters, Forwarder, Output, Time, Totals};
-use mbsrelay::srtp::{Protector, Talker};
-use mbsrelay::wire::rtp::{self, Kind};
-use mbsrelay::{Bearer, Event, Flow, Group, Limits, Sink};
+use mbsrelay::__internal::forward::{Binding, Counters, Forwarder, Output, Totals};
+use mbsrelay::__internal::model::{Arrival, Time};
+use mbsrelay::__internal::srtp::{Protector, Talker};
+use mbsrelay::__internal::wire::rtp::{self, Kind};
+use mbsrelay::{Bearer, Flow, Group, Sink};
 use mbsrelay_fuzz::{keys, records};
+
+use crate::offline::{ListedSinks, Offline};
 
 const BEARER: &str = "a1b2c300f110";
 /// The general purpose subchannel, then what the seeds' Maps name.
 const CHANNELS: [&str; 4] =
     ["239.77.0.1:46100", "239.77.1.10:46000", "239.77.1.10:46002", "239.77.1.11:46000"];
 
-struct Nowhere;
-
-impl Plane for Nowhere {
-    type Sinks = ();
-
-    fn open_sinks(&mut self, _: &[Sink]) {}
-
-    fn event(&mut self, _: Event) {}
-}
-
 struct Count(Arc<Counters>);
 
-impl Output<()> for Count {
-    fn deliver(&mut self, binding: &Binding<()>, flow: Flow, _: &Arrival, packet: &[u8]) {
-        if binding.audience.is_counted() {
+impl Output<ListedSinks> for Count {
+    fn deliver(&mut self, binding: &Binding<ListedSinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
+        if binding.sink_mode.is_counted() {
             self.0.count_forwarded(flow.kind(), packet.len());
         }
     }
@@ -45,22 +40,28 @@ fn address(text: &str) -> SocketAddr {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&setup, input)) = input.split_first() else { return };
     let has = |bit: u8| setup >> bit & 1 != 0;
-    let mut control = Control::new(Nowhere, None, Limits::default());
-    control.add_bearer(Bearer::new(BEARER.parse().unwrap(), Some(address(CHANNELS[0])))).unwrap();
+    let mut control = Offline::new(Default::default());
+    control
+        .input()
+        .add_bearer(Bearer::new(BEARER.parse().unwrap(), Some(address(CHANNELS[0]))))
+        .unwrap();
     let sink = Sink::new(address("127.0.0.1:5004"));
     let sinks = [has(0).then(|| sink.clone()), has(1).then(|| sink.decrypting())];
     let mut group = Group::new("*".parse().unwrap(), sinks.into_iter().flatten());
     group.reorder_ms = has(2).then_some(50);
-    control.subscribe(group).unwrap();
+    control.input().subscribe(group).unwrap();
     let [gmk, everywhere, confined, musik] = keys();
     let confined = confined.for_bearers(vec![BEARER.parse().unwrap()]).unwrap();
     let installed = [(3, gmk), (4, everywhere), (5, confined), (6, musik)];
-    control.install_keys(installed.into_iter().filter(|it| has(it.0)).map(|it| it.1)).unwrap();
+    control
+        .input()
+        .install_keys(installed.into_iter().filter(|it| has(it.0)).map(|it| it.1))
+        .unwrap();
 
     let mut out = Count(Arc::default());
     let (mut forwarder, mut inbox) = Forwarder::new(control.table().clone(), out.0.clone());
     if has(7) {
-        forwarder.believe_every_stream();
+        forwarder.trust_every_stream();
     }
     let talker = Talker { uri: "sip:unit-12@example.org", sends_guk_id: has(2) };
     let mut protectors = keys().map(|key| Protector::new(&key, Some(talker)).unwrap());
@@ -84,7 +85,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }
     }
     forwarder.finish(&mut out);
-    control.conversations(None).for_each(drop);
+    control.view().conversations(None).for_each(drop);
     let Totals { received, consumed, forwarded, dropped, .. } = Totals::sum([&*out.0]);
     assert_eq!(received, consumed + forwarded.iter().chain(&dropped).sum::<u64>());
 });

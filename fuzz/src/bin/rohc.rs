@@ -4,8 +4,8 @@
 
 use std::time::Duration;
 
-use mbsrelay::rohc::{Compressor, Decompressor};
-use mbsrelay::wire::ip;
+use mbsrelay::__internal::rohc::{Compressor, Decompressor};
+use mbsrelay::__internal::wire::ip;
 use mbsrelay_fuzz::records;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

@@ -1,23 +1,13 @@
 //! SIP framing, multipart bodies, SDP and announcements, as far as the state machine.
 #![no_main]
 
-use mbsrelay::control::{Control, Plane};
-use mbsrelay::wire::signalling::{Framer, Incoming};
-use mbsrelay::{Event, Limits, Sink};
+#[path = "../../../tests/support/offline.rs"]
+mod offline;
 
-struct Nowhere;
+use mbsrelay::__internal::wire::signalling::{Framer, Incoming};
+use mbsrelay::Event;
 
-impl Plane for Nowhere {
-    type Sinks = ();
-
-    fn open_sinks(&mut self, _: &[Sink]) {}
-
-    fn event(&mut self, event: Event) {
-        if let Event::Report(report) = event {
-            report.content();
-        }
-    }
-}
+use crate::offline::Offline;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // As a datagram, as a stream in pieces, and as a body whose first line is its boundary.
@@ -39,11 +29,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut control = None;
     for message in messages {
         let Ok(Incoming::Announcements(message)) = message else { continue };
-        let control = control.get_or_insert_with(|| Control::new(Nowhere, None, Limits::default()));
-        if let Ok(plan) = control.prepare_announcements(&message) {
-            control.commit_announcements(plan).unwrap();
-            while control.apply_announcement() {}
-            control.bearers();
+        let control = control.get_or_insert_with(|| Offline::new(Default::default()));
+        if control.announce(&message).is_ok() {
+            let view = control.view();
+            view.bearer_ids().for_each(|id| drop(view.bearer(id)));
+        }
+        for event in control.events.drain(..) {
+            if let Event::Report(report) = event {
+                report.content();
+            }
         }
     }
 });

@@ -1,7 +1,7 @@
 //! SRTP and SRTCP framing. Nothing opens unless it was protected, and then as it was sent.
 #![no_main]
 
-use mbsrelay::srtp::{
+use mbsrelay::__internal::srtp::{
     Keyring, Opener, Protector, Talker, parse_key_json, parse_keys_file, srtcp_key_id, srtcp_parts,
 };
 use mbsrelay_fuzz::{keys, records};

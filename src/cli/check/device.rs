@@ -8,7 +8,7 @@ use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, L
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::{Cause, procfs};
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 use crate::net::LinkState;
 
 /// RFC 8200 5.

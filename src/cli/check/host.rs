@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::{Finding, MAX_ALIKE, device, procfs, warning};
 use crate::config::Config;
-use crate::control::{InterfaceName, SinkAddress};
+use crate::model::{InterfaceName, SinkAddress};
 use crate::net::{self, LinkState};
 
 /// Earlier versions have no source lists, so a source-specific join may get nothing.

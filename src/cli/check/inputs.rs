@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use crate::config::Config;
-use crate::control::{Bearer, InterfaceName};
+use crate::model::{Bearer, InterfaceName};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Input {

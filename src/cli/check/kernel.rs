@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use super::{Finding, warning};
-use crate::Flow;
 use crate::config::{Config, PathChoice};
-use crate::control::InterfaceName;
+use crate::model::Flow;
+use crate::model::InterfaceName;
 use crate::net::kernel::{self, Survey};
 
 /// How many channels, and how many addresses of sinks, are looked at.

@@ -12,8 +12,7 @@ use super::procfs::{self, Drops};
 use super::verdict::{Link, Tally, judge};
 use super::{Cause, Finding, device, warning};
 use crate::config::Config;
-use crate::control::{Channel, Interface};
-use crate::forward::Stream;
+use crate::model::{Interface, JoinSpec, StreamId};
 use crate::net::Memberships;
 use crate::wire::ip::{self, Packet};
 
@@ -24,7 +23,7 @@ const ROUND: Duration = Duration::from_millis(10);
 const MAX_STRAYS: usize = 4;
 
 struct Probe {
-    channel: Channel,
+    channel: JoinSpec,
     socket: UdpSocket,
     tally: Tally,
 }
@@ -114,7 +113,7 @@ fn observe(packet: &[u8], interface: Option<Interface>, link: &mut Link, probes:
     link.has_mld_1_querier |= packet.len() == 72
         && [packet[0] >> 4, packet[6], packet[40], packet[48]] == [6, 0, 58, 130];
     let Ok(Packet::Udp(udp)) = ip::parse(packet) else { return };
-    let stream = Stream::from(udp.destination);
+    let stream = StreamId::from(udp.destination);
     let is_for = |it: &&mut Probe| it.channel.interface == interface && it.channel.stream == stream;
     let own = probes.iter_mut().filter(is_for);
     let takers = own.map(|it| it.tally.see(&it.channel, udp.source.ip(), packet)).count();
@@ -126,7 +125,7 @@ fn observe(packet: &[u8], interface: Option<Interface>, link: &mut Link, probes:
     }
 }
 
-fn open(channel: &Channel, index: u32) -> io::Result<UdpSocket> {
+fn open(channel: &JoinSpec, index: u32) -> io::Result<UdpSocket> {
     let mut address = SocketAddr::from(channel.stream);
     if let SocketAddr::V6(address) = &mut address {
         address.set_scope_id(index);

@@ -19,7 +19,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::Failure;
 use crate::config::Config;
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 use crate::net::{self, LinkState};
 use crate::wire::text::printable;
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 
 fn read(name: &str) -> String {
     fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default()

@@ -7,8 +7,7 @@ use etherparse::Ipv4Header;
 
 use super::procfs::{self, Drops};
 use super::{Cause, Finding, device, warning};
-use crate::control::{Channel, InterfaceName};
-use crate::forward::Stream;
+use crate::model::{InterfaceName, JoinSpec, StreamId};
 use crate::wire::ip::{self, Checksum};
 
 const FIREWALL: &str = "nft list ruleset; iptables-save; ip6tables-save";
@@ -33,14 +32,14 @@ pub(super) struct Link {
     pub is_tapped: bool,
     pub received: u64,
     /// Multicast that no channel has.
-    pub strays: BTreeSet<Stream>,
+    pub strays: BTreeSet<StreamId>,
     /// How many IPv6 packets that was.
     pub stray_ipv6_packets: u64,
     pub has_mld_1_querier: bool,
 }
 
 impl Tally {
-    pub(super) fn see(&mut self, channel: &Channel, source: IpAddr, packet: &[u8]) {
+    pub(super) fn see(&mut self, channel: &JoinSpec, source: IpAddr, packet: &[u8]) {
         if channel.source.is_some_and(|wanted| wanted != source) {
             self.unwanted_source = Some(source);
             return;
@@ -55,7 +54,7 @@ impl Tally {
     }
 }
 
-pub(super) fn judge(channel: &Channel, tally: &Tally, link: &Link, drops: Drops) -> Finding {
+pub(super) fn judge(channel: &JoinSpec, tally: &Tally, link: &Link, drops: Drops) -> Finding {
     let (stream, name) = (channel.stream, channel.interface.map(|interface| interface.name));
     let place = name.map_or("this host".into(), |name| name.to_string());
     let Tally { at_socket, at_interface, .. } = *tally;
@@ -171,7 +170,7 @@ impl Evidence<'_> {
     }
 
     fn why_none_came(&self) -> Cause {
-        let strays: Vec<String> = self.link.strays.iter().map(Stream::to_string).collect();
+        let strays: Vec<String> = self.link.strays.iter().map(StreamId::to_string).collect();
         if !strays.is_empty() {
             let what = format!("the link carries {} instead", strays.join(", "));
             return Cause::new(what, "compare the address and port with the file");

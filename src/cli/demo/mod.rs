@@ -13,8 +13,9 @@ use self::sockets::Listener;
 use super::Failure;
 use super::interrupt::Interrupt;
 use crate::config::{Config, Http, PathChoice, Signalling};
-use crate::control::{Group, InterfaceName};
-use crate::gateway::{EventError, Events, Gateway, StartError};
+use crate::driver::{EventError, Events};
+use crate::gateway::{Gateway, StartError};
+use crate::model::{Group, InterfaceName};
 use crate::simulate::{
     Datagram, Ledger, Live, News, Scenario, Server, Signaller, Tick, Transmitter, Undelivered,
 };

@@ -3,8 +3,7 @@
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
-use crate::control::Sink;
-use crate::forward::Flow;
+use crate::model::{Flow, Sink};
 use crate::simulate::{Ledger, Scenario};
 use crate::wire::Service;
 

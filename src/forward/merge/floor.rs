@@ -10,13 +10,14 @@ use arrayvec::ArrayVec;
 use crossbeam::atomic::AtomicCell;
 use foldhash::quality::FixedState;
 
-use super::Novelty;
-use crate::forward::Time;
+use super::DedupResult;
+use crate::model::LONGEST_LAG;
+use crate::model::Time;
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Change, Message};
 
 /// A little more than legs may be apart. A message that comes later than this is news.
-const LONGEST_LAG: Duration = Duration::from_millis(2500);
+const REMEMBERED_FOR: Duration = LONGEST_LAG.saturating_add(Duration::from_millis(500));
 /// Numbers further apart than this are of different counters.
 const SAME_COUNTER: u16 = 32;
 /// What SRTCP adds: a tag, the index and the key ID.
@@ -80,12 +81,12 @@ impl FloorLog {
         leg: u8,
         lags: bool,
         at: Time,
-    ) -> Option<Novelty> {
+    ) -> Option<DedupResult> {
         let mut log = self.0.take()?;
-        log.retain(|entry| at - entry.at <= LONGEST_LAG);
+        log.retain(|entry| at - entry.at <= REMEMBERED_FOR);
         let (novelty, reached) = judge(&log, signature, leg, lags);
         log[..reached].iter_mut().for_each(|entry| entry.reached |= 1 << leg);
-        if novelty == Novelty::First {
+        if novelty == DedupResult::First {
             if log.is_full() {
                 log.remove(0);
             }
@@ -97,8 +98,8 @@ impl FloorLog {
 }
 
 /// What a message is, and how many of the log's entries its leg has now passed.
-fn judge(log: &[Entry], signature: Signature, leg: u8, lags: bool) -> (Novelty, usize) {
-    let Some(newest) = log.last() else { return (Novelty::First, 0) };
+fn judge(log: &[Entry], signature: Signature, leg: u8, lags: bool) -> (DedupResult, usize) {
+    let Some(newest) = log.last() else { return (DedupResult::First, 0) };
     let ahead = signature
         .sequence
         .zip(newest.signature.sequence)
@@ -106,21 +107,35 @@ fn judge(log: &[Entry], signature: Signature, leg: u8, lags: bool) -> (Novelty, 
     let says_the_same = |entry: &Entry| entry.signature.meaning == signature.meaning;
     let is_unreached = |entry: &Entry| entry.reached >> leg & 1 == 0;
     match ahead.filter(|ahead| ahead.unsigned_abs() <= SAME_COUNTER) {
-        Some(1..) => (Novelty::First, log.len()),
-        Some(0) if !says_the_same(newest) => (Novelty::First, log.len()),
-        Some(0) => (if newest.leg == leg { Novelty::Repeat } else { Novelty::Copy }, log.len()),
+        Some(1..) => (DedupResult::First, log.len()),
+        Some(0) if !says_the_same(newest) => (DedupResult::First, log.len()),
+        Some(0) => (
+            if newest.leg == leg {
+                DedupResult::SameLegDuplicate
+            } else {
+                DedupResult::OtherLegDuplicate
+            },
+            log.len(),
+        ),
         // A leg's own disorder is passed on, unless another leg has delivered the message.
         Some(_) if newest.leg == leg => {
             let is_copy =
                 |entry: &Entry| entry.leg != leg && entry.signature.sequence == signature.sequence;
-            (if log.iter().any(is_copy) { Novelty::Copy } else { Novelty::Repeat }, 0)
+            (
+                if log.iter().any(is_copy) {
+                    DedupResult::OtherLegDuplicate
+                } else {
+                    DedupResult::SameLegDuplicate
+                },
+                0,
+            )
         }
-        Some(_) => (Novelty::Copy, 0),
+        Some(_) => (DedupResult::OtherLegDuplicate, 0),
         None => match log.iter().position(|entry| is_unreached(entry) && says_the_same(entry)) {
-            Some(index) => (Novelty::Copy, index + 1),
+            Some(index) => (DedupResult::OtherLegDuplicate, index + 1),
             // The leading leg lost it, and has moved on since.
-            None if lags && is_unreached(newest) => (Novelty::Copy, 0),
-            None => (Novelty::First, log.len()),
+            None if lags && is_unreached(newest) => (DedupResult::OtherLegDuplicate, 0),
+            None => (DedupResult::First, log.len()),
         },
     }
 }

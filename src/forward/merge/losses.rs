@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use crate::forward::Time;
+use crate::model::Time;
 
 /// Each covers 32 sequence numbers: 2 s of video in all.
 const BLOCKS: usize = 64;

@@ -15,9 +15,10 @@ pub(super) use floor::Signature;
 use foldhash::fast::FixedState;
 pub use losses::Losses;
 
-use self::recent::{Forwarded, Key, Recent};
-use super::meter::{Gaps, History, SENDERS};
-use super::{Call, Counter, Meter, Time};
+use self::recent::{Forwarded, PacketKey, Recent};
+use super::meter::{Gaps, SENDERS, SenderHistory};
+use super::{Counter, Meter, SharedConversation};
+use crate::model::Time;
 
 /// One packet in this many has its content compared between legs.
 const COMPARED: u16 = 4;
@@ -34,17 +35,17 @@ const EVERY_LEG: u8 = u8::MAX;
 
 /// What a packet is to the conversation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Novelty {
+pub(super) enum DedupResult {
     First,
     /// Sent again on the leg that delivered it first.
-    Repeat,
+    SameLegDuplicate,
     /// Another leg has delivered it, or something newer.
-    Copy,
+    OtherLegDuplicate,
 }
 
 /// What a worker has noticed and the control plane must look into.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Concern {
+pub enum MergeAlert {
     /// There are too many packets to remember; see [`Merge::grow`].
     Rate,
     /// Packets with the same SSRC and sequence number differ.
@@ -54,10 +55,10 @@ pub enum Concern {
 }
 
 /// What the first leg delivered while it was alone.
-struct Prelude {
+struct PreMergeHistory {
     leg: u8,
     until: Time,
-    senders: [History; SENDERS],
+    senders: [SenderHistory; SENDERS],
 }
 
 /// What one leg has contributed.
@@ -85,7 +86,7 @@ pub struct Merge {
     last_copy: AtomicU64,
     kept_heard: AtomicU64,
     shares: [Share; 16],
-    prelude: OnceLock<Prelude>,
+    prelude: OnceLock<PreMergeHistory>,
 }
 
 impl Default for Merge {
@@ -110,12 +111,12 @@ impl Default for Merge {
 /// The control plane's side.
 impl Merge {
     /// How long a packet is remembered: twice as long as legs may be apart.
-    pub const MEMORY: Duration = Duration::from_secs(4);
+    pub const MEMORY: Duration = crate::model::LONGEST_LAG.saturating_mul(2);
 
     /// Records what `leg` has delivered so far. Call it once workers use this merge for that leg,
     /// and before they see the second.
     pub fn begin(&self, leg: u8, meter: &Meter, now: Time) {
-        self.prelude.get_or_init(|| Prelude {
+        self.prelude.get_or_init(|| PreMergeHistory {
             leg,
             until: now + Self::MEMORY,
             senders: meter.histories(),
@@ -185,14 +186,14 @@ impl Merge {
     #[inline]
     pub(super) fn admit_rtp(
         &self,
-        call: &Call,
+        call: &SharedConversation,
         sender: u32,
         sequence: u16,
         packet: &[u8],
         leg: u8,
         at: Time,
-    ) -> (Novelty, Option<Concern>) {
-        let key = Key::rtp(sender, sequence);
+    ) -> (DedupResult, Option<MergeAlert>) {
+        let key = PacketKey::rtp(sender, sequence);
         let is_compared = sequence.is_multiple_of(COMPARED);
         // The first word is left out, since a server may give each leg its own payload type.
         let content = if is_compared {
@@ -211,12 +212,12 @@ impl Merge {
         let earlier =
             if is_steady { None } else { self.recent.find(key, at).or_else(before_merge) };
         match earlier.map_or_else(|| self.recent.insert(key, Forwarded { leg, content }, at), Err) {
-            Ok(is_crowded) => (Novelty::First, self.note_first(leg, is_crowded)),
+            Ok(is_crowded) => (DedupResult::First, self.note_first(leg, is_crowded)),
             Err(earlier) if earlier.leg == leg && !self.has_twins.load(Relaxed) => {
-                (Novelty::Repeat, None)
+                (DedupResult::SameLegDuplicate, None)
             }
             Err(earlier) => (
-                Novelty::Copy,
+                DedupResult::OtherLegDuplicate,
                 self.note_copy(leg, is_compared.then_some(earlier.content == content), at),
             ),
         }
@@ -228,31 +229,35 @@ impl Merge {
         packet: &[u8],
         leg: u8,
         at: Time,
-    ) -> (Novelty, Option<Concern>) {
-        let key = Key::hashed(foldhash::quality::FixedState::default().hash_one(packet));
+    ) -> (DedupResult, Option<MergeAlert>) {
+        let key = PacketKey::hashed(foldhash::quality::FixedState::default().hash_one(packet));
         match self
             .recent
             .find(key, at)
             .map_or_else(|| self.recent.insert(key, Forwarded { leg, content: 0 }, at), Err)
         {
-            Ok(is_crowded) => (Novelty::First, self.ask_to_grow(is_crowded)),
+            Ok(is_crowded) => (DedupResult::First, self.ask_to_grow(is_crowded)),
             Err(earlier) => (
-                self.unless_twin(if earlier.leg == leg { Novelty::Repeat } else { Novelty::Copy }),
+                self.unless_twin(if earlier.leg == leg {
+                    DedupResult::SameLegDuplicate
+                } else {
+                    DedupResult::OtherLegDuplicate
+                }),
                 None,
             ),
         }
     }
 
-    pub(super) fn unless_twin(&self, novelty: Novelty) -> Novelty {
-        if novelty == Novelty::Repeat && self.has_twins.load(Relaxed) {
-            Novelty::Copy
+    pub(super) fn unless_twin(&self, novelty: DedupResult) -> DedupResult {
+        if novelty == DedupResult::SameLegDuplicate && self.has_twins.load(Relaxed) {
+            DedupResult::OtherLegDuplicate
         } else {
             novelty
         }
     }
 
     #[inline]
-    fn note_first(&self, leg: u8, is_crowded: bool) -> Option<Concern> {
+    fn note_first(&self, leg: u8, is_crowded: bool) -> Option<MergeAlert> {
         self.share_of(leg).first.add(1);
         self.lagging.store(self.lagging.load(Relaxed) & !(1 << leg), Relaxed);
         if self.last_first.load(Relaxed) != leg {
@@ -260,15 +265,15 @@ impl Merge {
             let turns = (self.turns.load(Relaxed) + 1) % TURNS;
             self.turns.store(turns, Relaxed);
             if turns == 0 {
-                return Some(Concern::Disjoint);
+                return Some(MergeAlert::Disjoint);
             }
         }
         self.ask_to_grow(is_crowded)
     }
 
     #[inline]
-    fn ask_to_grow(&self, is_crowded: bool) -> Option<Concern> {
-        (is_crowded && !self.asked_to_grow.swap(true, Relaxed)).then_some(Concern::Rate)
+    fn ask_to_grow(&self, is_crowded: bool) -> Option<MergeAlert> {
+        (is_crowded && !self.asked_to_grow.swap(true, Relaxed)).then_some(MergeAlert::Rate)
     }
 
     /// For when the control plane could not be told.
@@ -277,13 +282,13 @@ impl Merge {
     }
 
     #[inline]
-    fn note_copy(&self, leg: u8, matches: Option<bool>, at: Time) -> Option<Concern> {
+    fn note_copy(&self, leg: u8, matches: Option<bool>, at: Time) -> Option<MergeAlert> {
         self.lagging.store(self.lagging.load(Relaxed) | 1 << leg, Relaxed);
         self.turns.store(0, Relaxed);
         self.last_copy.store(at.0, Relaxed);
         let mismatches = if matches? { 0 } else { self.mismatches.load(Relaxed) + 1 };
         self.mismatches.store(mismatches % MISMATCHES, Relaxed);
-        (mismatches == MISMATCHES).then_some(Concern::Mismatch)
+        (mismatches == MISMATCHES).then_some(MergeAlert::Mismatch)
     }
 
     /// Credits the legs that have already delivered what one leg turns out to have lost.
@@ -292,7 +297,7 @@ impl Merge {
         let sequences = (0..gaps.missed.min(LONGEST_CREDIT))
             .map(|offset| gaps.first_missed.wrapping_add(offset));
         for forwarded in
-            sequences.filter_map(|sequence| self.recent.find(Key::rtp(sender, sequence), at))
+            sequences.filter_map(|sequence| self.recent.find(PacketKey::rtp(sender, sequence), at))
         {
             self.credit(forwarded.leg);
         }

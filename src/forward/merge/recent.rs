@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Merge;
-use crate::forward::Time;
+use crate::model::Time;
 
 const WAYS: usize = 4;
 /// 1,024 packets, which is voice for the whole of [`Merge::MEMORY`].
@@ -23,12 +23,12 @@ const MEMORY: u64 = (Merge::MEMORY.as_nanos() as u64 >> CLOCK_SHIFT) + CLOCK_SLA
 
 /// What a packet is known by.
 #[derive(Clone, Copy)]
-pub(super) struct Key {
+pub(super) struct PacketKey {
     index: usize,
     tag: u64,
 }
 
-impl Key {
+impl PacketKey {
     /// Consecutive packets take consecutive sets, and the tag is exact.
     #[inline]
     pub(super) fn rtp(sender: u32, sequence: u16) -> Self {
@@ -54,7 +54,7 @@ struct Set([AtomicU64; WAYS]);
 
 impl Set {
     #[inline]
-    fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
+    fn find(&self, key: PacketKey, at: Time) -> Option<Forwarded> {
         self.0.iter().find_map(|way| matching(way.load(Relaxed), key, at))
     }
 }
@@ -73,7 +73,7 @@ fn age(entry: u64, at: Time) -> u64 {
 }
 
 #[inline]
-fn matching(entry: u64, key: Key, at: Time) -> Option<Forwarded> {
+fn matching(entry: u64, key: PacketKey, at: Time) -> Option<Forwarded> {
     (entry & TAG_MASK == key.tag && age(entry, at) <= MEMORY)
         .then_some(Forwarded { leg: (entry >> 12) as u8 & 15, content: (entry >> 16) as u8 })
 }
@@ -107,7 +107,7 @@ impl Recent {
     }
 
     #[inline]
-    pub(super) fn find(&self, key: Key, at: Time) -> Option<Forwarded> {
+    pub(super) fn find(&self, key: PacketKey, at: Time) -> Option<Forwarded> {
         if let Some(fast) = self.fast.get() {
             let found = fast.sets[key.index % FAST_SETS].find(key, at);
             if found.is_some() || at >= fast.slow_spent {
@@ -120,7 +120,12 @@ impl Recent {
     /// Records a packet, and says whether there is need to [`grow`](Self::grow). It fails if the
     /// packet is there, even if a leg on another worker has only just recorded it.
     #[inline]
-    pub(super) fn insert(&self, key: Key, packet: Forwarded, at: Time) -> Result<bool, Forwarded> {
+    pub(super) fn insert(
+        &self,
+        key: PacketKey,
+        packet: Forwarded,
+        at: Time,
+    ) -> Result<bool, Forwarded> {
         let fast = self.fast.get().map(|fast| &fast.sets[key.index % FAST_SETS]);
         let set = fast.unwrap_or(&self.slow[key.index % SLOW_SETS]);
         let details = u64::from(packet.content) << 16

@@ -14,9 +14,9 @@ use super::netlink::{Netlink, RouteQuery};
 use super::policy::{Egress, setting};
 use super::program::Framing;
 use super::reason::HopFault;
-use crate::control::InterfaceName;
+use crate::model::InterfaceName;
 use crate::net::links::{LinkChanges, LinkState};
-use crate::net::outlets::{Outlet, Target, Transport};
+use crate::net::outlets::{SinkSocket, Target, Transport};
 
 pub(super) const MAX_HOPS: usize = 4096;
 /// Only a socket learns of a narrower link beyond a router, so packets above the size that every
@@ -27,7 +27,7 @@ const SAFE_ROUTED_MTU: u32 = 1280;
 type Key = (usize, SocketAddr);
 
 struct Hop {
-    outlet: Arc<Outlet>,
+    outlet: Arc<SinkSocket>,
     to: SocketAddr,
     users: usize,
     entry: Result<HopEntry, HopFault>,

@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::forward::{InterfaceId, Stream, Time};
+use crate::model::{InterfaceId, StreamId, Time};
 use crate::wire::GroupId;
 
 pub const MAX_SINKS: usize = 16;
@@ -15,7 +15,7 @@ const SHORTCUTS: usize = 1 << 16;
 
 /// IPv4 in its mapped form.
 pub fn address(address: IpAddr) -> [u8; 16] {
-    Stream::new(address, 0).octets()
+    StreamId::new(address, 0).octets()
 }
 
 #[derive(Clone, Copy)]
@@ -26,8 +26,8 @@ pub struct StreamKey {
     zero: u16,
 }
 
-impl From<Stream> for StreamKey {
-    fn from(stream: Stream) -> Self {
+impl From<StreamId> for StreamKey {
+    fn from(stream: StreamId) -> Self {
         Self { group: stream.octets(), port: stream.port.to_be_bytes(), zero: 0 }
     }
 }
@@ -145,7 +145,7 @@ impl SharedState {
     }
 
     /// Addresses and ports come from pools, and neighbours there share a cache line here.
-    pub fn shortcut(&self, stream: Stream) -> &AtomicU16 {
+    pub fn shortcut(&self, stream: StreamId) -> &AtomicU16 {
         let [.., high, low] = stream.octets();
         let place = u16::from_be_bytes([high, low]).wrapping_add(stream.port.wrapping_mul(3));
         &self.shortcuts[usize::from(place)]
@@ -162,10 +162,10 @@ pub fn detour(word: u64) -> (Time, u64) {
 }
 
 /// Reads a `struct sender_report`.
-pub fn sender_report(report: &[u8]) -> Option<(Stream, IpAddr)> {
+pub fn sender_report(report: &[u8]) -> Option<(StreamId, IpAddr)> {
     let (group, rest) = report.split_first_chunk::<16>()?;
     let (&[high, low, _, _], source) = rest.split_first_chunk()?;
-    let stream = Stream::new(IpAddr::from(*group), u16::from_be_bytes([high, low]));
+    let stream = StreamId::new(IpAddr::from(*group), u16::from_be_bytes([high, low]));
     Some((stream, IpAddr::from(*source.first_chunk::<16>()?).to_canonical()))
 }
 
@@ -193,4 +193,47 @@ pub fn address_sum(source: IpAddr, destination: IpAddr) -> u32 {
     };
     let fold = |sum: u32| (sum & 0xffff) + (sum >> 16);
     fold(fold(words(source) + words(destination)))
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    let constants = [
+        ("MAX_SINKS", MAX_SINKS),
+        ("MAX_WORKERS", MAX_WORKERS),
+        ("FENCES", FENCES),
+        ("INTERFACES", InterfaceId::COUNT),
+        ("SHORTCUTS", SHORTCUTS),
+        ("ROUTE_HAS_SOURCE", RouteEntry::HAS_SOURCE.into()),
+        ("ROUTE_ORDERS_FLOOR", RouteEntry::ORDERS_FLOOR.into()),
+        ("ROUTE_REPORTS_SENDERS", RouteEntry::REPORTS_SENDERS.into()),
+        ("ROUTE_LEAVES_NEW_SENDERS", RouteEntry::LEAVES_NEW_SENDERS.into()),
+        ("ROUTE_LEAVES_ALL", RouteEntry::LEAVES_ALL.into()),
+        ("ROUTE_NEVER_WAITS", RouteEntry::NEVER_WAITS.into()),
+        ("ROUTE_EXPIRES", RouteEntry::EXPIRES.into()),
+        ("HOP_IPV6", HopEntry::IPV6.into()),
+        ("HOP_LOCAL", HopEntry::LOCAL.into()),
+        ("DETOUR_TOO_BIG", DETOUR_TOO_BIG as usize),
+        ("DETOUR_NO_CHECKSUM", DETOUR_NO_CHECKSUM as usize),
+        ("DETOUR_NEW_SENDER", DETOUR_NEW_SENDER as usize),
+    ];
+    [
+        c_layout!(StreamKey = "stream" { group, port, zero }),
+        c_layout!(SinkEntry = "sink" { hop, port }),
+        c_layout!(RouteEntry = "route" {
+            meter, tick, sender_salt, interface, group_fence, flags, worker, sink_count, sinks, source,
+        }),
+        c_layout!(RouteCopy = "route_copy" { stream, route, padding }),
+        c_layout!(HopEntry = "hop" {
+            ifindex, priority, address_sum, mtu, source_port, source, destination,
+            destination_mac = "macs", source_mac = "macs[6]", ttl, traffic_class, flags,
+        }),
+        c_layout!(KernelCounters = "counters" { packets, bytes, missed, recovered, failed }),
+        c_layout!(SharedState = "shared" {
+            last_fence, common_fence, settled, settled_by_worker, fences, ifindexes, shortcuts,
+            expiry_checked,
+        }),
+        constants.map(|(name, value)| (name.into(), value)).into(),
+    ]
+    .concat()
 }

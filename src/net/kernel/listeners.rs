@@ -8,6 +8,21 @@ use foldhash::HashMap;
 
 use super::hops::multicast_mac;
 
+/// The kernel's lists of memberships. Reading them takes time by the square of their length.
+pub struct Listing {
+    pub(super) members: HashMap<(u32, IpAddr), usize>,
+    pub(super) joined_from_above: Vec<(u32, IpAddr)>,
+}
+
+impl Listing {
+    pub fn read(mode: super::Mode) -> Self {
+        let members = members();
+        let joined_from_above =
+            if mode == super::Mode::Obey { joined_from_above(&members) } else { Vec::new() };
+        Self { members, joined_from_above }
+    }
+}
+
 /// For each interface index and group, how many sockets have joined it.
 pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
     let read =

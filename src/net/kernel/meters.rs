@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use crossbeam::queue::SegQueue;
 
-use crate::forward::{Meter, MeterSlot, Time};
+use crate::forward::{Meter, MeterSlot};
+use crate::model::Time;
 use crate::net::clock;
 use crate::net::sys::SharedMemory;
 

@@ -6,6 +6,8 @@
 mod attachment;
 mod hops;
 pub(super) mod layout;
+#[cfg(test)]
+mod layout_check;
 pub(super) mod listeners;
 mod meters;
 mod netlink;
@@ -36,6 +38,7 @@ pub use survey::Survey;
 use self::attachment::Attachment;
 use self::hops::{Hops, MAX_HOPS};
 use self::layout::{MAX_SINKS, RouteEntry, SharedState, SinkEntry};
+pub use self::listeners::Listing;
 use self::meters::Meters;
 use self::netlink::Netlink;
 use self::policy::{HostPolicy, Interference, News, Watcher};
@@ -46,11 +49,9 @@ use self::shortcuts::Shortcuts;
 use super::links::LinkChanges;
 use super::outlets::{Sinks, Target, Transport};
 use super::sys::SharedMemory;
-use super::{Doorbell, Memberships, clock};
-use crate::control::Interface;
-use crate::forward::{
-    Audience, Binding, Flow, InterfaceId, Meter, MeterSlot, Role, Route, Stream, Time,
-};
+use super::{EventFd, Memberships, clock};
+use crate::forward::{Binding, Meter, MeterSlot, Role, Route, SinkMode};
+use crate::model::{Flow, Interface, InterfaceId, StreamId, Time};
 use crate::wire::Ssrc;
 
 /// How far the time that the program noted for a packet may be from the worker's for the same one.
@@ -90,7 +91,7 @@ pub struct SocketSide {
 /// A group that someone else listens to, with the streams that are left out for their sake.
 struct Yielded {
     reason: SocketReason,
-    streams: HashSet<Stream>,
+    streams: HashSet<StreamId>,
 }
 
 pub struct Kernel {
@@ -100,7 +101,8 @@ pub struct Kernel {
     mode: Mode,
     routes: Routes,
     hops: Hops,
-    meters: Meters,
+    /// Until [`take_meters`](Self::take_meters) has them.
+    meters: Option<Meters>,
     counters: PerCpuArray<MapData, KernelCounters>,
     shared: Arc<SharedMemory<SharedState>>,
     policy: HostPolicy,
@@ -111,13 +113,13 @@ pub struct Kernel {
     yielded: HashMap<(u32, IpAddr), Yielded>,
     packets_at_refresh: u64,
     /// The first stream found whose speech passes only because the host's policy is bypassed.
-    bypassed_drop: Option<(Stream, Interference)>,
+    bypassed_drop: Option<(StreamId, Interference)>,
 }
 
 impl Kernel {
     /// Loads the program with room for `conversations`. The error says what is lacking.
     /// `doorbell` is rung when [`follow_policy`](Self::follow_policy) has something to do.
-    pub fn load(conversations: usize, mode: Mode, doorbell: Arc<Doorbell>) -> Result<Self, String> {
+    pub fn load(conversations: usize, mode: Mode, doorbell: Arc<EventFd>) -> Result<Self, String> {
         let capacity = meters::capacity(conversations);
         let (program, maps) = Program::load(capacity, MAX_HOPS as u32)?;
         let start = || -> io::Result<Self> {
@@ -130,7 +132,7 @@ impl Kernel {
                 mode,
                 routes: Routes::new(maps.routes, Shortcuts::new(maps.copies, shared.clone())),
                 hops: Hops::new(maps.hops, Netlink::new()?),
-                meters: Meters::new(maps.meters, capacity),
+                meters: Some(Meters::new(maps.meters, capacity)),
                 counters: maps.counters,
                 shared,
                 policy: HostPolicy::new(rules)?,
@@ -153,9 +155,11 @@ impl Kernel {
         self.shared.expiry_checked.store(now.0, Ordering::Release);
     }
 
-    /// A meter that the program can count on, unless all are in use.
-    pub fn meter(&mut self) -> Option<MeterSlot> {
-        self.meters.lease()
+    /// Hands over the source of the meters that the program can count on. It gives `None` while
+    /// all are in use.
+    pub fn take_meters(&mut self) -> Option<Box<dyn FnMut() -> Option<MeterSlot> + Send>> {
+        let mut meters = self.meters.take()?;
+        Some(Box::new(move || meters.lease()))
     }
 
     /// Runs the program on an interface from now on, or from when that appears.
@@ -229,11 +233,11 @@ impl Kernel {
     }
 
     /// A stream of which the host drops all that the program does not forward, and the cause.
-    pub fn bypassed_drop(&self) -> Option<&(Stream, Interference)> {
+    pub fn bypassed_drop(&self) -> Option<&(StreamId, Interference)> {
         self.bypassed_drop.as_ref()
     }
 
-    fn note_sender(&mut self, stream: Stream, sender: IpAddr) {
+    fn note_sender(&mut self, stream: StreamId, sender: IpAddr) {
         let Some(mirrored) = self.routes.get(stream) else { return };
         let (old, expects_rtp) = (mirrored.entry, mirrored.expects_rtp);
         if old.flags & RouteEntry::REPORTS_SENDERS == 0 {
@@ -265,7 +269,7 @@ impl Kernel {
     /// Writes an entry, which keeps its hops unless the kernel refuses it.
     fn rewrite(
         &mut self,
-        stream: Stream,
+        stream: StreamId,
         entry: RouteEntry,
         held_by: Option<SocketReason>,
         expects_rtp: bool,
@@ -276,7 +280,7 @@ impl Kernel {
     }
 
     /// Sets the flags that follow from the host's policy. Returns why it holds the stream, if it does.
-    fn apply_policy(&mut self, stream: Stream, entry: &mut RouteEntry) -> Option<SocketReason> {
+    fn apply_policy(&mut self, stream: StreamId, entry: &mut RouteEntry) -> Option<SocketReason> {
         entry.flags &= RouteEntry::HAS_SOURCE | RouteEntry::ORDERS_FLOOR | RouteEntry::EXPIRES;
         // Without the device, the program leaves the stream alone.
         let ingress = self.attachments.get(&entry.interface_id())?.ingress.as_ref()?;
@@ -318,13 +322,10 @@ impl Kernel {
     }
 
     /// Looks for others' memberships. Returns the streams that need mirroring anew.
-    pub fn yield_to_listeners(&mut self, own: &Memberships) -> Vec<Stream> {
-        let mut members = listeners::members();
+    pub fn yield_to_listeners(&mut self, listing: Listing, own: &Memberships) -> Vec<StreamId> {
+        let Listing { mut members, joined_from_above } = listing;
         let mut others = HashMap::default();
-        if self.mode == Mode::Obey {
-            let from_above = listeners::joined_from_above(&members);
-            others.extend(from_above.into_iter().map(|key| (key, SocketReason::UpperDevice)));
-        }
+        others.extend(joined_from_above.into_iter().map(|key| (key, SocketReason::UpperDevice)));
         for key in own.held() {
             members.entry(key).and_modify(|users| *users = users.saturating_sub(1));
         }
@@ -332,7 +333,7 @@ impl Kernel {
         others.extend(members.into_keys().map(|key| (key, SocketReason::OtherListener)));
 
         let gone = self.yielded.extract_if(|key, _| !others.contains_key(key));
-        let mut changed: Vec<Stream> = gone.flat_map(|(_, yielded)| yielded.streams).collect();
+        let mut changed: Vec<StreamId> = gone.flat_map(|(_, yielded)| yielded.streams).collect();
         let new: HashSet<IpAddr> =
             others.keys().filter(|key| !self.yielded.contains_key(key)).map(|key| key.1).collect();
         if !new.is_empty() {
@@ -348,7 +349,7 @@ impl Kernel {
     }
 
     /// Brings the mirror in line with a stream's route.
-    pub fn mirror(&mut self, stream: Stream, route: &Route<Sinks>, socket: SocketSide) {
+    pub fn mirror(&mut self, stream: StreamId, route: &Route<Sinks>, socket: SocketSide) {
         let old = self.routes.get(stream).map(|mirrored| mirrored.entry);
         let binding = servable(stream, route).ok().filter(|binding| !self.yields(stream, binding));
         let new = binding.and_then(|binding| self.entry(binding, socket.worker));
@@ -374,11 +375,11 @@ impl Kernel {
         }
     }
 
-    fn membership(&self, stream: Stream, binding: &Binding<Sinks>) -> Option<(u32, IpAddr)> {
+    fn membership(&self, stream: StreamId, binding: &Binding<Sinks>) -> Option<(u32, IpAddr)> {
         Some((self.attachments.get(&binding.filter.interface?)?.ifindex?, stream.address()))
     }
 
-    fn yields(&mut self, stream: Stream, binding: &Binding<Sinks>) -> bool {
+    fn yields(&mut self, stream: StreamId, binding: &Binding<Sinks>) -> bool {
         let yielded = self.membership(stream, binding).and_then(|key| self.yielded.get_mut(&key));
         yielded.map(|yielded| yielded.streams.insert(stream)).is_some()
     }
@@ -424,7 +425,7 @@ impl Kernel {
     }
 
     /// Whether the program forwards a stream's RTP as things stand, or else why it does not.
-    pub fn forwards(&self, stream: Stream, route: &Route<Sinks>) -> Result<(), SocketReason> {
+    pub fn forwards(&self, stream: StreamId, route: &Route<Sinks>) -> Result<(), SocketReason> {
         let binding = servable(stream, route)?;
         let attachment = binding.filter.interface.and_then(|id| self.attachments.get(&id));
         let attachment = attachment.ok_or(SocketReason::NoInterface)?;
@@ -472,7 +473,7 @@ fn rtp_flow(binding: &Binding<Sinks>) -> Flow {
 }
 
 /// The binding of a stream whose every RTP packet goes from one lone leg to a few UDP sinks.
-fn servable(stream: Stream, route: &Route<Sinks>) -> Result<&Binding<Sinks>, SocketReason> {
+fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, SocketReason> {
     let mut open = route.bindings.iter().filter(|binding| binding.is_open());
     let binding = open.next().ok_or(SocketReason::NotJoined)?;
     let sinks = binding.sinks.as_ref().ok_or(SocketReason::NotJoined)?;
@@ -491,7 +492,7 @@ fn servable(stream: Stream, route: &Route<Sinks>) -> Result<&Binding<Sinks>, Soc
         SocketReason::SharedPort
     } else if !matches!(binding.role, Role::Media | Role::Audio | Role::Control) {
         SocketReason::NotRtp
-    } else if binding.audience != Audience::AsSent {
+    } else if binding.sink_mode != SinkMode::AsSent {
         SocketReason::Decrypted
     } else if binding.filter.interface.is_none() {
         SocketReason::NoInterface

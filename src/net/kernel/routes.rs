@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use super::layout::{RouteEntry, StreamKey};
 use super::reason::SocketReason;
 use super::shortcuts::{Shortcut, Shortcuts};
-use crate::forward::{Stream, Time};
+use crate::model::{StreamId, Time};
 use crate::net::clock;
 
 pub(super) struct Mirrored {
@@ -23,7 +23,7 @@ pub(super) struct Mirrored {
 pub(super) struct Routes {
     map: BpfMap<MapData, StreamKey, RouteEntry>,
     shortcuts: Shortcuts,
-    mirrored: HashMap<Stream, Box<Mirrored>>,
+    mirrored: HashMap<StreamId, Box<Mirrored>>,
 }
 
 impl Routes {
@@ -31,18 +31,18 @@ impl Routes {
         Self { map, shortcuts, mirrored: HashMap::default() }
     }
 
-    pub(super) fn get(&self, stream: Stream) -> Option<&Mirrored> {
+    pub(super) fn get(&self, stream: StreamId) -> Option<&Mirrored> {
         self.mirrored.get(&stream).map(Box::as_ref)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Stream, &RouteEntry)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (StreamId, &RouteEntry)> {
         self.mirrored.iter().map(|(&stream, mirrored)| (stream, &mirrored.entry))
     }
 
     /// Returns whether the kernel took it. If not, the stream has no route any more.
     pub(super) fn set(
         &mut self,
-        stream: Stream,
+        stream: StreamId,
         entry: RouteEntry,
         held_by: Option<SocketReason>,
         expects_rtp: bool,
@@ -70,7 +70,7 @@ impl Routes {
         true
     }
 
-    pub(super) fn remove(&mut self, stream: Stream) {
+    pub(super) fn remove(&mut self, stream: StreamId) {
         let Some(old) = self.mirrored.remove(&stream) else { return };
         if let Some(shortcut) = old.shortcut {
             self.shortcuts.remove(stream, shortcut);
@@ -78,7 +78,7 @@ impl Routes {
         self.remove_from_map(stream);
     }
 
-    fn remove_from_map(&mut self, stream: Stream) {
+    fn remove_from_map(&mut self, stream: StreamId) {
         // It fails only if the entry is not there.
         let _ = self.map.remove(&stream.into());
     }

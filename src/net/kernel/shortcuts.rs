@@ -12,7 +12,7 @@ use aya::maps::{Array, MapData};
 
 use super::layout::{RouteCopy, RouteEntry, SharedState};
 use super::meters::QUARANTINE;
-use crate::forward::{Stream, Time};
+use crate::model::{StreamId, Time};
 use crate::net::clock;
 use crate::net::sys::SharedMemory;
 
@@ -37,7 +37,7 @@ impl Shortcuts {
     }
 
     /// `None` if another stream has the place, or no entry is free.
-    pub(super) fn add(&mut self, stream: Stream, route: RouteEntry) -> Option<Shortcut> {
+    pub(super) fn add(&mut self, stream: StreamId, route: RouteEntry) -> Option<Shortcut> {
         let place = self.shared.shortcut(stream);
         if place.load(Relaxed) != 0 {
             return None;
@@ -55,7 +55,7 @@ impl Shortcuts {
         NonZeroU16::new(index).map(Shortcut)
     }
 
-    pub(super) fn remove(&mut self, stream: Stream, Shortcut(index): Shortcut) {
+    pub(super) fn remove(&mut self, stream: StreamId, Shortcut(index): Shortcut) {
         self.shared.shortcut(stream).store(0, Release);
         self.resting.push_back((index.get(), clock::now() + QUARANTINE));
     }

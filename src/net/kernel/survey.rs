@@ -10,7 +10,7 @@ use super::policy::{Egress, HostPolicy, Ingress, Interference, Rules};
 use super::program::Program;
 use super::tc::Filters;
 use super::{Mode, listeners, meters};
-use crate::control::{InterfaceName, Sink};
+use crate::model::{InterfaceName, Sink};
 use crate::net::links::{LinkChanges, LinkState};
 
 pub struct Survey {

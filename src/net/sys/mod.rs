@@ -182,9 +182,9 @@ pub fn trim_heap() {
 
 /// Wakes another thread without taking a lock. It is readable from a ring until it is cleared.
 #[derive(Debug)]
-pub struct Doorbell(File);
+pub struct EventFd(File);
 
-impl Doorbell {
+impl EventFd {
     pub fn new() -> io::Result<Self> {
         // SAFETY: the call takes no pointers.
         let fd = check(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
@@ -211,13 +211,13 @@ impl Doorbell {
     }
 }
 
-impl AsFd for Doorbell {
+impl AsFd for EventFd {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
 }
 
-impl AsRawFd for Doorbell {
+impl AsRawFd for EventFd {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }

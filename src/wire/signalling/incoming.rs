@@ -5,8 +5,8 @@ use super::multipart::{self, Part};
 use super::names::{Stem, UsageName};
 use super::xml::{self, Tag};
 use super::{
-    Catalogue, Dialect, Element, Head, KeyScope, MAX_MESSAGE, Mikey, Refusal, Sdp, StartLine,
-    Status, Uri, usage_reader,
+    Dialect, Element, Head, KeyScope, MAX_MESSAGE, MediaDescriptions, Mikey, Refusal, Sdp,
+    StartLine, Status, Uri, usage_reader,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub struct Announcements {
     pub parties: Parties,
     /// Each with the dialect of its part, since one message may serve both systems.
     pub elements: Vec<(Dialect, Element)>,
-    pub catalogue: Option<Catalogue>,
+    pub catalogue: Option<MediaDescriptions>,
     /// All MIKEY data in the message, for the MC client.
     pub keys: Vec<Mikey>,
     /// Not empty if the message is a key download as well, so that the answer is the MC client's.

@@ -8,7 +8,7 @@
 //! | Answer what cannot be read | [`Refusal::sip_status`] and its text |
 //! | Write a report | [`Outgoing::report`], or [`Body::report`] for another SIP stack to send |
 //! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`] and [`announcement_sdp`] |
-//! | Describe a sink to a player | [`Catalogue::playable`], then [`player_sdp`] |
+//! | Describe a sink to a player | [`MediaDescriptions::playable`], then [`player_sdp`] |
 //!
 //! Text that is kept from a message holds no control characters.
 
@@ -34,10 +34,10 @@ pub use incoming::Parties;
 pub use incoming::{Announcements, Incoming, Reports, sender};
 pub use message::{Head, MAX_MESSAGE, StartLine};
 pub use mime::split_unquoted;
-pub use names::Dialect;
+pub use names::{Dialect, Misspelt};
 pub use outgoing::{Body, Hop, Outgoing, Transport};
 pub use refusal::Refusal;
-pub use sdp::{Catalogue, Format, Gpms, MediaLine, Mikey, Sdp};
+pub use sdp::{Format, Gpms, MediaDescriptions, MediaLine, Mikey, Sdp};
 pub use sdp_writer::{announcement_sdp, player_sdp};
 pub use uri::{InvalidUri, Uri};
 pub use usage::{

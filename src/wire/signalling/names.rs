@@ -1,7 +1,5 @@
 //! The media types, roots, namespaces and service identifiers of each service and system.
 
-use serde::{Deserialize, Serialize};
-
 use crate::wire::{Service, System};
 
 const MEDIA_TYPE: &str = "application/vnd.3gpp.";
@@ -9,7 +7,7 @@ const NAMESPACE: &str = "urn:3gpp:ns:";
 const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.";
 
 /// Which names say `mvdata` for `mcdata`, as TS 24.282 19A was published.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Misspelt {
     pub media_type: bool,
     pub root: bool,
@@ -19,7 +17,7 @@ pub struct Misspelt {
 }
 
 /// The names that a message uses. A report repeats those of the announcement it concerns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dialect {
     pub service: Service,
     pub system: System,

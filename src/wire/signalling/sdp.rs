@@ -6,7 +6,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::ser::SerializeStruct;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Serialize, Serializer};
 
 use super::Refusal;
 use super::multipart::decode_base64;
@@ -55,7 +55,7 @@ impl std::fmt::Debug for Mikey {
 }
 
 /// A general purpose subchannel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gpms {
     /// Always multicast.
     pub address: SocketAddr,
@@ -64,7 +64,7 @@ pub struct Gpms {
     pub key_id: Option<u32>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Format {
     pub payload_type: u8,
     /// Such as `AMR-WB`. A static payload type may have none.
@@ -75,7 +75,7 @@ pub struct Format {
 }
 
 /// One `m=` line with its attributes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MediaLine {
     /// `audio`, `video` or `application`.
     pub media: String,
@@ -89,11 +89,10 @@ pub struct MediaLine {
     pub gpms: Option<Gpms>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Catalogue(pub Vec<MediaLine>);
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MediaDescriptions(pub Vec<MediaLine>);
 
-impl Catalogue {
+impl MediaDescriptions {
     /// The line that a Map cites, counting every line from 1.
     pub fn line(&self, number: usize) -> Option<&MediaLine> {
         self.0.get(number.checked_sub(1)?)
@@ -122,7 +121,7 @@ impl Catalogue {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sdp {
-    pub catalogue: Catalogue,
+    pub catalogue: MediaDescriptions,
     pub keys: Vec<Mikey>,
 }
 

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::sdp::TEMPLATE_PORT;
-use super::{Catalogue, MediaLine, Mikey};
+use super::{MediaDescriptions, MediaLine, Mikey};
 use crate::wire::Service;
 
 /// Describes the RTP that arrives at each address, so that a stock player can listen there.
@@ -20,7 +20,7 @@ pub fn player_sdp(title: &str, lines: &[(SocketAddr, &MediaLine)]) -> String {
 pub fn announcement_sdp(
     server: IpAddr,
     service: Service,
-    catalogue: &Catalogue,
+    catalogue: &MediaDescriptions,
     keys: &[Mikey],
 ) -> String {
     let token = service.name();

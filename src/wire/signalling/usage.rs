@@ -14,7 +14,7 @@ pub struct Element {
 }
 
 /// An MBMS bearer or an MBS session, as announced.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bearer {
     pub id: BearerId,
     /// `None` cancels the bearer.
@@ -63,15 +63,13 @@ impl Bearer {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Technology {
-    #[serde(rename = "lte")]
     Lte(LteBearer),
-    #[serde(rename = "5g")]
     FiveG(MbsSession),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LteBearer {
     /// Only an MBS body can carry these.
     pub alternatives: Vec<BearerId>,
@@ -79,7 +77,7 @@ pub struct LteBearer {
     pub report_suspension: Option<bool>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MbsSession {
     pub mode: Mode,
     /// A URI in the procedures and an integer in the schema.
@@ -102,7 +100,7 @@ pub enum Mode {
 }
 
 /// The bearer's packets are compressed (RFC 5795).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rohc {
     pub max_cid: u16,
 }

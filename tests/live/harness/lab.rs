@@ -228,7 +228,7 @@ impl Tun {
         let from = address(if to.is_ipv4() { "192.0.2.44:40000" } else { "[2001:db8::44]:40000" });
         for datagram in datagrams {
             let mut packet = Vec::new();
-            mbsrelay::wire::ip::write_udp(from, to, datagram, &mut packet).unwrap();
+            mbsrelay::__internal::wire::ip::write_udp(from, to, datagram, &mut packet).unwrap();
             self.write(&packet);
         }
     }

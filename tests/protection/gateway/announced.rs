@@ -1,7 +1,7 @@
 //! What an announcement says of keys and ROHC.
 
-use mbsrelay::forward::DropReason;
-use mbsrelay::wire::signalling::Incoming;
+use mbsrelay::__internal::forward::DropReason;
+use mbsrelay::__internal::wire::signalling::Incoming;
 
 use super::replay::{Folder, RAW};
 use super::*;
@@ -21,9 +21,7 @@ fn announce(rig: &mut Rig, message: &str) {
     let Ok(Incoming::Announcements(message)) = Incoming::from_sip(message.as_bytes()) else {
         panic!("not an announcement")
     };
-    let plan = rig.control.prepare_announcements(&message).unwrap();
-    rig.control.commit_announcements(plan).unwrap();
-    while rig.control.apply_announcement() {}
+    rig.control.announce(&message).unwrap();
 }
 
 fn hear(rig: &mut Rig, datagram: &[u8]) {
@@ -47,9 +45,9 @@ fn call(map: Vec<u8>, voice: &[Vec<u8>]) -> Vec<Vec<u8>> {
 fn an_announced_key_id_confines_the_mscck_whichever_comes_first() {
     for key_is_first in [false, true] {
         let mut rig = Rig::new(&[ENGINE, LADDER]);
-        rig.control.install_keys(key_is_first.then(|| key(ANNOUNCED_KEY))).unwrap();
+        rig.control.input().install_keys(key_is_first.then(|| key(ANNOUNCED_KEY))).unwrap();
         announce(&mut rig, MESSAGE);
-        rig.control.install_keys((!key_is_first).then(|| key(ANNOUNCED_KEY))).unwrap();
+        rig.control.input().install_keys((!key_is_first).then(|| key(ANNOUNCED_KEY))).unwrap();
 
         let map = Map::new(ENGINE, VOICE).on(ANNOUNCED);
         hear(&mut rig, &Map::new(ENGINE, VOICE).bytes());

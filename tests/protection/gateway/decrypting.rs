@@ -1,6 +1,6 @@
 //! Sinks that ask for decrypted packets.
 
-use mbsrelay::forward::DropReason::{Cut, Forged, Replayed, UnknownKey, Unprotected};
+use mbsrelay::__internal::forward::DropReason::{Cut, Forged, Replayed, UnknownKey, Unprotected};
 use mbsrelay::{Event, Group};
 
 use super::*;
@@ -14,7 +14,7 @@ fn rig(has_ordinary: bool) -> Rig {
     let mut rig = Rig::new(&[]);
     let ordinary = has_ordinary.then(|| sink(ORDINARY));
     rig.subscribe(ENGINE, ordinary.into_iter().chain([sink(PLAYER).decrypting()])).unwrap();
-    rig.control.install_keys([key(GMK), key(MUSIK)]).unwrap();
+    rig.control.input().install_keys([key(GMK), key(MUSIK)]).unwrap();
     rig.map(&Map::new(ENGINE, MEDIA));
     rig
 }
@@ -76,7 +76,7 @@ fn a_repair_from_another_leg_is_decrypted_in_its_turn() {
     let mut group =
         Group::new(ENGINE.parse().unwrap(), [sink(ORDINARY), sink(PLAYER).decrypting()]);
     group.reorder_ms = Some(100);
-    rig.control.subscribe(group).unwrap();
+    rig.control.input().subscribe(group).unwrap();
     rig.map(&Map::new(ENGINE, OTHER_MEDIA).on(OTHER_BEARER));
     let sealed = Sealer::new(GMK).rtp(&speech(1, 0..4));
     rig.send(MEDIA, &[0, 2, 3].map(|n| sealed[n].clone()));

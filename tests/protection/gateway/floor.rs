@@ -1,6 +1,6 @@
 //! Floor control under a MuSiK.
 
-use mbsrelay::forward::DropReason;
+use mbsrelay::__internal::forward::DropReason;
 
 use super::*;
 use crate::air::*;
@@ -14,7 +14,10 @@ fn talker(rig: &Rig) -> Option<u32> {
 fn protected_packets_pass_untouched_and_only_a_key_shows_the_talker() {
     for has_keys in [false, true] {
         let mut rig = Rig::new(&[ENGINE]);
-        rig.control.install_keys([MUSIK, GMK].map(key).into_iter().filter(|_| has_keys)).unwrap();
+        rig.control
+            .input()
+            .install_keys([MUSIK, GMK].map(key).into_iter().filter(|_| has_keys))
+            .unwrap();
         rig.map(&Map::new(ENGINE, MEDIA));
         let mut sent = Sealer::new(GMK).rtp(&speech(1, 0..3));
         sent.insert(0, Sealer::new(MUSIK).rtcp(taken(SERVER, 1)));
@@ -26,7 +29,7 @@ fn protected_packets_pass_untouched_and_only_a_key_shows_the_talker() {
 #[test]
 fn forged_replayed_and_later_clear_floor_control_passes_and_teaches_nothing() {
     let (mut rig, mut server) = (Rig::new(&[ENGINE]), Sealer::new(MUSIK));
-    rig.control.install_keys([key(MUSIK)]).unwrap();
+    rig.control.input().install_keys([key(MUSIK)]).unwrap();
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.send(MEDIA, &[taken(SERVER, 9)]);
     assert_eq!(talker(&rig), Some(9), "the key may be another group's");
@@ -37,7 +40,7 @@ fn forged_replayed_and_later_clear_floor_control_passes_and_teaches_nothing() {
     let unopened = [DropReason::Forged, DropReason::Replayed];
     assert_eq!(unopened.map(|reason| rig.totals().unopened[reason as usize]), [1, 1]);
 
-    rig.control.remove_key(MUSIK.into()).unwrap();
+    rig.control.input().remove_key(MUSIK.into()).unwrap();
     rig.send(MEDIA, &[taken(SERVER, 5)]);
     assert_eq!(talker(&rig), Some(5));
 }
@@ -45,7 +48,7 @@ fn forged_replayed_and_later_clear_floor_control_passes_and_teaches_nothing() {
 #[test]
 fn protected_floor_control_sorts_the_talkers_on_a_shared_port() {
     let (mut rig, mut server) = (Rig::new(&[ENGINE, LADDER]), Sealer::new(MUSIK));
-    rig.control.install_keys([key(MUSIK)]).unwrap();
+    rig.control.input().install_keys([key(MUSIK)]).unwrap();
     rig.map(&Map::new(ENGINE, MEDIA).five_g(7));
     rig.map(&Map::new(LADDER, MEDIA).five_g(8));
     let (engine, ladder) = (server.rtcp(taken(7, 1)), server.rtcp(taken(8, 2)));

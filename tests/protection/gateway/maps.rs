@@ -1,6 +1,8 @@
 //! Subchannel control under an MSCCK.
 
-use mbsrelay::forward::DropReason::{Cut, Forged, Replayed, UnknownKey, Unprotected, WrongKey};
+use mbsrelay::__internal::forward::DropReason::{
+    Cut, Forged, Replayed, UnknownKey, Unprotected, WrongKey,
+};
 use mbsrelay::{EndReason, Event, Key, KeyId};
 
 use super::*;
@@ -11,8 +13,8 @@ const OTHER_GENERAL_PURPOSE: &str = "239.77.0.2:46100";
 
 fn rig(keys: impl IntoIterator<Item = Key>) -> Rig {
     let mut rig = Rig::new(&[ENGINE, LADDER]);
-    rig.control.add_bearer(bearer(OTHER_BEARER, OTHER_GENERAL_PURPOSE)).unwrap();
-    rig.control.install_keys(keys).unwrap();
+    rig.control.input().add_bearer(bearer(OTHER_BEARER, OTHER_GENERAL_PURPOSE)).unwrap();
+    rig.control.input().install_keys(keys).unwrap();
     rig
 }
 
@@ -103,7 +105,7 @@ fn a_confined_key_guards_its_bearer_from_every_side_and_leaves_the_others_clear(
         assert_eq!((rig.legs(ENGINE), rig.legs(LADDER)), (vec![MEDIA.into()], vec![]));
     }
     assert_eq!([Unprotected, WrongKey].map(|reason| rig.dropped(reason)), [4, 4]);
-    assert_eq!(rig.control.census().refused_maps, 4);
+    assert_eq!(rig.control.view().census().refused_maps, 4);
 
     rig.send(OTHER_GENERAL_PURPOSE, &[elsewhere.bytes()]);
     assert_eq!(rig.legs(LADDER), [OTHER_MEDIA]);
@@ -119,7 +121,7 @@ fn a_missing_key_is_named_once_and_its_messages_never_reach_a_sink() {
     assert_eq!((missing_keys(&mut rig), rig.dropped(UnknownKey)), (vec![MSCCK], 3));
     assert_eq!((rig.take(ENGINE), rig.legs(ENGINE)), (vec![], vec![MEDIA.into()]));
 
-    rig.control.install_keys([key(MUSIK)]).unwrap();
+    rig.control.input().install_keys([key(MUSIK)]).unwrap();
     for id in (0..1000).map(|n| KeyId(MSCCK.0 + n)) {
         rig.send(GENERAL_PURPOSE, &[Sealer::new(id).rtcp(map.bytes())]);
     }
@@ -153,7 +155,7 @@ fn stacked_messages_are_told_apart_by_their_keys() {
 fn clear_maps_count_again_once_the_last_mscck_is_removed() {
     let mut rig = rig([key(MSCCK), key(MUSIK)]);
     rig.map(&Map::new(ENGINE, MEDIA));
-    rig.control.remove_key(MSCCK.into()).unwrap();
+    rig.control.input().remove_key(MSCCK.into()).unwrap();
     rig.map(&Map::new(LADDER, OTHER_MEDIA));
     assert_eq!((rig.legs(ENGINE), rig.legs(LADDER)), (vec![], vec![OTHER_MEDIA.into()]));
 }

@@ -13,10 +13,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mbsrelay::rohc::Compressor;
-use mbsrelay::srtp::{Protector, Talker};
-use mbsrelay::wire::hex::Hex;
-use mbsrelay::wire::ip;
+use mbsrelay::__internal::rohc::Compressor;
+use mbsrelay::__internal::srtp::{Protector, Talker};
+use mbsrelay::__internal::wire::hex::Hex;
+use mbsrelay::__internal::wire::ip;
 use mbsrelay::{Key, KeyId};
 use serde_json::{Value, json};
 

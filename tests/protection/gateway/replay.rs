@@ -1,6 +1,6 @@
 //! Keys and ROHC through `mbsrelay replay`.
 
-use mbsrelay::capture::{Payload, Reader, network_layer};
+use mbsrelay::__internal::capture::{Payload, Reader, network_layer};
 use tempfile::TempDir;
 
 use super::feeds::{call, speech_with_pauses};

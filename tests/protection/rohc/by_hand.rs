@@ -6,7 +6,7 @@
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use mbsrelay::rohc::{Decompressor, Error};
+use mbsrelay::__internal::rohc::{Decompressor, Error};
 
 use super::packets::{Checksum, Ip, Packet};
 use super::script::{NBO, RND, Script};

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mbsrelay::rohc::{Decompressor, Error, MAX_LARGE_CID, MAX_SMALL_CID};
+use mbsrelay::__internal::rohc::{Decompressor, Error, MAX_LARGE_CID, MAX_SMALL_CID};
 
 use super::decompress;
 

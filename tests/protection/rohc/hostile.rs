@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbsrelay::rohc::{Decompressor, Error};
+use mbsrelay::__internal::rohc::{Decompressor, Error};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -123,15 +123,20 @@ fn old_list_items_make_way_for_new_ones() {
 
 #[test]
 fn a_channel_forgets_the_longest_silent_of_too_many_flows() {
-    use mbsrelay::rohc::{Compressor, MAX_LARGE_CID};
+    use mbsrelay::__internal::rohc::{Compressor, MAX_LARGE_CID};
 
     let mut compressor = Compressor::new(MAX_LARGE_CID, 100_000 * TICK);
     let (mut channel, mut frame) = (Decompressor::new(MAX_LARGE_CID), Vec::new());
     let mut send = |port: u16, sequence: u16| {
         let (from, to) = (([192, 0, 2, 1], 9).into(), ([239, 0, 0, 1], 1 + port).into());
         let mut packet = Vec::new();
-        mbsrelay::wire::ip::write_udp(from, to, &crate::air::rtp(1, sequence), &mut packet)
-            .unwrap();
+        mbsrelay::__internal::wire::ip::write_udp(
+            from,
+            to,
+            &crate::air::rtp(1, sequence),
+            &mut packet,
+        )
+        .unwrap();
         compressor.compress(&packet, TICK * port.into(), &mut frame);
         decompress(&mut channel, &frame, TICK * port.into()).map(|out| out == packet)
     };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbsrelay::rohc::{Compressor, Decompressor, Error};
+use mbsrelay::__internal::rohc::{Compressor, Decompressor, Error};
 
 use super::packets::{Checksum, Ip, Packet};
 use super::round_trip::{compress, steady};

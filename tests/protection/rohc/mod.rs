@@ -8,7 +8,7 @@ mod script;
 
 use std::time::Duration;
 
-use mbsrelay::rohc::{Decompressor, Error};
+use mbsrelay::__internal::rohc::{Decompressor, Error};
 
 /// The time between voice packets.
 const TICK: Duration = Duration::from_millis(20);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbsrelay::rohc::{Compressor, Decompressor, Error, MAX_LARGE_CID, MAX_SMALL_CID};
+use mbsrelay::__internal::rohc::{Compressor, Decompressor, Error, MAX_LARGE_CID, MAX_SMALL_CID};
 use proptest::collection::vec;
 use proptest::prelude::*;
 

@@ -1,6 +1,6 @@
 //! A channel fed with headers that a test spells out bit by bit.
 
-use mbsrelay::rohc::{Decompressor, Error, MAX_SMALL_CID};
+use mbsrelay::__internal::rohc::{Decompressor, Error, MAX_SMALL_CID};
 
 use super::packets::{Checksum, Ip, Packet, crc};
 use super::{TICK, decompress};

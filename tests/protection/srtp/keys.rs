@@ -1,6 +1,8 @@
 //! Keys as text, and the keyring.
 
-use mbsrelay::srtp::{Key, KeyId, Keyring, MAX_KEYS, Mki, parse_key_json, parse_keys_file};
+use mbsrelay::__internal::srtp::{
+    Key, KeyId, Keyring, MAX_KEYS, Mki, parse_key_json, parse_keys_file,
+};
 use proptest::prelude::*;
 
 use super::{MSCCK, MUSIK, key};

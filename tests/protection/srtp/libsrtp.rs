@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use mbsrelay::srtp::{Error, Key, Mki, srtcp_key_id};
-use mbsrelay::wire::hex::Hex;
+use mbsrelay::__internal::srtp::{Error, Key, Mki, srtcp_key_id};
+use mbsrelay::__internal::wire::hex::Hex;
 
 use super::{MSCCK, control, open_rtcp, open_rtp, opener, voice};
 use crate::hex;

@@ -3,8 +3,8 @@ pub mod libsrtp;
 mod opening;
 mod vectors;
 
-use mbsrelay::srtp::{Error, Key, KeyId, Keyring, Opener, srtcp_parts};
-use mbsrelay::wire::{Ssrc, rtp};
+use mbsrelay::__internal::srtp::{Error, Key, KeyId, Keyring, Opener, srtcp_parts};
+use mbsrelay::__internal::wire::{Ssrc, rtp};
 
 const GMK: KeyId = KeyId(0x0000_0a01);
 const MSCCK: KeyId = KeyId(0x5000_0b02);

@@ -2,7 +2,9 @@
 
 use std::collections::HashSet;
 
-use mbsrelay::srtp::{Error, Key, Keyring, MAX_STREAMS, Protector, Talker, srtcp_key_id};
+use mbsrelay::__internal::srtp::{
+    Error, Key, Keyring, MAX_STREAMS, Protector, Talker, srtcp_key_id,
+};
 use proptest::collection::vec;
 use proptest::prelude::*;
 

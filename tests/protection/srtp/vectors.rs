@@ -1,6 +1,6 @@
 //! The model-written packets of `vectors.json`.
 
-use mbsrelay::srtp::{Error, Key, KeyId, Protector, Purpose, Talker, srtcp_key_id};
+use mbsrelay::__internal::srtp::{Error, Key, KeyId, Protector, Purpose, Talker, srtcp_key_id};
 use serde_json::{Value, json};
 
 use super::{open_rtcp, open_rtp, opener};
@@ -100,5 +100,5 @@ fn only_srtcp_looks_like_srtcp() {
 }
 
 fn read(key: Value) -> Key {
-    mbsrelay::srtp::parse_key_json(&key.to_string()).unwrap()
+    mbsrelay::__internal::srtp::parse_key_json(&key.to_string()).unwrap()
 }

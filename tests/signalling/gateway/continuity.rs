@@ -1,7 +1,7 @@
 //! A signalling bearer, unicast and the relay's marking, with announced bearers.
 
-use mbsrelay::wire::subchannel_control::{Body, Message};
-use mbsrelay::wire::{Service, Ssrc, System};
+use mbsrelay::__internal::wire::subchannel_control::{Body, Message};
+use mbsrelay::__internal::wire::{Service, Ssrc, System};
 use serde_json::json;
 
 use super::*;

@@ -13,7 +13,7 @@ mod servers;
 
 use std::net::{SocketAddr, UdpSocket};
 
-use mbsrelay::wire::signalling::{Head, StartLine};
+use mbsrelay::__internal::wire::signalling::{Head, StartLine};
 use serde_json::Value;
 
 use crate::harness::{Client, PATIENCE, Relay, Response};

@@ -71,24 +71,18 @@ fn ffmpeg_decodes_amr_wb_through_the_gateway() {
 
 #[test]
 fn jitter_goes_by_the_announced_clock_rate() {
-    use mbsrelay::control::{Control, Conversation, Event, Group, Limits, Plane, Sink};
-    use mbsrelay::forward::{Tick, Time};
-    struct Nowhere;
-    impl Plane for Nowhere {
-        type Sinks = ();
-        fn open_sinks(&mut self, _: &[Sink]) {}
-        fn event(&mut self, _: Event) {}
-    }
-    let mut control = Control::new(Nowhere, None, Limits::default());
+    use mbsrelay::__internal::forward::ClockPeriod;
+    use mbsrelay::__internal::model::Time;
+    use mbsrelay::{Conversation, Group};
+    let mut control = crate::offline::Offline::new(Default::default());
     let group: mbsrelay::GroupId = ENGINE.parse().unwrap();
-    control.subscribe(Group::new(group.clone(), [])).unwrap();
-    control.start(&Conversation::new(group, Some(id(A2)), address(MEDIA))).unwrap();
+    control.input().subscribe(Group::new(group.clone(), [])).unwrap();
+    control.input().start(&Conversation::new(group, Some(id(A2)), address(MEDIA))).unwrap();
     for (seconds, rate) in [(5, 48_000), (10, 8000)] {
         let message = announcements(edited("01", &[("16000", &rate.to_string())]));
-        control.commit_announcements(control.prepare_announcements(&message).unwrap()).unwrap();
-        while control.apply_announcement() {}
+        control.announce(&message).unwrap();
         control.catch_up(Time::START + std::time::Duration::from_secs(seconds));
         let lookup = control.table().lookup(address(MEDIA).into());
-        assert_eq!(lookup.route().unwrap().bindings[0].tick, Tick::of(rate));
+        assert_eq!(lookup.route().unwrap().bindings[0].tick, ClockPeriod::of(rate));
     }
 }

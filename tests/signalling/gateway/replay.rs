@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
-use mbsrelay::capture::{Format, Writer};
-use mbsrelay::wire::ip::write_udp;
+use mbsrelay::__internal::capture::{Format, Writer};
+use mbsrelay::__internal::wire::ip::write_udp;
 
 use super::*;
 use crate::air::*;

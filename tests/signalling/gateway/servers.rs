@@ -4,9 +4,9 @@ use std::fs;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use mbsrelay::capture::{Format, Writer};
-use mbsrelay::wire::ip::write_udp;
-use mbsrelay::wire::signalling::Transport;
+use mbsrelay::__internal::capture::{Format, Writer};
+use mbsrelay::__internal::wire::ip::write_udp;
+use mbsrelay::__internal::wire::signalling::Transport;
 
 use super::*;
 use crate::air::address;

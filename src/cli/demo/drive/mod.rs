@@ -17,7 +17,7 @@ use self::hearing::{Account, FRAME, Hearing};
 use self::site::{Process, Site};
 use crate::cli::{self, Failure, table};
 use crate::config::Http;
-use crate::http::client;
+use crate::outside::http_client;
 use crate::simulate::Scenario;
 use crate::wire::text::printable;
 
@@ -164,7 +164,7 @@ impl Device {
 
     fn ask(&self, method: Method, path: &str, body: &str) -> io::Result<Value> {
         let request =
-            client::send(Http::default().listen, method, path, None, body.into(), 1 << 20);
+            http_client::send(Http::default().listen, method, path, None, body.into(), 1 << 20);
         match self.runtime.block_on(async { tokio::time::timeout(PATIENCE, request).await })? {
             Ok((200..300, body)) => Ok(serde_json::from_slice(&body).unwrap_or_default()),
             Ok((status, _)) => Err(io::Error::other(format!("{path} answered {status}"))),

@@ -16,8 +16,8 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use super::Rules;
 use super::firewall::nftables;
 use super::ipsec::Ipsec;
-use crate::forward::Stream;
-use crate::net::Doorbell;
+use crate::model::StreamId;
+use crate::net::EventFd;
 use crate::net::kernel::layout;
 use crate::net::kernel::raw_netlink::RawNetlink;
 
@@ -31,7 +31,7 @@ const READABLE: Token = Token(1);
 
 pub(in crate::net::kernel) enum News {
     Rules(Rules),
-    Sender(Stream, IpAddr),
+    Sender(StreamId, IpAddr),
 }
 
 pub(in crate::net::kernel) struct Watcher {
@@ -48,12 +48,12 @@ struct Loop {
     reports: RingBuf<MapData>,
     rules: Rules,
     news: SyncSender<News>,
-    doorbell: Arc<Doorbell>,
+    doorbell: Arc<EventFd>,
 }
 
 impl Watcher {
     /// Returns the rules as they are now. `doorbell` is rung when there is news.
-    pub fn spawn(reports: RingBuf<MapData>, doorbell: Arc<Doorbell>) -> io::Result<(Self, Rules)> {
+    pub fn spawn(reports: RingBuf<MapData>, doorbell: Arc<EventFd>) -> io::Result<(Self, Rules)> {
         let poll = Poll::new()?;
         let stop = Waker::new(poll.registry(), STOP)?;
         // Before the first reading, so that no change falls between the two.

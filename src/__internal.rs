@@ -1,0 +1,14 @@
+pub use crate::http::openapi;
+
+macro_rules! open {
+    ($($name:ident),*) => {$(
+        pub mod $name {
+            pub use crate::$name::*;
+        }
+    )*};
+}
+
+open!(
+    capture, control, decap, forward, model, net, record, replay, rohc, signalling, simulate, sip,
+    srtp, wire
+);

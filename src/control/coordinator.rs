@@ -1,0 +1,879 @@
+//! Hands each input to the parts that it concerns, and turns what they leave pending into actions.
+
+use std::sync::Arc;
+
+use super::bearers::BearerTable;
+use super::conversation::{ConversationId, HeardUnmap};
+use super::conversations::ConversationTable;
+use super::encapsulations::Encapsulations;
+use super::interfaces::Interfaces;
+use super::joins::JoinTable;
+use super::keys::KeyStore;
+use super::leg::{HeardMap, LegAddresses, LegId, LegSpec, LegState};
+use super::pending::{Pending, Publication, Timer};
+use super::relay::RelayServer;
+use super::sampler::ReceptionSampler;
+use super::signalling_link::{BearerNews, SignallingLink};
+use super::subscriptions::Subscriptions;
+use super::tables::Tables;
+use super::unmap::Unmap;
+use super::upstream::UpstreamClient;
+use super::{
+    Action, Announced, EndReason, Event, Identity, Lease, LeaseCommand, LeaseRequest,
+    RelaySettings, Report, StartPlan, TableChange, UpstreamSettings, UpstreamState, View, formats,
+    map, routes,
+};
+use crate::forward::{
+    ArcPool, Mapping, Meter, MeterSlot, SharedConversation, WorkerEvent, WorkerEventKind,
+};
+use crate::model::{
+    Arrival, Bearer, Conversation, Group, Interface, InterfaceName, JoinSpec, Limits, Refusal,
+    RefusalKind, Rejection, StreamId, Time,
+};
+use crate::signalling::{Announcement, Outcome, Plan, RadioUpdate, Ticket};
+use crate::srtp::{Key, KeyId, Mki};
+use crate::wire::app::App;
+use crate::wire::subchannel_control::{Body, Message};
+use crate::wire::{BearerId, GroupId, floor};
+
+/// How many reports are published for one input. A timer brings the rest.
+const REPORTS_AT_ONCE: usize = 64;
+
+#[derive(Default)]
+pub struct ControlSetup {
+    /// Where to join when neither the bearer nor the Map's arrival says.
+    pub interface: Option<InterfaceName>,
+    pub limits: Limits,
+    pub identity: Identity,
+    /// Whether a sink may be the recorder.
+    pub can_record: bool,
+    /// Gives a wanted conversation counters that the kernel path shares, while it has some.
+    pub shared_meters: Option<Box<dyn FnMut() -> Option<MeterSlot> + Send>>,
+}
+
+/// See [the module](super) for how to drive it.
+pub struct Control {
+    tables: Tables,
+    keys: KeyStore,
+    joins: JoinTable,
+    encapsulations: Encapsulations,
+    relay: Option<RelayServer>,
+    upstream: UpstreamClient,
+    sampler: ReceptionSampler,
+    pending: Pending,
+    shared_meters: Option<Box<dyn FnMut() -> Option<MeterSlot> + Send>>,
+    own_meters: ArcPool<Meter>,
+    judges_reception: bool,
+    reports_published: usize,
+    has_said_reports_due: bool,
+    refused_maps: u64,
+    last_map_refusal: Option<Event>,
+    table_writes: u64,
+}
+
+impl Control {
+    pub fn new(setup: ControlSetup) -> Self {
+        let ControlSetup { interface, limits, identity, can_record, shared_meters } = setup;
+        let interfaces = Interfaces::new(interface);
+        Self {
+            tables: Tables {
+                bearers: BearerTable::new(interfaces.default(), limits.bearers),
+                interfaces,
+                subscriptions: Subscriptions::new(limits, can_record),
+                conversations: ConversationTable::new(limits.conversations),
+                signalling: SignallingLink::new(identity),
+            },
+            keys: KeyStore::default(),
+            joins: JoinTable::default(),
+            encapsulations: Encapsulations::default(),
+            relay: None,
+            upstream: UpstreamClient::default(),
+            sampler: ReceptionSampler::default(),
+            pending: Pending::default(),
+            shared_meters,
+            own_meters: ArcPool::default(),
+            judges_reception: false,
+            reports_published: 0,
+            has_said_reports_due: false,
+            refused_maps: 0,
+            last_map_refusal: None,
+            table_writes: 0,
+        }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View {
+            tables: &self.tables,
+            joins: &self.joins,
+            encapsulations: &self.encapsulations,
+            upstream: &self.upstream,
+            relay: self.relay.as_ref(),
+            refused_maps: self.refused_maps,
+            table_writes: self.table_writes,
+            now: self.pending.now,
+        }
+    }
+
+    // Time and actions.
+
+    pub fn set_time(&mut self, now: Time) {
+        self.pending.now = self.pending.now.max(now);
+    }
+
+    /// Whether counters are sampled to judge each bearer's reception. At first they are not.
+    pub fn judge_reception(&mut self, judges: bool) {
+        self.judges_reception = judges;
+        self.set_reception_timer();
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        self.pending.timers.next().unwrap_or(Time::NEVER)
+    }
+
+    /// Runs the earliest timer that is due by `now`, as of its own time. Returns whether there was one.
+    pub fn handle_timeout(&mut self, now: Time) -> bool {
+        self.set_time(self.poll_timeout().min(now));
+        let Some(timer) = self.pending.timers.pop_due(now) else { return false };
+        match timer {
+            Timer::Lingering => {
+                self.tables.conversations.release_oldest_lingering(&mut self.pending)
+            }
+            Timer::Leases => self
+                .relay
+                .iter_mut()
+                .for_each(|relay| relay.expire(&self.tables, &mut self.pending)),
+            Timer::Upstream => self.review_upstream(),
+            Timer::Review(id) => {
+                let conversation = self.tables.conversations.get_mut(id);
+                let expired =
+                    conversation.map(|conversation| conversation.review(&mut self.pending));
+                self.end_legs(
+                    id,
+                    &expired.unwrap_or_default(),
+                    self.pending.now,
+                    EndReason::Expired,
+                );
+            }
+            Timer::Reception => {
+                self.sampler.step(&mut self.tables, &mut self.pending);
+                // A driver that is catching up takes in no packet before `now`, so until then only
+                // a timer calls for another sweep.
+                let timers = self.tables.signalling.client.next_deadline().unwrap_or(Time::NEVER);
+                self.sampler.rest_until(timers.min(self.poll_timeout()).min(now.after()));
+            }
+        }
+        true
+    }
+
+    fn set_reception_timer(&mut self) {
+        let deadline = match self.tables.signalling.has_reports_to_publish() {
+            true => Some(Time::START),
+            false => self.sampler.deadline(&self.tables.signalling.client),
+        };
+        self.pending.timers.set(Timer::Reception, deadline.filter(|_| self.judges_reception));
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        while self.pending.actions.is_empty() {
+            if !(self.update_table() || self.update_signalling() || self.update_listeners()) {
+                self.reports_published = 0;
+                self.has_said_reports_due = false;
+                self.set_reception_timer();
+                self.pending.shrink();
+                return None;
+            }
+        }
+        self.pending.actions.pop_front()
+    }
+
+    /// One step towards receiving what the state says. Returns whether there was one.
+    fn update_table(&mut self) -> bool {
+        let pending = &mut self.pending;
+        if let Some((id, interface)) = pending.changed_bearers.pop_front() {
+            self.encapsulations.update(&id, self.tables.bearers.get(&id), interface, pending);
+            pending.keys_changed |= self.keys.has_mscck();
+            pending.actions.push_back(Action::WantedBearersChanged);
+            pending.bearers_to_judge.push_back(id);
+        } else if std::mem::take(&mut pending.keys_changed) {
+            pending.actions.push_back(Action::Table(self.keys.publish(&self.tables.bearers)));
+        } else if let Some(publication) = pending.next_publication() {
+            match publication {
+                Publication::Route(stream) => {
+                    let spec = routes::route_spec(
+                        stream,
+                        &self.tables,
+                        &self.upstream,
+                        self.relay.as_ref(),
+                    );
+                    pending
+                        .actions
+                        .push_back(Action::Table(TableChange::Route(stream, Box::new(spec.route))));
+                    self.joins.set(stream, &spec.joins, pending);
+                    self.table_writes += 1;
+                }
+                Publication::MergeHistory { merge, leg, call } => {
+                    merge.begin(leg, &call.meter, pending.now)
+                }
+            }
+        } else if let Some(spec) = pending.leaves.pop_front() {
+            pending.actions.push_back(Action::Leave(spec));
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// One step towards telling the signalling client what has been joined.
+    fn update_signalling(&mut self) -> bool {
+        let now = self.pending.now;
+        if let Some(id) = self.pending.bearers_to_judge.pop_front() {
+            let entry = self.tables.bearers.get(&id);
+            let is_receivable = entry.is_none_or(|entry| self.view().bearer_error(entry).is_none());
+            self.tables.bearers.set_receivable(&id, is_receivable);
+            self.tables.signalling.client.set_receivable(now, &id, is_receivable);
+            if let Some(relay) = &self.relay {
+                relay.note_bearer_change(&id, &self.tables, &mut self.pending);
+            }
+            self.upstream.review_soon(&mut self.pending);
+        } else if let Some((group, bearer)) = self.pending.ended_legs.pop_front() {
+            self.tables.signalling.client.unmapped(now, &group, &bearer);
+        } else if let Some(id) = self.pending.changed_conversations.pop_front() {
+            if let Some(conversation) = self.tables.conversations.get_mut(id) {
+                self.sampler.tell_of_legs(
+                    conversation,
+                    &self.joins,
+                    &mut self.tables.signalling.client,
+                    now,
+                );
+            }
+        } else if self.tables.signalling.drain_events(&mut self.pending) {
+            self.review_upstream();
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// One step towards telling others what has happened.
+    fn update_listeners(&mut self) -> bool {
+        let Self { pending, tables, .. } = self;
+        if let Some(event) = pending.events.pop_front() {
+            pending.actions.push_back(Action::Event(event));
+        } else if !pending.bearers_in_other_use.is_empty() {
+            // A known bearer is wanted whether or not it is in use.
+            if pending.bearers_in_other_use.drain(..).any(|id| tables.bearers.find(&id).is_none()) {
+                pending.actions.push_back(Action::WantedBearersChanged);
+            }
+        } else if self.reports_published < REPORTS_AT_ONCE
+            && tables.signalling.publish_report(pending)
+        {
+            self.reports_published += 1;
+        } else if !self.has_said_reports_due && tables.signalling.has_reports_for_driver() {
+            self.has_said_reports_due = true;
+            pending.actions.push_back(Action::ReportsDue);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    // What the driver has found.
+
+    /// Says why a join has failed.
+    pub fn handle_join_result(&mut self, spec: &JoinSpec, error: Option<String>) {
+        self.joins.set_error(spec, error);
+    }
+
+    /// Says why an interface's compressed or tunnelled packets cannot be read, or those of bearers
+    /// that have no interface.
+    pub fn handle_encapsulation_result(
+        &mut self,
+        interface: Option<Interface>,
+        error: Option<String>,
+    ) {
+        self.joins.set_encapsulation_error(interface, error);
+    }
+
+    /// Asks again about the joins that had failed, and with `links_changed` about all.
+    pub fn recheck_joins(
+        &mut self,
+        links_changed: bool,
+        join_error: impl Fn(&JoinSpec) -> Option<String>,
+        encapsulation_error: impl Fn(Interface) -> Option<String>,
+    ) {
+        self.joins.refresh(links_changed, join_error);
+        for interface in self.encapsulations.interfaces() {
+            self.joins.set_encapsulation_error(Some(interface), encapsulation_error(interface));
+        }
+        let turned = self
+            .tables
+            .bearers
+            .iter()
+            .filter(|entry| entry.is_receivable != self.view().bearer_error(entry).is_none());
+        let turned: Vec<BearerId> = turned.map(|entry| entry.spec.id.clone()).collect();
+        self.pending.bearers_to_judge.extend(turned);
+        if links_changed {
+            self.sampler.recheck_every_leg();
+        }
+    }
+
+    // What workers have heard.
+
+    pub fn handle_worker_event(&mut self, event: &WorkerEvent, message: &[u8]) {
+        let app = App::parse(message);
+        match &event.subject {
+            WorkerEventKind::Control(key) => {
+                if let Some(Ok(Some(message))) = app.as_ref().map(Message::parse) {
+                    self.handle_subchannel_control(&event.arrival, *key, message);
+                }
+            }
+            WorkerEventKind::Floor(call) => {
+                if let Some(message) = app.as_ref().and_then(floor::Message::parse)
+                    && let Some(conversation) = self.tables.conversations.find_mut(&call.group)
+                    && Arc::ptr_eq(conversation.call(), call)
+                {
+                    conversation.handle_floor_message(&message, &mut self.pending);
+                }
+            }
+            WorkerEventKind::Merge(call, alert) => {
+                if let Some(conversation) = self.tables.conversations.find_mut(&call.group) {
+                    conversation.handle_merge_alert(call, *alert, &mut self.pending);
+                }
+            }
+            WorkerEventKind::KeyMissing(id) => self.keys.note_missing(*id, &mut self.pending),
+        }
+    }
+
+    /// A message whose group ID is not valid is ignored.
+    fn handle_subchannel_control(
+        &mut self,
+        arrival: &Arrival,
+        key: Option<KeyId>,
+        message: Message<'_>,
+    ) {
+        let Message { service, system, body } = message;
+        match body {
+            Body::Map { group, bearer, subchannel } => {
+                let Ok(group) = group.parse() else { return };
+                self.handle_map(
+                    arrival,
+                    key,
+                    group,
+                    Mapping { service, system, bearer, subchannel },
+                );
+            }
+            Body::Unmap { group, bearer, subchannel } => {
+                let Ok(group) = group.parse() else { return };
+                let media = subchannel
+                    .map(|subchannel| StreamId::new(subchannel.address, subchannel.media_port));
+                self.handle_unmap(&group, &Unmap { arrival, key, service, bearer, media });
+            }
+            Body::Paging { group } => {
+                let Ok(group) = group.parse() else { return };
+                self.pending.event(Event::Paging { group });
+            }
+            Body::Announcement { bearer, alternatives, monitoring } => {
+                self.tables.signalling.client.bearer_announcement_heard(&bearer);
+                self.pending.event(Event::BearerAnnounced {
+                    bearer,
+                    alternatives: alternatives.to_vec(),
+                    monitoring,
+                });
+            }
+            Body::Notification(notification) => self.pending.event(Event::GroupNotification {
+                group: notification.group.and_then(|group| group.parse().ok()),
+                emergency: notification.status == Some(0),
+                imminent_peril: notification.status == Some(1),
+                changed_by: notification.changed_by.map(String::from),
+                call_ongoing: notification.call_ongoing,
+            }),
+        }
+    }
+
+    fn handle_map(
+        &mut self,
+        arrival: &Arrival,
+        key: Option<KeyId>,
+        group: GroupId,
+        mapping: Mapping,
+    ) {
+        let direct = self.upstream.as_if_direct(arrival, &self.tables.bearers);
+        let bearer = mapping.bearer.clone();
+        let addresses =
+            map::addresses(&mut self.tables, self.keys.policy(), key, &direct, &group, &mapping);
+        let started = addresses.and_then(|addresses| {
+            let map = Some(HeardMap { mapping, via: arrival.stream });
+            let spec = LegSpec { group: group.clone(), addresses, map, at: arrival.at };
+            self.start_on_each_path(spec, self.upstream.is_relayed(arrival))
+                .map_err(|refusal| refusal.reason)
+        });
+        let Err(reason) = started else { return };
+        self.refused_maps += 1;
+        // A Map is repeated every few hundred milliseconds, and so would its refusal be.
+        let event = Event::MapRefused { group, bearer, reason };
+        if self.last_map_refusal.replace(event.clone()).as_ref() != Some(&event) {
+            self.pending.event(event);
+        }
+    }
+
+    fn handle_unmap(&mut self, group: &GroupId, unmap: &Unmap) {
+        let Some(conversation) = self.tables.conversations.find(group) else { return };
+        let id = conversation.id();
+        let legs =
+            unmap.legs_to_end(conversation, &self.tables, &self.upstream, self.keys.policy());
+        let Arrival { at, stream: via, .. } = *unmap.arrival;
+        if let Some(conversation) =
+            self.tables.conversations.get_mut(id).filter(|_| !legs.is_empty())
+        {
+            conversation
+                .note_unmap(self.upstream.is_relayed(unmap.arrival), HeardUnmap { via, at });
+            self.end_legs(id, &legs, at, EndReason::Unmapped);
+        }
+    }
+
+    // Conversations.
+
+    /// What [`start`](Self::start) would change, or why its keys are wrong.
+    pub fn plan_start(&mut self, started: &Conversation) -> Result<StartPlan, Refusal> {
+        let addresses = LegAddresses::resolve(started, &mut self.tables)?;
+        Ok(self.plan(&started.group, &addresses))
+    }
+
+    fn plan(&self, group: &GroupId, addresses: &LegAddresses) -> StartPlan {
+        StartPlan::new(
+            &self.tables.conversations,
+            group,
+            addresses,
+            self.tables.subscriptions.wants(group),
+        )
+    }
+
+    /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
+    /// group's leg on the same stream.
+    pub fn start(&mut self, started: &Conversation) -> Result<(), Refusal> {
+        let addresses = LegAddresses::resolve(started, &mut self.tables)?;
+        self.start_on_each_path(
+            LegSpec { group: started.group.clone(), addresses, map: None, at: self.pending.now },
+            false,
+        )
+    }
+
+    /// Starts a leg, and a second if the relay is asked for its bearer. A Map that the relay has
+    /// repeated for such a bearer says nothing of the device's own path, and starts only the second.
+    fn start_on_each_path(&mut self, spec: LegSpec, is_from_relay: bool) -> Result<(), Refusal> {
+        let bearer = spec.addresses.bearer.clone();
+        let relayed = self.upstream.relayed_addresses(&spec.addresses, &self.tables);
+        match relayed.map(|addresses| LegSpec { addresses, ..spec.clone() }) {
+            Some(relayed) if is_from_relay => self.start_leg(relayed)?,
+            relayed => {
+                self.start_leg(spec)?;
+                self.start_legs_if_room(relayed);
+            }
+        }
+        // Its first words are close behind the Map.
+        if let Some(bearer) =
+            bearer.filter(|bearer| self.upstream.is_needed_for_a_call(bearer, &self.tables))
+        {
+            self.ask_relay_for(&bearer);
+        }
+        Ok(())
+    }
+
+    fn start_legs_if_room(&mut self, specs: impl IntoIterator<Item = LegSpec>) {
+        for spec in specs {
+            if let Err(refusal) = self.start_leg(spec) {
+                tracing::debug!("no leg beside the relay's: {refusal}");
+            }
+        }
+    }
+
+    fn start_leg(&mut self, spec: LegSpec) -> Result<(), Refusal> {
+        if self
+            .tables
+            .conversations
+            .find_mut(&spec.group)
+            .is_some_and(|conversation| conversation.renew(&spec))
+        {
+            return Ok(());
+        }
+        let plan = self.plan(&spec.group, &spec.addresses);
+        // After a Map the stream is no longer the old group's, even if there is no room for the new one.
+        if plan.room.is_ok() || spec.map.is_some() {
+            for leg in &plan.conflicting {
+                self.end_legs(leg.conversation, &[leg.id], spec.at.before(), EndReason::TakenOver);
+            }
+        }
+        plan.room?;
+        let id = match self.tables.conversations.find(&spec.group) {
+            Some(conversation) => conversation.id(),
+            None => self.open_conversation(&spec),
+        };
+        self.tables.conversations.add_leg(id, spec, &mut self.pending);
+        self.apply_formats(id);
+        Ok(())
+    }
+
+    fn open_conversation(
+        &mut self,
+        LegSpec { group, addresses, at, .. }: &LegSpec,
+    ) -> ConversationId {
+        let conversations = &self.tables.conversations;
+        if let Some(unwanted) = conversations.first_unwanted().filter(|_| conversations.is_full()) {
+            let legs: Vec<LegId> = unwanted.legs().iter().map(|leg| leg.id).collect();
+            self.end_legs(unwanted.id(), &legs, *at, EndReason::Evicted);
+        }
+        let wanted = self.tables.subscriptions.wants(group);
+        let service = addresses.service.unwrap_or(crate::wire::Service::Mcptt);
+        self.pending.event(Event::ConversationStarted { group: group.clone(), service, wanted });
+        let assignment = self.tables.subscriptions.assign(group, None, &mut self.pending);
+        let call = if wanted {
+            self.open_call(group)
+        } else {
+            SharedConversation::new(group, MeterSlot::default())
+        };
+        self.tables.conversations.open(call, assignment, *at)
+    }
+
+    fn open_call(&mut self, group: &GroupId) -> Arc<SharedConversation> {
+        let shared = self.shared_meters.as_mut().and_then(|lease| lease());
+        let call = SharedConversation::new(
+            group,
+            shared.unwrap_or_else(|| MeterSlot::Own(self.own_meters.take())),
+        );
+        self.pending.actions.push_back(Action::ConversationOpened(call.clone()));
+        call
+    }
+
+    fn apply_formats(&mut self, id: ConversationId) {
+        if let Some(conversation) = self.tables.conversations.get_mut(id) {
+            formats::apply(conversation, &self.tables.bearers, &mut self.pending);
+        }
+    }
+
+    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
+    pub fn end(&mut self, group: &GroupId, bearer: Option<&BearerId>) -> Result<(), Refusal> {
+        let not_found = |field, reason| Refusal::new(RefusalKind::NotFound, field, reason);
+        self.tables
+            .conversations
+            .find(group)
+            .ok_or_else(|| not_found("group", "this group has no conversation"))?;
+        let names = bearer.map(|id| [id.clone(), self.tables.bearers.canonical_id(id).clone()]);
+        let is_meant = |leg: &LegState| {
+            names.as_ref().is_none_or(|names| names.iter().any(|id| leg.addresses.is_on(id)))
+        };
+        match self.end_now(group, EndReason::Ended, is_meant) {
+            true => Ok(()),
+            false => Err(not_found("bearer", "the conversation has no leg on this bearer")),
+        }
+    }
+
+    /// Conversation Ended for the group's unicast leg alone.
+    pub fn end_unicast(&mut self, group: &GroupId) -> Result<(), Refusal> {
+        match self.end_now(group, EndReason::Ended, |leg| leg.addresses.bearer.is_none()) {
+            true => Ok(()),
+            false => {
+                Err(Refusal::new(RefusalKind::NotFound, "bearer", "the group has no unicast leg"))
+            }
+        }
+    }
+
+    /// Whether this Conversation Started is in force.
+    pub fn has_standing_leg(&mut self, started: &Conversation) -> bool {
+        let Ok(addresses) = LegAddresses::resolve(started, &mut self.tables) else { return false };
+        let conversation = self.tables.conversations.find(&started.group);
+        conversation.is_some_and(|conversation| {
+            conversation.legs().iter().any(|leg| leg.stands_as(&addresses))
+        })
+    }
+
+    /// Ends the leg of this Conversation Started and no other. Returns whether it was in force.
+    pub fn remove_standing_leg(&mut self, started: &Conversation) -> bool {
+        let Ok(addresses) = LegAddresses::resolve(started, &mut self.tables) else { return false };
+        self.end_now(&started.group, EndReason::Ended, |leg| leg.stands_as(&addresses))
+    }
+
+    /// Ends what Maps have put on a bearer that has gone or moved. A repeat of a Map would
+    /// otherwise keep its leg where it is.
+    pub fn forget_maps(&mut self, group: &GroupId, bearer: &BearerId) {
+        self.end_now(group, EndReason::Ended, |leg| {
+            !leg.is_standing && leg.addresses.is_on(bearer)
+        });
+    }
+
+    /// Returns whether any leg was meant.
+    fn end_now(
+        &mut self,
+        group: &GroupId,
+        reason: EndReason,
+        is_meant: impl Fn(&LegState) -> bool,
+    ) -> bool {
+        let Some(conversation) = self.tables.conversations.find(group) else { return false };
+        let legs: Vec<LegId> =
+            conversation.legs().iter().filter(|leg| is_meant(leg)).map(|leg| leg.id).collect();
+        self.end_legs(conversation.id(), &legs, self.pending.now, reason);
+        !legs.is_empty()
+    }
+
+    fn end_legs(&mut self, id: ConversationId, legs: &[LegId], until: Time, reason: EndReason) {
+        if let Some(ended) =
+            self.tables.conversations.end_legs(id, legs, until, reason, &mut self.pending)
+        {
+            self.give_back_ports(ended.group(), ended.slot());
+        }
+    }
+
+    // Subscriptions.
+
+    /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
+    pub fn subscribe(&mut self, group: Group) -> Result<(), Refusal> {
+        self.view().validate_group(&group)?;
+        let id = group.id.clone();
+        if self.tables.subscriptions.insert(group) {
+            self.apply_subscription(&id);
+        }
+        Ok(())
+    }
+
+    /// Stops forwarding a group. Its conversation stays listed.
+    pub fn unsubscribe(&mut self, id: &GroupId) -> Result<(), Refusal> {
+        self.tables.subscriptions.remove(id)?;
+        self.apply_subscription(id);
+        Ok(())
+    }
+
+    fn apply_subscription(&mut self, id: &GroupId) {
+        self.upstream.review_soon(&mut self.pending);
+        if !id.is_every() {
+            return self.reassign(id);
+        }
+        let Tables { subscriptions, conversations, .. } = &mut self.tables;
+        subscriptions.share_out_ports_anew(
+            conversations.after(None).filter_map(|conversation| conversation.slot()),
+        );
+        let groups = conversations.after(None).map(|conversation| conversation.group());
+        let served: Vec<GroupId> =
+            groups.filter(|group| subscriptions.get(group).is_none()).cloned().collect();
+        for group in served {
+            self.reassign(&group);
+        }
+    }
+
+    /// Gives a group's conversation the subscription that now serves it.
+    fn reassign(&mut self, group: &GroupId) {
+        let Some(conversation) = self.tables.conversations.find(group) else { return };
+        let id = conversation.id();
+        let old_slot = conversation.slot();
+        let was_wanted = conversation.is_wanted();
+        let assignment = self.tables.subscriptions.assign(group, old_slot, &mut self.pending);
+        let fresh_call = (assignment.is_some() && !was_wanted).then(|| self.open_call(group));
+        self.tables.conversations.subscribe(id, assignment, fresh_call, &mut self.pending);
+        self.apply_formats(id);
+        if self.tables.subscriptions.get(group).is_some() {
+            self.give_back_ports(group, old_slot);
+        }
+    }
+
+    fn give_back_ports(&mut self, group: &GroupId, slot: Option<u16>) {
+        if let Some(waiting) = self.tables.subscriptions.give_back(group, slot) {
+            self.reassign(&waiting);
+        }
+    }
+
+    // Bearers and signalling.
+
+    /// Makes a bearer of the file known, and joins its general purpose subchannel.
+    pub fn add_bearer(&mut self, spec: Bearer) -> Result<(), Refusal> {
+        let Tables { bearers, interfaces, subscriptions, .. } = &mut self.tables;
+        bearers.add(spec, interfaces, subscriptions, &mut self.pending)
+    }
+
+    /// Adds, replaces or removes a bearer of the file, keeping what was announced of it. A
+    /// subchannel that it has both before and after is not left.
+    pub fn replace_bearer(&mut self, id: &BearerId, spec: Option<&Bearer>) -> Result<(), Refusal> {
+        let Tables { bearers, interfaces, subscriptions, .. } = &mut self.tables;
+        bearers.replace(id, spec, interfaces, subscriptions, &mut self.pending)?;
+        if bearers.find(id).is_some_and(|entry| !entry.announced.is_empty()) {
+            self.sampler.recheck_every_leg();
+        }
+        Ok(())
+    }
+
+    /// Stores a plan from [`View::plan_announcements`]. Then call
+    /// [`apply_announcement`](Self::apply_announcement).
+    pub fn commit_announcements(&mut self, plan: Plan) -> Result<(), Rejection> {
+        Ok(self.tables.signalling.client.commit(self.pending.now, plan)?)
+    }
+
+    /// Takes in the announcements of an earlier run.
+    pub fn restore_announcements(&mut self, saved: Vec<Announcement>) -> Result<(), Rejection> {
+        self.tables.signalling.client.restore(self.pending.now, saved)?;
+        if self.tables.signalling.drain_events(&mut self.pending) {
+            self.upstream.review_soon(&mut self.pending);
+        }
+        while let Some(news) = self.tables.signalling.next_news() {
+            self.apply_bearer_news(news);
+        }
+        Ok(())
+    }
+
+    /// Joins or leaves for one bearer, so that a Map need not wait for a whole message. Give this
+    /// input again while it returns true.
+    pub fn apply_announcement(&mut self) -> bool {
+        let Some(news) = self.tables.signalling.next_news() else {
+            return self.tables.signalling.has_reports_to_publish();
+        };
+        self.apply_bearer_news(news);
+        true
+    }
+
+    fn apply_bearer_news(&mut self, news: BearerNews) {
+        match news {
+            BearerNews::Announced { announcement, is_update } => {
+                let bearer = Box::new(Announced::of(&announcement));
+                if self.tables.bearers.announce(
+                    announcement,
+                    &self.tables.subscriptions,
+                    &mut self.pending,
+                ) {
+                    self.sampler.recheck_every_leg();
+                }
+                self.pending.event(Event::Announced { bearer, update: is_update });
+            }
+            BearerNews::Cancelled(announcement) => {
+                let key = announcement.key();
+                self.pending.event(Event::Cancelled {
+                    bearer: key.id.clone(),
+                    service: key.service,
+                    system: key.system,
+                });
+                let legs = self.tables.conversations.going_with(&announcement);
+                let legs: Vec<_> =
+                    legs.map(|(conversation, leg)| (conversation.id(), leg.id)).collect();
+                for (conversation, leg) in legs {
+                    self.end_legs(conversation, &[leg], self.pending.now, EndReason::Cancelled);
+                }
+                self.tables.bearers.cancel(&key, &mut self.pending);
+            }
+        }
+    }
+
+    pub fn set_radio(&mut self, update: &RadioUpdate) -> Result<(), Refusal> {
+        self.tables.signalling.client.radio(self.pending.now, update)
+    }
+
+    /// Drops what the radio has said of a bearer.
+    pub fn forget_radio(&mut self, bearer: &BearerId) {
+        self.tables.signalling.client.forget_radio(self.pending.now, bearer);
+    }
+
+    /// Publishes the next report that is due, and hands it over to be sent.
+    pub fn take_report(&mut self) -> Option<(Ticket, Report)> {
+        self.tables.signalling.take_report(&mut self.pending)
+    }
+
+    pub fn finish_report(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.tables.signalling.client.report_finished(self.pending.now, ticket, outcome);
+    }
+
+    // Keys.
+
+    /// Installs keys, each in place of any with its ID.
+    pub fn install_keys(&mut self, keys: impl IntoIterator<Item = Key>) -> Result<(), Refusal> {
+        self.keys.install(keys, &mut self.pending)
+    }
+
+    /// Puts the keys of the file in place of those that it had before, in one step.
+    pub fn set_file_keys(&mut self, keys: Vec<Key>) -> Result<(), Refusal> {
+        self.keys.set_file_keys(keys, &mut self.pending)
+    }
+
+    /// Removes a key, and without a GUK-ID every talker's master key under its ID too.
+    pub fn remove_key(&mut self, mki: Mki) -> Result<(), Refusal> {
+        self.keys.remove(mki, &mut self.pending)
+    }
+
+    // Being a relay.
+
+    /// Lets remote devices take leases.
+    pub fn offer_relay(&mut self, settings: RelaySettings) -> Result<(), Refusal> {
+        let interface = self.tables.interfaces.named(Some(settings.interface))?;
+        self.relay = interface.map(|interface| RelayServer::new(settings, interface));
+        Ok(())
+    }
+
+    /// Makes or renews a lease. A bearer that is not known yet is repeated once it is.
+    pub fn lease(&mut self, request: &LeaseRequest) -> Result<Lease, Refusal> {
+        request.validate()?;
+        self.relay.as_mut().ok_or_else(no_relay)?.lease(request, &self.tables, &mut self.pending)
+    }
+
+    pub fn end_lease(&mut self, bearer: &BearerId, client: &str) -> Result<(), Refusal> {
+        self.relay.as_mut().ok_or_else(no_relay)?.end_lease(
+            bearer,
+            client,
+            &self.tables,
+            &mut self.pending,
+        )
+    }
+
+    // Using a relay.
+
+    /// Has the device ask a relay for what it cannot receive itself.
+    pub fn use_upstream(&mut self, settings: UpstreamSettings) -> Result<(), Refusal> {
+        if let Some(interface) = self.tables.interfaces.named(Some(settings.interface))? {
+            self.pending
+                .actions
+                .push_back(Action::Table(TableChange::UpstreamInterface(interface.id)));
+            self.upstream.set_up(settings, interface, &mut self.pending);
+        }
+        Ok(())
+    }
+
+    pub fn poll_lease_command(&mut self) -> LeaseCommand {
+        self.upstream.poll_command(&self.tables, self.pending.now)
+    }
+
+    pub fn finish_lease_request(&mut self, bearer: &BearerId, outcome: Result<Lease, String>) {
+        self.upstream.finish_request(bearer, outcome, &mut self.pending);
+    }
+
+    fn review_upstream(&mut self) {
+        let review = self.upstream.review(&self.tables, &mut self.pending);
+        for bearer in review.to_release {
+            self.upstream.release(&bearer, &mut self.pending);
+            self.start_legs_if_room(UpstreamClient::own_legs(
+                &bearer,
+                &self.tables,
+                self.pending.now,
+            ));
+            for group in self.view().groups_on_bearer(&bearer) {
+                self.end_now(&group, EndReason::Released, |leg| {
+                    leg.addresses.is_relayed() && leg.addresses.is_on(&bearer)
+                });
+            }
+            self.pending.event(Event::Upstream {
+                bearer,
+                state: UpstreamState::Released,
+                error: None,
+            });
+        }
+        for bearer in review.needed {
+            self.ask_relay_for(&bearer);
+        }
+        self.upstream.schedule_review(&mut self.pending);
+    }
+
+    fn ask_relay_for(&mut self, bearer: &BearerId) {
+        if self.upstream.ask(bearer, &self.tables, &mut self.pending) {
+            self.start_legs_if_room(self.upstream.relayed_legs(
+                bearer,
+                &self.tables,
+                self.pending.now,
+            ));
+        }
+    }
+}
+
+fn no_relay() -> Refusal {
+    Refusal::new(RefusalKind::NotFound, "relay", "this gateway has no [relay] table")
+}

@@ -1,0 +1,58 @@
+//! Gives each interface name the number that stands for it in the table.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+
+use crate::model::{Interface, InterfaceId, InterfaceName, Refusal};
+
+/// Every interface that has been named, in the order of their IDs.
+pub(super) struct Interfaces {
+    names: Vec<InterfaceName>,
+    has_default: bool,
+    inputs: Vec<SocketAddr>,
+}
+
+impl Interfaces {
+    pub(super) fn new(default: Option<InterfaceName>) -> Self {
+        Self {
+            names: default.into_iter().collect(),
+            has_default: default.is_some(),
+            inputs: Vec::new(),
+        }
+    }
+
+    pub(super) fn default(&self) -> Option<Interface> {
+        self.at(0).filter(|_| self.has_default)
+    }
+
+    pub(super) fn get(&self, id: InterfaceId) -> Option<Interface> {
+        self.at(usize::from(id.0.get()) - 1)
+    }
+
+    pub(super) fn named(
+        &mut self,
+        name: Option<InterfaceName>,
+    ) -> Result<Option<Interface>, Refusal> {
+        let Some(name) = name else { return Ok(None) };
+        let index = self.names.iter().position(|&known| known == name).unwrap_or(self.names.len());
+        if index == InterfaceId::COUNT {
+            return Err(Refusal::limit("interface", InterfaceId::COUNT, "interface names"));
+        } else if index == self.names.len() {
+            self.names.push(name);
+        }
+        Ok(self.at(index))
+    }
+
+    pub(super) fn of_input(&mut self, input: SocketAddr) -> Result<Option<Interface>, Refusal> {
+        let place = self.inputs.iter().position(|&known| known == input).unwrap_or_else(|| {
+            self.inputs.push(input);
+            self.inputs.len() - 1
+        });
+        self.named(Some(InterfaceName::of_input(place + 1)))
+    }
+
+    fn at(&self, index: usize) -> Option<Interface> {
+        let id = InterfaceId(NonZeroU16::new(index as u16 + 1)?);
+        Some(Interface { id, name: *self.names.get(index)? })
+    }
+}

@@ -1,0 +1,111 @@
+//! What starting a leg would change. Validating a file, saving a change and making it all go by this.
+
+use super::conversation::{ConversationId, ConversationState};
+use super::conversations::ConversationTable;
+use super::leg::{LegAddresses, LegId, LegState};
+use super::occupancy::MAX_SHARING;
+use crate::model::{Refusal, StreamId};
+use crate::wire::{BearerId, GroupId};
+
+const MAX_LEGS: usize = 8;
+
+/// A leg that a change would end.
+#[derive(Clone)]
+pub struct DisplacedLeg {
+    pub group: GroupId,
+    pub bearer: Option<BearerId>,
+    pub media: StreamId,
+    /// It is from the file, the API or the library, and not the relay's copy of such a leg.
+    pub is_standing: bool,
+    pub(super) conversation: ConversationId,
+    pub(super) id: LegId,
+}
+
+impl DisplacedLeg {
+    pub(super) fn new(conversation: &ConversationState, leg: &LegState) -> Self {
+        Self {
+            group: conversation.group().clone(),
+            bearer: leg.addresses.bearer.clone(),
+            media: leg.addresses.media().stream,
+            is_standing: leg.is_standing && !leg.addresses.is_relayed(),
+            conversation: conversation.id(),
+            id: leg.id,
+        }
+    }
+}
+
+pub struct StartPlan {
+    /// The group's own legs on the same bearer.
+    pub replaced: Vec<DisplacedLeg>,
+    /// Other groups' legs whose packets could not be told from the new leg's.
+    pub conflicting: Vec<DisplacedLeg>,
+    /// Whether the limits allow the leg once those have gone.
+    pub room: Result<(), Refusal>,
+}
+
+impl StartPlan {
+    pub(super) fn new(
+        table: &ConversationTable,
+        group: &GroupId,
+        addresses: &LegAddresses,
+        is_wanted: bool,
+    ) -> Self {
+        let own = table.find(group).into_iter().flat_map(|conversation| {
+            let same =
+                conversation.legs().iter().filter(|leg| leg.addresses.is_same_leg(addresses));
+            same.map(move |leg| DisplacedLeg::new(conversation, leg))
+        });
+        let mut plan = Self { replaced: own.collect(), conflicting: Vec::new(), room: Ok(()) };
+        let mut most_sharing = 0;
+        for join in addresses.joins() {
+            let mut sharing = 0;
+            for open in table.open_at(join.stream).filter(|open| open.conversation.group() != group)
+            {
+                sharing += 1;
+                if open.port.join.filter().overlaps(&join.filter())
+                    && !open.leg.addresses.can_share_with(addresses)
+                    && plan.conflicting.iter().all(|known| known.id != open.leg.id)
+                {
+                    plan.conflicting.push(DisplacedLeg::new(open.conversation, open.leg));
+                }
+            }
+            most_sharing = most_sharing.max(sharing);
+        }
+        plan.room = match most_sharing >= MAX_SHARING + plan.conflicting.len() {
+            true => Err(Refusal::limit("media", MAX_SHARING, "groups on one address and port")),
+            false => plan.check_counts(table, group, is_wanted),
+        };
+        plan
+    }
+
+    fn check_counts(
+        &self,
+        table: &ConversationTable,
+        group: &GroupId,
+        is_wanted: bool,
+    ) -> Result<(), Refusal> {
+        if let Some(conversation) = table.find(group) {
+            return match conversation.legs().len() - self.replaced.len() < MAX_LEGS {
+                true => Ok(()),
+                false => Err(Refusal::limit("bearer", MAX_LEGS, "legs a conversation")),
+            };
+        }
+        let can_evict = is_wanted && table.first_unwanted().is_some();
+        let mut losers = self.conflicting.iter().filter_map(|leg| table.get(leg.conversation));
+        match !table.is_full() || can_evict || losers.any(|loser| loser.legs().len() == 1) {
+            true => Ok(()),
+            false => Err(Refusal::limit("group", table.limit(), "conversations")),
+        }
+    }
+
+    /// The standing legs that would end, or why the start would be refused.
+    pub fn into_standing_legs(self) -> Result<Vec<DisplacedLeg>, Refusal> {
+        self.room?;
+        Ok(self
+            .replaced
+            .into_iter()
+            .chain(self.conflicting)
+            .filter(|leg| leg.is_standing)
+            .collect())
+    }
+}

@@ -1,0 +1,146 @@
+//! When the kernel path is used, and what is said when it is not.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use super::log_limit::LogLimit;
+use crate::config::{PathChoice, Receive};
+use crate::forward::Route;
+use crate::model::{Interface, StreamId, Time};
+use crate::net::kernel::{Kernel, Listing, Mode};
+use crate::net::{EventFd, LinkChanges, Memberships, Sinks, clock};
+
+/// The kernel announces no second listener, so its list is read now and then. Reading takes longer
+/// the more groups there are.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const LOOK_INTERVAL_PER_GROUP: Duration = Duration::from_millis(5);
+/// `auto` promises to notice a listener within 5 s.
+const LONGEST_AUTO_INTERVAL: Duration = Duration::from_secs(4);
+/// With no more groups than this, it is also read at each join.
+const FEW_GROUPS: usize = 32;
+/// With more, a thread reads it, or a Map would wait meanwhile.
+const MANY_GROUPS: usize = 512;
+
+pub(crate) struct FastPath {
+    /// The error says why every packet goes through sockets.
+    pub kernel: Result<Kernel, String>,
+    /// The configuration insists on this path.
+    is_required: bool,
+    start_fault: Option<String>,
+    next_look: Time,
+    reading: Option<JoinHandle<Listing>>,
+    warnings: LogLimit,
+    has_warned_of_drop: bool,
+}
+
+impl FastPath {
+    /// It fails only if the configuration insists on the kernel path. `doorbell` is rung when
+    /// [`follow_policy`](Self::follow_policy) has something to do.
+    pub(crate) fn load(receive: &Receive, doorbell: Arc<EventFd>) -> Result<Self, String> {
+        let load = |mode| Kernel::load(receive.kernel_conversations, mode, doorbell);
+        let kernel = match receive.path {
+            PathChoice::Socket => Err("the configuration has path = \"socket\"".into()),
+            PathChoice::Kernel => Ok(load(Mode::Bypass)?),
+            PathChoice::Auto => load(Mode::Obey).map_err(|reason| {
+                tracing::info!("using sockets, because the kernel path is not available: {reason}");
+                format!("the kernel path is not available: {reason}")
+            }),
+        };
+        Ok(Self {
+            kernel,
+            is_required: receive.path == PathChoice::Kernel,
+            start_fault: None,
+            next_look: Time::NEVER,
+            reading: None,
+            warnings: LogLimit::default(),
+            has_warned_of_drop: false,
+        })
+    }
+
+    pub(crate) fn serve(&mut self, interface: Interface) {
+        if let Ok(kernel) = &mut self.kernel
+            && let Err(fault) = kernel.serve(interface)
+        {
+            self.warn(fault);
+        }
+    }
+
+    pub(crate) fn refresh(&mut self, changes: &LinkChanges) {
+        let Ok(kernel) = &mut self.kernel else { return };
+        kernel.refresh(changes).into_iter().for_each(|fault| self.warn(fault));
+    }
+
+    pub(crate) fn follow_policy(&mut self) {
+        let Ok(kernel) = &mut self.kernel else { return };
+        kernel.follow_policy();
+        if let Some((stream, interference)) =
+            kernel.bypassed_drop().filter(|_| !self.has_warned_of_drop)
+        {
+            self.has_warned_of_drop = true;
+            tracing::warn!(
+                "{interference} the packets for {stream}; the kernel path forwards their speech, but floor control is lost"
+            );
+        }
+    }
+
+    /// Why sockets carry a stream's RTP, if they do.
+    pub(crate) fn socket_reason(&self, stream: StreamId, route: &Route<Sinks>) -> Option<String> {
+        match &self.kernel {
+            Ok(kernel) => kernel.forwards(stream, route).err().map(|reason| reason.to_string()),
+            Err(reason) => Some(reason.clone()),
+        }
+    }
+
+    /// What has gone wrong so far, if that should stop the gateway from starting.
+    pub(crate) fn take_start_fault(&mut self) -> Option<String> {
+        self.start_fault.take().filter(|_| self.is_required)
+    }
+
+    pub(crate) fn deadline(&self) -> Time {
+        if self.reading.is_some() { Time::START } else { self.next_look }
+    }
+
+    /// Returns the streams that need mirroring anew.
+    pub(crate) fn look_for_listeners(
+        &mut self,
+        own: &Memberships,
+        is_joining: bool,
+    ) -> Vec<StreamId> {
+        let Ok(kernel) = &mut self.kernel else { return Vec::new() };
+        if let Some(reading) = self.reading.take_if(|reading| reading.is_finished()) {
+            return reading
+                .join()
+                .map(|listing| kernel.yield_to_listeners(listing, own))
+                .unwrap_or_default();
+        } else if self.reading.is_some() {
+            return Vec::new();
+        }
+        let now = clock::now();
+        let is_first = self.next_look == Time::NEVER;
+        if !(now >= self.next_look || is_joining && (is_first || own.joined() <= FEW_GROUPS)) {
+            return Vec::new();
+        }
+        let interval = LOOK_INTERVAL.max(LOOK_INTERVAL_PER_GROUP * own.joined() as u32);
+        let (mode, interval) = match self.is_required {
+            true => (Mode::Bypass, interval),
+            false => (Mode::Obey, interval.min(LONGEST_AUTO_INTERVAL)),
+        };
+        self.next_look = now + interval;
+        if own.joined() > MANY_GROUPS {
+            let thread = std::thread::Builder::new().name("listeners".into());
+            if let Ok(reading) = thread.spawn(move || Listing::read(mode)) {
+                self.reading = Some(reading);
+                return Vec::new();
+            }
+        }
+        kernel.yield_to_listeners(Listing::read(mode), own)
+    }
+
+    fn warn(&mut self, fault: String) {
+        if self.warnings.allows() {
+            tracing::warn!("the kernel path is not in use on one interface: {fault}");
+        }
+        self.start_fault.get_or_insert(fault);
+    }
+}

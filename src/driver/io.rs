@@ -1,0 +1,319 @@
+//! Carries out the state machine's actions on real sockets.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::events::EventSender;
+use super::fast_path::FastPath;
+use super::log_limit::LogLimit;
+use super::reload::Reloads;
+use crate::config::Receive;
+use crate::control::{Action, Control, Event, Publisher, SinkSpec, TableChange};
+use crate::forward::{Route, Table};
+use crate::model::{
+    Encapsulation, Interface, InterfaceId, InterfaceName, JoinSpec, StreamId, Time,
+};
+use crate::net::{
+    Inputs, InterfaceIndexes, LinkChanges, Memberships, SinkSockets, Sinks, Worker, clock, host,
+    kernel,
+};
+use crate::record;
+use crate::wire::text::printable;
+
+pub(crate) struct Io {
+    pub inputs: Inputs,
+    pub memberships: Memberships,
+    pub outlets: SinkSockets,
+    pub recorder: Option<record::Thread>,
+    pub reloads: Reloads,
+    pub events: EventSender,
+    /// Wakes the SIP thread.
+    pub reports_due: Arc<Notify>,
+    /// Wakes the thread that asks the upstream relay.
+    pub lease_commands_due: Arc<Notify>,
+    pub fast: FastPath,
+    pub activation: Arc<super::activation::Signals>,
+    publisher: Publisher<Sinks>,
+    /// False once the gateway has stopped or one of its threads has died.
+    pub is_running: bool,
+    has_stopped: bool,
+    /// The receive buffer that was asked for, until it has been compared with what was granted.
+    unchecked_buffer: Option<usize>,
+    /// The interfaces that have been cleared of an earlier run's program.
+    swept: BTreeSet<InterfaceId>,
+    /// How often every group is reported again, and when next.
+    rejoin: Option<(Duration, Time)>,
+    join_warnings: LogLimit,
+    air_warnings: LogLimit,
+}
+
+impl Io {
+    pub(crate) fn new(
+        receive: &Receive,
+        interfaces: Arc<InterfaceIndexes>,
+        fast: FastPath,
+    ) -> Self {
+        let every = receive.rejoin_seconds.map(|seconds| Duration::from_secs(seconds.into()));
+        Self {
+            inputs: Inputs::new(receive.buffer),
+            memberships: Memberships::new(interfaces),
+            outlets: SinkSockets::default(),
+            recorder: None,
+            reloads: Reloads::default(),
+            events: EventSender::new(),
+            reports_due: Arc::default(),
+            lease_commands_due: Arc::default(),
+            activation: Arc::default(),
+            fast,
+            publisher: Publisher::default(),
+            is_running: true,
+            has_stopped: false,
+            unchecked_buffer: Some(receive.buffer),
+            swept: BTreeSet::new(),
+            rejoin: every.map(|every| (every, clock::now() + every)),
+            join_warnings: LogLimit::default(),
+            air_warnings: LogLimit::default(),
+        }
+    }
+
+    pub(crate) fn table(&self) -> &Arc<Table<Sinks>> {
+        self.publisher.table()
+    }
+
+    pub(crate) fn run_actions(&mut self, control: &mut Control) {
+        while let Some(action) = control.poll_action() {
+            match action {
+                _ if self.has_stopped => {}
+                Action::Table(change) => self.change_table(change),
+                Action::Join { spec, near } => {
+                    self.join(&spec, near);
+                    control.handle_join_result(&spec, self.join_error(&spec));
+                }
+                Action::Leave(spec) => self.leave(&spec),
+                Action::SetEncapsulation(interface, feed) => {
+                    self.set_feed(interface, feed);
+                    control.handle_encapsulation_result(
+                        Some(interface),
+                        self.inputs.feed_fault(interface),
+                    );
+                }
+                Action::ConversationOpened(_) => {}
+                Action::Event(event) => self.publish(event),
+                Action::ReportsDue => self.reports_due.notify_one(),
+                Action::LeaseCommandsDue => self.lease_commands_due.notify_one(),
+                Action::WantedBearersChanged => self.activation.set_may_differ.notify_one(),
+            }
+        }
+    }
+
+    fn change_table(&mut self, change: TableChange) {
+        let (mut stream, mut has_keys) = (None, false);
+        match &change {
+            TableChange::Route(changed, _) => stream = Some(*changed),
+            TableChange::Keys(_) => has_keys = true,
+            TableChange::UpstreamInterface(_) => {}
+        }
+        self.publisher.apply(change, |spec| match spec {
+            SinkSpec::Group(sinks) => self.outlets.open(&sinks.to_vec()),
+            &SinkSpec::Relay { to, interface, ttl, dscp } => {
+                self.outlets.open_repeat(to.into(), interface, ttl, dscp)
+            }
+        });
+        if let Some(stream) = stream {
+            self.mirror(stream);
+        }
+        if has_keys {
+            // So that they drop their copies of removed keys even if no packet comes.
+            self.inputs.workers().iter().for_each(Worker::wake);
+        }
+    }
+
+    /// Follows the interfaces, and tries again whatever had failed. Returns whether an interface
+    /// has come up or gone down.
+    pub(crate) fn refresh(&mut self, changes: &LinkChanges) -> bool {
+        let mut has_link_turned = false;
+        if changes.affects_links() {
+            self.outlets.refresh();
+        }
+        // Before the joins, or the program would overtake packets that a socket already has.
+        self.fast.refresh(changes);
+        if changes.affects_routes() {
+            self.inputs.retry(changes);
+            for (interface, up) in self.memberships.refresh(changes) {
+                has_link_turned = true;
+                self.publish(Event::Interface { interface, up });
+                if up {
+                    self.warn_of_filtering(interface);
+                    self.activation.interface_came_up.notify_one();
+                }
+            }
+        }
+        has_link_turned
+    }
+
+    /// When [`advance`](Self::advance) is next due.
+    pub(crate) fn deadline(&self) -> Time {
+        let rejoin = self.rejoin.map_or(Time::NEVER, |(_, due)| due);
+        rejoin.min(self.fast.deadline())
+    }
+
+    /// Call it once the state machine's timers have run up to `now`. Returns whether every group
+    /// has been joined anew.
+    pub(crate) fn advance(&mut self, now: Time) -> bool {
+        let rejoin = self.rejoin.as_mut().filter(|(_, due)| *due <= now);
+        let has_rejoined = rejoin.is_some();
+        if let Some((every, due)) = rejoin {
+            *due = now + *every;
+            self.memberships.report_again();
+        }
+        self.publisher.reclaim();
+        if let Ok(kernel) = &self.fast.kernel {
+            kernel.note_expiry_checked(now);
+        }
+        self.look_for_listeners(false);
+        has_rejoined
+    }
+
+    fn warn_of_filtering(&mut self, interface: InterfaceName) {
+        if let Some(fix) = host::reverse_path_fix(interface).filter(|_| self.join_warnings.allows())
+        {
+            tracing::warn!(
+                "reverse-path filtering on {interface} drops senders that have no route back; run: {fix}"
+            );
+        }
+    }
+
+    /// Takes the groups that other programs have joined off the kernel path, and back onto it.
+    fn look_for_listeners(&mut self, is_joining: bool) {
+        for stream in self.fast.look_for_listeners(&self.memberships, is_joining) {
+            self.mirror(stream);
+        }
+    }
+
+    /// Gives the kernel path a stream's route as the table has it.
+    fn mirror(&mut self, stream: StreamId) {
+        if let Ok(kernel) = &mut self.fast.kernel {
+            let lookup = self.publisher.table().lookup(stream);
+            kernel.mirror(
+                stream,
+                lookup.route().unwrap_or(&Route::default()),
+                self.inputs.side(stream),
+            );
+        }
+    }
+
+    pub(crate) fn stop(&mut self) {
+        self.is_running = false;
+        self.has_stopped = true;
+        if let Ok(kernel) = &mut self.fast.kernel {
+            kernel.detach();
+        }
+        self.memberships.clear();
+        self.inputs.stop();
+        self.outlets.close_channels();
+        self.recorder = None;
+        self.events.close();
+    }
+
+    fn join(&mut self, channel: &JoinSpec, near: StreamId) {
+        if input_of(channel).is_some() {
+            return;
+        }
+        // The socket comes first, so that the first packet finds it.
+        let scope = self.memberships.watch(channel);
+        self.inputs.open(channel, scope, near);
+        if let Some(interface) = channel.interface {
+            if self.swept.insert(interface.id) {
+                kernel::remove_leftovers(interface.name);
+                self.warn_of_filtering(interface.name);
+            }
+            self.fast.serve(interface);
+        }
+        // The mirror was written before the stream had a worker.
+        if self.inputs.side(channel.stream).worker != 0 {
+            self.mirror(channel.stream);
+        }
+        self.memberships.join(channel);
+        self.look_for_listeners(true);
+        if let Some(fault) = self.join_error(channel).filter(|_| self.join_warnings.allows()) {
+            tracing::warn!("not receiving {} yet: {fault}", channel.stream);
+        }
+        if let Some(granted) = self.inputs.granted_buffer()
+            && let Some(asked) = self.unchecked_buffer.take().filter(|&asked| granted < asked)
+        {
+            tracing::warn!(
+                "receive buffers are capped at {granted} bytes, so bursts may be lost; \
+                 run: sysctl -w net.core.rmem_max={asked}"
+            );
+        }
+    }
+
+    fn leave(&mut self, channel: &JoinSpec) {
+        if input_of(channel).is_none() {
+            self.memberships.leave(channel);
+            self.inputs.close(channel);
+        }
+    }
+
+    pub(crate) fn join_error(&self, channel: &JoinSpec) -> Option<String> {
+        match input_of(channel) {
+            Some(input) => self.inputs.feed_fault(input),
+            None => self.memberships.fault(channel).or_else(|| self.inputs.fault(channel)),
+        }
+    }
+
+    fn set_feed(&mut self, interface: Interface, feed: Option<Encapsulation>) {
+        self.inputs.set_feed(interface, feed);
+        if let Some(fault) = self.inputs.feed_fault(interface)
+            && self.join_warnings.allows()
+        {
+            tracing::warn!("not receiving a bearer yet: {fault}");
+        }
+    }
+
+    /// Why sockets carry a stream's RTP, if they do.
+    pub(crate) fn socket_reason(&self, stream: StreamId) -> Option<String> {
+        let lookup = self.table().lookup(stream);
+        self.fast.socket_reason(stream, lookup.route().unwrap_or(&Route::default()))
+    }
+
+    fn publish(&mut self, event: Event) {
+        match &event {
+            Event::Interface { interface, up } if self.join_warnings.allows() => {
+                tracing::info!(
+                    "interface {interface} is {}",
+                    if *up { "up" } else { "down or gone" }
+                );
+            }
+            Event::MapRefused { bearer, reason, .. } if self.air_warnings.allows() => {
+                tracing::warn!("refused a Map to bearer {bearer}: {}", printable(reason));
+            }
+            Event::KeyMissing { key_id } if self.air_warnings.allows() => {
+                tracing::warn!("packets are arriving under key {key_id}, which is not installed");
+            }
+            Event::PortsExhausted { .. } if self.air_warnings.allows() => {
+                tracing::warn!(
+                    "a conversation has no port of its own; widen the range of group \"*\""
+                );
+            }
+            Event::LegsDiverged { .. } if self.air_warnings.allows() => {
+                tracing::warn!(
+                    "the legs of a conversation carry different content; only one is forwarded"
+                );
+            }
+            Event::Upstream { bearer, error: Some(error), .. } if self.join_warnings.allows() => {
+                tracing::warn!("cannot get bearer {bearer} from the relay: {error}");
+            }
+            // Identities stay out of the log unless it is asked for them.
+            _ => tracing::debug!("{event:?}"),
+        }
+        self.events.publish(event);
+    }
+}
+
+fn input_of(channel: &JoinSpec) -> Option<Interface> {
+    channel.interface.filter(Interface::is_input)
+}

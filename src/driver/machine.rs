@@ -1,0 +1,91 @@
+//! The state machine together with the sockets that it acts on.
+
+use std::ops::{Deref, DerefMut};
+
+use parking_lot::{FairMutex, FairMutexGuard};
+
+use super::Io;
+use crate::control::{Control, ConversationStatus, Path, View};
+use crate::net::{LinkChanges, clock};
+
+pub(crate) struct Machine {
+    pub control: Control,
+    pub io: Io,
+}
+
+impl Machine {
+    pub(crate) fn view(&self) -> View<'_> {
+        self.control.view()
+    }
+
+    /// Puts the inputs so far into effect.
+    pub(crate) fn run_actions(&mut self) {
+        self.io.run_actions(&mut self.control);
+    }
+
+    /// Follows the interfaces, and tries again whatever had failed.
+    pub(super) fn handle_link_changes(&mut self, changes: &LinkChanges) {
+        let has_link_turned = self.io.refresh(changes);
+        if changes.affects_routes() {
+            self.recheck_joins(
+                has_link_turned || changes.affects_links() && !changes.is_periodic(),
+            );
+        }
+    }
+
+    pub(super) fn recheck_joins(&mut self, links_changed: bool) {
+        let Self { control, io } = self;
+        control.recheck_joins(
+            links_changed,
+            |join| io.join_error(join),
+            |interface| io.inputs.feed_fault(interface),
+        );
+    }
+
+    /// Completes a status with the path that its packets take.
+    pub(super) fn with_path(&self, mut status: ConversationStatus) -> ConversationStatus {
+        status.path_reason =
+            status.path_reason.or_else(|| self.io.socket_reason(status.media.into()));
+        if status.path_reason.is_none() {
+            status.path = Path::Kernel;
+        }
+        status
+    }
+}
+
+/// A turn with the machine, which keeps the calling contract: it begins by telling the time and
+/// ends by running the actions.
+///
+/// The lock is fair, so long work that is done in many turns lets a Map in after each.
+pub(crate) struct Turn<'a>(FairMutexGuard<'a, Machine>);
+
+impl<'a> Turn<'a> {
+    pub(super) fn take(machine: &'a FairMutex<Machine>) -> Self {
+        let mut machine = machine.lock();
+        machine.control.set_time(clock::now());
+        Self(machine)
+    }
+}
+
+impl Deref for Turn<'_> {
+    type Target = Machine;
+
+    fn deref(&self) -> &Machine {
+        &self.0
+    }
+}
+
+impl DerefMut for Turn<'_> {
+    fn deref_mut(&mut self) -> &mut Machine {
+        &mut self.0
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        // A second panic would abort the process.
+        if !std::thread::panicking() {
+            self.0.run_actions();
+        }
+    }
+}

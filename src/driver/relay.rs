@@ -1,0 +1,88 @@
+//! Leases on this gateway's bearers, and the thread that asks an upstream relay for its own.
+
+use std::error::Error;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::http::Method;
+
+use super::Handle;
+use crate::control::{Lease, LeaseCommand, LeaseRequest};
+use crate::model::Refusal;
+use crate::net::clock;
+use crate::outside::http_client;
+use crate::wire::BearerId;
+use crate::wire::text::printable;
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_ANSWER: usize = 4096;
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+impl Handle {
+    /// Makes or renews a remote device's lease. The bearer is repeated while any lease holds.
+    pub fn lease(&self, request: &LeaseRequest) -> Result<Lease, Refusal> {
+        self.change(|control| control.lease(request))
+    }
+
+    /// Ends a lease before it runs out.
+    pub fn end_lease(&self, bearer: &BearerId, client: &str) -> Result<(), Refusal> {
+        self.change(|control| control.end_lease(bearer, client))
+    }
+
+    /// The leases that hold.
+    pub fn leases(&self) -> Vec<Lease> {
+        self.lock().view().leases()
+    }
+}
+
+pub(crate) async fn ask(
+    handle: Handle,
+    relay: SocketAddr,
+    token: Option<String>,
+) -> io::Result<()> {
+    let (lease_commands_due, token) =
+        (handle.lock().io.lease_commands_due.clone(), token.as_deref());
+    loop {
+        let next = handle.lock().control.poll_lease_command();
+        match next {
+            LeaseCommand::Ask(request) => {
+                let answer = tokio::time::timeout(TIMEOUT, post(relay, token, &request)).await;
+                let outcome = answer.unwrap_or_else(|_| Err("it did not answer in time".into()));
+                let outcome = outcome.map_err(|fault| printable(&fault.to_string()).to_string());
+                handle.lock().control.finish_lease_request(&request.bearer, outcome);
+                // The answer may have brought the next deadline forward.
+                handle.0.doorbell.ring();
+            }
+            LeaseCommand::Release { bearer, client } => {
+                let encode = |text: String| text.bytes().map(|b| format!("%{b:02x}")).collect();
+                let [bearer, client]: [String; 2] = [bearer.to_string(), client].map(encode);
+                let path = format!("/v1/relay?bearer={bearer}&client={client}");
+                let sent =
+                    http_client::send(relay, Method::DELETE, &path, token, Vec::new(), MAX_ANSWER);
+                // If this fails, the lease runs out.
+                let _ = tokio::time::timeout(TIMEOUT, sent).await;
+            }
+            LeaseCommand::Wait(later) => {
+                let wait = LONGEST_SLEEP.min(later - clock::now());
+                let _ = tokio::time::timeout(wait, lease_commands_due.notified()).await;
+            }
+        }
+    }
+}
+
+async fn post(
+    relay: SocketAddr,
+    token: Option<&str>,
+    request: &LeaseRequest,
+) -> Result<Lease, Box<dyn Error + Send + Sync>> {
+    let body = serde_json::to_vec(request)?;
+    match http_client::send(relay, Method::POST, "/v1/relay", token, body, MAX_ANSWER).await? {
+        (200, body) => Ok(serde_json::from_slice(&body)?),
+        (status, body) => {
+            let answer: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+            let reason = answer["error"].as_str().unwrap_or("no reason given");
+            Err(format!("it answered {status}: {reason}").into())
+        }
+    }
+}

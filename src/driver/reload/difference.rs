@@ -1,0 +1,91 @@
+//! The steps from one file to another, worked out before anything is locked.
+
+use std::collections::BTreeMap;
+
+use crate::config::Config;
+use crate::driver::state::EntryKey;
+use crate::model::{Bearer, Conversation, Group};
+use crate::wire::{BearerId, GroupId};
+
+/// One table before and after. At least one of the two is there.
+pub(super) struct Change<'a, T> {
+    pub old: Option<&'a T>,
+    pub new: Option<&'a T>,
+}
+
+pub(super) enum Step<'a> {
+    Bearer(BearerId, Change<'a, Bearer>),
+    Group(GroupId, Change<'a, Group>),
+    Leg(EntryKey, Change<'a, Conversation>),
+}
+
+impl<T> Change<'_, T> {
+    pub(super) fn reversed(&self) -> Self {
+        Self { old: self.new, new: self.old }
+    }
+}
+
+/// In an order in which what the new file no longer has is not in the way of what it has.
+pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<Step<'a>> {
+    let mut steps = Vec::new();
+    for (key, change) in changes(&old.conversations, &new.conversations, EntryKey::of_leg) {
+        match (change.old, change.new) {
+            (Some(old), Some(new)) if only_adds(old, new) => {
+                steps.push((5, Step::Leg(key, change)))
+            }
+            (old, new) => {
+                steps.extend(old.map(|_| (0, Step::Leg(key.clone(), Change { old, new: None }))));
+                steps.extend(new.map(|_| (5, Step::Leg(key, Change { old: None, new }))));
+            }
+        }
+    }
+    for (id, change) in changes(&old.bearers, &new.bearers, |bearer| bearer.id.clone()) {
+        steps.push((if change.new.is_none() { 0 } else { 4 }, Step::Bearer(id, change)));
+    }
+    let groups = changes(&old.groups, &new.groups, |group| group.id.clone());
+    // A call that passes to or from group `*` must not be without a subscription in between.
+    let removals = if groups.iter().any(|(id, _)| id.is_every()) { 3 } else { 1 };
+    for (id, change) in groups {
+        steps.push((if change.new.is_none() { removals } else { 2 }, Step::Group(id, change)));
+    }
+    steps.sort_by_key(|&(phase, _)| phase);
+    steps.into_iter().map(|(_, step)| step).collect()
+}
+
+/// Such a leg is replaced in one step, and so loses no packet.
+fn only_adds(old: &Conversation, new: &Conversation) -> bool {
+    let filter = |leg: &Conversation| (leg.interface, leg.source, leg.control_ssrc);
+    filter(old) == filter(new) && old.addresses().all(|kept| new.addresses().any(|its| its == kept))
+}
+
+fn changes<'a, T: PartialEq, K: Ord>(
+    old: &'a [T],
+    new: &'a [T],
+    key: fn(&T) -> K,
+) -> Vec<(K, Change<'a, T>)> {
+    let mut all: BTreeMap<K, Change<'a, T>> =
+        old.iter().map(|old| (key(old), Change { old: Some(old), new: None })).collect();
+    for table in new {
+        all.entry(key(table)).or_insert(Change { old: None, new: None }).new = Some(table);
+    }
+    all.into_iter().filter(|(_, change)| change.old != change.new).collect()
+}
+
+/// Puts back the settings that only a restart can change, and names those that differed.
+pub(super) fn keep_fixed(old: &Config, new: &mut Config) -> Vec<&'static str> {
+    let mut differing = Vec::new();
+    macro_rules! keep {
+        ($($key:ident),*) => {
+            // A key that is added to the file must be listed here, one way or the other.
+            let Config { bearers: _, groups: _, conversations: _, keys_file: _, $($key),* } = old;
+            $(if new.$key != *$key {
+                differing.push(stringify!($key));
+                new.$key.clone_from($key);
+            })*
+        };
+    }
+    keep!(
+        state_dir, http, receive, signalling, radio, activation, recording, relay, upstream, limits
+    );
+    differing
+}

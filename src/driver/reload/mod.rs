@@ -1,0 +1,194 @@
+//! Reloading: the difference between two files, made one table at a time so that Maps get their
+//! turn, and taken back if any part is refused.
+
+mod difference;
+
+use std::fmt::Display;
+use std::sync::PoisonError;
+
+use self::difference::{Change, Step};
+use super::Handle;
+use super::state::{EntryKey, StateFolder};
+use crate::config::Config;
+use crate::control::{Control, Event};
+use crate::model::{Bearer, Conversation, Refusal};
+use crate::wire::BearerId;
+use crate::wire::text::printable;
+
+/// What a reload did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Reloaded {
+    /// How many bearers, groups and legs were added, replaced or removed.
+    pub changes: usize,
+    /// The tables and keys that differ, but keep their values until a restart.
+    pub needs_restart: Vec<&'static str>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Reloads {
+    pub applied: u64,
+    pub refused: u64,
+    pub last_was_refused: bool,
+}
+
+impl Handle {
+    /// Applies what differs from the configuration that was last given: all of it, or on a refusal
+    /// none. What has been changed through the other methods or the API, or announced, stays.
+    pub fn reload(&self, config: Config) -> Result<Reloaded, Refusal> {
+        let reloaded = self.try_reload(config).inspect_err(|why| self.refuse_reload(why))?;
+        let Reloaded { changes, needs_restart } = reloaded.clone();
+        if !needs_restart.is_empty() {
+            tracing::warn!("restart to apply the changes to: {}", needs_restart.join(", "));
+        }
+        tracing::info!("reloaded; changes: {changes}");
+        let io = &mut self.lock().io;
+        io.reloads.applied += 1;
+        io.reloads.last_was_refused = false;
+        io.events.publish(Event::Reloaded { changes, needs_restart });
+        Ok(reloaded)
+    }
+
+    pub(crate) fn refuse_reload(&self, why: &impl Display) {
+        let reason = why.to_string();
+        tracing::error!("not reloaded, so the running configuration stays: {}", printable(&reason));
+        let io = &mut self.lock().io;
+        io.reloads.refused += 1;
+        io.reloads.last_was_refused = true;
+        io.events.publish(Event::ReloadRefused { reason });
+    }
+
+    fn try_reload(&self, mut new: Config) -> Result<Reloaded, Refusal> {
+        let mut old = self.0.file.lock().unwrap_or_else(PoisonError::into_inner);
+        let needs_restart = difference::keep_fixed(&old, &mut new);
+        new.validate_tables()?;
+        let keys = new.read_keys()?;
+        let steps = difference::steps(&old, &new);
+
+        let (mut state, mut undo) = (self.state(), Vec::new());
+        let is_saved = |key: &EntryKey| state.as_ref().is_some_and(|state| state.has_saved(key));
+        let outcome = steps.iter().try_for_each(|step| {
+            let made = take(&mut self.running()?.control, step, is_saved);
+            undo.extend(made.map_err(|refusal| naming(step, refusal))?);
+            Ok(())
+        });
+        // Last, since nothing after it can be refused.
+        let outcome = outcome.and_then(|()| self.running()?.control.set_file_keys(keys));
+        if outcome.is_ok() {
+            self.follow_bearers(&steps, &new, state.as_ref());
+        } else {
+            for step in undo.iter().rev() {
+                let undone = self
+                    .running()
+                    .and_then(|mut machine| take(&mut machine.control, step, |_| false));
+                if let Err(refusal) = undone {
+                    self.warn(format_args!("cannot put back {}", naming(step, refusal)));
+                }
+            }
+        }
+        // Lets the timers catch up.
+        outcome.and(self.change(|_| Ok(())))?;
+        if let Some(Err(refusal)) = state.as_mut().map(|state| state.follow_file(&new)) {
+            self.warn(format_args!("{refusal}"));
+        }
+        let changes = undo.len();
+        *old = new;
+        Ok(Reloaded { changes, needs_restart })
+    }
+
+    /// Moves the legs of bearers that now arrive in another way.
+    fn follow_bearers(&self, steps: &[Step<'_>], new: &Config, state: Option<&StateFolder>) {
+        let way = |id: &BearerId, spec: Option<&Bearer>| {
+            let spec = spec.cloned().unwrap_or_else(|| Bearer::new(id.clone(), None));
+            Bearer {
+                general_purpose: None,
+                interface: spec.interface.or(new.receive.interface),
+                ..spec
+            }
+        };
+        let mut affected = foldhash::HashSet::default();
+        for step in steps {
+            let Step::Bearer(id, change) = step else { continue };
+            let has_gone = change.new.is_none() && !self.lock().view().is_known(id);
+            if has_gone || way(id, change.old) != way(id, change.new) {
+                let groups = self.lock().view().groups_on_bearer(id);
+                groups.iter().for_each(|group| self.lock().control.forget_maps(group, id));
+                affected.extend(groups);
+            }
+        }
+        let in_file = new
+            .conversations
+            .iter()
+            .filter(|leg| state.is_none_or(|state| !state.has_saved(&EntryKey::of_leg(leg))));
+        let legs = in_file.chain(state.into_iter().flat_map(StateFolder::conversations));
+        for leg in legs.filter(|leg| affected.contains(&leg.group)) {
+            let control = &mut self.lock().control;
+            if let Some(Err(refusal)) = control.has_standing_leg(leg).then(|| control.start(leg)) {
+                self.warn(format_args!("cannot move {} with its bearer: {refusal}", leg.group));
+            }
+        }
+    }
+}
+
+/// Makes a change unless the API has overridden the entry, and returns the step that undoes it.
+/// Without `state_dir` an override shows in that the entry is not as the old file had it.
+fn take<'a>(
+    control: &mut Control,
+    step: &Step<'a>,
+    is_saved: impl Fn(&EntryKey) -> bool,
+) -> Result<Option<Step<'a>>, Refusal> {
+    Ok(match step {
+        Step::Bearer(id, change) => {
+            control.replace_bearer(id, change.new)?;
+            Some(Step::Bearer(id.clone(), change.reversed()))
+        }
+        Step::Group(id, change)
+            if is_saved(&EntryKey::Group(id.clone()))
+                || control.view().subscription(id) != change.old =>
+        {
+            None
+        }
+        Step::Group(id, change) => {
+            match change.new {
+                Some(group) => control.subscribe(group.clone())?,
+                None => control.unsubscribe(id)?,
+            }
+            Some(Step::Group(id.clone(), change.reversed()))
+        }
+        Step::Leg(key, _) if is_saved(key) => None,
+        Step::Leg(key, change) => {
+            revise_leg(control, change)?.map(|undo| Step::Leg(key.clone(), undo))
+        }
+    })
+}
+
+fn revise_leg<'a>(
+    control: &mut Control,
+    change: &Change<'a, Conversation>,
+) -> Result<Option<Change<'a, Conversation>>, Refusal> {
+    let old = change.old.filter(|old| control.has_standing_leg(old));
+    match change.new {
+        // Any other standing leg in its way is the API's, which would win after a restart too.
+        Some(new)
+            if control.plan_start(new)?.into_standing_legs()?.len()
+                > usize::from(old.is_some()) =>
+        {
+            return Ok(None);
+        }
+        Some(new) => control.start(new)?,
+        None if old.is_some_and(|old| control.remove_standing_leg(old)) => {}
+        None => return Ok(None),
+    }
+    Ok(Some(Change { old: change.new, new: old }))
+}
+
+fn naming(step: &Step<'_>, refusal: Refusal) -> Refusal {
+    refusal.within(&match step {
+        Step::Bearer(id, _) => format!("bearer[{id}]"),
+        Step::Group(id, _) => format!("group[{id}]"),
+        Step::Leg(_, change) => {
+            let group = change.new.or(change.old).map(|leg| leg.group.as_str());
+            format!("conversation[{}]", group.unwrap_or_default())
+        }
+    })
+}

@@ -1,0 +1,404 @@
+//! What `state_dir` keeps: announcements, and how the API has departed from the file.
+//!
+//! The JSON of [`Edit`] is version 1 of the format. Groups and conversations are written as the API
+//! takes them, and announcements as `signalling/stored.rs` says.
+
+mod disk;
+mod journal;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use self::disk::Disk;
+use self::journal::{Found, Journal, MAX_BYTES};
+use crate::config::Config;
+use crate::control::{Control, DisplacedLeg, View};
+use crate::model::{Conversation, Group, Refusal, RefusalKind, SinkAddress};
+use crate::outside::{Patience, Waits, is_worth_waiting};
+use crate::signalling::{Announcement, BearerKey, Plan};
+use crate::wire::text::printable;
+use crate::wire::{BearerId, GroupId, Service};
+
+const KEY: &str = "state_dir";
+/// The journal is rewritten when it is this much longer than twice what it holds.
+const SLACK: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum EntryKey {
+    Group(GroupId),
+    Announcement(BearerKey),
+    Conversation { group: GroupId, bearer: Option<BearerId>, service: Option<Service> },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Edit {
+    Group(Group),
+    Announcement(Arc<Announcement>),
+    Conversation(Box<Conversation>),
+    /// The file's entry is left out.
+    Removed(EntryKey),
+    /// Nothing is saved, so the file's entry stands if there is one.
+    Forgotten(EntryKey),
+}
+
+impl EntryKey {
+    pub(super) fn of_leg(Conversation { group, bearer, service, .. }: &Conversation) -> Self {
+        Self::Conversation { group: group.clone(), bearer: bearer.clone(), service: *service }
+    }
+}
+
+impl Edit {
+    fn key(&self) -> EntryKey {
+        match self {
+            Self::Group(group) => EntryKey::Group(group.id.clone()),
+            Self::Announcement(announcement) => EntryKey::Announcement(announcement.key()),
+            Self::Conversation(conversation) => EntryKey::of_leg(conversation),
+            Self::Removed(key) | Self::Forgotten(key) => key.clone(),
+        }
+    }
+}
+
+fn record(edits: &[Edit]) -> Vec<u8> {
+    serde_json::to_vec(edits).expect("edits have only strings as keys")
+}
+
+fn size(edit: &Edit) -> u64 {
+    record(std::slice::from_ref(edit)).len() as u64
+}
+
+#[derive(Clone, Default)]
+struct Saved {
+    /// With their order, in which a later conversation takes a stream from an earlier one.
+    edits: BTreeMap<EntryKey, (u64, Edit)>,
+    serial: u64,
+    bytes: u64,
+}
+
+impl Saved {
+    fn read(journal: &mut Journal) -> io::Result<Self> {
+        let mut saved = Self::default();
+        journal.read(|record| {
+            let edits = serde_json::from_slice::<Vec<Edit>>(record);
+            edits.map(|edits| edits.into_iter().for_each(|edit| saved.apply(edit))).is_ok()
+                && saved.bytes <= MAX_BYTES
+        })?;
+        Ok(saved)
+    }
+
+    /// Makes the journal hold what is saved and have room for more.
+    fn write(&self, journal: &mut Journal) -> io::Result<()> {
+        match journal.look()? {
+            Found::Current { length } if length < self.bytes * 2 + SLACK => Ok(()),
+            Found::Unknown if self.edits.is_empty() => {
+                Err(io::Error::other("its journal has not been read yet"))
+            }
+            _ => journal.rewrite(self.in_order().map(|edit| record(std::slice::from_ref(edit)))),
+        }
+    }
+
+    fn apply(&mut self, edit: Edit) {
+        let key = edit.key();
+        self.bytes -= self.edits.remove(&key).map_or(0, |(_, old)| size(&old));
+        if !matches!(edit, Edit::Forgotten(_)) {
+            self.serial += 1;
+            self.bytes += size(&edit);
+            self.edits.insert(key, (self.serial, edit));
+        }
+    }
+
+    fn get(&self, key: &EntryKey) -> Edit {
+        self.edits.get(key).map_or_else(|| Edit::Forgotten(key.clone()), |(_, edit)| edit.clone())
+    }
+
+    fn in_order(&self) -> impl Iterator<Item = &Edit> {
+        let mut edits: Vec<_> = self.edits.values().collect();
+        edits.sort_by_key(|(serial, _)| serial);
+        edits.into_iter().map(|(_, edit)| edit)
+    }
+}
+
+pub(crate) struct StateFolder {
+    folder: PathBuf,
+    disk: Disk,
+    waits: Waits,
+    /// Shared with the disk's thread while that writes.
+    saved: Arc<Saved>,
+    file_groups: BTreeSet<GroupId>,
+    /// With their media addresses.
+    file_legs: BTreeMap<EntryKey, SocketAddr>,
+}
+
+impl StateFolder {
+    /// Reads the folder, and takes out of `config` the entries that the API has replaced or removed.
+    /// A folder that cannot be read or written yet is left to [`mend`](Self::mend).
+    pub(crate) fn open(
+        folder: &Path,
+        config: &mut Config,
+        patience: Patience,
+        waits: Waits,
+    ) -> io::Result<Self> {
+        let mut state = Self {
+            folder: folder.into(),
+            disk: Disk::start(Journal::new(folder, patience.clone()), patience)?,
+            waits,
+            saved: Arc::default(),
+            file_groups: BTreeSet::new(),
+            file_legs: BTreeMap::new(),
+        };
+        state.note_file(config);
+        match state.read().and_then(|_| state.write()) {
+            Err(error) if !is_worth_waiting(&error) => return Err(error),
+            outcome => state.note_outcome(&outcome),
+        }
+        let is_saved = |key| state.saved.edits.contains_key(&key);
+        config.groups.retain(|group| !is_saved(EntryKey::Group(group.id.clone())));
+        config.conversations.retain(|conversation| !is_saved(EntryKey::of_leg(conversation)));
+        Ok(state)
+    }
+
+    /// Makes the folder hold what is saved, if it has been removed, replaced or unwritable. Returns
+    /// whether it has only now been read, so that what it holds is still to be entered.
+    pub(super) fn mend(&mut self) -> bool {
+        let read = self.read();
+        let has_read = matches!(read, Ok(true));
+        let outcome = read.and_then(|_| self.write());
+        self.note_outcome(&outcome);
+        has_read
+    }
+
+    /// Takes up a journal that has appeared, unless changes have been acknowledged without it.
+    fn read(&mut self) -> io::Result<bool> {
+        if !self.saved.edits.is_empty() {
+            return Ok(false);
+        }
+        let read = |journal: &mut Journal| match journal.look()? {
+            Found::Unknown => Saved::read(journal).map(Some),
+            Found::Current { .. } | Found::Outdated => Ok(None),
+        };
+        let Some(saved) = self.disk.run_or_undo(read, Journal::forget)? else { return Ok(false) };
+        self.saved = Arc::new(saved);
+        self.apply(self.lapsed_removals());
+        Ok(true)
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        let saved = self.saved.clone();
+        self.disk.run(move |journal| saved.write(journal))
+    }
+
+    fn append(&mut self, record: Arc<[u8]>) -> io::Result<()> {
+        let (saved, refused) = (self.saved.clone(), record.clone());
+        self.disk.run_or_undo(
+            move |journal| saved.write(journal).and_then(|()| journal.append(&record)),
+            move |journal| journal.take_back(&refused),
+        )
+    }
+
+    fn apply(&mut self, edits: Vec<Edit>) {
+        edits.into_iter().for_each(|edit| Arc::make_mut(&mut self.saved).apply(edit));
+    }
+
+    fn note_outcome(&self, outcome: &io::Result<()>) {
+        let Err(error) = outcome else { return self.waits.end(KEY) };
+        let folder = self.folder.display();
+        self.waits.begin(KEY, format_args!("changes are refused until {folder} works: {error}"));
+    }
+
+    /// Ends the file's entries that were removed through the API. [`open`](Self::open) leaves
+    /// them out instead, if it can read the folder.
+    pub(super) fn remove_file_entries(&self, control: &mut Control) {
+        for edit in self.saved.in_order() {
+            // An entry that is not in force needs no ending.
+            let _ = match edit {
+                Edit::Removed(EntryKey::Group(id)) => control.unsubscribe(id),
+                Edit::Removed(EntryKey::Conversation { group, bearer, .. }) => match bearer {
+                    Some(bearer) => control.end(group, Some(bearer)),
+                    None => control.end_unicast(group),
+                },
+                _ => Ok(()),
+            };
+        }
+    }
+
+    /// Enters what is saved. An entry that the file now contradicts is skipped, but stays saved.
+    pub(crate) fn restore(&self, control: &mut Control) {
+        let (mut announcements, mut conversations, mut faults) = (vec![], vec![], vec![]);
+        let fault = |id: &GroupId, refusal: Refusal| format!("{id}: {refusal}");
+        for edit in self.saved.in_order() {
+            match edit {
+                Edit::Group(group) => faults
+                    .extend(control.subscribe(group.clone()).err().map(|r| fault(&group.id, r))),
+                Edit::Announcement(saved) => announcements.push(Announcement::clone(saved)),
+                Edit::Conversation(conversation) => conversations.push(conversation),
+                Edit::Removed(_) | Edit::Forgotten(_) => {}
+            }
+        }
+        faults.extend(control.restore_announcements(announcements).err().map(|r| r.reason));
+        for leg in conversations {
+            faults.extend(control.start(leg).err().map(|refusal| fault(&leg.group, refusal)));
+        }
+        if let Some(first) = faults.first() {
+            let (count, first) = (faults.len(), printable(first));
+            tracing::warn!("{count} saved entries cannot be restored; the first is {first}");
+        }
+    }
+
+    /// Whether the API has replaced or removed an entry.
+    pub(super) fn has_saved(&self, key: &EntryKey) -> bool {
+        self.saved.edits.contains_key(key)
+    }
+
+    pub(super) fn conversations(&self) -> impl Iterator<Item = &Conversation> {
+        self.saved.in_order().filter_map(|edit| match edit {
+            Edit::Conversation(conversation) => Some(&**conversation),
+            _ => None,
+        })
+    }
+
+    /// Takes note of a reloaded file.
+    pub(super) fn follow_file(&mut self, config: &Config) -> Result<(), Refusal> {
+        self.note_file(config);
+        self.save(self.lapsed_removals()).map(drop)
+    }
+
+    fn note_file(&mut self, config: &Config) {
+        self.file_groups = config.groups.iter().map(|group| group.id.clone()).collect();
+        self.file_legs =
+            config.conversations.iter().map(|c| (EntryKey::of_leg(c), c.media)).collect();
+    }
+
+    /// The edits by which a removal lapses once the file no longer has the entry.
+    fn lapsed_removals(&self) -> Vec<Edit> {
+        let removals = self.saved.edits.values().filter_map(|(_, edit)| match edit {
+            Edit::Removed(key) => Some(self.removal(key.clone())),
+            _ => None,
+        });
+        removals.filter(|edit| matches!(edit, Edit::Forgotten(_))).collect()
+    }
+
+    /// Saves all the edits or none, and returns those that would undo them.
+    pub(super) fn save(&mut self, edits: Vec<Edit>) -> Result<Vec<Edit>, Refusal> {
+        let undo: Vec<Edit> = edits.iter().map(|edit| self.saved.get(&edit.key())).collect();
+        if undo == edits {
+            return Ok(Vec::new());
+        }
+        let record = record(&edits);
+        let growth = (record.len() as u64).saturating_sub(undo.iter().map(size).sum());
+        let adds = edits.iter().any(|edit| !matches!(edit, Edit::Forgotten(_)));
+        if adds && self.saved.bytes + growth > MAX_BYTES {
+            return Err(Refusal::limit(KEY, (MAX_BYTES >> 20) as usize, "MiB"));
+        }
+        let outcome = self.append(record.into());
+        self.note_outcome(&outcome);
+        outcome.map_err(|error| {
+            let reason = format!("the change cannot be saved, so it was not made: {error}");
+            Refusal::new(RefusalKind::Unavailable, KEY, reason)
+        })?;
+        self.apply(edits);
+        Ok(undo)
+    }
+
+    /// In-process channels end with the process, so sinks that use one are left out.
+    pub(super) fn subscribing(group: &Group) -> Edit {
+        let mut lasting = group.clone();
+        lasting.sinks.retain(|sink| {
+            sink.addresses().all(|(_, address)| !matches!(address, SinkAddress::Channel(_)))
+        });
+        match lasting.sinks.is_empty() && !group.sinks.is_empty() {
+            true => Edit::Forgotten(EntryKey::Group(lasting.id)),
+            false => Edit::Group(lasting),
+        }
+    }
+
+    pub(super) fn unsubscribing(&self, id: &GroupId) -> Edit {
+        self.removal(EntryKey::Group(id.clone()))
+    }
+
+    pub(super) fn starting(
+        &self,
+        control: &mut Control,
+        conversation: &Conversation,
+    ) -> Result<Vec<Edit>, Refusal> {
+        let own = EntryKey::of_leg(conversation);
+        let displaced = control.plan_start(conversation)?.into_standing_legs()?;
+        let keys = displaced.iter().flat_map(|leg| self.keys_of(control.view(), leg));
+        let mut edits: Vec<_> = keys.filter(|key| *key != own).map(|k| self.removal(k)).collect();
+        edits.push(Edit::Conversation(Box::new(conversation.clone())));
+        Ok(edits)
+    }
+
+    pub(super) fn ending(
+        &self,
+        view: View<'_>,
+        group: &GroupId,
+        bearer: Option<&BearerId>,
+    ) -> Vec<Edit> {
+        let legs = self.legs(group).filter(|(_, its, _)| {
+            bearer.is_none_or(|bearer| its.is_some_and(|its| view.is_same_bearer(its, bearer)))
+        });
+        legs.map(|(key, ..)| self.removal(key.clone())).collect()
+    }
+
+    pub(super) fn ending_unicast(&self, group: &GroupId) -> Vec<Edit> {
+        let legs = self.legs(group).filter(|(_, bearer, _)| bearer.is_none());
+        legs.map(|(key, ..)| self.removal(key.clone())).collect()
+    }
+
+    pub(super) fn announcing(&self, view: View<'_>, plan: &Plan) -> Vec<Edit> {
+        let changes = plan.changes().map(|(key, change)| match change {
+            Some(announcement) => Edit::Announcement(announcement.clone()),
+            None => Edit::Forgotten(EntryKey::Announcement(key.clone())),
+        });
+        // Only the API can remove an entry of the file for good.
+        let ended = view.cancelled_legs(plan);
+        let keys =
+            ended.iter().filter(|leg| leg.is_standing).flat_map(|leg| self.keys_of(view, leg));
+        changes.chain(keys.map(Edit::Forgotten)).collect()
+    }
+
+    fn removal(&self, key: EntryKey) -> Edit {
+        let is_in_file = match &key {
+            EntryKey::Group(id) => self.file_groups.contains(id),
+            key => self.file_legs.contains_key(key),
+        };
+        if is_in_file { Edit::Removed(key) } else { Edit::Forgotten(key) }
+    }
+
+    /// The legs that a restart would give a group, each with its bearer and media address.
+    fn legs(
+        &self,
+        group: &GroupId,
+    ) -> impl Iterator<Item = (&EntryKey, Option<&BearerId>, SocketAddr)> {
+        let first = EntryKey::Conversation { group: group.clone(), bearer: None, service: None };
+        let is_ours = move |key: &EntryKey| matches!(key, EntryKey::Conversation { group: its, .. } if its == group);
+        let saved =
+            self.saved.edits.range(first.clone()..).take_while(move |(key, _)| is_ours(key));
+        let saved = saved.filter_map(|(key, (_, edit))| match edit {
+            Edit::Conversation(conversation) => Some((key, conversation.media)),
+            _ => None,
+        });
+        let file = self.file_legs.range(first..).take_while(move |(key, _)| is_ours(key));
+        let file = file.filter(|(key, _)| !self.saved.edits.contains_key(key));
+        saved.chain(file.map(|(key, media)| (key, *media))).filter_map(|(key, media)| match key {
+            EntryKey::Conversation { bearer, .. } => Some((key, bearer.as_ref(), media)),
+            _ => None,
+        })
+    }
+
+    fn keys_of(&self, view: View<'_>, leg: &DisplacedLeg) -> Vec<EntryKey> {
+        let is_on = |bearer: Option<&BearerId>| match (bearer, &leg.bearer) {
+            (Some(ours), Some(its)) => view.is_same_bearer(ours, its),
+            (ours, its) => ours.is_none() && its.is_none(),
+        };
+        let legs = self.legs(&leg.group);
+        let same = legs.filter(|&(_, bearer, media)| leg.media == media.into() && is_on(bearer));
+        same.map(|(key, ..)| key.clone()).collect()
+    }
+}

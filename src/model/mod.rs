@@ -1,0 +1,27 @@
+//! Plain data that every other folder shares. Nothing here has state or does anything.
+
+#[cfg(test)]
+pub(crate) mod c_layout;
+mod encapsulation;
+mod flow;
+mod interface;
+mod lag;
+mod refusal;
+mod sink;
+mod spec;
+mod stream;
+mod time;
+mod timers;
+pub(crate) mod typed;
+
+pub use encapsulation::{Encapsulation, Rohc};
+pub use flow::{Flow, PacketKind};
+pub use interface::{Interface, InterfaceName, JoinSpec};
+pub use lag::LONGEST_LAG;
+pub use refusal::{Refusal, RefusalKind, Rejection};
+pub use sink::{Sink, SinkAddress};
+pub(crate) use spec::validate_input;
+pub use spec::{Bearer, Conversation, Group, Limits};
+pub use stream::{Arrival, Filter, InterfaceId, StreamId};
+pub use time::Time;
+pub use timers::Timers;

@@ -1,0 +1,236 @@
+//! What the file, the API and the library can ask for. The fields are the file's keys.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{InterfaceName, Refusal, Rohc, Sink, typed};
+use crate::wire::{BearerId, GroupId, Service};
+
+/// An MBMS bearer or an MBS session.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Bearer {
+    /// Its TMGI or MBS session ID.
+    pub id: BearerId,
+    /// The multicast address and port that carry its Maps.
+    #[serde(default, deserialize_with = "typed::optional")]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
+    pub general_purpose: Option<SocketAddr>,
+    /// Where it arrives, if not on the default interface.
+    pub interface: Option<InterfaceName>,
+    /// The only sender to accept.
+    #[serde(default, deserialize_with = "typed::optional")]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("192.0.2.44")))]
+    pub source: Option<IpAddr>,
+    /// A UDP address of this host that gets its IP packets or ROHC frames, in place of an interface.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
+    pub input: Option<SocketAddr>,
+    /// Says that its headers are compressed, where no announcement does.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional_word",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub rohc: Option<Rohc>,
+    /// Says the same, with the largest CID in use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_cid: Option<u16>,
+}
+
+impl Bearer {
+    /// A bearer on the default interface, from any source.
+    pub fn new(id: BearerId, general_purpose: Option<SocketAddr>) -> Self {
+        Self {
+            id,
+            general_purpose,
+            interface: None,
+            source: None,
+            input: None,
+            rohc: None,
+            max_cid: None,
+        }
+    }
+}
+
+/// A subscription to a group, or with the ID `*` to every group that has none of its own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Group {
+    /// Its URI, or `*`.
+    pub id: GroupId,
+    /// Each gets every packet.
+    #[serde(default)]
+    pub sinks: Vec<Sink>,
+    /// The URI of the group's call, for reports about it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call: Option<String>,
+    /// The RTP clock rate in hertz, for jitter; by default 16,000 for voice and 90,000 for video.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clock_rate: Option<u32>,
+    /// While the conversation has several legs, how long packets wait behind a gap for another
+    /// leg to fill it. For sinks without a jitter buffer; by default they do not wait.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reorder_ms: Option<u16>,
+}
+
+impl Group {
+    /// A subscription that sends the group's packets to `sinks`.
+    pub fn new(id: GroupId, sinks: impl IntoIterator<Item = Sink>) -> Self {
+        Self {
+            id,
+            sinks: sinks.into_iter().collect(),
+            call: None,
+            clock_rate: None,
+            reorder_ms: None,
+        }
+    }
+}
+
+/// Conversation Started: one leg of a group's call, which lasts until it is ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Conversation {
+    /// Whose call it is.
+    pub group: GroupId,
+    /// The bearer that carries it; none for a unicast leg.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bearer: Option<BearerId>,
+    /// Where voice, video or data arrives.
+    #[serde(deserialize_with = "typed::required")]
+    #[cfg_attr(feature = "internals", schema(value_type = String, examples("239.77.1.10:46000")))]
+    pub media: SocketAddr,
+    /// Where floor control arrives, if not with the media.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
+    pub floor: Option<SocketAddr>,
+    /// Where MCVideo's audio arrives, if not with the video.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
+    pub audio: Option<SocketAddr>,
+    /// Where FEC repair packets arrive.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
+    pub fec: Option<SocketAddr>,
+    /// By default MCPTT, or MCVideo if `audio` or `fec` is given.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional_word",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub service: Option<Service>,
+    /// Overrides the bearer's interface.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interface: Option<InterfaceName>,
+    /// Overrides the bearer's source.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("192.0.2.44")))]
+    pub source: Option<IpAddr>,
+    /// On 5G, the SSRC of its floor control, which lets groups share a port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub control_ssrc: Option<u32>,
+}
+
+impl Conversation {
+    /// A leg whose floor control arrives with its media.
+    pub fn new(group: GroupId, bearer: Option<BearerId>, media: SocketAddr) -> Self {
+        Self {
+            group,
+            bearer,
+            media,
+            floor: None,
+            audio: None,
+            fec: None,
+            service: None,
+            interface: None,
+            source: None,
+            control_ssrc: None,
+        }
+    }
+
+    /// The addresses that are given, each with its key.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> + use<> {
+        let all = [
+            ("media", Some(self.media)),
+            ("floor", self.floor),
+            ("audio", self.audio),
+            ("fec", self.fec),
+        ];
+        all.into_iter().filter_map(|(key, address)| Some((key, address?)))
+    }
+}
+
+/// How much the gateway will hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Conversations, wanted or only listed; and groups.
+    pub conversations: usize,
+    /// Bearers, configured or announced.
+    pub bearers: usize,
+    /// Sinks of one group.
+    pub sinks: usize,
+}
+
+impl Limits {
+    /// The highest that `sinks` can be set.
+    pub(crate) const MOST_SINKS: usize = 1024;
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { conversations: 65_536, bearers: 4096, sinks: 64 }
+    }
+}
+
+/// Checks an address to receive on, and the source that goes with it.
+pub(crate) fn validate_input(
+    key: &str,
+    address: SocketAddr,
+    source: Option<IpAddr>,
+) -> Result<(), Refusal> {
+    if address.port() == 0 {
+        return Err(Refusal::invalid(key, "give a port from 1 to 65535"));
+    }
+    match source {
+        Some(source) if source.is_multicast() || source.is_unspecified() => Err(Refusal::invalid(
+            "source",
+            "give the sender's own address, or leave it out to accept any",
+        )),
+        Some(source) if source.is_ipv4() != address.ip().to_canonical().is_ipv4() => {
+            Err(Refusal::invalid(
+                "source",
+                format!("give an address of the same IP version as `{key}`"),
+            ))
+        }
+        _ => Ok(()),
+    }
+}

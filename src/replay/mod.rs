@@ -1,0 +1,311 @@
+//! Runs a capture through the gateway's own pipeline, in capture time.
+
+mod compressed;
+mod effects;
+mod files;
+mod history;
+mod output;
+mod recorder;
+mod report;
+mod signalling;
+mod timeline;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use files::{Written, create_capture};
+pub use report::Report;
+
+use self::compressed::Decapsulators;
+use self::effects::Effects;
+use self::history::History;
+use self::output::{ReplayOutput, Sender};
+use self::recorder::Recorder;
+use self::timeline::Timeline;
+use crate::capture::sip::{self, Messages};
+use crate::capture::streams::Streams;
+use crate::capture::{Frame, Payload, network_layer};
+use crate::config::{Config, Signalling};
+use crate::control::{Control, ControlSetup};
+use crate::decap::reassembly::{Reassembler, Skipped, Transport};
+use crate::forward::{Counters, DropReason, Forwarder, Inbox, Totals};
+use crate::model::{Arrival, Group, Rohc, Sink, SinkAddress, Time};
+use crate::net::Sinks;
+use crate::outside::FileId;
+use crate::record;
+use crate::wire::GroupId;
+
+/// How many distinct unsupported link types are named in the report.
+const NAMED_LINK_TYPES: usize = 8;
+
+#[derive(Debug, Default)]
+pub struct Options {
+    /// Without one, every Map counts and every group is wanted.
+    pub config: Option<Config>,
+    /// A folder for one capture per conversation.
+    pub out: Option<PathBuf>,
+    /// Deliver to the sinks, at this multiple of the recorded pace.
+    pub send: Option<f64>,
+    /// Read ROHC frames, whatever the configuration and the announcements say.
+    pub rohc: Option<Rohc>,
+    /// Treat every group as if it had an ordinary sink and one that decrypts.
+    pub decrypt: bool,
+    /// Leave the sink `record` out, as when an earlier pass has served it.
+    pub skip_recording: bool,
+    /// Files that `out` must not replace, even if a replay wrote them.
+    pub in_use: Vec<FileId>,
+}
+
+/// The gateway's core, driven by one thread.
+struct Pipeline {
+    control: Control,
+    effects: Effects,
+    forwarder: Forwarder<Sinks>,
+    inbox: Inbox,
+    output: ReplayOutput,
+    notices_applied: u64,
+    /// The earliest thing that is due without a packet.
+    deadline: Time,
+}
+
+pub struct Replay {
+    pipeline: Pipeline,
+    counters: Arc<Counters>,
+    timeline: Timeline,
+    reassembler: Reassembler,
+    unwrapping: Decapsulators,
+    streams: Streams,
+    messages: Messages,
+    /// `None` believes every sender.
+    peers: Option<Vec<IpAddr>>,
+    frames: u64,
+    udp: u64,
+    skipped: BTreeMap<&'static str, u64>,
+    unsupported_links: Vec<u32>,
+}
+
+impl Replay {
+    pub fn new(options: Options) -> io::Result<Self> {
+        let is_promiscuous = options.config.is_none();
+        let unwrapping = Decapsulators::new(options.config.as_ref(), options.rohc);
+        let mut config = options.config.map_or_else(every_group, without_interfaces);
+        for group in config.groups.iter_mut().filter(|_| options.decrypt) {
+            let nowhere = Sink::new(SinkAddress::Channel(0));
+            group.sinks = vec![nowhere.clone().decrypting(), nowhere];
+        }
+        let decrypts = config.groups.iter().flat_map(|group| &group.sinks).any(|sink| sink.decrypt);
+        let decrypted = options.out.as_ref().filter(|_| decrypts).map(|out| out.join("decrypted"));
+        let mut identity = config.identity().map_err(io::Error::other)?;
+        // A replay gives the same result every time.
+        identity.client.seed = 0;
+        identity.driver_sends_reports = false;
+        let setup =
+            ControlSetup { identity, interface: None, can_record: true, ..config.control_setup() };
+        let (mut control, mut effects) =
+            (Control::new(setup), Effects::new(options.send.is_some()));
+        config
+            .apply(&mut control, false, |control| effects.run_actions(control))
+            .map_err(io::Error::other)?;
+        // The timeline is of the capture, not of the file.
+        effects.history = History::default();
+        let peers = config.signalling.as_ref().map(Signalling::peers).unwrap_or_default();
+        let counters = Arc::new(Counters::default());
+        let (mut forwarder, inbox) =
+            Forwarder::new(effects.publisher.table().clone(), counters.clone());
+        if is_promiscuous {
+            forwarder.trust_every_stream();
+        }
+        let records = config.groups.iter().flat_map(|group| &group.sinks).any(Sink::records);
+        let recording = config.recording.as_ref().filter(|_| records && !options.skip_recording);
+        let write_into = |folder| Recorder::new(folder, &options.in_use);
+        let output = ReplayOutput {
+            counters: counters.clone(),
+            decrypted: decrypted.map(write_into).transpose()?,
+            recorder: options.out.map(write_into).transpose()?,
+            recording: recording.map(record::Recorder::for_replay).transpose()?,
+            sender: options
+                .send
+                .map(|speed| Sender::new(counters.clone(), speed, config.receive.gso))
+                .transpose()?,
+        };
+        Ok(Self {
+            pipeline: Pipeline {
+                control,
+                effects,
+                forwarder,
+                inbox,
+                output,
+                notices_applied: 0,
+                deadline: Time::NEVER,
+            },
+            counters,
+            timeline: Timeline::default(),
+            reassembler: Reassembler::default(),
+            unwrapping,
+            streams: Streams::default(),
+            messages: Messages::default(),
+            peers: (!is_promiscuous).then_some(peers),
+            frames: 0,
+            udp: 0,
+            skipped: BTreeMap::new(),
+            unsupported_links: Vec::new(),
+        })
+    }
+
+    /// Returns the frame's IP packet, if it has one, with its time since the Unix epoch. It fails
+    /// only if `out` cannot be written.
+    pub fn feed<'a>(&'a mut self, frame: &Frame<'a>) -> io::Result<Option<(Duration, &'a [u8])>> {
+        self.frames += 1;
+        let now = self.timeline.next(frame.time);
+        let (payload, time) = (network_layer(frame), self.timeline.capture_time());
+        if let Some(gave_packet) = self.feed_compressed(frame, payload, now)? {
+            return Ok(gave_packet.then_some((time, &self.unwrapping.packet)));
+        }
+        match payload {
+            Payload::Ip(packet) => {
+                self.feed_ip(packet, now)?;
+                return Ok(match self.feed_tunnelled(now)? {
+                    Some(gave_packet) => gave_packet.then_some((time, &self.unwrapping.packet)),
+                    None => Some((time, packet)),
+                });
+            }
+            Payload::Rohc(_) => self.skip("rohc"),
+            Payload::Other => self.skip("not_ip"),
+            Payload::UnsupportedLink(link_type) => {
+                self.skip("unsupported_link_type");
+                if self.unsupported_links.len() < NAMED_LINK_TYPES
+                    && !self.unsupported_links.contains(&link_type)
+                {
+                    self.unsupported_links.push(link_type);
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn feed_ip(&mut self, packet: &[u8], now: Time) -> io::Result<()> {
+        let skipped = match self.reassembler.push(packet, now - Time::START) {
+            Ok(Transport::Udp(udp)) if self.unwrapping.takes(&udp) => return Ok(()),
+            Ok(Transport::Udp(udp)) => {
+                self.udp += 1;
+                self.streams.observe(&udp);
+                if udp.truncated {
+                    self.pipeline.forwarder.reject(DropReason::Truncated);
+                } else {
+                    self.pipeline.output.set_time(now, self.timeline.capture_time());
+                    self.pipeline
+                        .forward(&Arrival::captured(now, udp.source, udp.destination), udp.payload);
+                    // What comes by multicast is from the air, and is not believed.
+                    if sip::is_message(udp.payload) && !udp.destination.ip().is_multicast() {
+                        self.messages.datagram(udp.source, udp.payload, now - Time::START);
+                        self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), now);
+                    }
+                }
+                return self.pipeline.output.check();
+            }
+            Err(Skipped::Held) => return Ok(()),
+            Ok(Transport::Tcp(tcp)) => {
+                self.messages.segment(&tcp, now - Time::START);
+                self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), now);
+                "not_udp"
+            }
+            Err(Skipped::OtherProtocol) => "not_udp",
+            Err(Skipped::BadFragment) => "bad_fragment",
+            Err(Skipped::Truncated) => "truncated_header",
+            Err(Skipped::Malformed) => "malformed_ip",
+        };
+        self.skip(skipped);
+        Ok(())
+    }
+
+    fn skip(&mut self, reason: &'static str) {
+        *self.skipped.entry(reason).or_default() += 1;
+    }
+
+    pub fn finish(mut self) -> io::Result<Report> {
+        let end = self.timeline.next(None);
+        self.messages.finish(end - Time::START);
+        self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), end);
+        self.pipeline.run_timers(end);
+        let Pipeline { effects, mut forwarder, mut output, .. } = self.pipeline;
+        forwarder.finish(&mut output);
+        let written = output.finish()?;
+        self.reassembler.abandon_all();
+        self.skipped.extend(
+            Some(("incomplete_datagram", self.reassembler.abandoned()))
+                .filter(|&(_, count)| count > 0),
+        );
+        let totals = Totals::sum([&*self.counters]);
+        let (conversations, unlisted_conversations) = effects.ledger.into_reports();
+        Ok(Report {
+            frames: self.frames,
+            udp: self.udp,
+            seconds: self.timeline.elapsed().as_secs_f64(),
+            forwarded: totals.forwarded.iter().sum(),
+            consumed: totals.consumed,
+            dropped: totals.drops().collect(),
+            skipped: self.skipped,
+            unsupported_link_types: self.unsupported_links,
+            streams: self.streams.list(),
+            unlisted_stream_packets: self.streams.unlisted_packets(),
+            conversations,
+            unlisted_conversations,
+            timeline: effects.history.entries,
+            unlisted_timeline: effects.history.unlisted,
+            written,
+            warning: None,
+        })
+    }
+}
+
+impl Pipeline {
+    #[inline]
+    fn forward(&mut self, arrival: &Arrival, datagram: &[u8]) {
+        self.forwarder.resume(arrival.at, &mut self.output);
+        if arrival.at >= self.deadline {
+            self.run_timers(arrival.at);
+        }
+        self.forwarder.forward(arrival, datagram, &mut self.output);
+        while self.notices_applied != self.forwarder.notices_sent() {
+            self.notices_applied = self.forwarder.notices_sent();
+            self.control.set_time(arrival.at);
+            let Self { inbox, control, effects, .. } = self;
+            let mut apply = |notice: &_, message: &_| {
+                control.handle_worker_event(notice, message);
+                effects.run_actions(control);
+            };
+            while inbox.apply_next(&mut apply).is_some() {}
+            self.forwarder.resume(arrival.at, &mut self.output);
+            self.run_actions();
+        }
+    }
+
+    fn run_timers(&mut self, now: Time) {
+        while self.control.handle_timeout(now) {
+            self.run_actions();
+        }
+        self.run_actions();
+        self.effects.publisher.reclaim();
+    }
+
+    fn run_actions(&mut self) {
+        self.effects.run_actions(&mut self.control);
+        self.deadline = self.control.poll_timeout();
+    }
+}
+
+fn every_group() -> Config {
+    let every = GroupId::EVERY.parse().expect("the constant is a valid ID");
+    Config { groups: vec![Group::new(every, [])], ..Config::default() }
+}
+
+/// A capture does not say what its interfaces were called.
+fn without_interfaces(mut config: Config) -> Config {
+    config.bearers.iter_mut().for_each(|bearer| (bearer.interface, bearer.input) = (None, None));
+    config.conversations.iter_mut().for_each(|conversation| conversation.interface = None);
+    config
+}

@@ -1,0 +1,352 @@
+//! Joins the store, the air and the reporter: turns each input into facts about bearers.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use foldhash::quality::FixedState;
+
+use super::calls::Legs;
+use super::radio::{RadioState, RadioUpdate, judge};
+use super::reception::{Impairment, Reception};
+use super::reporter::{Outcome, Reporter, Ticket};
+use super::scope::{ActualState, ScopeKey, StatusReport};
+use super::store::{Announcement, AnnouncementStore, BearerKey, MAX_BEARERS, Plan};
+use crate::model::{Time, Timers};
+use crate::wire::signalling::{Announcements, Area, Refusal, Uri};
+use crate::wire::{BearerId, GroupId, System};
+
+/// PSIs outlive their bearers while a last report is retried.
+const MAX_SERVERS: usize = 2 * MAX_BEARERS;
+/// A suspension hits every device in a cell at once. Those that were told not to warn of it
+/// spread their reports over this time (TS 23.280 10.7.3.8).
+const SUSPENSION_SPREAD_MS: u64 = 400;
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    /// The MC service ID for reports whose announcement named none.
+    pub user: Option<Uri>,
+    /// Different on each device, so that they do not all report a suspension at once.
+    pub seed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ClientEvent {
+    /// Join its subchannel, if it has one. An update may have moved or removed the subchannel.
+    Announced { announcement: Arc<Announcement>, is_update: bool },
+    /// Leave its subchannel and end its legs. The client has ended them on its side.
+    Cancelled(Arc<Announcement>),
+    /// The device's service areas changed.
+    ServiceAreas(Vec<Area>),
+    /// A bearer, announced or not, turned good or bad. Every bearer starts good. One that the
+    /// inputs spell in two ways gets the event under each.
+    Reception { bearer: BearerId, reception: Reception },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum ClientTimer {
+    Condition(BearerId),
+    Silence(GroupId, BearerId),
+    Spread(BearerKey),
+}
+
+/// What was last concluded about an announced bearer.
+#[derive(Debug, Default)]
+pub(super) struct Verdict {
+    /// As far as reports are concerned.
+    pub is_usable: bool,
+    impairment: Option<Impairment>,
+    /// A suspension is reported from then on.
+    spread_until: Option<Time>,
+}
+
+/// See the [module](super) for how to drive it.
+#[derive(Debug, Default)]
+pub struct Client {
+    pub(super) store: AnnouncementStore,
+    pub(super) verdicts: HashMap<BearerKey, Verdict>,
+    pub(super) air: RadioState,
+    pub(super) calls: HashMap<GroupId, Legs>,
+    /// How many legs in `calls` are not mapped.
+    pub(super) resting: usize,
+    pub(super) reporter: Reporter,
+    pub(super) timers: Timers<ClientTimer>,
+    events: VecDeque<ClientEvent>,
+    seed: u64,
+}
+
+impl Client {
+    pub fn new(settings: Settings) -> Self {
+        Self { reporter: Reporter::new(settings.user), seed: settings.seed, ..Self::default() }
+    }
+
+    /// Works out what a message would do. Nothing changes until [`commit`](Self::commit).
+    pub fn prepare(&self, message: &Announcements) -> Result<Plan, Refusal> {
+        let plan = self.store.plan(message)?;
+        let stores = plan.changes.values().any(Option::is_some);
+        if stores && self.reporter.servers_with(&message.parties.sender) > MAX_SERVERS {
+            return Err(Refusal::Full("server identities", MAX_SERVERS));
+        }
+        Ok(plan)
+    }
+
+    /// Fails only if another plan was committed since this one was prepared.
+    pub fn commit(&mut self, now: Time, plan: Plan) -> Result<(), Refusal> {
+        if plan.revision != self.store.revision {
+            return Err(Refusal::Overtaken);
+        }
+        // Cancellations first, so that whoever follows the events never holds too many bearers.
+        for key in plan.changes.iter().filter(|(_, new)| new.is_none()).map(|(key, _)| key) {
+            self.cancel(now, key);
+        }
+        for new in plan.changes.into_values().flatten() {
+            self.announce(now, new);
+        }
+        Ok(())
+    }
+
+    /// Takes in saved announcements. What the server last heard is unknown, so the status of each
+    /// subchannel is reported, whichever it is.
+    pub fn restore(&mut self, now: Time, saved: Vec<Announcement>) -> Result<(), Refusal> {
+        let with_subchannel = saved.iter().filter(|saved| saved.gpms.is_some());
+        let scopes: Vec<_> = with_subchannel.map(ScopeKey::of_bearer).collect();
+        self.commit(now, self.store.plan_restore(saved)?)?;
+        scopes.iter().for_each(|scope| self.reporter.repeat(scope));
+        Ok(())
+    }
+
+    pub fn radio(&mut self, now: Time, update: &RadioUpdate) -> Result<(), crate::model::Refusal> {
+        self.air.check(update)?;
+        for (id, news) in &update.bearers {
+            self.air.apply(now, id, *news);
+        }
+        if let Some(areas) = &update.service_areas {
+            self.enter(now, areas.iter().cloned().collect());
+        }
+        update.bearers.keys().for_each(|id| self.review_id(now, id));
+        Ok(())
+    }
+
+    /// Says that a bearer cannot be received at all, as when its interface is down or its ROHC
+    /// cannot be undone. This stands until it is set to true, so do that on dropping the bearer.
+    pub fn set_receivable(&mut self, now: Time, bearer: &BearerId, is_receivable: bool) {
+        self.air.entry(bearer).is_unreceivable = !is_receivable;
+        self.review_id(now, bearer);
+    }
+
+    /// Acknowledges a Bearer Announcement (TS 24.380 8.4.7) with the bearer's present status.
+    pub fn bearer_announcement_heard(&mut self, bearer: &BearerId) {
+        for key in self.store.named(bearer) {
+            if let Some(announcement) = self.store.get(&key).filter(|a| a.gpms.is_some()) {
+                self.reporter.repeat(&ScopeKey::of_bearer(announcement));
+            }
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.timers.next().into_iter().chain(self.reporter.next_deadline()).min()
+    }
+
+    /// Runs up to `most` of the timers that are due, and says whether any are left.
+    pub fn advance(&mut self, now: Time, most: usize) -> bool {
+        for _ in 0..most {
+            let Some(timer) = self.timers.pop_due(now) else { break };
+            match timer {
+                ClientTimer::Condition(id) => {
+                    let condition = self.air.entry(&id);
+                    condition.radio.advance(now);
+                    condition.loss.advance(now);
+                    self.review_id(now, &id);
+                }
+                ClientTimer::Silence(group, id) => self.watch(now, &group, &id, |silence| {
+                    silence.iter_mut().for_each(|judge| judge.advance(now));
+                }),
+                ClientTimer::Spread(key) => self.review_bearer(now, &key),
+            }
+        }
+        self.reporter.advance(now);
+        self.timers.next().is_some_and(|deadline| deadline <= now)
+    }
+
+    pub fn poll_event(&mut self) -> Option<ClientEvent> {
+        self.events.pop_front()
+    }
+
+    pub fn poll_report(&mut self) -> Option<(Ticket, StatusReport)> {
+        self.reporter.poll()
+    }
+
+    pub fn report_finished(&mut self, now: Time, ticket: Ticket, outcome: Outcome) {
+        self.reporter.finish(now, ticket, outcome);
+    }
+
+    /// Reports that, sent in this order, leave a server with the present state. They include the
+    /// last 256 on bearers and calls that are gone.
+    pub fn current_reports(&self) -> Vec<StatusReport> {
+        self.reporter.current()
+    }
+
+    /// Whether [`poll_report`](Self::poll_report) has something.
+    pub fn has_report(&self) -> bool {
+        self.reporter.is_ready()
+    }
+
+    /// Whether the server takes an announced subchannel to be listened to, if it has been told.
+    pub fn reported(&self, announcement: &Announcement) -> Option<bool> {
+        self.reporter.belief(&ScopeKey::of_bearer(announcement))
+    }
+
+    pub fn announcement(&self, key: &BearerKey) -> Option<&Arc<Announcement>> {
+        self.store.get(key)
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn announcements(&self) -> impl Iterator<Item = &Arc<Announcement>> {
+        self.store.iter().map(|(_, announcement)| announcement)
+    }
+
+    /// The announcements that have this ID or alias.
+    pub fn announcements_of(&self, bearer: &BearerId) -> impl Iterator<Item = &Arc<Announcement>> {
+        self.store.named(bearer).into_iter().filter_map(|key| self.store.get(&key))
+    }
+
+    /// All that the radio has said.
+    pub fn radio_input(&self) -> RadioUpdate {
+        self.air.input()
+    }
+
+    /// Whether the device is in one of these areas, as far as it knows.
+    pub fn is_in(&self, areas: &[Area]) -> bool {
+        let is_here =
+            |here: &BTreeSet<Area>, area| area == &Area::EVERYWHERE || here.contains(area);
+        self.air.areas.as_ref().is_none_or(|here| areas.iter().any(|area| is_here(here, area)))
+    }
+
+    pub fn forget_radio(&mut self, now: Time, bearer: &BearerId) {
+        self.air.forget_input(bearer);
+        self.review_id(now, bearer);
+    }
+
+    pub fn reception(&self, bearer: &BearerId) -> Reception {
+        match self.announcements_of(bearer).next() {
+            Some(announced) => judge(&self.air.find(announced.names()), self.air.covers(announced)),
+            None => judge(&self.air.find([bearer]), true),
+        }
+    }
+
+    fn announce(&mut self, now: Time, new: Arc<Announcement>) {
+        let key = new.key();
+        let old = self.store.replace(&key, Some(new.clone()));
+        self.events.push_back(ClientEvent::Announced {
+            announcement: new.clone(),
+            is_update: old.is_some(),
+        });
+        let address = |announcement: &Announcement| announcement.gpms.map(|gpms| gpms.address);
+        match &old {
+            Some(old) if old.psi != new.psi => self.reporter.forget(&ScopeKey::of_bearer(old)),
+            Some(old) if address(old) != address(&new) => {
+                self.reporter.reaffirm(&ScopeKey::of_bearer(old));
+            }
+            Some(_) => {}
+            None => {
+                let impairment = self.air.get_mut(&key.id).and_then(|c| c.published.take());
+                self.verdicts.insert(key.clone(), Verdict { impairment, ..Verdict::default() });
+            }
+        }
+        self.review_bearer(now, &key);
+        for (group, _) in self.legs_named(new.names().chain(old.iter().flat_map(|old| old.names())))
+        {
+            self.review_call(&group);
+        }
+    }
+
+    fn cancel(&mut self, now: Time, key: &BearerKey) {
+        let Some(old) = self.store.replace(key, None) else { return };
+        self.events.push_back(ClientEvent::Cancelled(old.clone()));
+        self.timers.set(ClientTimer::Spread(key.clone()), None);
+        self.reporter.retire(&ScopeKey::of_bearer(&old), key.system == System::FiveG);
+        let impairment = self.verdicts.remove(key).and_then(|verdict| verdict.impairment);
+        self.air.entry(&key.id).published = impairment;
+        for (group, id) in self.legs_named(old.names()) {
+            self.cancel_leg(now, &group, &id, key);
+        }
+        // The same ID may live on in the configuration.
+        self.review_id(now, &key.id);
+    }
+
+    fn enter(&mut self, now: Time, areas: BTreeSet<Area>) {
+        let affected: BTreeSet<BearerKey> = match &self.air.areas {
+            Some(old) if *old == areas => return,
+            Some(old) => old
+                .symmetric_difference(&areas)
+                .flat_map(|a| self.store.in_area(a))
+                .cloned()
+                .collect(),
+            None => self.store.iter().map(|(key, _)| key.clone()).collect(),
+        };
+        self.events.push_back(ClientEvent::ServiceAreas(areas.iter().cloned().collect()));
+        self.air.areas = Some(areas);
+        affected.iter().for_each(|key| self.review_bearer(now, key));
+    }
+
+    /// Follows up a change in the condition under one ID.
+    pub(super) fn review_id(&mut self, now: Time, id: &BearerId) {
+        self.store.named(id).iter().for_each(|key| self.review_bearer(now, key));
+        let spellings: Vec<_> = self.air.find([id]).into_iter().map(|(id, _)| id.clone()).collect();
+        for bearer in spellings {
+            let unannounced = self.store.named(&bearer).is_empty().then(|| self.reception(&bearer));
+            let impairment = unannounced.and_then(|reception| reception.impairment);
+            let published = std::mem::replace(&mut self.air.entry(&bearer).published, impairment);
+            let change = unannounced.filter(|_| published.is_some() != impairment.is_some());
+            self.events
+                .extend(change.map(|reception| ClientEvent::Reception { bearer, reception }));
+        }
+        let deadline = self.air.get_mut(id).and_then(|condition| condition.deadline());
+        self.timers.set(ClientTimer::Condition(id.clone()), deadline);
+        self.air.forget_if_blank(id);
+    }
+
+    fn review_bearer(&mut self, now: Time, key: &BearerKey) {
+        let (Some(announcement), Some(verdict)) = (self.store.get(key), self.verdicts.get_mut(key))
+        else {
+            return;
+        };
+        let conditions = self.air.find(announcement.names());
+        let reception = judge(&conditions, self.air.covers(announcement));
+        if verdict.impairment.is_some() != reception.impairment.is_some() {
+            self.events.push_back(ClientEvent::Reception { bearer: key.id.clone(), reception });
+        }
+        verdict.impairment = reception.impairment;
+
+        let is_unheralded_suspension = verdict.is_usable
+            && reception.impairment == Some(Impairment::Radio)
+            && !announcement.bearer.reports_warnings()
+            && conditions.iter().any(|(_, condition)| condition.was_suspended);
+        let spread =
+            || FixedState::with_seed(self.seed).hash_one((key, now)) % SUSPENSION_SPREAD_MS;
+        verdict.spread_until = is_unheralded_suspension
+            .then(|| {
+                verdict.spread_until.unwrap_or_else(|| now + Duration::from_millis(1 + spread()))
+            })
+            .filter(|&until| now < until);
+        self.timers.set(ClientTimer::Spread(key.clone()), verdict.spread_until);
+
+        let usable = matches!(reception.impairment, None | Some(Impairment::Silence))
+            || verdict.spread_until.is_some();
+        let facts = ActualState {
+            listening: usable && announcement.gpms.is_some(),
+            usable,
+            warning: conditions.iter().any(|(_, condition)| condition.is_suspending),
+            quality: reception.quality,
+            ..ActualState::default()
+        };
+        self.reporter.set(&ScopeKey::of_bearer(announcement), announcement, facts);
+        if std::mem::replace(&mut verdict.is_usable, usable) != usable {
+            for (group, _) in self.legs_named(announcement.names()) {
+                self.review_call(&group);
+            }
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! One user's side of MBMS and MBS signalling (TS 24.379 14.3 and 14B.3): which bearers are
+//! announced, whether they are received, and what the server must be told.
+//!
+//! [`Client`] owns no socket and no clock.
+//!
+//! # Inputs
+//!
+//! | When | Call |
+//! |---|---|
+//! | At start-up, with a state file | [`Client::restore`] |
+//! | An announcement arrives | [`Client::prepare`]; save [`Plan::changes`]; [`Client::commit`]; answer 200 |
+//! | The radio has news | [`Client::radio`] |
+//! | A bearer cannot be received at all, or can again | [`Client::set_receivable`] |
+//! | A wanted group gains or loses a leg, or its call URI changes | [`Client::mapped`], [`Client::unmapped`] |
+//! | A Bearer Announcement is heard on a subchannel | [`Client::bearer_announcement_heard`] |
+//! | A few times a second, for each leg with news | [`Client::sample`] |
+//! | At [`Client::next_deadline`], after any samples that are due | [`Client::advance`] |
+//!
+//! # Outputs
+//!
+//! After each input, drain [`Client::poll_event`] and act on it, then drain
+//! [`Client::poll_report`]. A report is built when it is polled, so a bearer that could not be
+//! joined, and was marked with `set_receivable` in between, is never reported as listening.
+//!
+//! Each report comes with a [`Ticket`], which must go back to [`Client::report_finished`]: its
+//! PSI gets nothing more until then. Where reports are only published or printed, finish each at
+//! once as [`Outcome::Accepted`]. [`Client::current_reports`] serves a reader who missed some.
+//!
+//! # Cost
+//!
+//! An input costs map look-ups for the bearers and calls whose state it changes, and none for
+//! the others.
+
+mod calls;
+mod client;
+mod names;
+mod radio;
+mod reception;
+mod reporter;
+mod scope;
+mod store;
+mod stored;
+
+pub use calls::{CallMapping, Sample, Tally};
+pub use client::{Client, ClientEvent, Settings};
+pub(crate) use names::NameIndex;
+pub use radio::{RadioBearer, RadioUpdate};
+pub use reception::{Impairment, Reception, quality_of_loss};
+pub use reporter::{Outcome, Ticket};
+pub use scope::StatusReport;
+pub use store::{Announcement, BearerKey, Plan};
+#[cfg(feature = "internals")]
+pub use store::{MAX_BEARERS, Note};

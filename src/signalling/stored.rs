@@ -1,0 +1,247 @@
+//! An announcement as the state folder holds it: version 1 of the journal's format.
+//!
+//! The names here are on users' disks, and so never change. The parsers' own types are free to.
+//! IDs, URIs, areas and the words for service and system are written as the API writes them.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Announcement, BearerKey};
+use crate::wire::signalling::{
+    Area, Bearer, Dialect, Format, Gpms, LteBearer, MbsSession, MediaDescriptions, MediaLine,
+    Misspelt, Mode, Rohc, Technology, Uri,
+};
+use crate::wire::{BearerId, GroupId, Service, System};
+
+/// Declares a record whose fields are copied to and from those of the same names in `$live`.
+/// A renamed or added field there fails to compile here.
+macro_rules! flat_record {
+    ($record:ident for $live:ident { $($field:ident: $type:ty),* $(,)? }) => {
+        #[derive(Serialize, Deserialize)]
+        pub(super) struct $record { $($field: $type),* }
+
+        impl From<$live> for $record {
+            fn from($live { $($field),* }: $live) -> Self {
+                Self { $($field),* }
+            }
+        }
+
+        impl From<$record> for $live {
+            fn from($record { $($field),* }: $record) -> Self {
+                Self { $($field),* }
+            }
+        }
+    };
+}
+
+flat_record!(KeyRecord for BearerKey { id: BearerId, service: Service, system: System });
+flat_record!(RohcRecord for Rohc { max_cid: u16 });
+flat_record!(GpmsRecord for Gpms { address: SocketAddr, source: Option<IpAddr>, key_id: Option<u32> });
+flat_record!(LteRecord for LteBearer {
+    alternatives: Vec<BearerId>,
+    qci: Option<u8>,
+    report_suspension: Option<bool>,
+});
+flat_record!(MisspeltRecord for Misspelt {
+    media_type: bool,
+    root: bool,
+    namespace: bool,
+    icsi: bool,
+    info: bool,
+});
+flat_record!(FormatRecord for Format {
+    payload_type: u8,
+    encoding: Option<String>,
+    clock_rate: Option<u32>,
+    channels: Option<u8>,
+    fmtp: Option<String>,
+});
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct AnnouncementRecord {
+    bearer: BearerRecord,
+    dialect: DialectRecord,
+    psi: Option<Uri>,
+    user: Option<Uri>,
+    gpms: Option<GpmsRecord>,
+    catalogue: Vec<MediaLineRecord>,
+    linked: Option<BearerId>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct BearerRecord {
+    id: BearerId,
+    areas: Option<Vec<Area>>,
+    gpms_line: Option<u32>,
+    frequency: Option<u64>,
+    rohc: Option<RohcRecord>,
+    technology: TechnologyRecord,
+}
+
+#[derive(Serialize, Deserialize)]
+enum TechnologyRecord {
+    #[serde(rename = "lte")]
+    Lte(LteRecord),
+    #[serde(rename = "5g")]
+    FiveG(MbsRecord),
+}
+
+#[derive(Serialize, Deserialize)]
+struct MbsRecord {
+    mode: ModeRecord,
+    group: Option<GroupId>,
+    report_join: Option<bool>,
+    report_deletion: Option<bool>,
+    selection_areas: Vec<Area>,
+    plmns: Vec<String>,
+    dnn: Option<String>,
+    snssai: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum ModeRecord {
+    Broadcast,
+    Multicast,
+}
+
+#[derive(Serialize, Deserialize)]
+struct DialectRecord {
+    service: Service,
+    system: System,
+    misspelt: MisspeltRecord,
+}
+
+#[derive(Serialize, Deserialize)]
+struct MediaLineRecord {
+    media: String,
+    protocol: String,
+    formats: Vec<FormatRecord>,
+    rtcp_mux: bool,
+    gpms: Option<GpmsRecord>,
+}
+
+fn convert_all<T: Into<U>, U>(items: Vec<T>) -> Vec<U> {
+    items.into_iter().map(Into::into).collect()
+}
+
+impl From<Announcement> for AnnouncementRecord {
+    fn from(
+        Announcement { bearer, dialect, psi, user, gpms, catalogue, linked }: Announcement,
+    ) -> Self {
+        let Dialect { service, system, misspelt } = dialect;
+        Self {
+            bearer: bearer.into(),
+            dialect: DialectRecord { service, system, misspelt: misspelt.into() },
+            psi,
+            user,
+            gpms: gpms.map(Into::into),
+            catalogue: convert_all(catalogue.0.clone()),
+            linked,
+        }
+    }
+}
+
+impl From<AnnouncementRecord> for Announcement {
+    fn from(record: AnnouncementRecord) -> Self {
+        let AnnouncementRecord { bearer, dialect, psi, user, gpms, catalogue, linked } = record;
+        let DialectRecord { service, system, misspelt } = dialect;
+        Self {
+            bearer: bearer.into(),
+            dialect: Dialect { service, system, misspelt: misspelt.into() },
+            psi,
+            user,
+            gpms: gpms.map(Into::into),
+            catalogue: Arc::new(MediaDescriptions(convert_all(catalogue))),
+            linked,
+        }
+    }
+}
+
+impl From<Bearer> for BearerRecord {
+    fn from(Bearer { id, areas, gpms_line, frequency, rohc, technology }: Bearer) -> Self {
+        let technology = match technology {
+            Technology::Lte(lte) => TechnologyRecord::Lte(lte.into()),
+            Technology::FiveG(mbs) => TechnologyRecord::FiveG(mbs.into()),
+        };
+        Self { id, areas, gpms_line, frequency, rohc: rohc.map(Into::into), technology }
+    }
+}
+
+impl From<BearerRecord> for Bearer {
+    fn from(
+        BearerRecord { id, areas, gpms_line, frequency, rohc, technology }: BearerRecord,
+    ) -> Self {
+        let technology = match technology {
+            TechnologyRecord::Lte(lte) => Technology::Lte(lte.into()),
+            TechnologyRecord::FiveG(mbs) => Technology::FiveG(mbs.into()),
+        };
+        Self { id, areas, gpms_line, frequency, rohc: rohc.map(Into::into), technology }
+    }
+}
+
+impl From<MbsSession> for MbsRecord {
+    fn from(session: MbsSession) -> Self {
+        let MbsSession {
+            mode,
+            group,
+            report_join,
+            report_deletion,
+            selection_areas,
+            plmns,
+            dnn,
+            snssai,
+        } = session;
+        let mode = match mode {
+            Mode::Broadcast => ModeRecord::Broadcast,
+            Mode::Multicast => ModeRecord::Multicast,
+        };
+        Self { mode, group, report_join, report_deletion, selection_areas, plmns, dnn, snssai }
+    }
+}
+
+impl From<MbsRecord> for MbsSession {
+    fn from(record: MbsRecord) -> Self {
+        let MbsRecord {
+            mode,
+            group,
+            report_join,
+            report_deletion,
+            selection_areas,
+            plmns,
+            dnn,
+            snssai,
+        } = record;
+        let mode = match mode {
+            ModeRecord::Broadcast => Mode::Broadcast,
+            ModeRecord::Multicast => Mode::Multicast,
+        };
+        Self { mode, group, report_join, report_deletion, selection_areas, plmns, dnn, snssai }
+    }
+}
+
+impl From<MediaLine> for MediaLineRecord {
+    fn from(MediaLine { media, protocol, formats, rtcp_mux, gpms }: MediaLine) -> Self {
+        Self {
+            media,
+            protocol,
+            formats: convert_all(formats),
+            rtcp_mux,
+            gpms: gpms.map(Into::into),
+        }
+    }
+}
+
+impl From<MediaLineRecord> for MediaLine {
+    fn from(MediaLineRecord { media, protocol, formats, rtcp_mux, gpms }: MediaLineRecord) -> Self {
+        Self {
+            media,
+            protocol,
+            formats: convert_all(formats),
+            rtcp_mux,
+            gpms: gpms.map(Into::into),
+        }
+    }
+}
