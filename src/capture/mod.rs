@@ -1,8 +1,12 @@
 //! Reading and writing capture files, and finding the streams and SIP messages in them.
 
+mod blocks;
+#[cfg(feature = "cli")]
 mod input;
 mod link;
+#[cfg(feature = "cli")]
 mod pcapng;
+#[cfg(feature = "cli")]
 mod reader;
 pub mod sip;
 pub mod streams;
@@ -12,6 +16,7 @@ use std::io;
 use std::time::Duration;
 
 pub use link::{Payload, network_layer};
+#[cfg(feature = "cli")]
 pub use reader::Reader;
 pub use writer::{Format, Writer};
 

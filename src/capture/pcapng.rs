@@ -9,16 +9,13 @@ use pcap_file::pcapng::blocks::{
     SIMPLE_PACKET_BLOCK,
 };
 
+use super::blocks::{BYTE_ORDER_MAGIC, FRAMING, TIME_UNIT_OPTION};
 use super::input::Input;
 use super::{Error, Frame};
 
-pub(super) const BYTE_ORDER_MAGIC: u32 = 0x1a2b_3c4d;
-pub(super) const TIME_UNIT_OPTION: u16 = 9;
 const TIME_OFFSET_OPTION: u16 = 14;
 const END_OF_OPTIONS: u16 = 0;
 
-/// A block's type, and its length before and after the body.
-pub(super) const FRAMING: usize = 12;
 /// The limit of libpcap.
 const MAX_BLOCK: u32 = 16 << 20;
 const MAX_INTERFACES: usize = 65_536;

@@ -3,12 +3,11 @@
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
-use pcap_file::pcapng::blocks::{
-    ENHANCED_PACKET_BLOCK, INTERFACE_DESCRIPTION_BLOCK, SECTION_HEADER_BLOCK,
+use super::blocks::{
+    BYTE_ORDER_MAGIC, ENHANCED_PACKET_BLOCK, FRAMING, INTERFACE_DESCRIPTION_BLOCK,
+    SECTION_HEADER_BLOCK, TIME_UNIT_OPTION,
 };
-
 use super::link::{ETHERNET, RAW_IP};
-use super::pcapng::{BYTE_ORDER_MAGIC, FRAMING, TIME_UNIT_OPTION};
 use crate::wire::ip;
 
 const PCAP_NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use axum::http::Method;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Handle;
 use crate::control::{Lease, LeaseCommand, LeaseRequest};
@@ -55,8 +56,9 @@ pub(crate) async fn ask(
                 handle.0.doorbell.ring();
             }
             LeaseCommand::Release { bearer, client } => {
-                let encode = |text: String| text.bytes().map(|b| format!("%{b:02x}")).collect();
-                let [bearer, client]: [String; 2] = [bearer.to_string(), client].map(encode);
+                let bearer = bearer.to_string();
+                let [bearer, client] =
+                    [&bearer, &client].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));
                 let path = format!("/v1/relay?bearer={bearer}&client={client}");
                 let sent =
                     http_client::send(relay, Method::DELETE, &path, token, Vec::new(), MAX_ANSWER);

@@ -135,7 +135,6 @@ pub struct TableWriter<S> {
     table: Arc<Table<S>>,
     nodes: ArcPool<Node<S>>,
     retired: VecDeque<Arc<Node<S>>>,
-    writes: u64,
 }
 
 impl<S> Default for TableWriter<S> {
@@ -149,23 +148,13 @@ impl<S> Default for TableWriter<S> {
             policy: ArcSwap::default(),
             policy_serial: AtomicU32::new(0),
         };
-        Self {
-            table: Arc::new(table),
-            nodes: ArcPool::default(),
-            retired: VecDeque::new(),
-            writes: 0,
-        }
+        Self { table: Arc::new(table), nodes: ArcPool::default(), retired: VecDeque::new() }
     }
 }
 
 impl<S: Clone> TableWriter<S> {
     pub fn table(&self) -> &Arc<Table<S>> {
         &self.table
-    }
-
-    /// A copy of a stream's route, to change and [`set`](Self::set).
-    pub fn get(&self, stream: StreamId) -> Route<S> {
-        self.table.lookup(stream).route().cloned().unwrap_or_default()
     }
 
     /// Replaces a stream's route. An empty one removes the stream.
@@ -183,7 +172,6 @@ impl<S: Clone> TableWriter<S> {
         // The store turns every reader's hold on the old chain into a counted reference.
         bucket.store(new);
         self.retired.extend(old);
-        self.writes += 1;
         self.reclaim();
     }
 
@@ -196,10 +184,5 @@ impl<S: Clone> TableWriter<S> {
     /// Frees the replaced chains that readers have let go of.
     pub fn reclaim(&mut self) {
         self.retired.retain(|node| Arc::strong_count(node) > 1);
-    }
-
-    /// How many times the table has changed.
-    pub fn writes(&self) -> u64 {
-        self.writes
     }
 }

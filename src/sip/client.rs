@@ -4,15 +4,10 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use rsipstack::sip::{self, Domain, Header, SipMessage};
-use rsipstack::transaction::key::{TransactionKey, TransactionRole};
-use rsipstack::transaction::{Transaction, random_text};
-use rsipstack::transport::TransportEvent;
-use rsipstack::transport::udp::{UdpConnection, UdpInner};
-use tracing::instrument::WithSubscriber;
-use tracing::subscriber::NoSubscriber;
+use tokio::time::{Instant, sleep_until};
 
-use super::endpoint::sip_address;
+use super::parameters::random_token;
+use super::transactions::Response;
 use super::transport::{self, Connection};
 use super::{Credentials, Endpoint, digest};
 use crate::wire::signalling::{Hop, MAX_MESSAGE, Outgoing, Transport};
@@ -54,13 +49,8 @@ impl Endpoint {
     pub async fn send(&self, route: &Route, request: &Outgoing) -> Result<u16, SendError> {
         let _place = self.0.sending.acquire().await.map_err(io::Error::other)?;
         let mut request = request.clone();
-        let token = random_text(16);
+        let token = random_token()?;
         let local = self.address_towards(route.proxy)?;
-        // The library would reorder or drop parts of a URI that it parsed, so it gets plain text.
-        let uri = sip::Uri {
-            host_with_port: Domain::from(request.to.as_str()).into(),
-            ..Default::default()
-        };
         let mut sequence = 0;
         loop {
             sequence += 1;
@@ -68,18 +58,15 @@ impl Endpoint {
             let connection =
                 self.choose(route, request.to_bytes(hop(Transport::Udp)).len()).await?;
             let transport = if connection.is_some() { Transport::Tcp } else { Transport::Udp };
-            let parsed = parse(&request, hop(transport), &uri)?;
-            // The library logs whole messages, identities and credentials included.
-            let exchange = self.exchange(parsed, route.proxy, connection);
-            let response = exchange.with_subscriber(NoSubscriber::new()).await?;
+            let bytes = request.to_bytes(hop(transport));
+            let branch = hop(transport).branch();
+            let Response { status, challenges } =
+                self.exchange(&bytes, branch, route.proxy, connection).await?;
 
-            let status = response.status_code.code();
             let name = if status == 401 { "Authorization" } else { "Proxy-Authorization" };
-            let authorization = response.headers.iter().find_map(|header| match (status, header) {
-                (401, Header::WwwAuthenticate(_)) | (407, Header::ProxyAuthenticate(_)) => {
-                    digest::answer(header.value(), route.credentials.as_ref()?, &uri)
-                }
-                _ => None,
+            let cnonce = random_token()?;
+            let authorization = challenges.iter().find_map(|challenge| {
+                digest::answer(challenge, route.credentials.as_ref()?, request.to.as_str(), &cnonce)
             });
             let was_tried = request.headers.iter().any(|(have, _)| *have == name);
             match authorization.filter(|new| new.was_stale || !was_tried) {
@@ -120,50 +107,42 @@ impl Endpoint {
         }
     }
 
-    /// Runs one client transaction.
+    /// Runs one client transaction (RFC 3261 17.1.2.2).
     async fn exchange(
         &self,
-        request: sip::Request,
+        request: &[u8],
+        branch: String,
         remote: SocketAddr,
         tcp: Option<Arc<Connection>>,
-    ) -> Result<sip::Response, SendError> {
+    ) -> Result<Response, SendError> {
         let shared = &self.0;
-        let key = TransactionKey::from_request(&request, TransactionRole::Client);
-        let (mut connection, mut outlet) = shared.outlet().await?;
-        if tcp.is_none() {
-            let socket = UdpInner { conn: shared.udp.clone(), addr: sip_address(shared.local) };
-            connection = UdpConnection::attach(socket, None, None).await.into();
+        let t1 = shared.settings.t1;
+        let t2 = t1 * 8;
+        let mut responses = shared.client_transactions().begin(branch);
+        let timer_f = Instant::now() + t1 * 64;
+        match &tcp {
+            Some(tcp) => tcp.write(request).await?,
+            None => shared.udp.send_to(request, remote).await.map(drop)?,
         }
-        let (key, layer) = (key.map_err(io::Error::other)?, shared.transactions.clone());
-        let mut transaction = Transaction::new_client(key, request, layer, Some(connection));
-        transaction.destination = Some(sip_address(remote));
-        transaction.send().await.map_err(io::Error::other)?;
-        if let (Some(tcp), Ok(TransportEvent::Incoming(request, ..))) = (&tcp, outlet.try_recv()) {
-            tcp.write(&request.to_bytes()).await?;
-        }
-        let closed = tcp.map(|tcp| tcp.closed.clone()).unwrap_or_default();
+        let closed = tcp.as_ref().map(|tcp| tcp.closed.clone()).unwrap_or_default();
+        let mut interval = t1;
+        let mut timer_e = Instant::now() + interval;
         loop {
-            // A response may be followed at once by the end of its connection.
-            let message = tokio::select! {
+            tokio::select! {
+                // A response may be followed at once by the end of its connection.
                 biased;
-                message = transaction.receive() => message,
-                () = closed.cancelled() => None,
-            };
-            match message.ok_or(SendError::Closed)? {
-                SipMessage::Response(response) if response.status_code.code() >= 200 => {
-                    return Ok(response);
+                Some(response) = responses.recv() => match response.status {
+                    ..200 => interval = t2,
+                    _ => return Ok(response),
+                },
+                () = closed.cancelled() => return Err(SendError::Closed),
+                () = sleep_until(timer_f) => return Ok(Response { status: 408, challenges: Vec::new() }),
+                () = sleep_until(timer_e), if tcp.is_none() => {
+                    shared.udp.send_to(request, remote).await?;
+                    interval = t2.min(interval * 2);
+                    timer_e = Instant::now() + interval;
                 }
-                _ => {}
             }
         }
     }
-}
-
-/// The request in the library's form.
-fn parse(request: &Outgoing, hop: Hop<'_>, uri: &sip::Uri) -> io::Result<sip::Request> {
-    let bytes = request.to_bytes(hop);
-    let after_request_line = &bytes[memchr::memchr(b'\r', &bytes).unwrap_or_default()..];
-    let parsed =
-        sip::Request::try_from([b"MESSAGE sip:invalid SIP/2.0", after_request_line].concat());
-    Ok(sip::Request { uri: uri.clone(), ..parsed.map_err(io::Error::other)? })
 }

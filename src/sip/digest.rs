@@ -2,10 +2,8 @@
 
 use std::fmt;
 
-use rsipstack::sip::headers::auth::{Algorithm, AuthQop};
-use rsipstack::sip::typed::tokenizers::AuthTokenizer;
-use rsipstack::sip::{self, DigestGenerator, Method};
-use rsipstack::transaction::random_text;
+use super::parameters::{find, quote, unquote};
+use crate::wire::signalling::split_unquoted;
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Credentials {
@@ -25,63 +23,81 @@ pub(super) struct Authorization {
     pub was_stale: bool,
 }
 
-/// `None` if the challenge is of a kind that cannot be answered. The library's own challenge type
-/// reads neither a list of `qop` values nor the name `SHA-256`.
+fn md5_hex(text: &str) -> String {
+    format!("{:x}", md5::compute(text))
+}
+
+fn sha256_hex(text: &str) -> String {
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+    digest.as_ref().iter().map(|octet| format!("{octet:02x}")).collect()
+}
+
+/// `None` if the challenge is of a kind that cannot be answered.
 pub(super) fn answer(
     challenge: &str,
     credentials: &Credentials,
-    uri: &sip::Uri,
+    uri: &str,
+    cnonce: &str,
 ) -> Option<Authorization> {
-    let challenge = AuthTokenizer::parse(challenge).ok()?;
-    let parameter = |name: &str| {
-        let found = challenge.params.iter().find(|(have, _)| have.eq_ignore_ascii_case(name));
-        found.map(|(_, value)| *value)
-    };
+    let (scheme, pairs) = challenge.split_once([' ', '\t'])?;
+    let parameter = |name| find(split_unquoted(pairs, ','), name).map(unquote);
     let (realm, nonce) = (parameter("realm")?, parameter("nonce")?);
-    let (algorithm, name) = match parameter("algorithm").map(str::to_ascii_uppercase).as_deref() {
-        _ if !challenge.scheme.eq_ignore_ascii_case("digest") => return None,
-        None | Some("MD5") => (Algorithm::Md5, "MD5"),
-        Some("SHA-256") => (Algorithm::Sha256, "SHA-256"),
-        Some(_) => return None,
+    let algorithm = parameter("algorithm").unwrap_or("MD5".into()).to_ascii_uppercase();
+    let hash = match algorithm.as_str() {
+        _ if !scheme.eq_ignore_ascii_case("digest") => return None,
+        "MD5" => md5_hex,
+        "SHA-256" => sha256_hex,
+        _ => return None,
     };
-    let cnonce = random_text(16);
-    let qop = match parameter("qop") {
-        None => None,
+    let has_qop = match parameter("qop") {
+        None => false,
         Some(offered) if offered.split(',').any(|qop| qop.trim().eq_ignore_ascii_case("auth")) => {
-            Some(AuthQop::Auth { cnonce: cnonce.clone(), nc: 1 })
+            true
         }
         Some(_) => return None,
     };
+    // RFC 7616 3.4.1, and without `qop` RFC 2617 3.2.2.1. Each nonce is used once.
     let Credentials { username, password } = credentials;
-    let method = &Method::Message;
-    let digest = DigestGenerator {
-        username,
-        password,
-        nonce,
-        uri,
-        realm,
-        method,
-        qop: qop.as_ref(),
-        algorithm,
-    };
-    let (uri, response) = (uri.to_string(), digest.compute());
+    let secret = hash(&format!("{username}:{realm}:{password}"));
+    let request = hash(&format!("MESSAGE:{uri}"));
+    let response = hash(&match has_qop {
+        true => format!("{secret}:{nonce}:00000001:{cnonce}:auth:{request}"),
+        false => format!("{secret}:{nonce}:{request}"),
+    });
+    let opaque = parameter("opaque");
     let always = [
         ("username", &**username),
-        ("realm", realm),
-        ("nonce", nonce),
-        ("uri", &uri),
+        ("realm", &realm),
+        ("nonce", &nonce),
+        ("uri", uri),
         ("response", &response),
     ];
     let quoted: Vec<_> = (always.into_iter())
-        .chain(parameter("opaque").map(|opaque| ("opaque", opaque)))
-        .map(|(name, text)| {
-            format!("{name}=\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
-        })
+        .chain(opaque.as_deref().map(|opaque| ("opaque", opaque)))
+        .map(|(name, text)| format!("{name}={}", quote(text)))
         .collect();
-    let mut value = format!("Digest {}, algorithm={name}", quoted.join(", "));
-    if qop.is_some() {
+    let mut value = format!("Digest {}, algorithm={algorithm}", quoted.join(", "));
+    if has_qop {
         value += &format!(", qop=auth, nc=00000001, cnonce=\"{cnonce}\"");
     }
     let was_stale = parameter("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true"));
     Some(Authorization { value, was_stale })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sha_256_with_qop_and_a_quoted_comma() {
+        let credentials = Credentials { username: "unit".into(), password: "secret".into() };
+        let challenge = r#"digest REALM="a, \"b\"",nonce = "7", algorithm=sha-256, qop="auth""#;
+        let value = answer(challenge, &credentials, "sip:x", "c").unwrap().value;
+        assert!(value.contains(r#"realm="a, \"b\"""#), "{value}");
+        // Worked out with Python's hashlib.
+        assert!(
+            value.contains("f09089f11d466a9c1eb413886a426807a7cb1558af75925bf57c398939a8a642"),
+            "{value}"
+        );
+    }
 }

@@ -3,21 +3,17 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use rsipstack::platform::CancellationToken;
-use rsipstack::transaction::EndpointBuilder;
-use rsipstack::transaction::endpoint::{EndpointInnerRef, EndpointOption};
-use rsipstack::transport::channel::ChannelConnection;
-use rsipstack::transport::connection::TransportReceiver;
-use rsipstack::transport::{SipAddr, SipConnection};
 use socket2::SockRef;
 use tokio::net::{TcpListener, UdpSocket};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
+use tokio_util::sync::CancellationToken;
 
+use super::transactions::{ClientTransactions, ServerTransactions};
 use super::transport::{self, Connection};
 use super::{Answer, Request};
 use crate::net::bind_listener;
@@ -69,7 +65,8 @@ pub(super) struct Shared {
     pub settings: Settings,
     pub local: SocketAddr,
     pub udp: Arc<UdpSocket>,
-    pub transactions: EndpointInnerRef,
+    server_transactions: Mutex<ServerTransactions>,
+    client_transactions: Mutex<ClientTransactions>,
     pub handler: Handler,
     pub handling: Arc<Semaphore>,
     pub sending: Semaphore,
@@ -87,19 +84,13 @@ impl Shared {
         tokio::spawn(self.stop.clone().run_until_cancelled_owned(task)).abort_handle()
     }
 
-    /// A connection for the transaction layer whose output we carry ourselves. The layer takes it
-    /// as reliable, so it never consults a `Via` or a resolver for the destination.
-    pub async fn outlet(&self) -> io::Result<(SipConnection, TransportReceiver)> {
-        let (output, outlet) = mpsc::unbounded_channel();
-        let input = mpsc::unbounded_channel().1;
-        let channel =
-            ChannelConnection::create_connection(input, output, sip_address(self.local), None);
-        Ok((channel.await.map_err(io::Error::other)?.into(), outlet))
+    pub fn server_transactions(&self) -> MutexGuard<'_, ServerTransactions> {
+        self.server_transactions.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
 
-pub(super) fn sip_address(address: SocketAddr) -> SipAddr {
-    SipAddr { r#type: None, addr: address.into() }
+    pub fn client_transactions(&self) -> MutexGuard<'_, ClientTransactions> {
+        self.client_transactions.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// Dropping it closes its sockets and ends its tasks. Share it in an `Arc`.
@@ -114,13 +105,11 @@ impl Endpoint {
     ) -> io::Result<Self> {
         let (udp, tcp) = bind_both(settings.listen, settings.absent)?;
         SockRef::from(&*udp).set_recv_buffer_size(RECEIVE_BUFFER)?;
-        let t1 = settings.t1;
-        let timers =
-            EndpointOption { t1, t2: t1 * 8, t4: t1 * 10, t1x64: t1 * 64, ..Default::default() };
         let shared = Arc::new(Shared {
             local: udp.local_addr()?,
             udp,
-            transactions: EndpointBuilder::new().with_option(timers).build().inner,
+            server_transactions: Mutex::default(),
+            client_transactions: Mutex::default(),
             handler: Box::new(move |request| Box::pin(handler(request))),
             handling: Arc::new(Semaphore::new(settings.max_pending)),
             sending: Semaphore::new(settings.max_pending),
@@ -128,8 +117,6 @@ impl Endpoint {
             stop: CancellationToken::new(),
             settings,
         });
-        let transactions = shared.transactions.clone();
-        shared.spawn(async move { transactions.process_timer().await });
         shared.spawn(transport::receive_datagrams(shared.clone()));
         shared.spawn(transport::accept_connections(shared.clone(), tcp));
         Ok(Self(shared))

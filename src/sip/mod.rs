@@ -4,9 +4,7 @@
 //! configured peer to a handler, whose [`Answer`] is the response. [`Endpoint::send`] sends one
 //! and returns its final status. Both need a tokio runtime; a current-thread one will do.
 //!
-//! Transactions (matching, retransmission, time-outs) and digests are rsipstack's. Sockets and
-//! framing are ours, because its transports bound neither connections nor queues, take CRLF only
-//! and stop at 64 KiB. No name is ever resolved: requests go to the address that the caller
+//! No name is ever resolved: requests go to the address that the caller
 //! gives, and responses to the address and port that the request came from (RFC 3581).
 //!
 //! | Request | Response |
@@ -23,8 +21,10 @@
 mod client;
 mod digest;
 mod endpoint;
+mod parameters;
 mod response;
 mod server;
+mod transactions;
 mod transport;
 
 pub use client::Route;

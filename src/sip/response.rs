@@ -4,9 +4,9 @@ use std::hash::BuildHasher;
 use std::net::SocketAddr;
 
 use foldhash::quality::FixedState;
-use rsipstack::sip::StatusCode;
 use tokio::sync::oneshot;
 
+use super::parameters::quote;
 use crate::wire::signalling::{Head, Refusal, StartLine, split_unquoted};
 
 /// How to answer a request.
@@ -32,8 +32,7 @@ impl Answer {
     /// Gives the cause in a `Warning` header.
     pub fn because(self, cause: &str) -> Self {
         let text: String = cause.chars().take(200).collect();
-        let quoted = text.replace('\\', "\\\\").replace('"', "\\\"");
-        self.with("Warning", format!("399 mbsrelay \"{quoted}\""))
+        self.with("Warning", format!("399 mbsrelay {}", quote(&text)))
     }
 
     /// The receiver wakes once the response has left or failed. Reports wait for it, so that
@@ -82,8 +81,7 @@ pub(super) fn build(request: &Head, remote: SocketAddr, answer: &Answer) -> Opti
     let headers = &request.headers;
     let mut vias = headers.items("via");
     let top = vias.next()?;
-    let status = StatusCode::from(answer.status);
-    let mut lines = vec![format!("SIP/2.0 {} {}", answer.status, status.text())];
+    let mut lines = vec![format!("SIP/2.0 {} {}", answer.status, reason_phrase(answer.status))];
     lines.push(format!("Via: {}", stamp(top, remote)));
     // On one line, so that many short ones cannot make the response larger than the request.
     let others = vias.collect::<Vec<_>>().join(",");
@@ -104,6 +102,30 @@ pub(super) fn build(request: &Head, remote: SocketAddr, answer: &Answer) -> Opti
     let text: String =
         lines.iter().map(|line| line.replace(char::is_control, " ") + "\r\n").collect();
     Some(text.into_bytes())
+}
+
+/// For people only. An MC client may answer a key download with any status.
+fn reason_phrase(status: u16) -> &'static str {
+    match status {
+        200 => "OK",
+        400 => "Bad Request",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        413 => "Request Entity Too Large",
+        415 => "Unsupported Media Type",
+        420 => "Bad Extension",
+        480 => "Temporarily Unavailable",
+        481 => "Call/Transaction Does Not Exist",
+        488 => "Not Acceptable Here",
+        500 => "Server Internal Error",
+        501 => "Not Implemented",
+        503 => "Service Unavailable",
+        504 => "Server Time-out",
+        513 => "Message Too Large",
+        ..300 => "Success",
+        _ => "Refused",
+    }
 }
 
 /// Records where the request really came from (RFC 3261 18.2.1, RFC 3581 4).

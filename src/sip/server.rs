@@ -4,15 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rsipstack::sip::headers::make_header;
-use rsipstack::sip::{self, Method, SipMessage, Version};
-use rsipstack::transaction::Transaction;
-use rsipstack::transaction::key::{TransactionKey, TransactionRole};
-use rsipstack::transport::TransportEvent;
-use rsipstack::transport::connection::TransportReceiver;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use super::endpoint::{Shared, sip_address};
+use super::endpoint::Shared;
+use super::transactions::{RequestKey, ServerState};
 use super::transport::Link;
 use super::{Answer, response};
 use crate::wire::signalling::{Head, Refusal, StartLine};
@@ -20,7 +15,20 @@ use crate::wire::signalling::{Head, Refusal, StartLine};
 /// The headers that identify a transaction. Its response repeats them and is remembered.
 const IDENTIFYING: [&str; 5] = ["via", "from", "to", "call-id", "cseq"];
 const MAX_IDENTIFYING: usize = 4096;
-const CHALLENGES: [&str; 2] = ["www-authenticate", "proxy-authenticate"];
+/// The other methods in IANA's registry.
+const KNOWN_METHODS: [&str; 11] = [
+    "ACK",
+    "BYE",
+    "INFO",
+    "INVITE",
+    "NOTIFY",
+    "PRACK",
+    "PUBLISH",
+    "REFER",
+    "REGISTER",
+    "SUBSCRIBE",
+    "UPDATE",
+];
 
 /// A MESSAGE from a peer.
 #[derive(Clone, Debug)]
@@ -38,7 +46,7 @@ pub(super) async fn receive(shared: &Arc<Shared>, message: Bytes, link: &Link) {
     // Keep-alives end here too.
     let Ok(head) = Head::parse(&message) else { return };
     let answer = match &head.start {
-        StartLine::Response { status } => return pass_response(shared, &head, *status, link).await,
+        StartLine::Response { status } => return shared.client_transactions().pass(&head, *status),
         StartLine::Request { .. } if !shared.is_peer(link.remote) => Some(stranger()),
         StartLine::Request { method } => match screen(method, &head, &message) {
             None => transact(shared, &head, message, link).await,
@@ -76,91 +84,54 @@ fn screen(method: &str, head: &Head, message: &[u8]) -> Option<Answer> {
         "MESSAGE" => None,
         "OPTIONS" => Some(Answer::capabilities()),
         "CANCEL" => Some(Answer::new(481)),
-        _ if method.parse::<Method>().is_ok() => Some(Answer::new(405)),
+        _ if KNOWN_METHODS.contains(&method) => Some(Answer::new(405)),
         _ => Some(Answer::new(501)),
     }
 }
 
-fn copy_headers<'a>(head: &Head, names: impl IntoIterator<Item = &'a str>) -> sip::Headers {
-    let copies = |name| head.headers.all(name).map(move |value| make_header(name, value.into()));
-    names.into_iter().flat_map(copies).collect::<Vec<_>>().into()
-}
-
-/// A response is believed if it repeats the random branch of a running transaction.
-async fn pass_response(shared: &Shared, head: &Head, status: u16, link: &Link) {
-    let response = sip::Response {
-        status_code: status.into(),
-        wire_reason: None,
-        version: Version::V2,
-        headers: copy_headers(head, IDENTIFYING.into_iter().chain(CHALLENGES)),
-        body: Vec::new(),
-    };
-    if let Ok((connection, _)) = shared.outlet().await {
-        let from = sip_address(link.remote);
-        let _ = shared.transactions.on_received_message(response.into(), connection, &from).await;
-    }
-}
-
-/// Starts or continues a transaction, or gives the reason why not.
+/// Starts or continues a server transaction (RFC 3261 17.2.2), or gives the reason why not.
 async fn transact(
     shared: &Arc<Shared>,
     head: &Head,
     message: Bytes,
     link: &Link,
 ) -> Option<Answer> {
-    let request = sip::Request {
-        method: Method::Message,
-        uri: sip::Uri::default(),
-        version: Version::V2,
-        headers: copy_headers(head, IDENTIFYING),
-        body: Vec::new(),
-    };
-    let Ok(key) = TransactionKey::from_request(&request, TransactionRole::Server) else {
+    let Some(key) = RequestKey::of(head) else {
         return Some(Answer::from(&Refusal::Value("Via, CSeq or From tag")));
     };
-    let layer = &shared.transactions;
-    let (connection, outlet) = shared.outlet().await.ok()?;
     let place = match link.connection {
         Some(_) => shared.handling.clone().acquire_owned().await.ok(),
         None => shared.handling.clone().try_acquire_owned().ok(),
     };
-    if layer.transactions.contains_key(&key) {
-        return None;
+    let state = shared.server_transactions().state(&key, Instant::now());
+    match state {
+        Some(ServerState::Trying) => return None,
+        Some(ServerState::Completed(response)) => {
+            link.reply(shared, &response).await;
+            return None;
+        }
+        None if shared.server_transactions().count_completed()
+            >= shared.settings.max_transactions =>
+        {
+            let answer = Answer::new(503).because("too many transactions");
+            return Some(answer.with("Retry-After", "5".into()));
+        }
+        None => {}
     }
-    if layer.finished_transactions.contains_key(&key) {
-        layer
-            .on_received_message(request.into(), connection, &sip_address(link.remote))
-            .await
-            .ok()?;
-        carry(shared, outlet, link).await;
-        return None;
-    }
-    if layer.finished_transactions.len() >= shared.settings.max_transactions {
-        let answer = Answer::new(503).because("too many transactions");
-        return Some(answer.with("Retry-After", "5".into()));
-    }
+    // Without a place, a request on UDP is left for its retransmission.
     let place = place?;
-    let mut transaction = Transaction::new_server(key, request, layer.clone(), Some(connection));
+    shared.server_transactions().begin(key.clone());
     let answering = (shared.handler)(Request { message, remote: link.remote });
     let (endpoint, head, link) = (shared.clone(), head.clone(), link.clone());
     shared.spawn(async move {
-        let answer =
-            timeout(endpoint.settings.t1 * 60, answering).await.unwrap_or(Answer::new(504));
-        let response = response::build(&head, link.remote, &answer).map(sip::Response::try_from);
-        if let Some(Ok(response)) = response {
-            let _ = transaction.respond(response).await;
-        }
-        drop(transaction);
-        carry(&endpoint, outlet, &link).await;
+        let t1 = endpoint.settings.t1;
+        let answer = timeout(t1 * 60, answering).await.unwrap_or(Answer::new(504));
+        let response =
+            Bytes::from(response::build(&head, link.remote, &answer).unwrap_or_default());
+        endpoint.server_transactions().complete(key, response.clone(), Instant::now() + t1 * 64);
+        link.reply(&endpoint, &response).await;
         answer.mark_sent();
         drop(place);
     });
     None
-}
-
-/// Sends the response that the transaction layer has just produced.
-async fn carry(shared: &Shared, mut outlet: TransportReceiver, link: &Link) {
-    if let Ok(TransportEvent::Incoming(SipMessage::Response(response), ..)) = outlet.try_recv() {
-        link.reply(shared, &response.to_bytes()).await;
-    }
 }

@@ -75,6 +75,13 @@ pub struct Hop<'a> {
     pub sequence: u32,
 }
 
+impl Hop<'_> {
+    /// What tells this transaction from every other (RFC 3261 8.1.1.7).
+    pub fn branch(&self) -> String {
+        format!("z9hG4bK{}.{}", self.token, self.sequence)
+    }
+}
+
 /// A MESSAGE request (RFC 3428) before it is given to a transport.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outgoing {
@@ -108,7 +115,7 @@ impl Outgoing {
         let local = SocketAddr::new(local.ip(), local.port());
         let mut lines = vec![
             format!("MESSAGE {} SIP/2.0", self.to),
-            format!("Via: SIP/2.0/{transport} {local};branch=z9hG4bK{token}.{sequence};rport"),
+            format!("Via: SIP/2.0/{transport} {local};branch={};rport", hop.branch()),
             "Max-Forwards: 70".into(),
             format!("From: <{}>;tag={token}", self.from),
             format!("To: <{}>", self.to),

@@ -1,0 +1,40 @@
+//! The `name=value` parts of headers, and the random tokens that go in them.
+
+use std::io;
+
+use crate::wire::signalling::split_unquoted;
+
+/// The value of a header's parameter, as in `;branch=z9hG4bK1`.
+pub(super) fn parameter<'a>(header: &'a str, name: &str) -> Option<&'a str> {
+    find(split_unquoted(header, ';').skip(1), name)
+}
+
+pub(super) fn find<'a>(pairs: impl Iterator<Item = &'a str>, name: &str) -> Option<&'a str> {
+    let mut pairs = pairs.filter_map(|pair| pair.split_once('='));
+    pairs.find(|(have, _)| have.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+}
+
+/// The text of a quoted string, or else the token as it is.
+pub(super) fn unquote(value: &str) -> String {
+    let Some(inner) = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
+        return value.into();
+    };
+    let mut characters = inner.chars();
+    let next = || match characters.next()? {
+        '\\' => characters.next(),
+        character => Some(character),
+    };
+    std::iter::from_fn(next).collect()
+}
+
+pub(super) fn quote(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Sixteen letters and digits that nobody can guess.
+pub(super) fn random_token() -> io::Result<String> {
+    const ALPHABET: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
+    let mut octets = [0; 16];
+    getrandom::fill(&mut octets).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(octets.iter().map(|octet| char::from(ALPHABET[usize::from(octet % 32)])).collect())
+}
