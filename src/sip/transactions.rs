@@ -23,12 +23,14 @@ fn branch(head: &Head) -> Option<&str> {
 pub(super) struct RequestKey(Arc<str>);
 
 impl RequestKey {
-    /// `None` without a CSeq number or a From tag (RFC 3261 8.1.1.3).
+    /// `None` without a valid Via, a CSeq number or a From tag (RFC 3261 8.1.1.3).
     pub(super) fn of(request: &Head) -> Option<Self> {
         let headers = &request.headers;
         let sequence: u32 = headers.get("cseq")?.split_ascii_whitespace().next()?.parse().ok()?;
-        let sent_by = || split_unquoted(headers.items("via").next()?, ';').next();
-        let hop = branch(request).or_else(sent_by)?;
+        let via = split_unquoted(headers.items("via").next()?, ';').next()?;
+        // As in `SIP/2.0/UDP host`.
+        let (_transport, sent_by) = via.splitn(3, '/').nth(2)?.trim().split_once([' ', '\t'])?;
+        let hop = branch(request).unwrap_or(sent_by);
         let from_tag = parameter(headers.get("from")?, "tag")?;
         let call_id = headers.get("call-id")?;
         Some(Self(format!("{hop}\n{call_id}\n{from_tag}\n{sequence}").into()))
@@ -131,6 +133,7 @@ mod tests {
         assert!(first != key("SIP/2.0/UDP a;branch=z9hG4bK2", "1 MESSAGE"));
         assert!(key("SIP/2.0/UDP a", "1 MESSAGE") != key("SIP/2.0/UDP b", "1 MESSAGE"));
         assert!(key("SIP/2.0/UDP a", "one MESSAGE").is_none());
+        assert!(key("junk;branch=z9hG4bK1", "1 MESSAGE").is_none());
     }
 
     #[test]
