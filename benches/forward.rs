@@ -84,7 +84,7 @@ fn repeated_map(criterion: &mut Criterion, conversations: usize) {
     let mut arrival = arrival(GENERAL_PURPOSE);
     for map in &maps {
         forwarder.forward(&arrival, map, &mut out);
-        inbox.apply_next(|notice, message| control.hear(notice, message));
+        inbox.apply_next(|event, message| control.hear(event, message));
     }
     forwarder.resume(arrival.at, &mut out);
     let mut next = maps.iter().cycle();
@@ -94,7 +94,7 @@ fn repeated_map(criterion: &mut Criterion, conversations: usize) {
             forwarder.forward(&arrival, black_box(next.next().unwrap()), &mut out);
         })
     });
-    assert_eq!(forwarder.notices_sent(), conversations as u64, "no repeat was passed up");
+    assert_eq!(forwarder.events_sent(), conversations as u64, "no repeat was passed up");
 }
 
 fn main() {

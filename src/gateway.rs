@@ -94,18 +94,19 @@ impl Gateway {
                 .map_err(cannot(format!("listen on {listen}")))
         });
         let relay_server = relay_server.transpose()?;
-        let doorbell = Arc::new(EventFd::new().map_err(cannot("make an event descriptor"))?);
-        let fast = FastPath::load(&config.receive, doorbell.clone()).map_err(no_kernel_path)?;
+        let control_waker = Arc::new(EventFd::new().map_err(cannot("make an event descriptor"))?);
+        let fast =
+            FastPath::load(&config.receive, control_waker.clone()).map_err(no_kernel_path)?;
         let links =
             LinkMonitor::new(fast.kernel.is_ok()).map_err(cannot("watch the interfaces"))?;
         // Without it the table grows when it must.
-        let _ = net::reserve_descriptors(doorbell.as_fd(), DESCRIPTORS);
+        let _ = net::reserve_descriptors(control_waker.as_fd(), DESCRIPTORS);
         let interfaces = Arc::new(InterfaceIndexes::default());
         let mut io = Io::new(&config.receive, interfaces.clone(), fast);
         if let Some(recording) = &config.recording {
             let recorder = record::Thread::spawn(recording, net::clock::now, waits.clone())
                 .map_err(cannot("record"))?;
-            io.outlets.recorder = Some(recorder.queue.clone());
+            io.sink_sockets.recorder = Some(recorder.queue.clone());
             io.recorder = Some(recorder);
         }
         let mut inboxes = Vec::new();
@@ -115,7 +116,7 @@ impl Gateway {
             let setup = WorkerSetup {
                 table,
                 interfaces,
-                control: doorbell.clone(),
+                control: control_waker.clone(),
                 gso: config.receive.gso,
                 progress,
             };
@@ -142,8 +143,13 @@ impl Gateway {
         let (signalling, radio, upstream) =
             (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
         let activator = activation::Activator::of(&config)?;
-        let shared =
-            Shared::new(Machine { control, io }, doorbell, state, file.unwrap_or(config), waits);
+        let shared = Shared::new(
+            Machine { control, io },
+            control_waker,
+            state,
+            file.unwrap_or(config),
+            waits,
+        );
         let mut gateway = Self {
             handle: Handle(Arc::new(shared)),
             http_address: server.as_ref().map(http::Server::address),

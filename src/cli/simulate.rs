@@ -174,7 +174,8 @@ fn print(out: &mut impl Write, server: &Server) -> io::Result<()> {
     let heading =
         ["GROUP", "SERVICE", "CALLS", "RTP", "FLOOR", "DATA", "CONTROL", "LOST", "UNICAST"];
     table::write(out, heading, rows)?;
-    let total = |count: fn(Tally) -> u64| server.groups().map(|(_, its)| count(its)).sum::<u64>();
+    let total =
+        |count: fn(Tally) -> u64| server.groups().map(|(_, tally)| count(tally)).sum::<u64>();
     let (sent, lost) =
         (total(|t| t.rtp + t.floor + t.data + t.control + t.unicast), total(|t| t.lost));
     writeln!(out, "\n{sent} datagrams sent, {lost} lost on the air")?;

@@ -61,13 +61,15 @@ impl BearerEntry {
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &BearerId> {
-        let aliases = self.announced.iter().flat_map(|its| its.announcement.bearer.aliases());
+        let aliases =
+            self.announced.iter().flat_map(|announced| announced.announcement.bearer.aliases());
         aliases.chain([&self.spec.id])
     }
 
     /// The largest CID if its headers are compressed. The file overrides announcements.
     pub(super) fn max_cid(&self) -> Option<u16> {
-        let announced = self.announced.iter().filter_map(|its| its.announcement.bearer.rohc);
+        let announced =
+            self.announced.iter().filter_map(|announced| announced.announcement.bearer.rohc);
         let configured = self.spec.max_cid.or(self.spec.rohc.map(Rohc::max_cid));
         configured.or(announced.map(|rohc| rohc.max_cid).max())
     }
@@ -251,7 +253,10 @@ impl BearerTable {
                 })?;
                 added.extend(entry.is_none().then_some(&key.id));
             } else if let Some(entry) = entry.filter(|entry| !entry.is_configured) {
-                let goes = entry.announced.iter().all(|its| plan.cancels(&its.announcement.key()));
+                let goes = entry
+                    .announced
+                    .iter()
+                    .all(|announced| plan.cancels(&announced.announcement.key()));
                 freed.extend(goes.then_some(&key.id));
             }
         }
@@ -294,7 +299,8 @@ impl BearerTable {
         let mut entry = self.take(&id).unwrap_or_else(|| {
             BearerEntry::new(Bearer::new(id.clone(), None), self.default_interface)
         });
-        let place = entry.announced.iter().position(|its| its.announcement.key() == key);
+        let place =
+            entry.announced.iter().position(|announced| announced.announcement.key() == key);
         let old = place.map(|index| entry.announced.remove(index));
         let before = old.as_ref().and_then(AnnouncedGpms::joined);
         let after = join.clone().ok().flatten();
@@ -304,8 +310,9 @@ impl BearerTable {
             }
             _ => after.iter().chain(&before).for_each(|join| pending.route_changed(join.stream)),
         }
-        let has_other_media =
-            old.is_none_or(|old| old.announcement.catalogue != announcement.catalogue);
+        let has_other_media = old.is_none_or(|old| {
+            old.announcement.media_descriptions != announcement.media_descriptions
+        });
         entry
             .announced
             .insert(place.unwrap_or(entry.announced.len()), AnnouncedGpms { announcement, join });
@@ -317,7 +324,8 @@ impl BearerTable {
     pub(super) fn cancel(&mut self, key: &BearerKey, pending: &mut Pending) {
         let id = self.for_announcement(&key.id).map(|entry| entry.spec.id.clone());
         let Some(mut entry) = id.and_then(|id| self.take(&id)) else { return };
-        let cancelled = entry.announced.extract_if(.., |its| its.announcement.key() == *key);
+        let cancelled =
+            entry.announced.extract_if(.., |announced| announced.announcement.key() == *key);
         for join in cancelled.filter_map(|old| old.joined()) {
             pending.route_changed(join.stream);
         }

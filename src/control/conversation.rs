@@ -432,7 +432,7 @@ impl ConversationState {
             sink_mode: subscribed.map_or(SinkMode::AsSent, |subscribed| subscribed.mode),
             decrypted: None,
             merge: self.merging.merge().cloned(),
-            tick: self.clock_period(leg, port.role),
+            clock_period: self.clock_period(leg, port.role),
             reorder_ms: self
                 .assignment()
                 .and_then(|assignment| assignment.group.reorder_ms)

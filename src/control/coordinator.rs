@@ -321,7 +321,7 @@ impl Control {
 
     pub fn handle_worker_event(&mut self, event: &WorkerEvent, message: &[u8]) {
         let app = App::parse(message);
-        match &event.subject {
+        match &event.kind {
             WorkerEventKind::Control(key) => {
                 if let Some(Ok(Some(message))) = app.as_ref().map(Message::parse) {
                     self.handle_subchannel_control(&event.arrival, *key, message);

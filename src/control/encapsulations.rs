@@ -50,7 +50,7 @@ impl Encapsulations {
             None => needs.bearers.remove(id),
         };
         let before = needs.shared;
-        needs.shared = needs.bearers.values().copied().max_by_key(|its| its.max_cid);
+        needs.shared = needs.bearers.values().copied().max_by_key(|need| need.max_cid);
         if let Some(interface) = interface.filter(|_| needs.shared != before) {
             pending.actions.push_back(Action::SetEncapsulation(interface, needs.shared));
         }

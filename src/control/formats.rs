@@ -70,5 +70,5 @@ pub(super) fn announced_line<'a>(
         (Role::Audio, _) => (lines.map(|lines| lines.audio), "audio"),
         _ => return None,
     };
-    announcement.catalogue.playable(number.map(usize::from), kind)
+    announcement.media_descriptions.playable(number.map(usize::from), kind)
 }

@@ -129,7 +129,7 @@ fn is_mscck(key: &Key) -> bool {
 /// The key of a bearer's general purpose subchannel. One that has none is mapped from the others of
 /// its announcement, and so goes by their keys.
 fn announced_keys(announcement: &Announcement) -> impl Iterator<Item = KeyId> {
-    let lines = announcement.catalogue.0.iter().filter(|_| announcement.gpms.is_none());
+    let lines = announcement.media_descriptions.0.iter().filter(|_| announcement.gpms.is_none());
     let subchannels = announcement.gpms.into_iter().chain(lines.filter_map(|line| line.gpms));
     subchannels.filter_map(|gpms| gpms.key_id).map(KeyId)
 }

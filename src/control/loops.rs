@@ -30,7 +30,7 @@ impl SinkHost {
     fn feeds(&self, address: IpAddr, interface: Option<Interface>) -> bool {
         if self.address.is_multicast() {
             let is_same_link =
-                self.interface.zip(interface).is_none_or(|(own, its)| own == its.name);
+                self.interface.zip(interface).is_none_or(|(own, input)| own == input.name);
             return address == self.address && is_same_link;
         }
         // Which addresses are this host's is not known here, so any could be.
@@ -88,7 +88,7 @@ impl SinkPorts {
     fn hosts_on(&self, port: u16) -> impl Iterator<Item = &SinkHost> {
         let named = self.named.range((port, SinkHost::LEAST)..);
         let named =
-            named.map_while(move |((its_port, host), _)| (*its_port == port).then_some(host));
+            named.map_while(move |((sink_port, host), _)| (*sink_port == port).then_some(host));
         let of_every = self.of_every.iter().filter(move |(_, ports)| ports.contains(&port));
         named.chain(of_every.map(|(host, _)| host))
     }

@@ -147,7 +147,7 @@ impl MergeState {
             && others
                 .any(|other| other.stream == own.stream && other.filter().overlaps(&own.filter()))
         {
-            merge.expect_twins();
+            merge.note_shared_address();
         }
     }
 

@@ -40,7 +40,7 @@ impl<'a> View<'a> {
         self.now
     }
 
-    pub fn census(self) -> TableCounts {
+    pub fn counts(self) -> TableCounts {
         TableCounts {
             conversations: self.tables.conversations.count_wanted(),
             unwanted: self.tables.conversations.count_unwanted(),

@@ -40,20 +40,23 @@ impl WantedBearer {
         Self {
             // The file may leave out the PLMN, which a modem needs.
             id: announced.first().map_or(id, |first| &first.bearer).clone(),
-            aliases: sorted_once(announced.iter().flat_map(|its| its.aliases.clone())),
+            aliases: sorted_once(announced.iter().flat_map(|announced| announced.aliases.clone())),
             origin,
             system: announced.first().map(|first| first.system),
             interface: None,
-            areas: sorted_once(announced.iter().flat_map(|its| its.areas.clone())),
-            frequencies: sorted_once(announced.iter().filter_map(|its| its.frequency)),
-            qci: announced.iter().find_map(|its| its.qci),
+            areas: sorted_once(announced.iter().flat_map(|announced| announced.areas.clone())),
+            frequencies: sorted_once(announced.iter().filter_map(|announced| announced.frequency)),
+            qci: announced.iter().find_map(|announced| announced.qci),
         }
     }
 
     pub(super) fn known(known: &BearerEntry) -> Self {
         let origin = if known.is_configured { Origin::File } else { Origin::Announcement };
-        let announced: Vec<_> =
-            known.announced.iter().map(|its| Announced::of(&its.announcement)).collect();
+        let announced: Vec<_> = known
+            .announced
+            .iter()
+            .map(|announced| Announced::of(&announced.announcement))
+            .collect();
         let interface = known.interface.map(|interface| interface.name);
         Self { interface, ..Self::new(&known.spec.id, origin, &announced) }
     }

@@ -18,7 +18,7 @@ const MAX_PAYLOAD: usize = 65_535;
 const UNIT: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport<'a> {
+pub enum UpperLayer<'a> {
     Udp(Udp<'a>),
     Tcp(Tcp<'a>),
 }
@@ -56,7 +56,7 @@ pub struct Reassembler {
 }
 
 #[derive(PartialEq, Eq)]
-struct Key {
+struct DatagramKey {
     identification: u32,
     source: IpAddr,
     destination: IpAddr,
@@ -65,7 +65,7 @@ struct Key {
 }
 
 struct Partial {
-    key: Key,
+    key: DatagramKey,
     since: Duration,
     protocol: u8,
     payload: Vec<u8>,
@@ -83,14 +83,14 @@ impl Reassembler {
         &'a mut self,
         ip_packet: &'a [u8],
         now: Duration,
-    ) -> Result<Transport<'a>, Skipped> {
+    ) -> Result<UpperLayer<'a>, Skipped> {
         let packet = match ip::parse(ip_packet)? {
             Packet::Fragment(fragment) => self.join(fragment, now)?,
             packet => packet,
         };
         match packet {
-            Packet::Udp(udp) => Ok(Transport::Udp(udp)),
-            Packet::Tcp(tcp) => Ok(Transport::Tcp(tcp)),
+            Packet::Udp(udp) => Ok(UpperLayer::Udp(udp)),
+            Packet::Tcp(tcp) => Ok(UpperLayer::Tcp(tcp)),
             Packet::Fragment(_) => Err(Skipped::Malformed),
             Packet::Other => Err(Skipped::OtherProtocol),
         }
@@ -112,7 +112,7 @@ impl Reassembler {
         self.abandoned += (before - self.waiting.len()) as u64;
 
         let Fragment { identification, source, destination, protocol, .. } = fragment;
-        let key = Key {
+        let key = DatagramKey {
             identification,
             source,
             destination,
@@ -151,7 +151,7 @@ impl Reassembler {
 }
 
 impl Partial {
-    fn new(key: Key, since: Duration, protocol: u8) -> Self {
+    fn new(key: DatagramKey, since: Duration, protocol: u8) -> Self {
         Self {
             key,
             since,

@@ -125,7 +125,7 @@ impl Handle {
         }
         self.running().map_err(unavailable)?.control.commit_announcements(plan)?;
         while self.running().map_err(unavailable)?.control.apply_announcement() {}
-        self.0.doorbell.ring();
+        self.0.control_waker.ring();
         Ok(())
     }
 
@@ -136,7 +136,7 @@ impl Handle {
     ) -> Result<T, Refusal> {
         let outcome = change(&mut self.running()?.control)?;
         // The change may have brought the next deadline forward.
-        self.0.doorbell.ring();
+        self.0.control_waker.ring();
         Ok(outcome)
     }
 

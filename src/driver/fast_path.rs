@@ -35,10 +35,10 @@ pub(crate) struct FastPath {
 }
 
 impl FastPath {
-    /// It fails only if the configuration insists on the kernel path. `doorbell` is rung when
+    /// It fails only if the configuration insists on the kernel path. `control_waker` is rung when
     /// [`follow_policy`](Self::follow_policy) has something to do.
-    pub(crate) fn load(receive: &Receive, doorbell: Arc<EventFd>) -> Result<Self, String> {
-        let load = |mode| Kernel::load(receive.kernel_conversations, mode, doorbell);
+    pub(crate) fn load(receive: &Receive, control_waker: Arc<EventFd>) -> Result<Self, String> {
+        let load = |mode| Kernel::load(receive.kernel_conversations, mode, control_waker);
         let kernel = match receive.path {
             PathChoice::Socket => Err("the configuration has path = \"socket\"".into()),
             PathChoice::Kernel => Ok(load(Mode::Bypass)?),

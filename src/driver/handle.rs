@@ -16,7 +16,7 @@ use crate::control::{BearerStatus, ConversationStatus, GroupStatus, TableCounts}
 use crate::forward::Totals;
 use crate::model::{Refusal, Sink};
 use crate::net::kernel::KernelCounters;
-use crate::net::{EventFd, OutletDrops, PacketReceiver, Worker};
+use crate::net::{EventFd, PacketReceiver, SinkDrops, Worker};
 use crate::outside::Waits;
 use crate::record;
 use crate::srtp::{Key, Mki};
@@ -33,7 +33,7 @@ pub(crate) struct Shared {
     /// Workers never take this lock.
     machine: FairMutex<Machine>,
     /// Wakes the control thread.
-    pub doorbell: Arc<EventFd>,
+    pub control_waker: Arc<EventFd>,
     pub events: EventSender,
     /// Held for the whole of a change that is saved. It is taken before `machine`, and never by
     /// the control thread.
@@ -50,7 +50,7 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn new(
         machine: Machine,
-        doorbell: Arc<EventFd>,
+        control_waker: Arc<EventFd>,
         state: Option<StateFolder>,
         file: Config,
         waits: Waits,
@@ -58,7 +58,7 @@ impl Shared {
         Self {
             events: machine.io.events.clone(),
             machine: FairMutex::new(machine),
-            doorbell,
+            control_waker,
             turn: state.is_some().then(Arc::default),
             waits,
             state: Mutex::new(state),
@@ -79,13 +79,13 @@ pub(crate) struct Snapshot {
     pub totals: Totals,
     pub fast: KernelCounters,
     pub has_kernel_path: bool,
-    pub census: TableCounts,
+    pub counts: TableCounts,
     pub kernel_drops: u64,
     pub memberships: usize,
     pub reloads: Reloads,
     pub activation: Arc<super::activation::Signals>,
     pub recording: Option<Arc<record::Statistics>>,
-    pub sink_drops: (OutletDrops, Vec<OutletDrops>),
+    pub sink_drops: (SinkDrops, Vec<SinkDrops>),
     pub conversations: Vec<ConversationStatus>,
     pub bearers: Vec<BearerStatus>,
 }
@@ -108,7 +108,7 @@ impl Handle {
         if !io.is_running {
             return Err(io::Error::other("the gateway has stopped"));
         }
-        let (address, receiver) = io.outlets.open_channel(capacity.clamp(1, MAX_CHANNEL))?;
+        let (address, receiver) = io.sink_sockets.open_channel(capacity.clamp(1, MAX_CHANNEL))?;
         Ok((Sink::new(address), receiver))
     }
 
@@ -191,9 +191,9 @@ impl Handle {
             recording: io.recorder.as_ref().map(|thread| thread.statistics.clone()),
             reloads: io.reloads,
             activation: io.activation.clone(),
-            census: view.census(),
+            counts: view.counts(),
             memberships: io.memberships.joined(),
-            sink_drops: io.outlets.drops(DESTINATION_SERIES),
+            sink_drops: io.sink_sockets.drops(DESTINATION_SERIES),
             conversations: wanted.map(|status| machine.with_path(status)).collect(),
         }
     }

@@ -26,7 +26,7 @@ use crate::wire::text::printable;
 pub(crate) struct Io {
     pub inputs: Inputs,
     pub memberships: Memberships,
-    pub outlets: SinkSockets,
+    pub sink_sockets: SinkSockets,
     pub recorder: Option<record::Thread>,
     pub reloads: Reloads,
     pub events: EventSender,
@@ -60,7 +60,7 @@ impl Io {
         Self {
             inputs: Inputs::new(receive.buffer),
             memberships: Memberships::new(interfaces),
-            outlets: SinkSockets::default(),
+            sink_sockets: SinkSockets::default(),
             recorder: None,
             reloads: Reloads::default(),
             events: EventSender::new(),
@@ -93,11 +93,11 @@ impl Io {
                     control.handle_join_result(&spec, self.join_error(&spec));
                 }
                 Action::Leave(spec) => self.leave(&spec),
-                Action::SetEncapsulation(interface, feed) => {
-                    self.set_feed(interface, feed);
+                Action::SetEncapsulation(interface, encapsulation) => {
+                    self.set_encapsulation(interface, encapsulation);
                     control.handle_encapsulation_result(
                         Some(interface),
-                        self.inputs.feed_fault(interface),
+                        self.inputs.encapsulation_error(interface),
                     );
                 }
                 Action::ConversationOpened(_) => {}
@@ -117,9 +117,9 @@ impl Io {
             TableChange::UpstreamInterface(_) => {}
         }
         self.publisher.apply(change, |spec| match spec {
-            SinkSpec::Group(sinks) => self.outlets.open(&sinks.to_vec()),
+            SinkSpec::Group(sinks) => self.sink_sockets.open(&sinks.to_vec()),
             &SinkSpec::Relay { to, interface, ttl, dscp } => {
-                self.outlets.open_repeat(to.into(), interface, ttl, dscp)
+                self.sink_sockets.open_repeat(to.into(), interface, ttl, dscp)
             }
         });
         if let Some(stream) = stream {
@@ -136,7 +136,7 @@ impl Io {
     pub(crate) fn refresh(&mut self, changes: &LinkChanges) -> bool {
         let mut has_link_turned = false;
         if changes.affects_links() {
-            self.outlets.refresh();
+            self.sink_sockets.refresh();
         }
         // Before the joins, or the program would overtake packets that a socket already has.
         self.fast.refresh(changes);
@@ -213,7 +213,7 @@ impl Io {
         }
         self.memberships.clear();
         self.inputs.stop();
-        self.outlets.close_channels();
+        self.sink_sockets.close_channels();
         self.recorder = None;
         self.events.close();
     }
@@ -260,14 +260,14 @@ impl Io {
 
     pub(crate) fn join_error(&self, channel: &JoinSpec) -> Option<String> {
         match input_of(channel) {
-            Some(input) => self.inputs.feed_fault(input),
+            Some(input) => self.inputs.encapsulation_error(input),
             None => self.memberships.fault(channel).or_else(|| self.inputs.fault(channel)),
         }
     }
 
-    fn set_feed(&mut self, interface: Interface, feed: Option<Encapsulation>) {
-        self.inputs.set_feed(interface, feed);
-        if let Some(fault) = self.inputs.feed_fault(interface)
+    fn set_encapsulation(&mut self, interface: Interface, encapsulation: Option<Encapsulation>) {
+        self.inputs.set_encapsulation(interface, encapsulation);
+        if let Some(fault) = self.inputs.encapsulation_error(interface)
             && self.join_warnings.allows()
         {
             tracing::warn!("not receiving a bearer yet: {fault}");

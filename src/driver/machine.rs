@@ -38,7 +38,7 @@ impl Machine {
         control.recheck_joins(
             links_changed,
             |join| io.join_error(join),
-            |interface| io.inputs.feed_fault(interface),
+            |interface| io.inputs.encapsulation_error(interface),
         );
     }
 

@@ -148,7 +148,9 @@ async fn poll(radio: &Radio, token: Option<&str>, history: &mut History) -> Resu
     for (index, (channel, rates)) in channels.iter().zip(&mut history.mchs).enumerate() {
         let rate = rates.add(&parse(&get(&format!("mch_status/{index}")).await?)?, window);
         let quality = rate.map(|rate| quality_of_loss((rate * 1e4).round() as u64, 10_000));
-        heard.extend(channel.mtchs.iter().filter_map(|its| Some((bearer_id(&its.tmgi)?, quality))));
+        heard.extend(
+            channel.mtchs.iter().filter_map(|mtch| Some((bearer_id(&mtch.tmgi)?, quality))),
+        );
     }
     Ok(heard)
 }

@@ -53,7 +53,7 @@ pub(crate) async fn ask(
                 let outcome = outcome.map_err(|fault| printable(&fault.to_string()).to_string());
                 handle.lock().control.finish_lease_request(&request.bearer, outcome);
                 // The answer may have brought the next deadline forward.
-                handle.0.doorbell.ring();
+                handle.0.control_waker.ring();
             }
             LeaseCommand::Release { bearer, client } => {
                 let bearer = bearer.to_string();

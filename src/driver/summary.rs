@@ -65,7 +65,8 @@ impl Handle {
         let shown = ranked.iter().skip(selection.offset).take(selection.limit);
         let conversations = shown.filter_map(|(_, group)| self.conversation(group)).collect();
 
-        let is_sound = |its: &BearerStatus| its.state != State::Failed && its.reception.is_good();
+        let is_sound =
+            |bearer: &BearerStatus| bearer.state != State::Failed && bearer.reception.is_good();
         let mut bearers = self.bearers();
         bearers.sort_by_key(is_sound);
         counts.bearers = bearers.len();

@@ -42,7 +42,7 @@ pub(super) struct DeliveryState<S> {
     pub counters: Arc<Counters>,
     pub outbox: Outbox,
     pub fences: Fences,
-    /// The ticket of the last notice that is known to have been applied.
+    /// The ticket of the last event that is known to have been applied.
     pub applied: u64,
     pub reorder: Reorder<S>,
     pub keys: WorkerKeys,
@@ -180,7 +180,7 @@ impl<S: Clone> DeliveryState<S> {
             header,
             rtp.packet.len(),
             rtp.arrival.at,
-            binding.tick,
+            binding.clock_period,
             is_unique,
         );
         if gaps.missed > 0 || gaps.is_late {
@@ -210,8 +210,14 @@ impl<S: Clone> DeliveryState<S> {
     ) -> Disposition {
         let (leg, at) = (binding.leg.number, rtp.arrival.at);
         if let Some(own) = binding.leg.meter.get() {
-            let gaps =
-                own.record_rtp(rtp.sender, header, rtp.packet.len(), at, binding.tick, false);
+            let gaps = own.record_rtp(
+                rtp.sender,
+                header,
+                rtp.packet.len(),
+                at,
+                binding.clock_period,
+                false,
+            );
             if gaps.missed > 0 {
                 merge.credit_earlier(rtp.sender, gaps, at);
             }
@@ -219,17 +225,17 @@ impl<S: Clone> DeliveryState<S> {
         if merge.sets_aside(leg, at) {
             return Disposition::Dropped(DropReason::Divergent);
         }
-        let (novelty, alert) =
+        let (result, alert) =
             merge.admit_rtp(&binding.call, rtp.sender, rtp.sequence, rtp.packet, leg, at);
         self.raise(binding, merge, alert, rtp.arrival);
-        if novelty == DedupResult::OtherLegDuplicate {
+        if result == DedupResult::OtherLegDuplicate {
             return Disposition::Dropped(DropReason::Duplicate);
         }
-        let gaps = self.account(binding, header, rtp, novelty == DedupResult::First);
+        let gaps = self.account(binding, header, rtp, result == DedupResult::First);
         if gaps.recovered {
             merge.credit(leg);
         }
-        if binding.reorder_ms == 0 || novelty == DedupResult::SameLegDuplicate {
+        if binding.reorder_ms == 0 || result == DedupResult::SameLegDuplicate {
             out.deliver(binding, rtp.flow, rtp.arrival, rtp.packet);
         } else if !self.reorder.deliver(binding, rtp, gaps, out) {
             return Disposition::Dropped(DropReason::TooLate);
@@ -257,11 +263,10 @@ impl<S: Clone> DeliveryState<S> {
         let by_meaning =
             signature.and_then(|signature| binding.call.floor_log.admit(signature, leg, lags, at));
         if let Some(merge) = merge {
-            let by_meaning = by_meaning.map(|novelty| (merge.unless_twin(novelty), None));
-            let (novelty, alert) =
-                by_meaning.unwrap_or_else(|| merge.admit_opaque(packet, leg, at));
+            let by_meaning = by_meaning.map(|result| (merge.on_shared_address(result), None));
+            let (result, alert) = by_meaning.unwrap_or_else(|| merge.admit_opaque(packet, leg, at));
             self.raise(binding, merge, alert, arrival);
-            if novelty == DedupResult::OtherLegDuplicate {
+            if result == DedupResult::OtherLegDuplicate {
                 return Disposition::Dropped(DropReason::Duplicate);
             }
         }

@@ -44,8 +44,8 @@ impl<S: Clone> Forwarder<S> {
         self.promiscuous = true;
     }
 
-    /// How many notices have been put in the [`Inbox`].
-    pub fn notices_sent(&self) -> u64 {
+    /// How many events have been put in the [`Inbox`].
+    pub fn events_sent(&self) -> u64 {
         self.state.outbox.sent()
     }
 
@@ -105,7 +105,7 @@ impl<S: Clone> Forwarder<S> {
     pub fn forward(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) {
         self.state.counters.received.add(1);
         if self.table.has_repeats() {
-            super::repeat::repeat(&self.table, arrival, datagram, out);
+            super::relay_output::repeat(&self.table, arrival, datagram, out);
         }
         let kind = rtp::classify(datagram);
         if kind == Kind::Rtcp {

@@ -21,7 +21,7 @@ const FENCES: usize = 1 << 14;
 /// What a held packet waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum HoldReason {
-    /// The notices about its address and groups to be applied.
+    /// The events about its address and groups to be applied.
     Control,
     /// The same for RTCP that has yet to be read, since a Map may be about to make its stream a
     /// channel. An input delivers such a stream at once, with no join to wait for.
@@ -99,7 +99,7 @@ pub(super) enum FenceScope<'a> {
     Group(&'a str),
 }
 
-/// For each [`FenceScope`], the ticket of the last notice about it.
+/// For each [`FenceScope`], the ticket of the last event about it.
 pub(super) struct Fences {
     tickets: Vec<u64>,
     hasher: RandomState,

@@ -10,13 +10,13 @@ use crate::model::Arrival;
 use crate::srtp::KeyId;
 
 /// Enough for every conversation of a large relay box to be mapped in one burst.
-const NOTICES: usize = 10_240;
-const BYTES: usize = 80 * NOTICES;
+const EVENTS: usize = 10_240;
+const BYTES: usize = 80 * EVENTS;
 
 /// Something for the control plane to act on.
 pub struct WorkerEvent {
     pub arrival: Arrival,
-    pub subject: WorkerEventKind,
+    pub kind: WorkerEventKind,
     length: u16,
 }
 
@@ -33,7 +33,7 @@ pub enum WorkerEventKind {
 
 /// The worker's end.
 pub(super) struct Outbox {
-    notices: Producer<WorkerEvent>,
+    events: Producer<WorkerEvent>,
     bytes: Producer<u8>,
     sent: u64,
     applied: Arc<AtomicU64>,
@@ -41,60 +41,60 @@ pub(super) struct Outbox {
 
 /// The control plane's end.
 pub struct Inbox {
-    notices: Consumer<WorkerEvent>,
+    events: Consumer<WorkerEvent>,
     bytes: Consumer<u8>,
     message: Vec<u8>,
     applied: Arc<AtomicU64>,
 }
 
 pub(super) fn pair() -> (Outbox, Inbox) {
-    let (notices, notices_out) = RingBuffer::new(NOTICES);
+    let (events, events_out) = RingBuffer::new(EVENTS);
     let (bytes, bytes_out) = RingBuffer::new(BYTES);
     let applied = Arc::new(AtomicU64::new(0));
-    let outbox = Outbox { notices, bytes, sent: 0, applied: applied.clone() };
-    (outbox, Inbox { notices: notices_out, bytes: bytes_out, message: Vec::new(), applied })
+    let outbox = Outbox { events, bytes, sent: 0, applied: applied.clone() };
+    (outbox, Inbox { events: events_out, bytes: bytes_out, message: Vec::new(), applied })
 }
 
 impl Outbox {
-    /// The notice's ticket, or `None` if the queue is full.
+    /// The event's ticket, or `None` if the queue is full.
     pub(super) fn send(
         &mut self,
         arrival: &Arrival,
-        subject: WorkerEventKind,
+        kind: WorkerEventKind,
         message: &[u8],
     ) -> Option<u64> {
         // A flood of floor messages must leave room for Maps.
-        let reserve = if matches!(subject, WorkerEventKind::Floor(_)) { 4 } else { usize::MAX };
-        if self.notices.slots() <= NOTICES / reserve || self.bytes.slots() <= BYTES / reserve {
+        let reserve = if matches!(kind, WorkerEventKind::Floor(_)) { 4 } else { usize::MAX };
+        if self.events.slots() <= EVENTS / reserve || self.bytes.slots() <= BYTES / reserve {
             return None;
         }
         let length = message.len().try_into().ok()?;
         self.bytes.push_entire_slice(message).ok()?;
-        self.notices.push(WorkerEvent { arrival: *arrival, subject, length }).ok()?;
+        self.events.push(WorkerEvent { arrival: *arrival, kind, length }).ok()?;
         self.sent += 1;
         Some(self.sent)
     }
 
-    /// The ticket of the last notice sent.
+    /// The ticket of the last event sent.
     pub(super) fn sent(&self) -> u64 {
         self.sent
     }
 
-    /// The ticket of the last notice whose effects are in the table.
+    /// The ticket of the last event whose effects are in the table.
     pub(super) fn applied(&self) -> u64 {
         self.applied.load(Ordering::Acquire)
     }
 }
 
 impl Inbox {
-    /// Hands the next notice and its message to `apply`, then lets the worker know.
+    /// Hands the next event and its message to `apply`, then lets the worker know.
     pub fn apply_next<T>(&mut self, apply: impl FnOnce(&WorkerEvent, &[u8]) -> T) -> Option<T> {
-        let notice = self.notices.pop().ok()?;
-        self.message.resize(notice.length.into(), 0);
+        let event = self.events.pop().ok()?;
+        self.message.resize(event.length.into(), 0);
         self.bytes
             .pop_entire_slice(&mut self.message)
             .expect("bytes are queued before their notice");
-        let result = apply(&notice, &self.message);
+        let result = apply(&event, &self.message);
         self.applied.fetch_add(1, Ordering::Release);
         Some(result)
     }

@@ -93,7 +93,7 @@ impl WorkerKeys {
             Err(Error::UnknownTalker(_)) => {
                 let talkers = senders.talkers.load();
                 let talkers = talkers.as_deref().map_or(&[][..], Vec::as_slice);
-                let named = talkers.iter().rfind(|(its, _)| *its == Some(ssrc));
+                let named = talkers.iter().rfind(|(named, _)| *named == Some(ssrc));
                 let uri = named.or(talkers.last()).map(|(_, uri)| &**uri);
                 self.opener.open_rtp(scope, packet, uri, out)
             }

@@ -157,7 +157,7 @@ impl Meter {
         header: &Header,
         length: usize,
         at: Time,
-        tick: ClockPeriod,
+        clock_period: ClockPeriod,
         unique: bool,
     ) -> Gaps {
         self.packets.add(1);
@@ -174,7 +174,7 @@ impl Meter {
         let window = sender.window.load(Relaxed).checked_shl(ahead.into()).unwrap_or(0);
         let ticks = header.timestamp.wrapping_sub(sender.timestamp.load(Relaxed)) as i32;
         let sent_apart =
-            (i64::from(ticks) * i64::from(tick.for_payload(header.payload_type).0)) >> 8;
+            (i64::from(ticks) * i64::from(clock_period.for_payload(header.payload_type).0)) >> 8;
         let step = (at.0.wrapping_sub(sender.arrived.load(Relaxed)) as i64).abs_diff(sent_apart);
         if step < MAX_DELAY_STEP_NS {
             let jitter = self.jitter.load(Relaxed);
@@ -328,10 +328,13 @@ impl Meter {
             .zip(self.histories())
             .max_by_key(|(sender, _)| sender.arrived.load(Relaxed));
         let Some((_, own)) = latest.filter(|(_, history)| history.span != 0) else { return false };
-        let is_near = |its: &SenderHistory| {
-            (its.highest.wrapping_sub(own.highest) as i16).unsigned_abs() <= lag
+        let is_near = |theirs: &SenderHistory| {
+            (theirs.highest.wrapping_sub(own.highest) as i16).unsigned_abs() <= lag
         };
-        !other.histories().iter().any(|its| its.span != 0 && its.key == own.key && is_near(its))
+        !other
+            .histories()
+            .iter()
+            .any(|theirs| theirs.span != 0 && theirs.key == own.key && is_near(theirs))
     }
 
     /// No later than [`last_packet`](Self::last_packet), and in the first cache line.

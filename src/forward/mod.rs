@@ -4,6 +4,7 @@
 //! it brings a new key or talker to a conversation that is decrypted. Every association is valid for an interval of arrival times, so the fate of a packet
 //! does not depend on how soon a worker gets to it.
 
+mod arc_pool;
 mod batch;
 mod counters;
 mod deliver;
@@ -14,15 +15,15 @@ mod keys;
 mod merge;
 mod meter;
 mod policy;
+mod relay_output;
 mod reorder;
-mod repeat;
 mod route;
 mod rtcp;
 mod rtcp_runs;
-mod stock;
 mod subchannel_control;
 mod table;
 
+pub use arc_pool::ArcPool;
 pub use batch::Batch;
 pub use counters::{Counter, Counters, DropReason, Totals};
 pub use forwarder::{Forwarder, Output};
@@ -33,7 +34,6 @@ pub(crate) use meter::c_facts as meter_c_facts;
 pub use meter::{ClockPeriod, Meter, MeterSlot, MeterSnapshot};
 pub use policy::Policy;
 pub use route::{Binding, Leg, Mapping, Role, Route, SharedConversation, SinkMode};
-pub use stock::ArcPool;
 pub use table::{Table, TableWriter};
 
-pub use self::repeat::{RELAY_SOURCE_PORT, RelayOutput};
+pub use relay_output::{RELAY_SOURCE_PORT, RelayOutput};

@@ -160,7 +160,7 @@ pub struct Binding<S> {
     pub sinks: Option<S>,
     /// Present while the conversation has, or lately had, more than one leg.
     pub merge: Option<Arc<Merge>>,
-    pub tick: ClockPeriod,
+    pub clock_period: ClockPeriod,
     /// How long a merged packet waits behind a gap; 0 for not at all.
     pub reorder_ms: u16,
     /// An emergency or imminent peril call, which is served first when not all can be.
@@ -184,7 +184,7 @@ impl<S> Binding<S> {
             meter: self.meter.clone(),
             sinks: self.sinks.as_ref().map(&mut *open),
             merge: self.merge.clone(),
-            tick: self.tick,
+            clock_period: self.clock_period,
             reorder_ms: self.reorder_ms,
             is_urgent: self.is_urgent,
             role: self.role,
@@ -275,7 +275,8 @@ impl<S> Route<S> {
 
     /// The conversation of a control message. Only on 5G does its SSRC say anything.
     pub(super) fn for_control(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Option<&Binding<S>> {
-        let fits = |b: &&Binding<S>| b.control_ssrc.zip(ssrc).is_none_or(|(ours, its)| ours == its);
+        let fits =
+            |b: &&Binding<S>| b.control_ssrc.zip(ssrc).is_none_or(|(ours, theirs)| ours == theirs);
         self.bindings.iter().filter(|binding| binding.covers(arrival)).find(fits)
     }
 

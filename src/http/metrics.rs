@@ -18,7 +18,7 @@ use crate::control::{BearerStatus, ConversationStatus, LegPackets, Path, Reporte
 use crate::driver::Snapshot;
 use crate::forward::DropReason;
 use crate::model::PacketKind;
-use crate::net::{OutletDrops, host};
+use crate::net::{SinkDrops, host};
 
 const AREAS_IN_LABEL: usize = 16;
 
@@ -182,7 +182,7 @@ impl Scrape {
         let places = self.0.losses().map(|(place, count)| (vec![("place", place)], count as f64));
         out.add(Gauge, "lost_packets", "Wanted packets lost since the start, by where.", places)?;
 
-        let by_reason = |drops: &OutletDrops| {
+        let by_reason = |drops: &SinkDrops| {
             [(DropReason::SinkFull, drops.full), (DropReason::SinkUnreachable, drops.unreachable)]
         };
         let copies = by_reason(sink_total)
@@ -214,12 +214,17 @@ impl Scrape {
     }
 
     fn recording(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Some(its) = &self.0.recording else { return Ok(()) };
+        let Some(recording) = &self.0.recording else { return Ok(()) };
         let series = [
-            (Gauge, "recording_bytes", "Disk space that recordings take.", &its.stored_bytes),
-            (Counter, "recording_deleted_files", "Deleted to keep to the cap.", &its.deleted_files),
-            (Counter, "recording_failed_writes", "Writes that failed.", &its.failed_writes),
-            (Counter, "recording_lost_packets", "Queued but not stored.", &its.lost_packets),
+            (Gauge, "recording_bytes", "Disk space that recordings take.", &recording.stored_bytes),
+            (
+                Counter,
+                "recording_deleted_files",
+                "Deleted to keep to the cap.",
+                &recording.deleted_files,
+            ),
+            (Counter, "recording_failed_writes", "Writes that failed.", &recording.failed_writes),
+            (Counter, "recording_lost_packets", "Queued but not stored.", &recording.lost_packets),
         ];
         series.into_iter().try_for_each(|(kind, name, help, value)| {
             out.single(kind, name, help, value.load(Relaxed))
@@ -227,12 +232,12 @@ impl Scrape {
     }
 
     fn state(&self, out: &mut Families<'_>) -> fmt::Result {
-        let census = &self.0.census;
+        let counts = &self.0.counts;
         let gauges = [
-            ("conversations", "Conversations that are wanted.", census.conversations),
-            ("unwanted_conversations", "Conversations that are only listed.", census.unwanted),
-            ("groups", "Subscriptions.", census.groups),
-            ("bearers", "Bearers that are known.", census.bearers),
+            ("conversations", "Conversations that are wanted.", counts.conversations),
+            ("unwanted_conversations", "Conversations that are only listed.", counts.unwanted),
+            ("groups", "Subscriptions.", counts.groups),
+            ("bearers", "Bearers that are known.", counts.bearers),
             ("kernel_path", "1 if the kernel path is loaded.", self.0.has_kernel_path.into()),
             ("memberships", "Multicast groups that are joined.", self.0.memberships),
         ];
@@ -249,12 +254,12 @@ impl Scrape {
             "1 if the last reload was refused.",
             reloads.last_was_refused.into(),
         )?;
-        out.single(Counter, "refused_maps", "Maps that were not acted on.", census.refused_maps)?;
+        out.single(Counter, "refused_maps", "Maps that were not acted on.", counts.refused_maps)?;
         out.single(
             Counter,
             "table_writes",
             "Changes to the association table.",
-            census.table_writes,
+            counts.table_writes,
         )?;
         out.add(
             Gauge,
@@ -265,13 +270,13 @@ impl Scrape {
     }
 
     fn relay(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Snapshot { totals, census, bearers, .. } = &self.0;
+        let Snapshot { totals, counts, bearers, .. } = &self.0;
         out.single(Counter, "relayed_packets", "Copies sent for remote devices.", totals.relayed)?;
         let help = "Copies for remote devices that could not be sent.";
         out.single(Counter, "relay_dropped_packets", help, totals.relay_failures)?;
         let help = "Bearers that are repeated for remote devices.";
-        out.single(Gauge, "relayed_bearers", help, census.relayed_bearers as u64)?;
-        out.single(Gauge, "relay_leases", "Leases that hold.", census.leases as u64)?;
+        out.single(Gauge, "relayed_bearers", help, counts.relayed_bearers as u64)?;
+        out.single(Gauge, "relay_leases", "Leases that hold.", counts.leases as u64)?;
         let asked: Vec<_> =
             bearers.iter().filter_map(|b| Some((b.bearer.id.to_string(), b.upstream?))).collect();
         let each = asked.iter().map(|(id, state)| {

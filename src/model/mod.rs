@@ -1,4 +1,4 @@
-//! Plain data that every other folder shares. Nothing here has state or does anything.
+//! Plain data that every other folder shares.
 
 #[cfg(test)]
 pub(crate) mod c_layout;

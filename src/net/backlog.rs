@@ -14,7 +14,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use super::clock;
-use super::outlets::{SinkSocket, Transport};
+use super::sink_sockets::{SinkSocket, Transport};
 use super::sys::MAX_DATAGRAM;
 use crate::forward::DropReason;
 use crate::model::Time;
@@ -37,14 +37,14 @@ const HEADER: usize = 4 + 8;
 /// A stalled sink's token is this plus its descriptor. The poll's owner has those below.
 const FIRST_TOKEN: usize = usize::MAX / 2;
 
-struct Queue {
-    outlet: Arc<SinkSocket>,
+struct WaitingDatagrams {
+    sink_socket: Arc<SinkSocket>,
     bytes: VecDeque<u8>,
     /// Whether the sink may have made room since it was last found full.
     is_writable: bool,
 }
 
-impl Queue {
+impl WaitingDatagrams {
     fn push(&mut self, datagram: &[u8], expiry: Time) {
         self.bytes.extend((datagram.len() as u32).to_ne_bytes());
         self.bytes.extend(expiry.0.to_ne_bytes());
@@ -65,7 +65,7 @@ impl Queue {
     fn drain(&mut self, now: Time, scratch: &mut [u8]) -> Option<Time> {
         while let Some((length, expiry)) = self.front() {
             if now >= expiry {
-                self.outlet.count_drop(DropReason::SinkFull);
+                self.sink_socket.count_drop(DropReason::SinkFull);
             } else if !self.is_writable {
                 return Some(expiry);
             } else {
@@ -75,12 +75,12 @@ impl Queue {
                 let read =
                     stored.read_exact(&mut [0; HEADER]).and_then(|()| stored.read_exact(datagram));
                 debug_assert!(read.is_ok(), "a datagram is stored whole");
-                match send_now(&self.outlet, datagram) {
+                match send_now(&self.sink_socket, datagram) {
                     Err(DropReason::SinkFull) => {
                         self.is_writable = false;
                         return Some(expiry);
                     }
-                    Err(reason) => self.outlet.count_drop(reason),
+                    Err(reason) => self.sink_socket.count_drop(reason),
                     Ok(()) => {}
                 }
             }
@@ -92,7 +92,7 @@ impl Queue {
 
 pub(super) struct Backlog {
     /// By the descriptor of the sink's socket.
-    stalled: HashMap<RawFd, Queue>,
+    stalled: HashMap<RawFd, WaitingDatagrams>,
     spare: Vec<VecDeque<u8>>,
     /// When the first datagram of some queue goes stale.
     deadline: Time,
@@ -117,14 +117,14 @@ impl Backlog {
     /// Sends a datagram, now or as soon as the sink has room.
     pub(super) fn send(
         &mut self,
-        outlet: &Arc<SinkSocket>,
+        sink_socket: &Arc<SinkSocket>,
         datagram: &[u8],
         is_urgent: bool,
     ) -> Result<(), DropReason> {
-        let fd = outlet.socket().ok_or(DropReason::SinkUnreachable)?.as_raw_fd();
+        let fd = sink_socket.socket().ok_or(DropReason::SinkUnreachable)?.as_raw_fd();
         if !self.stalled.contains_key(&fd) {
-            match send_now(outlet, datagram) {
-                Err(DropReason::SinkFull) => self.stall(fd, outlet)?,
+            match send_now(sink_socket, datagram) {
+                Err(DropReason::SinkFull) => self.stall(fd, sink_socket)?,
                 result => return result,
             }
         }
@@ -132,7 +132,8 @@ impl Backlog {
             true => (QUEUE_BYTES, URGENT_STALE_AFTER),
             false => (QUEUE_BYTES - RESERVE, STALE_AFTER),
         };
-        let has_room = |queue: &&mut Queue| queue.bytes.len() + HEADER + datagram.len() <= room;
+        let has_room =
+            |queue: &&mut WaitingDatagrams| queue.bytes.len() + HEADER + datagram.len() <= room;
         let queue = self.stalled.get_mut(&fd).filter(has_room).ok_or(DropReason::SinkFull)?;
         let expiry = clock::now() + patience;
         if queue.bytes.is_empty() {
@@ -143,12 +144,15 @@ impl Backlog {
     }
 
     #[cold]
-    fn stall(&mut self, fd: RawFd, outlet: &Arc<SinkSocket>) -> Result<(), DropReason> {
+    fn stall(&mut self, fd: RawFd, sink_socket: &Arc<SinkSocket>) -> Result<(), DropReason> {
         self.registry
             .register(&mut SourceFd(&fd), Token(FIRST_TOKEN + fd as usize), Interest::WRITABLE)
             .map_err(|_| DropReason::SinkFull)?;
         let bytes = self.spare.pop().unwrap_or_default();
-        self.stalled.insert(fd, Queue { outlet: outlet.clone(), bytes, is_writable: false });
+        self.stalled.insert(
+            fd,
+            WaitingDatagrams { sink_socket: sink_socket.clone(), bytes, is_writable: false },
+        );
         Ok(())
     }
 
@@ -200,8 +204,9 @@ impl Backlog {
     }
 }
 
-fn send_now(outlet: &SinkSocket, datagram: &[u8]) -> Result<(), DropReason> {
-    let (Some(socket), Transport::Unix(address)) = (outlet.socket(), &outlet.transport) else {
+fn send_now(sink_socket: &SinkSocket, datagram: &[u8]) -> Result<(), DropReason> {
+    let (Some(socket), Transport::Unix(address)) = (sink_socket.socket(), &sink_socket.transport)
+    else {
         return Err(DropReason::SinkUnreachable);
     };
     // Only a connected socket says when its peer has room. A peer that restarts is a new socket.

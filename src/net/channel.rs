@@ -44,11 +44,11 @@ pub enum RecvError {
     Closed,
 }
 
-struct Shared {
+struct ChannelState {
     small: ArrayQueue<BytesMut>,
     large: ArrayQueue<BytesMut>,
     filled: ArrayQueue<Filled>,
-    doorbell: EventFd,
+    control_waker: EventFd,
     closed: AtomicBool,
 }
 
@@ -60,13 +60,13 @@ struct Filled {
     is_large: bool,
 }
 
-pub(super) struct PacketSender(Arc<Shared>);
+pub(super) struct PacketSender(Arc<ChannelState>);
 
 /// The receiving end of an in-process sink.
 ///
 /// A receiver that falls behind loses only its own packets. To wait in an event loop, poll the
 /// descriptor from [`AsFd`] and then call [`try_recv`](Self::try_recv) until it fails.
-pub struct PacketReceiver(Arc<Shared>);
+pub struct PacketReceiver(Arc<ChannelState>);
 
 pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)> {
     let pool = |count, size| {
@@ -74,11 +74,11 @@ pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)
         while pool.push(BytesMut::with_capacity(size)).is_ok() {}
         pool
     };
-    let shared = Arc::new(Shared {
+    let shared = Arc::new(ChannelState {
         small: pool(capacity + RESERVE, SMALL),
         large: pool(LARGE_BUFFERS, MAX_DATAGRAM),
         filled: ArrayQueue::new(capacity + RESERVE + LARGE_BUFFERS),
-        doorbell: EventFd::new()?,
+        control_waker: EventFd::new()?,
         closed: AtomicBool::new(false),
     });
     Ok((PacketSender(shared.clone()), PacketReceiver(shared)))
@@ -107,7 +107,7 @@ impl PacketSender {
     }
 
     pub(super) fn ring(&self) {
-        self.0.doorbell.ring();
+        self.0.control_waker.ring();
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -126,12 +126,12 @@ impl PacketReceiver {
         let closed = self.0.closed.load(Ordering::Acquire);
         let next = self.0.filled.pop().or_else(|| {
             // A packet queued between the first look and this would otherwise be slept on.
-            self.0.doorbell.clear();
-            self.0.filled.pop().inspect(|_| self.0.doorbell.ring())
+            self.0.control_waker.clear();
+            self.0.filled.pop().inspect(|_| self.0.control_waker.ring())
         });
         let Some(Filled { group, flow, mut buffer, is_large }) = next else {
             if self.0.closed.load(Ordering::Acquire) {
-                self.0.doorbell.ring();
+                self.0.control_waker.ring();
             }
             return Err(if closed { RecvError::Closed } else { RecvError::Empty });
         };
@@ -149,7 +149,7 @@ impl PacketReceiver {
         let start = Instant::now();
         loop {
             match (self.try_recv(), timeout.checked_sub(start.elapsed())) {
-                (Err(RecvError::Empty), Some(left)) => self.0.doorbell.wait(left),
+                (Err(RecvError::Empty), Some(left)) => self.0.control_waker.wait(left),
                 (result, _) => return result,
             }
         }
@@ -158,7 +158,7 @@ impl PacketReceiver {
 
 impl AsFd for PacketReceiver {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.doorbell.as_fd()
+        self.0.control_waker.as_fd()
     }
 }
 

@@ -11,7 +11,7 @@ use mio::{Registry, Token};
 
 use super::backlog::Backlog;
 use super::clock;
-use super::outlets::{SinkSocket, Sinks, Transport};
+use super::sink_sockets::{SinkSocket, Sinks, Transport};
 use super::sys::{Envelope, MAX_DATAGRAM, SendBatch};
 use crate::forward::{Batch, Binding, Counters, DropReason, Output};
 use crate::model::{Arrival, Flow, Limits, PacketKind, Time};
@@ -21,7 +21,7 @@ use crate::wire::rtp;
 const PACKETS: usize = 256;
 const BYTES: usize = 2 * MAX_DATAGRAM;
 const COPIES: usize = 1024;
-const LANES: usize = 64;
+const SEND_QUEUES: usize = 64;
 
 /// The kernel's limits on one GSO send.
 const MAX_SEGMENTS: u8 = 64;
@@ -33,7 +33,7 @@ const GSO_RETRY: Duration = Duration::from_secs(60);
 const END: u16 = u16::MAX;
 
 /// What has become of a packet's copies so far.
-struct Outcome {
+struct SendOutcome {
     /// `None` for a copy for remote devices.
     kind: Option<PacketKind>,
     /// False for the decrypted copy of a packet that is counted as sent.
@@ -45,12 +45,12 @@ struct Outcome {
 
 /// One copy of a packet, in the list of its message.
 #[derive(Clone, Copy)]
-struct Copy {
+struct PacketCopy {
     packet: u16,
     next: u16,
 }
 
-/// Consecutive datagrams for one address, in the list of its lane.
+/// Consecutive datagrams for one address, in the list of its send queue.
 #[derive(Clone, Copy)]
 struct Message {
     to: SocketAddr,
@@ -63,9 +63,9 @@ struct Message {
     next: u16,
 }
 
-/// The messages for one outlet.
+/// The messages for one sink socket.
 struct SendQueue {
-    outlet: Arc<SinkSocket>,
+    sink_socket: Arc<SinkSocket>,
     first: u16,
     last: u16,
     /// Datagrams smaller than this may be sent with GSO.
@@ -75,10 +75,10 @@ struct SendQueue {
 pub struct Egress {
     counters: Arc<Counters>,
     gso: bool,
-    packets: Batch<Outcome>,
-    copies: Vec<Copy>,
+    packets: Batch<SendOutcome>,
+    copies: Vec<PacketCopy>,
     messages: Vec<Message>,
-    lanes: Vec<SendQueue>,
+    send_queues: Vec<SendQueue>,
     batch: SendBatch,
     backlog: Backlog,
 }
@@ -91,7 +91,7 @@ impl Output<Sinks> for Egress {
             (self.packets.len() as u16, flow == Flow::Floor || binding.is_urgent);
         let (kind, is_counted) = (Some(flow.kind()), binding.sink_mode.is_counted());
         if !self.packets.push(
-            Outcome { kind, is_counted, is_urgent, taken: false, failure: DropReason::NoSink },
+            SendOutcome { kind, is_counted, is_urgent, taken: false, failure: DropReason::NoSink },
             packet,
         ) {
             return self.counters.count_dropped(DropReason::Truncated);
@@ -99,10 +99,10 @@ impl Output<Sinks> for Egress {
         for target in
             binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow as usize])
         {
-            let result = match &target.outlet.transport {
+            let result = match &target.sink_socket.transport {
                 Transport::Udp(_) => {
                     self.queue(
-                        &target.outlet,
+                        &target.sink_socket,
                         target.address,
                         index,
                         packet.len(),
@@ -110,9 +110,9 @@ impl Output<Sinks> for Egress {
                     );
                     continue;
                 }
-                Transport::Unix(_) => self.backlog.send(&target.outlet, packet, is_urgent),
+                Transport::Unix(_) => self.backlog.send(&target.sink_socket, packet, is_urgent),
                 Transport::Channel(sender) => {
-                    self.lane(&target.outlet);
+                    self.send_queue(&target.sink_socket);
                     sender.send(&binding.call.group, flow, packet, is_urgent)
                 }
                 Transport::Recorder(queue) => queue
@@ -120,7 +120,7 @@ impl Output<Sinks> for Egress {
                     .map_or(Ok(()), |queue| queue.send(&binding.call, flow, arrival, packet)),
                 Transport::Gone => Err(DropReason::SinkUnreachable),
             };
-            self.packets.label_mut(index.into()).record(&target.outlet, result);
+            self.packets.label_mut(index.into()).record(&target.sink_socket, result);
         }
     }
 
@@ -128,7 +128,7 @@ impl Output<Sinks> for Egress {
         self.make_room(datagram);
         let index = self.packets.len() as u16;
         let is_rtp = matches!(rtp::classify(datagram), rtp::Kind::Rtp(_));
-        let outcome = Outcome {
+        let outcome = SendOutcome {
             kind: None,
             is_counted: true,
             is_urgent: !is_rtp,
@@ -139,19 +139,19 @@ impl Output<Sinks> for Egress {
             return self.counters.relay_failures.add(1);
         }
         for [target, ..] in to.iter() {
-            self.queue(&target.outlet, target.address, index, datagram.len(), is_rtp);
+            self.queue(&target.sink_socket, target.address, index, datagram.len(), is_rtp);
         }
     }
 }
 
-impl Outcome {
+impl SendOutcome {
     #[inline]
-    fn record(&mut self, outlet: &SinkSocket, result: Result<(), DropReason>) {
+    fn record(&mut self, sink_socket: &SinkSocket, result: Result<(), DropReason>) {
         match result {
             Ok(()) => self.taken = true,
             Err(reason) => {
                 self.failure = reason;
-                outlet.count_drop(reason);
+                sink_socket.count_drop(reason);
             }
         }
     }
@@ -168,7 +168,7 @@ impl Egress {
             packets: Batch::new(PACKETS, BYTES),
             copies: Vec::with_capacity(COPIES + Limits::MOST_SINKS),
             messages: Vec::with_capacity(COPIES + Limits::MOST_SINKS),
-            lanes: Vec::with_capacity(LANES + Limits::MOST_SINKS),
+            send_queues: Vec::with_capacity(SEND_QUEUES + Limits::MOST_SINKS),
             batch: SendBatch::new(),
             backlog: Backlog::new(registry),
         }
@@ -193,42 +193,50 @@ impl Egress {
     fn make_room(&mut self, packet: &[u8]) {
         if !self.packets.has_room(1, packet.len())
             || self.copies.len() >= COPIES
-            || self.lanes.len() >= LANES
+            || self.send_queues.len() >= SEND_QUEUES
         {
             self.flush();
         }
     }
 
     #[inline]
-    fn lane(&mut self, outlet: &Arc<SinkSocket>) -> usize {
-        self.lanes.iter().rposition(|lane| Arc::ptr_eq(&lane.outlet, outlet)).unwrap_or_else(|| {
-            let gso_below = match Time(outlet.gso_barred_until.load(Relaxed)) {
-                _ if !self.gso || !outlet.has_gso() => 0,
-                until if until != Time::START && clock::now() < until => {
-                    outlet.gso_barred_from.load(Relaxed) as usize
-                }
-                _ => MAX_GSO_BYTES,
-            };
-            self.lanes.push(SendQueue { outlet: outlet.clone(), first: END, last: END, gso_below });
-            self.lanes.len() - 1
-        })
+    fn send_queue(&mut self, sink_socket: &Arc<SinkSocket>) -> usize {
+        self.send_queues
+            .iter()
+            .rposition(|send_queue| Arc::ptr_eq(&send_queue.sink_socket, sink_socket))
+            .unwrap_or_else(|| {
+                let gso_below = match Time(sink_socket.gso_barred_until.load(Relaxed)) {
+                    _ if !self.gso || !sink_socket.has_gso() => 0,
+                    until if until != Time::START && clock::now() < until => {
+                        sink_socket.gso_barred_from.load(Relaxed) as usize
+                    }
+                    _ => MAX_GSO_BYTES,
+                };
+                self.send_queues.push(SendQueue {
+                    sink_socket: sink_socket.clone(),
+                    first: END,
+                    last: END,
+                    gso_below,
+                });
+                self.send_queues.len() - 1
+            })
     }
 
     #[inline]
     fn queue(
         &mut self,
-        outlet: &Arc<SinkSocket>,
+        sink_socket: &Arc<SinkSocket>,
         to: SocketAddr,
         packet: u16,
         length: usize,
         may_join: bool,
     ) {
-        let lane = self.lane(outlet);
-        let (lane, copy) = (&mut self.lanes[lane], self.copies.len() as u16);
-        self.copies.push(Copy { packet, next: END });
-        let segment = if may_join && length < lane.gso_below { length } else { 0 };
+        let send_queue = self.send_queue(sink_socket);
+        let (send_queue, copy) = (&mut self.send_queues[send_queue], self.copies.len() as u16);
+        self.copies.push(PacketCopy { packet, next: END });
+        let segment = if may_join && length < send_queue.gso_below { length } else { 0 };
         // Joining moves a datagram ahead of later messages, so never past floor control.
-        let mut candidate = if segment == 0 { END } else { lane.last };
+        let mut candidate = if segment == 0 { END } else { send_queue.last };
         for _ in 0..GSO_LOOKBACK {
             let Some(message) = self.messages.get_mut(usize::from(candidate)) else { break };
             if message.to != to && message.segment != 0 {
@@ -251,27 +259,27 @@ impl Egress {
             last: copy,
             count: 1,
             segment,
-            previous: lane.last,
+            previous: send_queue.last,
             next: END,
         });
-        match self.messages.get_mut(usize::from(lane.last)) {
+        match self.messages.get_mut(usize::from(send_queue.last)) {
             Some(last) => last.next = index,
-            None => lane.first = index,
+            None => send_queue.first = index,
         }
-        lane.last = index;
+        send_queue.last = index;
     }
 
     /// Sends everything collected, and counts each packet as forwarded if any sink took it.
     pub fn flush(&mut self) {
         self.backlog.drain();
-        let mut lanes = std::mem::take(&mut self.lanes);
-        for lane in lanes.drain(..) {
-            match &lane.outlet.transport {
+        let mut send_queues = std::mem::take(&mut self.send_queues);
+        for send_queue in send_queues.drain(..) {
+            match &send_queue.sink_socket.transport {
                 Transport::Channel(sender) => sender.ring(),
-                _ => self.send(&lane.outlet, lane.first),
+                _ => self.send(&send_queue.sink_socket, send_queue.first),
             }
         }
-        self.lanes = lanes;
+        self.send_queues = send_queues;
         for (outcome, packet) in self.packets.iter() {
             match (outcome.kind, outcome.taken) {
                 _ if !outcome.is_counted => {}
@@ -286,23 +294,23 @@ impl Egress {
         self.messages.clear();
     }
 
-    fn send(&mut self, outlet: &SinkSocket, mut next: u16) {
+    fn send(&mut self, sink_socket: &SinkSocket, mut next: u16) {
         while let Some(&message) = self.messages.get(usize::from(next)) {
-            let (count, result) = match self.try_send(outlet, next) {
+            let (count, result) = match self.try_send(sink_socket, next) {
                 Ok(sent) => (sent.max(1), Ok(())),
                 Err(error) if message.count > 1 && is_gso_failure(&error) => {
-                    self.send_singly(outlet, message);
+                    self.send_singly(sink_socket, message);
                     next = message.next;
                     continue;
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    return self.send_urgent(outlet, next);
+                    return self.send_urgent(sink_socket, next);
                 }
                 Err(error) => (1, Err(reason_for(&error))),
             };
             for message in messages(&self.messages, next).take(count) {
                 packets(&self.copies, message)
-                    .for_each(|packet| self.packets.label_mut(packet).record(outlet, result));
+                    .for_each(|packet| self.packets.label_mut(packet).record(sink_socket, result));
                 next = message.next;
             }
         }
@@ -310,22 +318,22 @@ impl Egress {
 
     /// The buffer is full, but for a reserve that only floor control and emergencies may use.
     #[cold]
-    fn send_urgent(&mut self, outlet: &SinkSocket, first: u16) {
+    fn send_urgent(&mut self, sink_socket: &SinkSocket, first: u16) {
         for message in messages(&self.messages, first) {
             for packet in packets(&self.copies, message) {
                 let (outcome, datagram) = self.packets.get(packet);
                 let sent =
-                    outcome.is_urgent.then(|| outlet.send_from_reserve(datagram, message.to));
+                    outcome.is_urgent.then(|| sink_socket.send_from_reserve(datagram, message.to));
                 let result = sent.map_or(Err(DropReason::SinkFull), |sent| {
                     sent.map_err(|error| reason_for(&error))
                 });
-                self.packets.label_mut(packet).record(outlet, result);
+                self.packets.label_mut(packet).record(sink_socket, result);
             }
         }
     }
 
-    fn try_send(&mut self, outlet: &SinkSocket, first: u16) -> io::Result<usize> {
-        let socket = outlet.socket().ok_or(io::ErrorKind::NotConnected)?;
+    fn try_send(&mut self, sink_socket: &SinkSocket, first: u16) -> io::Result<usize> {
+        let socket = sink_socket.socket().ok_or(io::ErrorKind::NotConnected)?;
         let envelopes = messages(&self.messages, first).map(|message| Envelope {
             to: &message.to,
             datagrams: packets(&self.copies, message).map(|packet| self.packets.get(packet).1),
@@ -335,16 +343,16 @@ impl Egress {
 
     /// Nobody retransmits voice, so what GSO refused goes out again without it.
     #[cold]
-    fn send_singly(&mut self, outlet: &SinkSocket, message: Message) {
+    fn send_singly(&mut self, sink_socket: &SinkSocket, message: Message) {
         self.counters.gso_fallbacks.add(1);
-        outlet.gso_barred_from.store(message.segment as u64, Relaxed);
-        outlet.gso_barred_until.store((clock::now() + GSO_RETRY).0, Relaxed);
-        let Some(socket) = outlet.socket() else { return };
+        sink_socket.gso_barred_from.store(message.segment as u64, Relaxed);
+        sink_socket.gso_barred_until.store((clock::now() + GSO_RETRY).0, Relaxed);
+        let Some(socket) = sink_socket.socket() else { return };
         for packet in packets(&self.copies, &message) {
             let sent = socket.send_to(self.packets.get(packet).1, &message.to.into());
             self.packets
                 .label_mut(packet)
-                .record(outlet, sent.map(drop).map_err(|error| reason_for(&error)));
+                .record(sink_socket, sent.map(drop).map_err(|error| reason_for(&error)));
         }
     }
 }
@@ -355,7 +363,7 @@ fn messages(all: &[Message], first: u16) -> impl Iterator<Item = &Message> {
 
 /// The indexes of a message's packets.
 fn packets<'a>(
-    copies: &'a [Copy],
+    copies: &'a [PacketCopy],
     message: &Message,
 ) -> impl ExactSizeIterator<Item = usize> + use<'a> {
     let mut next = message.first;

@@ -10,7 +10,7 @@ use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
 use super::worker::{InputToken, Worker};
 use super::{ports, sys};
-use crate::decap::reassembly::{Reassembler, Skipped, Transport};
+use crate::decap::reassembly::{Reassembler, Skipped, UpperLayer};
 use crate::decap::{Decapsulator, Framing};
 use crate::forward::DropReason;
 use crate::model::{Arrival, Encapsulation, Interface, InterfaceId, Time};
@@ -27,11 +27,12 @@ pub(super) struct DatagramReader {
 }
 
 impl DatagramReader {
-    fn new(interface: Interface, feed: Encapsulation) -> Box<Self> {
-        let framing = if feed.input.is_some() { Framing::Exact } else { Framing::Ethernet };
+    fn new(interface: Interface, encapsulation: Encapsulation) -> Box<Self> {
+        let framing =
+            if encapsulation.input.is_some() { Framing::Exact } else { Framing::Ethernet };
         Box::new(Self {
             interface: interface.id,
-            decapsulator: Decapsulator::new(framing, feed.max_cid),
+            decapsulator: Decapsulator::new(framing, encapsulation.max_cid),
             packet: Vec::new(),
             reassembler: Reassembler::default(),
             abandoned: 0,
@@ -53,14 +54,14 @@ impl DatagramReader {
         let packet = self.decapsulator.ip_packet(frame, now, &mut self.packet);
         let packet = packet.map_err(|error| reject(error.into())).ok()?;
         reject(match self.reassembler.push(packet, now) {
-            Ok(Transport::Udp(udp)) if !udp.truncated => {
+            Ok(UpperLayer::Udp(udp)) if !udp.truncated => {
                 let arrival = Arrival::captured(at, udp.source, udp.destination);
                 return Some((Arrival { interface: Some(self.interface), ..arrival }, udp.payload));
             }
             // A spoilt packet is among those abandoned.
             Err(Skipped::Held | Skipped::BadFragment) => return None,
-            Ok(Transport::Udp(_)) | Err(Skipped::Truncated) => DropReason::Truncated,
-            Ok(Transport::Tcp(_)) | Err(Skipped::OtherProtocol) => DropReason::Unassociated,
+            Ok(UpperLayer::Udp(_)) | Err(Skipped::Truncated) => DropReason::Truncated,
+            Ok(UpperLayer::Tcp(_)) | Err(Skipped::OtherProtocol) => DropReason::Unassociated,
             Err(Skipped::Malformed) => DropReason::Malformed,
         });
         None
@@ -78,38 +79,42 @@ struct Open {
 }
 
 pub(super) struct EncapsulatedInputs {
-    feeds: BTreeMap<Interface, (Encapsulation, Result<Open, String>)>,
+    encapsulated: BTreeMap<Interface, (Encapsulation, Result<Open, String>)>,
     buffer: usize,
     dropped: u64,
 }
 
 impl EncapsulatedInputs {
     pub(super) fn new(buffer: usize) -> Self {
-        Self { feeds: BTreeMap::new(), buffer, dropped: 0 }
+        Self { encapsulated: BTreeMap::new(), buffer, dropped: 0 }
     }
 
     pub(super) fn set(
         &mut self,
         interface: Interface,
-        feed: Option<Encapsulation>,
+        encapsulation: Option<Encapsulation>,
         workers: &mut [Worker],
     ) {
         self.kernel_drops();
-        let old = self.feeds.remove(&interface).and_then(|(_, open)| open.ok());
+        let old = self.encapsulated.remove(&interface).and_then(|(_, open)| open.ok());
         old.as_ref().inspect(|old| workers[old.worker].remove(old.token, &old.socket));
-        let Some(feed) = feed else { return };
+        let Some(encapsulation) = encapsulation else { return };
         // The worker may hold the old socket a little longer, and with it the port.
-        let kept = old.filter(|_| feed.input.is_some());
+        let kept = old.filter(|_| encapsulation.input.is_some());
         let dropped = kept.as_ref().map_or(0, |kept| kept.dropped);
-        let socket = kept.map_or_else(|| self.bind(interface, feed), |old| Ok((old.socket, None)));
+        let socket =
+            kept.map_or_else(|| self.bind(interface, encapsulation), |old| Ok((old.socket, None)));
         let open = socket.and_then(|(socket, index)| {
             let worker = (0..workers.len()).min_by_key(|&n| workers[n].inputs()).unwrap_or(0);
-            let token =
-                workers[worker].add(socket.clone(), 0, Some(DatagramReader::new(interface, feed)));
+            let token = workers[worker].add(
+                socket.clone(),
+                0,
+                Some(DatagramReader::new(interface, encapsulation)),
+            );
             let token = token.map_err(|error| explain(&error))?;
             Ok(Open { socket, worker, token, index, dropped })
         });
-        self.feeds.insert(interface, (feed, open));
+        self.encapsulated.insert(interface, (encapsulation, open));
     }
 
     /// Follows re-created devices, and tries again what had failed.
@@ -118,21 +123,23 @@ impl EncapsulatedInputs {
             changes.may_have_deleted(index)
                 || LinkState::of(interface.name).is_ok_and(|s| s.map(|s| s.index) != Some(index))
         };
-        let stale = self.feeds.iter().filter(|(interface, (_, open))| match open {
+        let stale = self.encapsulated.iter().filter(|(interface, (_, open))| match open {
             Ok(open) => open.index.is_some_and(|index| is_replaced(interface, index)),
             Err(_) => true,
         });
-        for (interface, feed) in stale.map(|(&i, &(feed, _))| (i, feed)).collect::<Vec<_>>() {
-            self.set(interface, Some(feed), workers);
+        for (interface, encapsulation) in
+            stale.map(|(&i, &(encapsulation, _))| (i, encapsulation)).collect::<Vec<_>>()
+        {
+            self.set(interface, Some(encapsulation), workers);
         }
     }
 
     pub(super) fn fault(&self, interface: Interface) -> Option<String> {
-        self.feeds.get(&interface)?.1.as_ref().err().cloned()
+        self.encapsulated.get(&interface)?.1.as_ref().err().cloned()
     }
 
     pub(super) fn kernel_drops(&mut self) -> u64 {
-        for open in self.feeds.values_mut().flat_map(|(_, open)| open) {
+        for open in self.encapsulated.values_mut().flat_map(|(_, open)| open) {
             let total =
                 sys::receive_queue(&open.socket).map_or(open.dropped, |queue| queue.dropped);
             self.dropped += u64::from(total.wrapping_sub(open.dropped));
@@ -142,20 +149,20 @@ impl EncapsulatedInputs {
     }
 
     pub(super) fn clear(&mut self) {
-        self.feeds.clear();
+        self.encapsulated.clear();
     }
 
     fn bind(
         &self,
         interface: Interface,
-        feed: Encapsulation,
+        encapsulation: Encapsulation,
     ) -> Result<(Arc<Socket>, Option<u32>), String> {
         let set_up = |socket: Socket| -> io::Result<Socket> {
             sys::enable_timestamps(&socket)?;
             sys::set_receive_buffer(&socket, self.buffer)?;
             Ok(socket)
         };
-        if let Some(input) = feed.input {
+        if let Some(input) = encapsulation.input {
             let socket = ports::bind_listener(input, Absent::Fail, set_up)
                 .map_err(|error| format!("cannot bind {input}: {}", explain(&error)))?;
             return Ok((socket, None));

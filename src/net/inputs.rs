@@ -11,7 +11,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use socket2::{Domain, Socket, Type};
 
-use super::feeds::EncapsulatedInputs;
+use super::encapsulated::EncapsulatedInputs;
 use super::kernel::SocketSide;
 use super::links::{LinkChanges, LinkState};
 use super::memberships::explain;
@@ -20,7 +20,7 @@ use super::sys;
 use super::worker::{InputToken, Worker};
 use crate::model::{Encapsulation, Interface, InterfaceName, JoinSpec, StreamId};
 
-struct Input {
+struct BoundSocket {
     socket: Arc<Socket>,
     token: InputToken,
     /// The kernel's running count when it was last read.
@@ -54,10 +54,10 @@ pub struct Inputs {
     /// How many joins each stream has.
     users: HashMap<StreamId, u32>,
     /// By the address that each is bound to.
-    inputs: HashMap<StreamId, Result<Input, String>>,
+    inputs: HashMap<StreamId, Result<BoundSocket, String>>,
     /// The link-local addresses among those, each with its interface and the index that had.
     scopes: HashMap<StreamId, (InterfaceName, u32)>,
-    feeds: EncapsulatedInputs,
+    encapsulated: EncapsulatedInputs,
     buffer: usize,
     granted_buffer: Option<usize>,
     dropped: u64,
@@ -72,7 +72,7 @@ impl Inputs {
             users: HashMap::default(),
             inputs: HashMap::default(),
             scopes: HashMap::default(),
-            feeds: EncapsulatedInputs::new(buffer),
+            encapsulated: EncapsulatedInputs::new(buffer),
             buffer,
             granted_buffer: None,
             dropped: 0,
@@ -168,17 +168,21 @@ impl Inputs {
         self.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
     }
 
-    pub fn set_feed(&mut self, interface: Interface, feed: Option<Encapsulation>) {
-        self.feeds.set(interface, feed, &mut self.workers);
+    pub fn set_encapsulation(
+        &mut self,
+        interface: Interface,
+        encapsulation: Option<Encapsulation>,
+    ) {
+        self.encapsulated.set(interface, encapsulation, &mut self.workers);
     }
 
-    pub fn feed_fault(&self, interface: Interface) -> Option<String> {
-        self.feeds.fault(interface)
+    pub fn encapsulation_error(&self, interface: Interface) -> Option<String> {
+        self.encapsulated.fault(interface)
     }
 
     /// Tries again the sockets that could not be opened, and those whose device has gone.
     pub fn retry(&mut self, changes: &LinkChanges) {
-        self.feeds.refresh(changes, &mut self.workers);
+        self.encapsulated.refresh(changes, &mut self.workers);
         let failed = self.inputs.iter().filter(|(_, input)| input.is_err());
         let mut stale: Vec<StreamId> = failed.map(|(&address, _)| address).collect();
         for (&address, (name, index)) in &mut self.scopes {
@@ -196,8 +200,9 @@ impl Inputs {
 
     /// How many datagrams the kernel has dropped at these sockets, closed ones included.
     pub fn kernel_drops(&mut self) -> u64 {
-        self.dropped += self.inputs.values_mut().flatten().map(Input::newly_dropped).sum::<u64>();
-        self.dropped + self.feeds.kernel_drops()
+        self.dropped +=
+            self.inputs.values_mut().flatten().map(BoundSocket::newly_dropped).sum::<u64>();
+        self.dropped + self.encapsulated.kernel_drops()
     }
 
     /// Lets the workers finish what has arrived, and ends them.
@@ -208,7 +213,7 @@ impl Inputs {
         self.users.clear();
         self.inputs.clear();
         self.scopes.clear();
-        self.feeds.clear();
+        self.encapsulated.clear();
     }
 
     fn bind_own(&mut self, address: StreamId) {
@@ -217,7 +222,12 @@ impl Inputs {
         self.inputs.insert(address, input.map_err(explained));
     }
 
-    fn bind(&mut self, worker: usize, stream: StreamId, every_group: bool) -> io::Result<Input> {
+    fn bind(
+        &mut self,
+        worker: usize,
+        stream: StreamId,
+        every_group: bool,
+    ) -> io::Result<BoundSocket> {
         let mut address = SocketAddr::from(stream);
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         if let SocketAddr::V6(address) = &mut address {
@@ -236,7 +246,7 @@ impl Inputs {
         };
         let socket = Arc::new(socket);
         let token = self.workers[worker].add(socket.clone(), stream.port, None)?;
-        Ok(Input { socket, token, dropped: 0, _share: share })
+        Ok(BoundSocket { socket, token, dropped: 0, _share: share })
     }
 }
 
@@ -245,7 +255,7 @@ fn is_link_scoped(address: IpAddr) -> bool {
     address.is_unicast_link_local() || address.is_multicast() && address.segments()[0] & 0xf <= 2
 }
 
-impl Input {
+impl BoundSocket {
     fn newly_dropped(&mut self) -> u64 {
         let total = sys::receive_queue(&self.socket).map_or(self.dropped, |queue| queue.dropped);
         total.wrapping_sub(std::mem::replace(&mut self.dropped, total)).into()

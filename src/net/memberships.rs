@@ -34,7 +34,7 @@ impl Join {
 
 /// A join that the kernel has accepted.
 #[derive(Clone, Copy)]
-struct Held {
+struct Membership {
     holder: u64,
     /// A later join on the link has a higher one.
     serial: u64,
@@ -51,7 +51,7 @@ struct MembershipSocket {
 struct Member {
     users: usize,
     /// Or why it is not joined.
-    held: Result<Held, String>,
+    held: Result<Membership, String>,
 }
 
 /// The memberships on one interface, or without one wherever the routing table says.
@@ -218,11 +218,11 @@ impl Link {
         !listed.is_empty() && held.any(|&group| !listed.contains(&(index, group)))
     }
 
-    fn hold(&mut self, join: Join) -> Result<Held, String> {
+    fn hold(&mut self, join: Join) -> Result<Membership, String> {
         self.serial += 1;
         let holder = self.join_on_a_holder(join)?;
         self.joined += 1;
-        Ok(Held { holder, serial: self.serial })
+        Ok(Membership { holder, serial: self.serial })
     }
 
     /// Returns the holder's number.
@@ -259,7 +259,7 @@ impl Link {
         Ok(self.serial)
     }
 
-    fn let_go(&mut self, held: Held, Join { group, source }: Join) {
+    fn let_go(&mut self, held: Membership, Join { group, source }: Join) {
         let Some(holder) = self.holders.get_mut(&held.holder) else { return };
         holder.groups.retain(|&other| other != group);
         self.joined -= 1;
@@ -272,7 +272,7 @@ impl Link {
         }
     }
 
-    fn newest_first(&self) -> Vec<(Join, Held)> {
+    fn newest_first(&self) -> Vec<(Join, Membership)> {
         let held = |(&join, member): (&Join, &Member)| Some((join, *member.held.as_ref().ok()?));
         let mut all: Vec<_> = self.members.iter().filter_map(held).collect();
         all.sort_unstable_by_key(|(_, held)| std::cmp::Reverse(held.serial));
@@ -304,8 +304,9 @@ impl Link {
         }
         let mut own = HashMap::<IpAddr, usize>::default();
         joins.iter().for_each(|join| *own.entry(join.group).or_default() += 1);
-        let shared = listeners::members().into_iter().find(|((its_index, group), members)| {
-            (index == 0 || index == *its_index) && own.get(group).is_some_and(|own| members > own)
+        let shared = listeners::members().into_iter().find(|((listed_index, group), members)| {
+            (index == 0 || index == *listed_index)
+                && own.get(group).is_some_and(|own| members > own)
         });
         let Some(((_, group), _)) = shared else { return };
         self.has_warned = true;

@@ -4,16 +4,16 @@ mod backlog;
 mod channel;
 pub mod clock;
 mod egress;
-mod feeds;
+mod encapsulated;
 pub mod host;
 mod inputs;
 pub mod kernel;
 mod links;
 mod memberships;
-mod outlets;
 mod overload;
 mod ports;
 mod reports;
+mod sink_sockets;
 #[allow(unsafe_code)]
 mod sys;
 mod worker;
@@ -23,8 +23,8 @@ pub use egress::Egress;
 pub use inputs::Inputs;
 pub use links::{InterfaceIndexes, LinkChanges, LinkMonitor, LinkState};
 pub use memberships::Memberships;
-pub use outlets::{OutletDrops, SinkSockets, Sinks, unix_address};
 pub use ports::{bind_listener, source_towards};
+pub use sink_sockets::{SinkDrops, SinkSockets, Sinks, unix_address};
 pub use sys::{
     EventFd, kill_group, map_large_allocations, raise_file_limit, reserve_descriptors,
     set_multicast_interface, trim_heap, watch,

@@ -1,4 +1,4 @@
-//! Notices a socket that receives more than its worker can forward.
+//! Workers' events a socket that receives more than its worker can forward.
 //!
 //! Once its buffer is full the kernel drops packets without regard to what they are. So before
 //! that the worker drops ordinary media itself, which is far cheaper than sending it, and the rest

@@ -23,7 +23,7 @@ use crate::forward::{DropReason, RELAY_SOURCE_PORT};
 use crate::model::{Flow, InterfaceName, Sink, SinkAddress};
 use crate::record::Queue;
 
-/// Beyond this many outlets, further hosts share one socket for each set of options.
+/// Beyond this many sink sockets, further hosts share one socket for each set of options.
 const MAX_OWN_SOCKETS: usize = 1024;
 const SEND_BUFFER: usize = 1 << 20;
 /// Reserved groups, to which nothing is sent (RFC 1112 4, RFC 4291 2.7.1).
@@ -34,14 +34,14 @@ const NO_GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, 0);
 pub type Sinks = Arc<[[Target; Flow::ALL.len()]]>;
 
 pub struct Target {
-    pub(super) outlet: Arc<SinkSocket>,
+    pub(super) sink_socket: Arc<SinkSocket>,
     /// Meaningful for UDP only.
     pub(super) address: SocketAddr,
 }
 
 impl Target {
     pub fn is_recorder(&self) -> bool {
-        matches!(self.outlet.transport, Transport::Recorder(_))
+        matches!(self.sink_socket.transport, Transport::Recorder(_))
     }
 }
 
@@ -60,7 +60,7 @@ pub(super) struct UdpOptions {
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Key {
+enum SinkSocketKey {
     Udp(UdpOptions),
     Unix(PathBuf),
     Channel(u64),
@@ -99,7 +99,7 @@ pub(super) struct SinkSocket {
 
 /// The copies that one destination has not taken.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct OutletDrops {
+pub struct SinkDrops {
     /// A host, a socket path or a channel.
     pub destination: String,
     pub full: u64,
@@ -239,7 +239,7 @@ impl UdpOptions {
     }
 }
 
-impl Key {
+impl SinkSocketKey {
     fn destination(&self) -> String {
         match self {
             Self::Udp(UdpOptions { host: Some(host), .. }) => host.to_string(),
@@ -253,13 +253,13 @@ impl Key {
     }
 }
 
-/// Every outlet. It keeps those that are not in use for a while, so that a sink sees the same
+/// Every sink socket. It keeps those that are not in use for a while, so that a sink sees the same
 /// source port from one call to the next.
 #[derive(Default)]
 pub struct SinkSockets {
-    /// The drops of outlets that have been swept away.
-    swept: OutletDrops,
-    outlets: HashMap<Key, Arc<SinkSocket>>,
+    /// The drops of sink sockets that have been swept away.
+    swept: SinkDrops,
+    sink_sockets: HashMap<SinkSocketKey, Arc<SinkSocket>>,
     sweep_at: usize,
     channels: u64,
     pub recorder: Option<Arc<Queue>>,
@@ -285,40 +285,41 @@ impl SinkSockets {
             loopback: false,
             source_port: RELAY_SOURCE_PORT,
         };
-        let known = self.outlets.get(&Key::Udp(options)).cloned();
-        let outlet =
-            known.unwrap_or_else(|| self.insert(Key::Udp(options), Transport::Udp(options)));
-        Arc::new([Flow::ALL.map(|_| Target { outlet: outlet.clone(), address: to })])
+        let known = self.sink_sockets.get(&SinkSocketKey::Udp(options)).cloned();
+        let sink_socket = known
+            .unwrap_or_else(|| self.insert(SinkSocketKey::Udp(options), Transport::Udp(options)));
+        Arc::new([Flow::ALL.map(|_| Target { sink_socket: sink_socket.clone(), address: to })])
     }
 
     pub fn open_channel(&mut self, capacity: usize) -> io::Result<(SinkAddress, PacketReceiver)> {
         let (sender, receiver) = channel::pair(capacity)?;
         self.channels += 1;
-        self.insert(Key::Channel(self.channels), Transport::Channel(sender));
+        self.insert(SinkSocketKey::Channel(self.channels), Transport::Channel(sender));
         Ok((SinkAddress::Channel(self.channels), receiver))
     }
 
     /// Follows interfaces that have changed, and retries sockets that could not be opened.
     pub fn refresh(&self) {
-        for outlet in self.outlets.values() {
-            // A failure was logged when the outlet was made, and shows in its drops.
-            let _ = outlet.prepare();
+        for sink_socket in self.sink_sockets.values() {
+            // A failure was logged when the sink socket was made, and shows in its drops.
+            let _ = sink_socket.prepare();
         }
     }
 
     pub fn close_channels(&self) {
-        for outlet in self.outlets.values() {
-            if let Transport::Channel(sender) = &outlet.transport {
+        for sink_socket in self.sink_sockets.values() {
+            if let Transport::Channel(sender) = &sink_socket.transport {
                 sender.close();
             }
         }
     }
 
     /// The total of copies lost, and the figures of at most `most` destinations that lost some.
-    pub fn drops(&self, most: usize) -> (OutletDrops, Vec<OutletDrops>) {
+    pub fn drops(&self, most: usize) -> (SinkDrops, Vec<SinkDrops>) {
         let (mut total, mut each) = (self.swept.clone(), BTreeMap::<String, (u64, u64)>::new());
-        for (key, outlet) in &self.outlets {
-            let (full, unreachable) = (outlet.full.load(Relaxed), outlet.unreachable.load(Relaxed));
+        for (key, sink_socket) in &self.sink_sockets {
+            let (full, unreachable) =
+                (sink_socket.full.load(Relaxed), sink_socket.unreachable.load(Relaxed));
             if full + unreachable > 0 {
                 (total.full, total.unreachable) =
                     (total.full + full, total.unreachable + unreachable);
@@ -329,7 +330,7 @@ impl SinkSockets {
         let each = each.into_iter().take(most);
         (
             total,
-            each.map(|(destination, (full, unreachable))| OutletDrops {
+            each.map(|(destination, (full, unreachable))| SinkDrops {
                 destination,
                 full,
                 unreachable,
@@ -354,44 +355,46 @@ impl SinkSockets {
                     loopback: sink.loopback.unwrap_or(true),
                     source_port: 0,
                 };
-                let has_room = self.outlets.len() < MAX_OWN_SOCKETS
-                    || self.outlets.contains_key(&Key::Udp(own));
-                Key::Udp(if has_room { own } else { UdpOptions { host: None, ..own } })
+                let has_room = self.sink_sockets.len() < MAX_OWN_SOCKETS
+                    || self.sink_sockets.contains_key(&SinkSocketKey::Udp(own));
+                SinkSocketKey::Udp(if has_room { own } else { UdpOptions { host: None, ..own } })
             }
-            SinkAddress::Unix(path) => Key::Unix(path.clone()),
-            SinkAddress::Record => Key::Recorder,
-            SinkAddress::Channel(number) => Key::Channel(*number),
+            SinkAddress::Unix(path) => SinkSocketKey::Unix(path.clone()),
+            SinkAddress::Record => SinkSocketKey::Recorder,
+            SinkAddress::Channel(number) => SinkSocketKey::Channel(*number),
         };
-        let outlet = self.outlets.get(&key).cloned().unwrap_or_else(|| {
+        let sink_socket = self.sink_sockets.get(&key).cloned().unwrap_or_else(|| {
             let transport = match &key {
-                Key::Udp(options) => Transport::Udp(*options),
-                Key::Unix(path) => unix_address(path).map_or(Transport::Gone, Transport::Unix),
-                Key::Recorder => Transport::Recorder(self.recorder.clone()),
-                Key::Channel(_) => Transport::Gone,
+                SinkSocketKey::Udp(options) => Transport::Udp(*options),
+                SinkSocketKey::Unix(path) => {
+                    unix_address(path).map_or(Transport::Gone, Transport::Unix)
+                }
+                SinkSocketKey::Recorder => Transport::Recorder(self.recorder.clone()),
+                SinkSocketKey::Channel(_) => Transport::Gone,
             };
             self.insert(key, transport)
         });
-        Target { outlet, address: to }
+        Target { sink_socket, address: to }
     }
 
-    fn insert(&mut self, key: Key, transport: Transport) -> Arc<SinkSocket> {
-        if self.outlets.len() >= self.sweep_at {
-            let awaits_use = |outlet: &SinkSocket| matches!(&outlet.transport, Transport::Channel(s) if !s.is_closed());
-            let is_unused = |_: &Key, outlet: &mut Arc<SinkSocket>| {
-                Arc::strong_count(outlet) == 1 && !awaits_use(outlet)
+    fn insert(&mut self, key: SinkSocketKey, transport: Transport) -> Arc<SinkSocket> {
+        if self.sink_sockets.len() >= self.sweep_at {
+            let awaits_use = |sink_socket: &SinkSocket| matches!(&sink_socket.transport, Transport::Channel(s) if !s.is_closed());
+            let is_unused = |_: &SinkSocketKey, sink_socket: &mut Arc<SinkSocket>| {
+                Arc::strong_count(sink_socket) == 1 && !awaits_use(sink_socket)
             };
-            for (_, outlet) in self.outlets.extract_if(is_unused) {
-                self.swept.full += outlet.full.load(Relaxed);
-                self.swept.unreachable += outlet.unreachable.load(Relaxed);
+            for (_, sink_socket) in self.sink_sockets.extract_if(is_unused) {
+                self.swept.full += sink_socket.full.load(Relaxed);
+                self.swept.unreachable += sink_socket.unreachable.load(Relaxed);
             }
-            self.sweep_at = self.outlets.len() * 5 / 4 + 64;
+            self.sweep_at = self.sink_sockets.len() * 5 / 4 + 64;
         }
-        let outlet = Arc::new(SinkSocket::new(transport));
-        if let Err(error) = outlet.prepare() {
+        let sink_socket = Arc::new(SinkSocket::new(transport));
+        if let Err(error) = sink_socket.prepare() {
             tracing::warn!("cannot send to {:?} yet: {}", key.destination(), explain(&error));
         }
-        self.outlets.insert(key, outlet.clone());
-        outlet
+        self.sink_sockets.insert(key, sink_socket.clone());
+        sink_socket
     }
 }
 

@@ -18,11 +18,11 @@ use socket2::Socket;
 
 use super::clock::{self, ClockSample};
 use super::egress::Egress;
-use super::feeds::DatagramReader;
+use super::encapsulated::DatagramReader;
 use super::kernel::Progress;
 use super::links::InterfaceIndexes;
-use super::outlets::Sinks;
 use super::overload::Overload;
+use super::sink_sockets::Sinks;
 use super::sys::{EventFd, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
 use crate::forward::{Batch, Counters, DropReason, Forwarder, Inbox, Table};
 use crate::model::{Arrival, StreamId, Time};
@@ -82,7 +82,7 @@ impl Worker {
                         ROUND_BYTES + RECEIVE_BATCH * MAX_DATAGRAM,
                     )
                 };
-                Loop {
+                WorkerLoop {
                     events: Events::with_capacity(ROUND_PACKETS),
                     egress: Egress::new(counters, registry, setup.gso),
                     inputs: Vec::new(),
@@ -92,7 +92,7 @@ impl Worker {
                     waiting: batch(),
                     waiting_rounds: 0,
                     latest_forwarded: Time::START,
-                    notices_rung: 0,
+                    events_signalled: 0,
                     stop_at: Time::NEVER,
                     poll,
                     commands,
@@ -132,14 +132,14 @@ impl Worker {
         &mut self,
         socket: Arc<Socket>,
         port: u16,
-        unwrapper: Option<Box<DatagramReader>>,
+        decapsulator: Option<Box<DatagramReader>>,
     ) -> io::Result<InputToken> {
         let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
         self.tokens = self.tokens.max(token.0 + 1);
         let input = Input {
             socket: SocketAtHand::new(socket.clone()),
             port,
-            unwrapper,
+            decapsulator,
             latest: Time::START,
             readiness: Readiness::Drained,
             overload: Overload::default(),
@@ -181,7 +181,7 @@ struct Input {
     socket: SocketAtHand,
     port: u16,
     /// Present if the socket gives frames rather than datagrams.
-    unwrapper: Option<Box<DatagramReader>>,
+    decapsulator: Option<Box<DatagramReader>>,
     /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
     latest: Time,
     readiness: Readiness,
@@ -196,7 +196,7 @@ enum Readiness {
     Backlogged,
 }
 
-struct Loop {
+struct WorkerLoop {
     setup: WorkerSetup,
     poll: Poll,
     events: Events,
@@ -212,11 +212,11 @@ struct Loop {
     egress: Egress,
     /// The arrival of the latest packet that has been through the forwarder.
     latest_forwarded: Time,
-    notices_rung: u64,
+    events_signalled: u64,
     stop_at: Time,
 }
 
-impl Loop {
+impl WorkerLoop {
     fn run(mut self) {
         // A thread's first lookup allocates its entry in the readers' list.
         drop(self.setup.table.lookup(StreamId::new([0; 4].into(), 0)));
@@ -299,10 +299,10 @@ impl Loop {
                 if std::mem::take(&mut reported) {
                     known_until = known_until.max(input.latest);
                 }
-                let (arrival, payload) = match (&mut input.unwrapper, datagram.destination) {
-                    (Some(unwrapper), _) if !datagram.truncated => {
+                let (arrival, payload) = match (&mut input.decapsulator, datagram.destination) {
+                    (Some(decapsulator), _) if !datagram.truncated => {
                         let reject = |reason| self.forwarder.reject(reason);
-                        match unwrapper.unwrap(datagram.payload, input.latest, reject) {
+                        match decapsulator.unwrap(datagram.payload, input.latest, reject) {
                             Some(inner) => inner,
                             None => continue,
                         }
@@ -357,8 +357,8 @@ impl Loop {
         if !self.waiting.is_empty() {
             std::mem::swap(&mut self.arrived, &mut self.waiting);
         }
-        if self.notices_rung != self.forwarder.notices_sent() {
-            self.notices_rung = self.forwarder.notices_sent();
+        if self.events_signalled != self.forwarder.events_sent() {
+            self.events_signalled = self.forwarder.events_sent();
             self.setup.control.ring();
         }
         self.egress.flush();

@@ -23,7 +23,7 @@ const IDLE: Duration = Duration::from_secs(60);
 const TRAIL: Duration = Duration::from_millis(200);
 const MAX_BURSTS: usize = 2 * MAX_TALKERS;
 
-pub(super) struct Conversation {
+pub(super) struct RecordedConversation {
     pub group: GroupId,
     call: Weak<SharedConversation>,
     last_heard: Time,
@@ -38,7 +38,7 @@ pub(super) struct Conversation {
     bursts: Vec<Burst>,
 }
 
-impl Conversation {
+impl RecordedConversation {
     pub(super) fn new(call: &Arc<SharedConversation>) -> Self {
         Self {
             group: call.group.clone(),
@@ -196,7 +196,10 @@ impl Conversation {
 }
 
 fn user_of(talkers: &[(String, Option<Ssrc>)], ssrc: Ssrc) -> Option<String> {
-    talkers.iter().rfind(|(_, its)| its.is_none_or(|its| its == ssrc)).map(|(user, _)| user.clone())
+    talkers
+        .iter()
+        .rfind(|(_, named)| named.is_none_or(|named| named == ssrc))
+        .map(|(user, _)| user.clone())
 }
 
 fn payload(packet: &[u8]) -> Option<&[u8]> {

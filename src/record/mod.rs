@@ -19,8 +19,8 @@ pub use names::sanitize_file_name;
 pub use queue::{Queue, Thread};
 use serde::Deserialize;
 
-use self::conversation::Conversation;
-use self::store::{Owner, Store};
+use self::conversation::RecordedConversation;
+use self::store::{FileOwner, Store};
 use crate::forward::SharedConversation;
 use crate::model::{Arrival, Flow, Time};
 use crate::wire::amr::Codec;
@@ -77,7 +77,7 @@ pub struct Recorder {
     settings: Recording,
     store: Store,
     /// By the address of the [`SharedConversation`], which each keeps from being reused.
-    conversations: HashMap<usize, Conversation>,
+    conversations: HashMap<usize, RecordedConversation>,
     collected: usize,
     due: Time,
     /// A moment in the gateway's time, and since the Unix epoch.
@@ -94,7 +94,7 @@ impl Recorder {
     pub fn for_replay(settings: &Recording) -> io::Result<Self> {
         let folder = store::folder_for_replay(&settings.folder);
         let folder = folder.map_err(|error| naming_folder(settings, error))?;
-        Ok(Self::new(settings, Store::new(folder, settings.max_mib, Owner::Replay)))
+        Ok(Self::new(settings, Store::new(folder, settings.max_mib, FileOwner::Replay)))
     }
 
     fn new(settings: &Recording, store: Store) -> Self {
@@ -122,7 +122,8 @@ impl Recorder {
         }
         let (now, date) = self.clock;
         let date = date.saturating_add(arrival.at - now).saturating_sub(now - arrival.at);
-        let conversation = self.conversations.entry(key).or_insert_with(|| Conversation::new(call));
+        let conversation =
+            self.conversations.entry(key).or_insert_with(|| RecordedConversation::new(call));
         conversation.add(call, flow, arrival, date, packet, &mut self.store);
         self.collected += packet.len() + OVERHEAD;
     }
@@ -152,7 +153,7 @@ impl Recorder {
         // Without the folder each write fails, and is counted.
         let _ = self.store.mend();
         let is_short =
-            self.conversations.values().map(Conversation::held).sum::<usize>() > MAX_HELD;
+            self.conversations.values().map(RecordedConversation::held).sum::<usize>() > MAX_HELD;
         let mut all: Vec<_> = self.conversations.values_mut().collect();
         // A replay then numbers its files the same way every time.
         all.sort_unstable_by(|a, b| a.group.cmp(&b.group));

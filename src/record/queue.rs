@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use crossbeam::queue::ArrayQueue;
 
-use super::store::{Owner, Store};
+use super::store::{FileOwner, Store};
 use super::{INTERVAL, Recorder, Recording, Statistics, naming_folder};
 use crate::forward::{DropReason, SharedConversation};
 use crate::model::{Arrival, Flow, Time};
@@ -100,7 +100,7 @@ impl Thread {
             closed: AtomicBool::new(false),
         });
         let patience = Patience::new(DISK_PATIENCE);
-        let owner = Owner::Gateway { lock: None, waits, patience: patience.clone() };
+        let owner = FileOwner::Gateway { lock: None, waits, patience: patience.clone() };
         let store = Store::new(settings.folder.clone(), settings.max_mib, owner);
         let (statistics, served) = (store.statistics.clone(), queue.clone());
         let (mut recorder, (tell, news)) = (Recorder::new(settings, store), mpsc::channel());

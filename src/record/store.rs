@@ -35,7 +35,7 @@ pub(super) struct Stored {
 type Files = BTreeMap<u64, (String, u64)>;
 
 /// Whose folder it is.
-pub(super) enum Owner {
+pub(super) enum FileOwner {
     /// The recordings that it finds there are its own from earlier runs.
     Gateway {
         /// `None` while the folder cannot be had.
@@ -49,7 +49,7 @@ pub(super) enum Owner {
 
 pub(super) struct Store {
     pub folder: PathBuf,
-    owner: Owner,
+    owner: FileOwner,
     cap: u64,
     used: u64,
     next_serial: u64,
@@ -101,7 +101,7 @@ pub(super) fn folder_for_replay(folder: &Path) -> io::Result<PathBuf> {
 }
 
 impl Store {
-    pub(super) fn new(folder: PathBuf, max_mib: u32, owner: Owner) -> Self {
+    pub(super) fn new(folder: PathBuf, max_mib: u32, owner: FileOwner) -> Self {
         Self {
             folder,
             owner,
@@ -124,7 +124,7 @@ impl Store {
     /// Takes a gateway's folder again if it has been removed or replaced, and tells whether it is
     /// being waited for.
     pub(super) fn mend(&mut self) -> io::Result<()> {
-        let Owner::Gateway { lock, waits, .. } = &self.owner else { return Ok(()) };
+        let FileOwner::Gateway { lock, waits, .. } = &self.owner else { return Ok(()) };
         let waits = waits.clone();
         let is_in_place = lock.as_ref().is_some_and(|lock| lock.is_at(&self.folder));
         let has_failed = std::mem::take(&mut self.has_failed);
@@ -171,13 +171,13 @@ impl Store {
     }
 
     fn set_lock(&mut self, new: Option<LockedFolder>) {
-        if let Owner::Gateway { lock, .. } = &mut self.owner {
+        if let FileOwner::Gateway { lock, .. } = &mut self.owner {
             *lock = new;
         }
     }
 
     fn note_progress(&self) {
-        if let Owner::Gateway { patience, .. } = &self.owner {
+        if let FileOwner::Gateway { patience, .. } = &self.owner {
             patience.note_progress();
         }
     }
@@ -245,7 +245,7 @@ impl Store {
         (self.has_failed, self.is_writable) = (true, false);
         let message = self.describe(&error);
         // Without the folder, the reason for that has been given.
-        if let Owner::Gateway { lock: Some(_), waits, .. } = &self.owner {
+        if let FileOwner::Gateway { lock: Some(_), waits, .. } = &self.owner {
             waits.begin(KEY, &message);
         }
         self.last_error = Some(io::Error::new(error.kind(), message));
@@ -253,7 +253,7 @@ impl Store {
     }
 
     fn try_append(&mut self, file: &mut Stored, bytes: &[u8]) -> io::Result<()> {
-        if let Owner::Gateway { lock: None, .. } = self.owner {
+        if let FileOwner::Gateway { lock: None, .. } = self.owner {
             return Err(io::Error::other("the folder is being waited for"));
         }
         let length = file.length + bytes.len() as u64;

@@ -11,7 +11,7 @@ pub(super) struct Effects {
     pub publisher: Publisher<Sinks>,
     pub ledger: Ledger,
     pub history: History,
-    outlets: SinkSockets,
+    sink_sockets: SinkSockets,
     /// Whether sinks other than the recorder get their packets.
     sends: bool,
 }
@@ -26,9 +26,11 @@ impl Effects {
         while let Some(action) = control.poll_action() {
             match action {
                 Action::Table(change) => self.publisher.apply(change, |spec| match spec {
-                    SinkSpec::Group(sinks) if self.sends => self.outlets.open(&sinks.to_vec()),
-                    SinkSpec::Group(sinks) => self.outlets.open(&only_recording(sinks.to_vec())),
-                    SinkSpec::Relay { .. } => self.outlets.open(&[]),
+                    SinkSpec::Group(sinks) if self.sends => self.sink_sockets.open(&sinks.to_vec()),
+                    SinkSpec::Group(sinks) => {
+                        self.sink_sockets.open(&only_recording(sinks.to_vec()))
+                    }
+                    SinkSpec::Relay { .. } => self.sink_sockets.open(&[]),
                 }),
                 Action::ConversationOpened(call) => self.ledger.open(&call),
                 Action::Event(event) => self.history.add(TimelineEntry::Event(event)),

@@ -31,7 +31,7 @@ use crate::capture::streams::Streams;
 use crate::capture::{Frame, Payload, network_layer};
 use crate::config::{Config, Signalling};
 use crate::control::{Control, ControlSetup};
-use crate::decap::reassembly::{Reassembler, Skipped, Transport};
+use crate::decap::reassembly::{Reassembler, Skipped, UpperLayer};
 use crate::forward::{Counters, DropReason, Forwarder, Inbox, Totals};
 use crate::model::{Arrival, Group, Rohc, Sink, SinkAddress, Time};
 use crate::net::Sinks;
@@ -189,8 +189,8 @@ impl Replay {
 
     fn feed_ip(&mut self, packet: &[u8], now: Time) -> io::Result<()> {
         let skipped = match self.reassembler.push(packet, now - Time::START) {
-            Ok(Transport::Udp(udp)) if self.unwrapping.takes(&udp) => return Ok(()),
-            Ok(Transport::Udp(udp)) => {
+            Ok(UpperLayer::Udp(udp)) if self.unwrapping.takes(&udp) => return Ok(()),
+            Ok(UpperLayer::Udp(udp)) => {
                 self.udp += 1;
                 self.streams.observe(&udp);
                 if udp.truncated {
@@ -208,7 +208,7 @@ impl Replay {
                 return self.pipeline.output.check();
             }
             Err(Skipped::Held) => return Ok(()),
-            Ok(Transport::Tcp(tcp)) => {
+            Ok(UpperLayer::Tcp(tcp)) => {
                 self.messages.segment(&tcp, now - Time::START);
                 self.pipeline.hear_sip(&mut self.messages, self.peers.as_deref(), now);
                 "not_udp"
@@ -270,12 +270,12 @@ impl Pipeline {
             self.run_timers(arrival.at);
         }
         self.forwarder.forward(arrival, datagram, &mut self.output);
-        while self.notices_applied != self.forwarder.notices_sent() {
-            self.notices_applied = self.forwarder.notices_sent();
+        while self.notices_applied != self.forwarder.events_sent() {
+            self.notices_applied = self.forwarder.events_sent();
             self.control.set_time(arrival.at);
             let Self { inbox, control, effects, .. } = self;
-            let mut apply = |notice: &_, message: &_| {
-                control.handle_worker_event(notice, message);
+            let mut apply = |event: &_, message: &_| {
+                control.handle_worker_event(event, message);
                 effects.run_actions(control);
             };
             while inbox.apply_next(&mut apply).is_some() {}

@@ -237,7 +237,7 @@ impl Client {
             self.reporter.set(key, announcement, *facts);
         }
         for id in &ended {
-            legs.retain(|(its, _)| its != id);
+            legs.retain(|(leg_bearer, _)| leg_bearer != id);
             self.resting -= 1;
             self.air.entry(id).groups.remove(group);
             self.air.forget_if_blank(id);

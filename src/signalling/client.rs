@@ -54,7 +54,7 @@ pub(super) enum ClientTimer {
 
 /// What was last concluded about an announced bearer.
 #[derive(Debug, Default)]
-pub(super) struct Verdict {
+pub(super) struct BearerVerdict {
     /// As far as reports are concerned.
     pub is_usable: bool,
     impairment: Option<Impairment>,
@@ -66,7 +66,7 @@ pub(super) struct Verdict {
 #[derive(Debug, Default)]
 pub struct Client {
     pub(super) store: AnnouncementStore,
-    pub(super) verdicts: HashMap<BearerKey, Verdict>,
+    pub(super) verdicts: HashMap<BearerKey, BearerVerdict>,
     pub(super) air: RadioState,
     pub(super) calls: HashMap<GroupId, Legs>,
     /// How many legs in `calls` are not mapped.
@@ -195,7 +195,7 @@ impl Client {
 
     /// Whether the server takes an announced subchannel to be listened to, if it has been told.
     pub fn reported(&self, announcement: &Announcement) -> Option<bool> {
-        self.reporter.belief(&ScopeKey::of_bearer(announcement))
+        self.reporter.reported(&ScopeKey::of_bearer(announcement))
     }
 
     pub fn announcement(&self, key: &BearerKey) -> Option<&Arc<Announcement>> {
@@ -252,7 +252,8 @@ impl Client {
             Some(_) => {}
             None => {
                 let impairment = self.air.get_mut(&key.id).and_then(|c| c.published.take());
-                self.verdicts.insert(key.clone(), Verdict { impairment, ..Verdict::default() });
+                self.verdicts
+                    .insert(key.clone(), BearerVerdict { impairment, ..BearerVerdict::default() });
             }
         }
         self.review_bearer(now, &key);

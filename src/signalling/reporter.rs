@@ -1,4 +1,4 @@
-//! Brings each server's belief into line with the facts, one report at a time.
+//! Brings each server's reported state into line with the facts, one report at a time.
 //!
 //! Scopes are queued, not reports, so whatever is sent or retried tells the present state.
 //! Requests can overtake each other and carry no sequence number, hence one in flight per PSI.
@@ -20,9 +20,9 @@ const MAX_DOUBLINGS: u32 = 5;
 /// Attempts at a report that the server refuses.
 const MAX_REFUSALS: u32 = 4;
 /// Attempts at an unanswered report on something that is gone. Others never stop.
-const MAX_FAREWELLS: u32 = 10;
+const MAX_FINAL_ATTEMPTS: u32 = 10;
 /// Last reports on things that are gone, kept for a reader who missed them.
-const REMEMBERED_FAREWELLS: usize = 256;
+const REMEMBERED_FINAL_REPORTS: usize = 256;
 
 type Psi = Option<Uri>;
 
@@ -58,7 +58,8 @@ pub struct Ticket {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Wait {
     Server(Psi),
-    ReportScope(ScopeKey),
+    /// A refused report is held back.
+    Retry(ScopeKey),
 }
 
 /// What one server believes about one service.
@@ -158,10 +159,10 @@ impl Reporter {
     }
 
     /// Whether the server is known to believe "listening", or "not listening".
-    pub fn belief(&self, key: &ScopeKey) -> Option<bool> {
-        let belief = self.scopes.get(key)?.listening;
-        matches!(belief, ReportedState::Yes | ReportedState::No)
-            .then_some(belief == ReportedState::Yes)
+    pub fn reported(&self, key: &ScopeKey) -> Option<bool> {
+        let reported = self.scopes.get(key)?.listening;
+        matches!(reported, ReportedState::Yes | ReportedState::No)
+            .then_some(reported == ReportedState::Yes)
     }
 
     pub fn poll(&mut self) -> Option<(Ticket, StatusReport)> {
@@ -191,13 +192,13 @@ impl Reporter {
         match outcome {
             Outcome::Refused if scope.failures < MAX_REFUSALS => {
                 scope.held = Some(step);
-                self.waits.set(Wait::ReportScope(key.clone()), Some(back_off(scope.failures)));
+                self.waits.set(Wait::Retry(key.clone()), Some(back_off(scope.failures)));
             }
-            Outcome::Unanswered if !scope.is_retired || scope.failures < MAX_FAREWELLS => {
-                *scope.belief(step) = ReportedState::Unsure;
+            Outcome::Unanswered if !scope.is_retired || scope.failures < MAX_FINAL_ATTEMPTS => {
+                *scope.reported(step) = ReportedState::Unsure;
             }
             _ => {
-                *scope.belief(step) =
+                *scope.reported(step) =
                     if step.is_affirmative() { ReportedState::Yes } else { ReportedState::No };
                 scope.failures = 0;
             }
@@ -225,7 +226,7 @@ impl Reporter {
             std::mem::take(&mut listeners.withdrawn).iter().for_each(|call| self.schedule(call));
         } else if step == ReportStep::SubchannelLost {
             let calls: Vec<_> = listeners.calls.values().flatten().cloned().collect();
-            let belief = match (is_certain, listeners.subchannels.is_empty()) {
+            let reported = match (is_certain, listeners.subchannels.is_empty()) {
                 (false, _) => ReportedState::Unsure,
                 // Some servers keep the calls while a subchannel is left, so a missed call is
                 // then reported by name.
@@ -235,7 +236,7 @@ impl Reporter {
                     ReportedState::No
                 }
             };
-            calls.iter().for_each(|call| self.change(call, |scope| scope.listening = belief));
+            calls.iter().for_each(|call| self.change(call, |scope| scope.listening = reported));
         }
     }
 
@@ -246,7 +247,7 @@ impl Reporter {
     pub fn advance(&mut self, now: Time) {
         while let Some(wait) = self.waits.pop_due(now) {
             match wait {
-                Wait::ReportScope(key) => self.change(&key, |scope| scope.held = None),
+                Wait::Retry(key) => self.change(&key, |scope| scope.held = None),
                 Wait::Server(psi) => {
                     self.servers.entry(psi.clone()).and_modify(|s| s.is_backing_off = false);
                     self.review_server(&psi);
@@ -306,7 +307,7 @@ impl Reporter {
         };
         if scope.held.take_if(|held| Some(*held) != step).is_some() {
             scope.failures = 0;
-            self.waits.set(Wait::ReportScope(key.clone()), None);
+            self.waits.set(Wait::Retry(key.clone()), None);
         }
         let is_in_flight = server.in_flight.as_ref() == Some(key);
         let due = step.filter(|_| scope.held.is_none() && !is_in_flight);
@@ -321,7 +322,7 @@ impl Reporter {
         if scope.is_retired && step.is_none() && !is_in_flight {
             for step in scope.restatement(key.call.is_some(), false) {
                 let report = scope.report(key, step, None, self.user.as_ref());
-                self.final_reports.truncate(REMEMBERED_FAREWELLS - 1);
+                self.final_reports.truncate(REMEMBERED_FINAL_REPORTS - 1);
                 self.final_reports.push_front((key.clone(), step, report));
             }
             listeners.withdrawn.remove(key);

@@ -136,7 +136,7 @@ impl ReportScope {
         }
     }
 
-    pub fn belief(&mut self, step: ReportStep) -> &mut ReportedState {
+    pub fn reported(&mut self, step: ReportStep) -> &mut ReportedState {
         match step {
             ReportStep::Warn | ReportStep::Unwarn => &mut self.warned,
             ReportStep::Join | ReportStep::Leave | ReportStep::CallJoin | ReportStep::CallLeave => {
@@ -201,7 +201,7 @@ impl ReportScope {
     ) -> impl Iterator<Item = ReportStep> {
         let (facts, bearer) = (self.facts, &self.announcement.bearer);
         let (listening, joins) = (facts.listening && !is_withdrawn, bearer.reports_joins());
-        let was_told = |belief| belief != ReportedState::Untold;
+        let was_told = |reported| reported != ReportedState::Untold;
         let is_deaf = !listening && (facts.missed || was_told(self.listening));
         let has_left = !facts.usable && was_told(self.joined);
         let warns = !is_call && bearer.reports_warnings() && facts.usable;

@@ -38,7 +38,7 @@ pub struct Announcement {
     pub user: Option<Uri>,
     pub gpms: Option<Gpms>,
     /// The formats that Maps on its subchannel cite.
-    pub catalogue: Arc<MediaDescriptions>,
+    pub media_descriptions: Arc<MediaDescriptions>,
     /// The half on the other system, where LTE and 5G co-exist.
     pub linked: Option<BearerId>,
 }
@@ -164,9 +164,12 @@ impl AnnouncementStore {
     }
 
     pub fn plan(&self, message: &Announcements) -> Result<Plan, Refusal> {
-        let catalogue = message.catalogue.as_ref().map(|catalogue| Arc::new(catalogue.citable()));
+        let media_descriptions = message
+            .media_descriptions
+            .as_ref()
+            .map(|media_descriptions| Arc::new(media_descriptions.citable()));
         let plan = Plan { changes: BTreeMap::new(), revision: self.revision, notes: Vec::new() };
-        let mut draft = Draft { store: self, message, catalogue, plan };
+        let mut draft = Draft { store: self, message, media_descriptions, plan };
         for (dialect, element) in &message.elements {
             let (mbs, lte) = (element.mbs.as_ref(), element.lte.as_ref());
             if let Some(mbs) = mbs {
@@ -218,7 +221,7 @@ fn live_id(half: Option<&Bearer>) -> Option<BearerId> {
 struct Draft<'a> {
     store: &'a AnnouncementStore,
     message: &'a Announcements,
-    catalogue: Option<Arc<MediaDescriptions>>,
+    media_descriptions: Option<Arc<MediaDescriptions>>,
     plan: Plan,
 }
 
@@ -262,11 +265,12 @@ impl Draft<'_> {
             self.plan.changes.insert(key, None);
             return;
         }
-        let gpms = bearer.gpms_line.and_then(|line| match (&self.message.catalogue, &old) {
-            (Some(catalogue), _) => catalogue.gpms(line),
-            (None, Some(old)) if old.bearer.gpms_line == Some(line) => old.gpms,
-            (None, old) => old.as_ref()?.catalogue.gpms(line),
-        });
+        let gpms =
+            bearer.gpms_line.and_then(|line| match (&self.message.media_descriptions, &old) {
+                (Some(media_descriptions), _) => media_descriptions.gpms(line),
+                (None, Some(old)) if old.bearer.gpms_line == Some(line) => old.gpms,
+                (None, old) => old.as_ref()?.media_descriptions.gpms(line),
+            });
         if gpms.is_none() && bearer.gpms_line.is_some() {
             self.plan.notes.push(Note::NoSubchannel(bearer.id.clone()));
         }
@@ -282,8 +286,11 @@ impl Draft<'_> {
             psi: parties.sender.clone().or_else(|| old?.psi.clone()),
             user: parties.user.clone().or_else(|| old?.user.clone()),
             gpms,
-            catalogue: (self.catalogue.clone().or_else(|| Some(old?.catalogue.clone())))
-                .unwrap_or_default(),
+            media_descriptions: (self
+                .media_descriptions
+                .clone()
+                .or_else(|| Some(old?.media_descriptions.clone())))
+            .unwrap_or_default(),
             linked,
         };
         self.plan.changes.insert(key, Some(Arc::new(announcement)));

@@ -129,7 +129,7 @@ fn convert_all<T: Into<U>, U>(items: Vec<T>) -> Vec<U> {
 
 impl From<Announcement> for AnnouncementRecord {
     fn from(
-        Announcement { bearer, dialect, psi, user, gpms, catalogue, linked }: Announcement,
+        Announcement { bearer, dialect, psi, user, gpms, media_descriptions, linked }: Announcement,
     ) -> Self {
         let Dialect { service, system, misspelt } = dialect;
         Self {
@@ -138,7 +138,7 @@ impl From<Announcement> for AnnouncementRecord {
             psi,
             user,
             gpms: gpms.map(Into::into),
-            catalogue: convert_all(catalogue.0.clone()),
+            catalogue: convert_all(media_descriptions.0.clone()),
             linked,
         }
     }
@@ -154,7 +154,7 @@ impl From<AnnouncementRecord> for Announcement {
             psi,
             user,
             gpms: gpms.map(Into::into),
-            catalogue: Arc::new(MediaDescriptions(convert_all(catalogue))),
+            media_descriptions: Arc::new(MediaDescriptions(convert_all(catalogue))),
             linked,
         }
     }

@@ -98,7 +98,8 @@ impl Device {
                     // A suspension that has taken effect is never withdrawn.
                     self.at_risk.remove(&key);
                     // Not listening withdraws every call, whichever bearers it names.
-                    self.calls.retain(|&(_, its, _)| *listening || its != service);
+                    self.calls
+                        .retain(|&(_, call_service, _)| *listening || call_service != service);
                 }
                 (Status::Listening(Listening { listening, .. }), Some(group)) => {
                     set(&mut self.calls, (bearer, service, group), *listening);

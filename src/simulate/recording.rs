@@ -76,7 +76,8 @@ impl<W: Write> Recorder<'_, W> {
                 let Some((group, Ok(call))) = group.map(|it| (it, it.call().parse())) else {
                     return Ok(());
                 };
-                let is_member = |user: &&User| user.groups.iter().any(|its| its.id == group.id);
+                let is_member =
+                    |user: &&User| user.groups.iter().any(|membership| membership.id == group.id);
                 let members = scenario.users.iter().filter(is_member).collect();
                 (members, bearer, group.service, Some(call), *is_mapped)
             }

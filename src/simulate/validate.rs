@@ -71,20 +71,20 @@ impl Scenario {
             group.validate().map_err(&at)?;
             require(ids.insert(group.id.clone()), "id", "this group is given twice; remove one")
                 .map_err(&at)?;
-            let its: BTreeSet<usize> =
+            let carriers: BTreeSet<usize> =
                 group.bearers.iter().filter_map(|id| bearers.get(id).copied()).collect();
-            let is_known = !its.is_empty() && its.len() == group.bearers.len();
+            let is_known = !carriers.is_empty() && carriers.len() == group.bearers.len();
             require(is_known, "bearer", "give the `id` of a [[bearer]], or of several once each")
                 .map_err(&at)?;
-            let mut its = Vec::from_iter(its);
-            its.sort_by_key(|&bearer| self.bearers[bearer].delay);
-            groups.push((group.clone(), its));
+            let mut carriers = Vec::from_iter(carriers);
+            carriers.sort_by_key(|&bearer| self.bearers[bearer].delay);
+            groups.push((group.clone(), carriers));
         }
         self.validate_users()?;
         groups.truncate(count);
         let originals = groups.len();
         for index in originals..count {
-            let (original, its) = &groups[index % originals];
+            let (original, carriers) = &groups[index % originals];
             let id = copy_id(&original.id, index / originals + 1);
             let id = id.filter(|id| ids.insert(id.clone())).ok_or_else(|| {
                 let reason = format!("the ID for a copy of {} is taken or too long", original.id);
@@ -93,11 +93,11 @@ impl Scenario {
             // Spread out, as independent talkers are, so that the load has no bursts of its own.
             let delay = self.timers.t16.mul_f64(index as f64 / count as f64);
             let copy = Group { id, call: None, start: original.start + delay, ..original.clone() };
-            groups.push((copy, its.clone()));
+            groups.push((copy, carriers.clone()));
         }
 
         let mut carried = vec![0; bearer_count];
-        groups.iter().flat_map(|(_, its)| its).for_each(|&bearer| carried[bearer] += 1);
+        groups.iter().flat_map(|(_, carriers)| carriers).for_each(|&bearer| carried[bearer] += 1);
         let sizes = self.bearers.iter().zip(carried);
         let pool_sizes: Vec<usize> =
             sizes.map(|(bearer, carried)| bearer.subchannels.unwrap_or(carried).max(1)).collect();

@@ -33,9 +33,9 @@ impl Scenario {
                 let is_reachable = user.address.is_ipv4() == listen.is_ipv4();
                 require(is_reachable, "address", "use the IP version of `listen` under [sip]")?;
                 let mut joined = BTreeSet::new();
-                user.groups.iter().enumerate().try_for_each(|(index, its)| {
-                    let is_known = groups.contains(&its.id) && joined.insert(&its.id);
-                    let has_room = its.unicast.is_none_or(|to| is_host(to, PORT_SPAN));
+                user.groups.iter().enumerate().try_for_each(|(index, membership)| {
+                    let is_known = groups.contains(&membership.id) && joined.insert(&membership.id);
+                    let has_room = membership.unicast.is_none_or(|to| is_host(to, PORT_SPAN));
                     require(is_known, "id", "give the `id` of a [[group]], once")
                         .and(require(has_room, "unicast", "give one host, and a port up to 65529"))
                         .map_err(at("groups", index))

@@ -28,7 +28,7 @@ impl Keyring {
     /// These keys but one, or without a GUK-ID all of that ID; `None` if there is no such key.
     pub fn without(&self, mki: impl Into<Mki>) -> Option<Self> {
         let (mut all, mki) = (HashMap::clone(&self.0), mki.into());
-        all.retain(|&its, _| its != mki && Mki::from(its.id) != mki);
+        all.retain(|&known, _| known != mki && Mki::from(known.id) != mki);
         (all.len() < self.0.len()).then(|| Self(Arc::new(all)))
     }
 

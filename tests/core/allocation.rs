@@ -44,16 +44,16 @@ fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
     let folder = tempfile::tempdir().unwrap();
     let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
     let _never_read = UnixDatagram::bind(folder.path().join("slow")).unwrap();
-    let mut outlets = SinkSockets::default();
-    let (channel, _receiver) = outlets.open_channel(64).unwrap();
+    let mut sink_sockets = SinkSockets::default();
+    let (channel, _receiver) = sink_sockets.open_channel(64).unwrap();
     let [slow, absent] = ["slow", "absent"].map(|name| SinkAddress::Unix(folder.path().join(name)));
     let sinks = [udp.local_addr().unwrap().into(), slow, absent, channel].map(Sink::new);
 
     let setup = ControlSetup { interface: "air0".parse().ok(), ..ControlSetup::default() };
     let mut control = Offline::opening_sinks(setup, move |spec| match spec {
-        SinkSpec::Group(sinks) => outlets.open(&sinks.to_vec()),
+        SinkSpec::Group(sinks) => sink_sockets.open(&sinks.to_vec()),
         &SinkSpec::Relay { to, interface, ttl, dscp } => {
-            outlets.open_repeat(to.into(), interface, ttl, dscp)
+            sink_sockets.open_repeat(to.into(), interface, ttl, dscp)
         }
     });
     // With no such interface the copies go as far as the socket, and nothing is sent.
@@ -112,7 +112,7 @@ fn no_kind_of_packet_or_sink_makes_a_worker_use_the_allocator() {
         assert_eq!(CALLS.get() - before, 0, "in round {round}");
 
         control.advance(now);
-        while inbox.apply_next(|notice, message| control.hear(notice, message)).is_some() {}
+        while inbox.apply_next(|event, message| control.hear(event, message)).is_some() {}
     }
     let totals = Totals::sum([&*counters]);
     assert!(totals.forwarded[0] > 3000 && totals.forwarded[1] > 10, "{totals:?}");

@@ -37,8 +37,7 @@ fn a_repeated_map_writes_nothing_and_wakes_nobody() {
     let (mut rig, map) = mapped();
     let unwanted = Map::new("sip:other@example.org", OTHER_MEDIA).five_g(1);
     rig.map(&unwanted);
-    let state =
-        |rig: &Rig| (rig.control.view().census().table_writes, rig.forwarder.notices_sent());
+    let state = |rig: &Rig| (rig.control.view().counts().table_writes, rig.forwarder.events_sent());
     let before = state(&rig);
     for _ in 0..200 {
         rig.pass(500);
@@ -204,7 +203,7 @@ fn a_map_to_a_unicast_address_is_refused_and_reported_once() {
         rig.send(GENERAL_PURPOSE, &vec![Map::new(ENGINE, media).bytes(); 3]);
         assert!(matches!(rig.take_events()[..], [Event::MapRefused { .. }]));
     }
-    assert_eq!((rig.control.view().census().refused_maps, rig.control.joins.len()), (12, 1));
+    assert_eq!((rig.control.view().counts().refused_maps, rig.control.joins.len()), (12, 1));
 }
 
 #[test]

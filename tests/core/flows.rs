@@ -73,7 +73,7 @@ fn every_message_of_a_datagram_is_acted_on() {
     let mut rig = Rig::new(&["*"]);
     let cut = &ladder.unmap()[..20];
     rig.send(GENERAL_PURPOSE, &[[&REPORT, &engine.bytes()[..], &ladder.bytes(), cut].concat()]);
-    assert_eq!(rig.control.view().census().conversations, 2);
+    assert_eq!(rig.control.view().counts().conversations, 2);
 
     let floor = [REPORT.into(), taken(SERVER, 7), idle(SERVER)].concat();
     rig.send(MEDIA, &[floor.clone(), [idle(SERVER), engine.unmap()].concat()]);

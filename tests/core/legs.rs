@@ -163,5 +163,5 @@ fn a_silent_leg_expires_alone_and_one_that_brings_only_copies_does_not() {
 fn a_conversation_has_at_most_eight_legs() {
     let mut rig = Rig::new(&[ENGINE]);
     (0..10).for_each(|n| rig.map(&Map::new(ENGINE, numbered(n).1).on(&format!("{n:06}"))));
-    assert_eq!((rig.legs(ENGINE).len(), rig.control.view().census().refused_maps), (8, 2));
+    assert_eq!((rig.legs(ENGINE).len(), rig.control.view().counts().refused_maps), (8, 2));
 }

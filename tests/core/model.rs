@@ -24,7 +24,7 @@ enum Step {
     End { group: usize },
     Want { group: usize, wanted: bool },
     Rtp { stream: usize },
-    Apply { notices: usize },
+    Apply { events: usize },
     Pass { milliseconds: u64 },
 }
 
@@ -37,7 +37,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         1 => (0..GROUPS).prop_map(|group| Step::End { group }),
         1 => (0..GROUPS, any::<bool>()).prop_map(|(group, wanted)| Step::Want { group, wanted }),
         9 => (0..STREAMS).prop_map(|stream| Step::Rtp { stream }),
-        2 => (1..4usize).prop_map(|notices| Step::Apply { notices }),
+        2 => (1..4usize).prop_map(|events| Step::Apply { events }),
         1 => prop::sample::select(vec![20, 1500, 36_000]).prop_map(|milliseconds| Step::Pass { milliseconds }),
     ];
     prop::collection::vec(step, 0..120)
@@ -117,7 +117,7 @@ fn take_step(rig: &mut Rig, model: &mut Model, step: Step, serial: u16) {
             rig.rush(media(stream), &[rtp(7, serial)]);
             model.rtp(stream, rtp(7, serial));
         }
-        Step::Apply { notices } => drop(rig.apply(notices)),
+        Step::Apply { events } => drop(rig.apply(events)),
         Step::Pass { milliseconds } => {
             rig.pass(milliseconds);
             model.legs.retain(|_, &mut (_, standing)| standing || milliseconds < 35_000);
@@ -136,7 +136,7 @@ fn assert_winds_down(mut rig: Rig, streams: impl IntoIterator<Item = SocketAddr>
     rig.pass(1001);
     assert_eq!(rig.held(), 0, "received = forwarded + consumed + dropped");
     assert_eq!(rig.control.deadline(), Time::NEVER);
-    assert_eq!(rig.control.joins.values().sum::<usize>(), rig.control.view().census().bearers);
+    assert_eq!(rig.control.joins.values().sum::<usize>(), rig.control.view().counts().bearers);
     assert!(!streams.into_iter().any(|stream| rig.is_in_table(stream)));
     let view = rig.control.view();
     assert!(view.bearer_ids().all(|id| view.bearer(id).unwrap().conversations == 0));
@@ -205,9 +205,9 @@ proptest! {
         let mut rig = Rig::with_limits(&[ENGINE], |limits| limits.conversations = 4);
         rig.subscribe("*", [sink("127.0.0.1:20000-20001")]).unwrap();
         let channels = [GENERAL_PURPOSE, MEDIA, FLOOR, OTHER_MEDIA];
-        for (channel, datagram, notices) in datagrams {
+        for (channel, datagram, events) in datagrams {
             rig.rush(channels[channel], &[datagram]);
-            rig.apply(notices);
+            rig.apply(events);
             prop_assert!(rig.control.view().conversations(None).count() <= 4);
             prop_assert!(rig.control.joins.keys().all(|c| c.stream.address().is_multicast()));
         }

@@ -116,10 +116,10 @@ impl Rig {
         }
     }
 
-    /// The control plane acts on at most `most` notices.
+    /// The control plane acts on at most `most` events.
     pub fn apply(&mut self, most: usize) -> usize {
         self.control.input().set_time(self.now);
-        let next = || self.inbox.apply_next(|notice, message| self.control.hear(notice, message));
+        let next = || self.inbox.apply_next(|event, message| self.control.hear(event, message));
         let applied = std::iter::from_fn(next).take(most).count();
         self.forwarder.resume(self.now, &mut self.out);
         applied

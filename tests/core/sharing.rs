@@ -113,6 +113,6 @@ fn groups_with_one_control_ssrc_cannot_share() {
 fn at_most_256_groups_share_a_port() {
     let mut rig = Rig::new(&["*"]);
     (0..260).for_each(|n| rig.map(&Map::new(&numbered(n).0, MEDIA).five_g(n as u32)));
-    let census = rig.control.view().census();
+    let census = rig.control.view().counts();
     assert_eq!((census.conversations, census.refused_maps), (256, 4));
 }

@@ -80,25 +80,25 @@ fn a_sink_that_is_an_input_is_refused_whichever_comes_first() {
         );
     }
     rig.map(&Map::new(LADDER, MEDIA));
-    assert_eq!((rig.status(LADDER), rig.control.view().census().refused_maps), (None, 1));
+    assert_eq!((rig.status(LADDER), rig.control.view().counts().refused_maps), (None, 1));
 }
 
 #[test]
 fn at_the_limit_a_listed_conversation_gives_way_to_a_wanted_one() {
     let mut rig = Rig::with_limits(&[ENGINE, LADDER], |limits| limits.conversations = 2);
     (0..5).map(numbered).for_each(|(group, media)| rig.map(&Map::new(&group, media)));
-    assert_eq!(rig.control.view().census().unwanted, 2);
+    assert_eq!(rig.control.view().counts().unwanted, 2);
     rig.map(&Map::new(ENGINE, MEDIA));
     rig.map(&Map::new(LADDER, OTHER_MEDIA));
     assert_eq!(rig.take_endings(), [EndReason::Evicted; 2]);
-    assert_eq!(rig.control.view().census().conversations, 2);
+    assert_eq!(rig.control.view().counts().conversations, 2);
 }
 
 #[test]
 fn passing_a_limit_is_refused_and_changes_nothing() {
     let mut rig = Rig::with_limits(&["*"], |l| (l.conversations, l.bearers, l.sinks) = (1, 1, 1));
     rig.control.input().start(&standing(ENGINE, None, MEDIA)).unwrap();
-    let before = rig.control.view().census();
+    let before = rig.control.view().counts();
     let started = rig.control.input().start(&standing(LADDER, None, OTHER_MEDIA));
     let added = rig.control.input().add_bearer(bearer(OTHER_BEARER, "239.77.0.2:46100"));
     let refusals = [
@@ -108,7 +108,7 @@ fn passing_a_limit_is_refused_and_changes_nothing() {
         rig.subscribe(ENGINE, []),
     ];
     assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind), [RefusalKind::Limit; 4]);
-    assert_eq!(rig.control.view().census(), before);
+    assert_eq!(rig.control.view().counts(), before);
 }
 
 #[test]

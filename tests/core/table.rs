@@ -44,7 +44,7 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
             call: call.clone(),
             sinks: Some(Arc::new(sinks)),
             merge: None,
-            tick: ClockPeriod::VOICE,
+            clock_period: ClockPeriod::VOICE,
             sink_mode: mbsrelay::__internal::forward::SinkMode::AsSent,
             decrypted: None,
             role: Role::Media,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mbsrelay::__internal::decap::reassembly::{
-    MAX_AGE, MAX_BYTES, MAX_PACKETS, Reassembler, Skipped, Transport,
+    MAX_AGE, MAX_BYTES, MAX_PACKETS, Reassembler, Skipped, UpperLayer,
 };
 use proptest::prelude::*;
 
@@ -37,11 +37,11 @@ fn split(ipv6: bool, id: u16, payload: &[u8], size: usize) -> Vec<Vec<u8>> {
 
 fn push(reassembler: &mut Reassembler, packet: &[u8], now: Duration) -> Result<Vec<u8>, Skipped> {
     reassembler.push(packet, now).map(|transport| match transport {
-        Transport::Udp(udp) => {
+        UpperLayer::Udp(udp) => {
             assert_eq!((udp.source, udp.destination), endpoints(udp.source.is_ipv6()));
             udp.payload.to_vec()
         }
-        Transport::Tcp(_) => panic!("only UDP was sent"),
+        UpperLayer::Tcp(_) => panic!("only UDP was sent"),
     })
 }
 

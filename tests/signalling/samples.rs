@@ -43,7 +43,7 @@ fn samples_01_to_03_store_update_and_cancel() {
         (Some(9260), gpms("239.192.10.1:40100", None))
     );
     assert_eq!((media_only.areas(), media_only.gpms), (&*numbers(&[257]), None));
-    let format = &first.catalogue.line(1).unwrap().formats[0];
+    let format = &first.media_descriptions.line(1).unwrap().formats[0];
     assert_eq!((format.payload_type, format.clock_rate), (97, Some(16_000)));
     assert_eq!(format.fmtp.as_deref(), Some("mode-change-capability=2;max-red=0"));
     assert_eq!(device.events().len(), 2);
@@ -74,7 +74,7 @@ fn sample_04_joins_before_listening() {
     let stored = device.stored(B1);
     assert_eq!(stored.gpms, gpms("232.10.20.1:40200", Some("192.0.2.20")));
     assert_eq!(stored.areas(), numbers(&[0x0201]));
-    assert!(stored.catalogue.line(1).unwrap().rtcp_mux);
+    assert!(stored.media_descriptions.line(1).unwrap().rtcp_mux);
     let session = MbsSession {
         mode: Mode::Multicast,
         group: "sip:fire-north@mcptt.example.org".parse().ok(),
@@ -127,7 +127,7 @@ fn sample_06_keeps_the_key_id_and_hands_over_the_key() {
     let clear = gpms("[ff35::8000:a004]:40400", Some("2001:db8:10::20")).unwrap();
     assert_eq!(stored.gpms, Some(Gpms { key_id: Some(0x5a17_c3e1), ..clear }));
     assert_eq!(stored.bearer.rohc, Some(Rohc { max_cid: 31 }));
-    assert_eq!(stored.catalogue.line(1).unwrap().gpms, None);
+    assert_eq!(stored.media_descriptions.line(1).unwrap().gpms, None);
 }
 
 #[test]
@@ -152,13 +152,13 @@ fn sample_07_uses_mcvideo_names() {
     assert!(text(&reports[0]).contains("<mcvideoURI>sip:engine12@mcvideo.example.org<"));
     let stored = device.stored("00d00100f110");
     assert_eq!(stored.gpms, gpms("239.192.50.1:40500", None));
-    let media: Vec<_> = stored.catalogue.0.iter().map(|line| &*line.media).collect();
+    let media: Vec<_> = stored.media_descriptions.0.iter().map(|line| &*line.media).collect();
     assert_eq!(media, ["video", "audio", "application", "application"]);
     assert_eq!(
-        stored.catalogue.playable(None, "video").unwrap().formats[0].clock_rate,
+        stored.media_descriptions.playable(None, "video").unwrap().formats[0].clock_rate,
         Some(90_000)
     );
-    assert_eq!(stored.catalogue.playable(Some(2), "video").unwrap().media, "audio");
+    assert_eq!(stored.media_descriptions.playable(Some(2), "video").unwrap().media, "audio");
 }
 
 #[test]

@@ -72,9 +72,16 @@ fn an_update_without_sdp_or_psi_keeps_the_old_ones() {
     let mut device = Device::after(&["01"]);
     let old = device.stored(A1);
     let update = message([lte(A1, Some(&[5]), Some(3))]);
-    says!(device.apply(&Announcements { catalogue: None, parties: Parties::default(), ..update }));
+    says!(device.apply(&Announcements {
+        media_descriptions: None,
+        parties: Parties::default(),
+        ..update
+    }));
     let new = device.stored(A1);
-    assert_eq!((new.gpms, new.catalogue, new.psi), (old.gpms, old.catalogue, old.psi));
+    assert_eq!(
+        (new.gpms, new.media_descriptions, new.psi),
+        (old.gpms, old.media_descriptions, old.psi)
+    );
     assert_eq!(new.bearer.frequency, None);
 }
 

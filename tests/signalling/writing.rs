@@ -65,16 +65,22 @@ pub fn requests(dialect: Dialect) -> Vec<(Outgoing, Incoming)> {
         let reports = Reports { parties: parties(&identity), statuses: vec![(dialect, status)] };
         requests.push((request, Incoming::Reports(reports)));
     }
-    let Announcements { catalogue, keys, .. } = announcements(fixture("06"));
+    let Announcements { media_descriptions, keys, .. } = announcements(fixture("06"));
     let server = "192.0.2.10".parse().unwrap();
-    let sdp = announcement_sdp(server, dialect.service, catalogue.as_ref().unwrap(), &keys);
+    let sdp =
+        announcement_sdp(server, dialect.service, media_descriptions.as_ref().unwrap(), &keys);
     for element in elements(dialect.system) {
         let body =
             Body::announcements(dialect, Some(&user), std::slice::from_ref(&element), Some(&sdp));
-        let (elements, catalogue, keys) =
-            (vec![(dialect, element)], catalogue.clone(), keys.clone());
-        let expected =
-            Announcements { parties: parties(&psi), elements, catalogue, keys, key_scopes: vec![] };
+        let (elements, media_descriptions, keys) =
+            (vec![(dialect, element)], media_descriptions.clone(), keys.clone());
+        let expected = Announcements {
+            parties: parties(&psi),
+            elements,
+            media_descriptions,
+            keys,
+            key_scopes: vec![],
+        };
         requests.push((
             Outgoing::from_server(&psi, &identity, body),
             Incoming::Announcements(expected),
@@ -97,8 +103,8 @@ fn every_request_reads_back_in_every_dialect() {
 
 #[test]
 fn a_player_gets_the_announced_format_at_the_sink() {
-    let catalogue = announcements(fixture("01")).catalogue.unwrap();
-    let line = catalogue.playable(Some(2), "audio").unwrap();
+    let media_descriptions = announcements(fixture("01")).media_descriptions.unwrap();
+    let line = media_descriptions.playable(Some(2), "audio").unwrap();
     assert_eq!(
         player_sdp("engine\r\nm=video", &[("[::1]:5004".parse().unwrap(), line)]),
         "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=engine  m=video\r\nt=0 0\r\nm=audio 5004 RTP/AVP 97\r\n\

@@ -103,7 +103,7 @@ fn steps_update_and_cancel_and_the_end_cancels_what_is_left() {
     rig.run(9000);
     let told = announcements(&mut rig).into_iter().map(|(at, user, mut it)| {
         let areas = it.elements.remove(0).1.lte.unwrap().areas;
-        assert_eq!(it.catalogue.is_some(), areas.is_some());
+        assert_eq!(it.media_descriptions.is_some(), areas.is_some());
         (at.as_millis(), user, areas.map_or(0, |areas| areas.len()))
     });
     let expected = [(0, 0, 1), (0, 1, 1), (1000, 0, 2), (1000, 1, 2), (2000, 0, 0), (3600, 1, 0)];
@@ -116,13 +116,14 @@ fn every_map_cites_the_lines_that_were_announced() {
     let mut rig = Rig::new(&every_kind_with_a_user());
     let mut catalogues = Vec::new();
     for (_, _, mut it) in announcements(&mut rig) {
-        let ((dialect, element), catalogue) = (it.elements.remove(0), it.catalogue.unwrap());
+        let ((dialect, element), media_descriptions) =
+            (it.elements.remove(0), it.media_descriptions.unwrap());
         let bearer = element.lte.or(element.mbs).unwrap();
         let body = Body::report(dialect, Some(&uri("ann")), &hears(&bearer.id.to_string(), true));
         let report = bytes(&Outgoing { body, ..rig.request("ann", &warning(true)) });
         assert_eq!(rig.message(&report), 200);
-        let address = catalogue.gpms(bearer.gpms_line.unwrap()).unwrap().address;
-        catalogues.push(((address, dialect.service), catalogue));
+        let address = media_descriptions.gpms(bearer.gpms_line.unwrap()).unwrap().address;
+        catalogues.push(((address, dialect.service), media_descriptions));
     }
     rig.run(400);
     let maps: Vec<_> = rig.sent.iter().filter(|datagram| datagram.flow.is_none()).collect();
@@ -133,11 +134,11 @@ fn every_map_cites_the_lines_that_were_announced() {
         else {
             panic!("{map:?}")
         };
-        let (_, catalogue) =
+        let (_, media_descriptions) =
             catalogues.iter().find(|it| it.0 == (map.destination, service)).unwrap();
         let lines = subchannel.lines;
         let cited = [lines.media, lines.audio, lines.control, lines.fec].map(|number| {
-            let Some(line) = catalogue.line(number.into()) else { return "" };
+            let Some(line) = media_descriptions.line(number.into()) else { return "" };
             assert_eq!(line.gpms, None);
             assert_eq!(line.rtcp_mux, (service, system) == (Service::Mcptt, System::FiveG));
             line.formats.first().map_or("udp", |format| format.fmtp.as_deref().unwrap())

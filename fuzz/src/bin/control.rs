@@ -81,7 +81,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         // Otherwise the control plane lags.
         if choice & 0x20 == 0 {
             control.advance(now);
-            while inbox.apply_next(|notice, message| control.hear(notice, message)).is_some() {}
+            while inbox.apply_next(|event, message| control.hear(event, message)).is_some() {}
         }
     }
     forwarder.finish(&mut out);

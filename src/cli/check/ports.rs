@@ -83,10 +83,10 @@ impl Listener {
     }
 
     fn overlaps(&self, other: &Self) -> bool {
-        let (own, its) = (self.address.ip(), other.address.ip());
+        let (own, theirs) = (self.address.ip(), other.address.ip());
         self.protocol == other.protocol
             && self.address.port() == other.address.port()
-            && (own == its || own.is_unspecified() || its.is_unspecified())
+            && (own == theirs || own.is_unspecified() || theirs.is_unspecified())
     }
 
     fn explain(&self, error: &io::Error, bound: &[Self]) -> Finding {

@@ -106,5 +106,5 @@ fn column(file: &str, section: &str, name: &str) -> Option<u64> {
     let text = read(file);
     let mut rows = text.lines().filter_map(|line| line.strip_prefix(section));
     let mut cells = rows.next()?.split_whitespace().zip(rows.next()?.split_whitespace());
-    cells.find(|&(its, _)| its == name)?.1.parse().ok()
+    cells.find(|&(column, _)| column == name)?.1.parse().ok()
 }

@@ -57,7 +57,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         .map_err(|error| Failure::Failed(format!("cannot listen on 127.0.0.1: {error}")))?;
     let transmitter = Transmitter::open(&scenario, loopback, 0)?;
     let listeners = scenario.groups.iter().map(|group| {
-        let is_subscribed = scenario.users[0].groups.iter().any(|its| its.id == group.id);
+        let is_subscribed = scenario.users[0].groups.iter().any(|member| member.id == group.id);
         is_subscribed.then(|| Listener::open(group.service)).transpose()
     });
     let listeners = listeners.collect::<io::Result<Vec<_>>>()?;
@@ -127,9 +127,9 @@ fn start_gateway(
         ..Signalling::default()
     });
     for (group, listener) in scenario.groups.iter().zip(listeners) {
-        let subscription = |its: &Listener| Group {
+        let subscription = |member: &Listener| Group {
             call: Some(group.call().into()),
-            ..Group::new(group.id.clone(), [its.sink.clone()])
+            ..Group::new(group.id.clone(), [member.sink.clone()])
         };
         config.groups.extend(listener.as_ref().map(subscription));
     }

@@ -34,8 +34,8 @@ pub(super) fn introduction(
         [
             short(group.id.as_str()),
             group.service.name().into(),
-            format!("{:3} {}", bearer.map_or("", |its| its.system.name()), group.bearers[0]),
-            listener.as_ref().map_or("not subscribed".into(), |its| its.sink.media.to_string()),
+            format!("{:3} {}", bearer.map_or("", |found| found.system.name()), group.bearers[0]),
+            listener.as_ref().map_or("not subscribed".into(), |found| found.sink.media.to_string()),
         ]
     });
     table::write(&mut out, ["GROUP", "SERVICE", "BEARER", "LISTENER"], rows)?;

@@ -13,7 +13,7 @@ pub(super) struct Change<'a, T> {
     pub new: Option<&'a T>,
 }
 
-pub(super) enum Step<'a> {
+pub(super) enum ReloadStep<'a> {
     Bearer(BearerId, Change<'a, Bearer>),
     Group(GroupId, Change<'a, Group>),
     Leg(EntryKey, Change<'a, Conversation>),
@@ -26,27 +26,30 @@ impl<T> Change<'_, T> {
 }
 
 /// In an order in which what the new file no longer has is not in the way of what it has.
-pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<Step<'a>> {
+pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<ReloadStep<'a>> {
     let mut steps = Vec::new();
     for (key, change) in changes(&old.conversations, &new.conversations, EntryKey::of_leg) {
         match (change.old, change.new) {
             (Some(old), Some(new)) if only_adds(old, new) => {
-                steps.push((5, Step::Leg(key, change)))
+                steps.push((5, ReloadStep::Leg(key, change)))
             }
             (old, new) => {
-                steps.extend(old.map(|_| (0, Step::Leg(key.clone(), Change { old, new: None }))));
-                steps.extend(new.map(|_| (5, Step::Leg(key, Change { old: None, new }))));
+                steps.extend(
+                    old.map(|_| (0, ReloadStep::Leg(key.clone(), Change { old, new: None }))),
+                );
+                steps.extend(new.map(|_| (5, ReloadStep::Leg(key, Change { old: None, new }))));
             }
         }
     }
     for (id, change) in changes(&old.bearers, &new.bearers, |bearer| bearer.id.clone()) {
-        steps.push((if change.new.is_none() { 0 } else { 4 }, Step::Bearer(id, change)));
+        steps.push((if change.new.is_none() { 0 } else { 4 }, ReloadStep::Bearer(id, change)));
     }
     let groups = changes(&old.groups, &new.groups, |group| group.id.clone());
     // A call that passes to or from group `*` must not be without a subscription in between.
     let removals = if groups.iter().any(|(id, _)| id.is_every()) { 3 } else { 1 };
     for (id, change) in groups {
-        steps.push((if change.new.is_none() { removals } else { 2 }, Step::Group(id, change)));
+        steps
+            .push((if change.new.is_none() { removals } else { 2 }, ReloadStep::Group(id, change)));
     }
     steps.sort_by_key(|&(phase, _)| phase);
     steps.into_iter().map(|(_, step)| step).collect()
@@ -55,7 +58,8 @@ pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<Step<'a>> {
 /// Such a leg is replaced in one step, and so loses no packet.
 fn only_adds(old: &Conversation, new: &Conversation) -> bool {
     let filter = |leg: &Conversation| (leg.interface, leg.source, leg.control_ssrc);
-    filter(old) == filter(new) && old.addresses().all(|kept| new.addresses().any(|its| its == kept))
+    filter(old) == filter(new)
+        && old.addresses().all(|kept| new.addresses().any(|address| address == kept))
 }
 
 fn changes<'a, T: PartialEq, K: Ord>(

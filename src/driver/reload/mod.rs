@@ -6,7 +6,7 @@ mod difference;
 use std::fmt::Display;
 use std::sync::PoisonError;
 
-use self::difference::{Change, Step};
+use self::difference::{Change, ReloadStep};
 use super::Handle;
 use super::state::{EntryKey, StateFolder};
 use crate::config::Config;
@@ -97,7 +97,7 @@ impl Handle {
     }
 
     /// Moves the legs of bearers that now arrive in another way.
-    fn follow_bearers(&self, steps: &[Step<'_>], new: &Config, state: Option<&StateFolder>) {
+    fn follow_bearers(&self, steps: &[ReloadStep<'_>], new: &Config, state: Option<&StateFolder>) {
         let way = |id: &BearerId, spec: Option<&Bearer>| {
             let spec = spec.cloned().unwrap_or_else(|| Bearer::new(id.clone(), None));
             Bearer {
@@ -108,7 +108,7 @@ impl Handle {
         };
         let mut affected = foldhash::HashSet::default();
         for step in steps {
-            let Step::Bearer(id, change) = step else { continue };
+            let ReloadStep::Bearer(id, change) = step else { continue };
             let has_gone = change.new.is_none() && !self.lock().view().is_known(id);
             if has_gone || way(id, change.old) != way(id, change.new) {
                 let groups = self.lock().view().groups_on_bearer(id);
@@ -134,30 +134,30 @@ impl Handle {
 /// Without `state_dir` an override shows in that the entry is not as the old file had it.
 fn take<'a>(
     control: &mut Control,
-    step: &Step<'a>,
+    step: &ReloadStep<'a>,
     is_saved: impl Fn(&EntryKey) -> bool,
-) -> Result<Option<Step<'a>>, Refusal> {
+) -> Result<Option<ReloadStep<'a>>, Refusal> {
     Ok(match step {
-        Step::Bearer(id, change) => {
+        ReloadStep::Bearer(id, change) => {
             control.replace_bearer(id, change.new)?;
-            Some(Step::Bearer(id.clone(), change.reversed()))
+            Some(ReloadStep::Bearer(id.clone(), change.reversed()))
         }
-        Step::Group(id, change)
+        ReloadStep::Group(id, change)
             if is_saved(&EntryKey::Group(id.clone()))
                 || control.view().subscription(id) != change.old =>
         {
             None
         }
-        Step::Group(id, change) => {
+        ReloadStep::Group(id, change) => {
             match change.new {
                 Some(group) => control.subscribe(group.clone())?,
                 None => control.unsubscribe(id)?,
             }
-            Some(Step::Group(id.clone(), change.reversed()))
+            Some(ReloadStep::Group(id.clone(), change.reversed()))
         }
-        Step::Leg(key, _) if is_saved(key) => None,
-        Step::Leg(key, change) => {
-            revise_leg(control, change)?.map(|undo| Step::Leg(key.clone(), undo))
+        ReloadStep::Leg(key, _) if is_saved(key) => None,
+        ReloadStep::Leg(key, change) => {
+            revise_leg(control, change)?.map(|undo| ReloadStep::Leg(key.clone(), undo))
         }
     })
 }
@@ -182,11 +182,11 @@ fn revise_leg<'a>(
     Ok(Some(Change { old: change.new, new: old }))
 }
 
-fn naming(step: &Step<'_>, refusal: Refusal) -> Refusal {
+fn naming(step: &ReloadStep<'_>, refusal: Refusal) -> Refusal {
     refusal.within(&match step {
-        Step::Bearer(id, _) => format!("bearer[{id}]"),
-        Step::Group(id, _) => format!("group[{id}]"),
-        Step::Leg(_, change) => {
+        ReloadStep::Bearer(id, _) => format!("bearer[{id}]"),
+        ReloadStep::Group(id, _) => format!("group[{id}]"),
+        ReloadStep::Leg(_, change) => {
             let group = change.new.or(change.old).map(|leg| leg.group.as_str());
             format!("conversation[{}]", group.unwrap_or_default())
         }

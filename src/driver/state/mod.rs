@@ -340,8 +340,9 @@ impl StateFolder {
         group: &GroupId,
         bearer: Option<&BearerId>,
     ) -> Vec<Edit> {
-        let legs = self.legs(group).filter(|(_, its, _)| {
-            bearer.is_none_or(|bearer| its.is_some_and(|its| view.is_same_bearer(its, bearer)))
+        let legs = self.legs(group).filter(|(_, other, _)| {
+            bearer
+                .is_none_or(|bearer| other.is_some_and(|other| view.is_same_bearer(other, bearer)))
         });
         legs.map(|(key, ..)| self.removal(key.clone())).collect()
     }
@@ -377,7 +378,7 @@ impl StateFolder {
         group: &GroupId,
     ) -> impl Iterator<Item = (&EntryKey, Option<&BearerId>, SocketAddr)> {
         let first = EntryKey::Conversation { group: group.clone(), bearer: None, service: None };
-        let is_ours = move |key: &EntryKey| matches!(key, EntryKey::Conversation { group: its, .. } if its == group);
+        let is_ours = move |key: &EntryKey| matches!(key, EntryKey::Conversation { group: other, .. } if other == group);
         let saved =
             self.saved.edits.range(first.clone()..).take_while(move |(key, _)| is_ours(key));
         let saved = saved.filter_map(|(key, (_, edit))| match edit {
@@ -394,8 +395,8 @@ impl StateFolder {
 
     fn keys_of(&self, view: View<'_>, leg: &DisplacedLeg) -> Vec<EntryKey> {
         let is_on = |bearer: Option<&BearerId>| match (bearer, &leg.bearer) {
-            (Some(ours), Some(its)) => view.is_same_bearer(ours, its),
-            (ours, its) => ours.is_none() && its.is_none(),
+            (Some(ours), Some(other)) => view.is_same_bearer(ours, other),
+            (ours, other) => ours.is_none() && other.is_none(),
         };
         let legs = self.legs(&leg.group);
         let same = legs.filter(|&(_, bearer, media)| leg.media == media.into() && is_on(bearer));

@@ -55,7 +55,7 @@ impl Signature {
 }
 
 #[derive(Clone, Copy)]
-struct Entry {
+struct LoggedMessage {
     signature: Signature,
     at: Time,
     leg: u8,
@@ -64,7 +64,7 @@ struct Entry {
 }
 
 /// The floor messages that a conversation has lately forwarded, oldest first.
-pub struct FloorLog(AtomicCell<Option<Box<ArrayVec<Entry, 8>>>>);
+pub struct FloorLog(AtomicCell<Option<Box<ArrayVec<LoggedMessage, 8>>>>);
 
 impl Default for FloorLog {
     fn default() -> Self {
@@ -84,28 +84,28 @@ impl FloorLog {
     ) -> Option<DedupResult> {
         let mut log = self.0.take()?;
         log.retain(|entry| at - entry.at <= REMEMBERED_FOR);
-        let (novelty, reached) = judge(&log, signature, leg, lags);
+        let (result, reached) = judge(&log, signature, leg, lags);
         log[..reached].iter_mut().for_each(|entry| entry.reached |= 1 << leg);
-        if novelty == DedupResult::First {
+        if result == DedupResult::First {
             if log.is_full() {
                 log.remove(0);
             }
-            log.push(Entry { signature, at, leg, reached: 1 << leg });
+            log.push(LoggedMessage { signature, at, leg, reached: 1 << leg });
         }
         self.0.store(Some(log));
-        Some(novelty)
+        Some(result)
     }
 }
 
 /// What a message is, and how many of the log's entries its leg has now passed.
-fn judge(log: &[Entry], signature: Signature, leg: u8, lags: bool) -> (DedupResult, usize) {
+fn judge(log: &[LoggedMessage], signature: Signature, leg: u8, lags: bool) -> (DedupResult, usize) {
     let Some(newest) = log.last() else { return (DedupResult::First, 0) };
     let ahead = signature
         .sequence
         .zip(newest.signature.sequence)
-        .map(|(its, newest)| its.wrapping_sub(newest) as i16);
-    let says_the_same = |entry: &Entry| entry.signature.meaning == signature.meaning;
-    let is_unreached = |entry: &Entry| entry.reached >> leg & 1 == 0;
+        .map(|(own, newest)| own.wrapping_sub(newest) as i16);
+    let says_the_same = |entry: &LoggedMessage| entry.signature.meaning == signature.meaning;
+    let is_unreached = |entry: &LoggedMessage| entry.reached >> leg & 1 == 0;
     match ahead.filter(|ahead| ahead.unsigned_abs() <= SAME_COUNTER) {
         Some(1..) => (DedupResult::First, log.len()),
         Some(0) if !says_the_same(newest) => (DedupResult::First, log.len()),
@@ -119,8 +119,9 @@ fn judge(log: &[Entry], signature: Signature, leg: u8, lags: bool) -> (DedupResu
         ),
         // A leg's own disorder is passed on, unless another leg has delivered the message.
         Some(_) if newest.leg == leg => {
-            let is_copy =
-                |entry: &Entry| entry.leg != leg && entry.signature.sequence == signature.sequence;
+            let is_copy = |entry: &LoggedMessage| {
+                entry.leg != leg && entry.signature.sequence == signature.sequence
+            };
             (
                 if log.iter().any(is_copy) {
                     DedupResult::OtherLegDuplicate

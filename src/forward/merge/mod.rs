@@ -63,7 +63,7 @@ struct PreMergeHistory {
 
 /// What one leg has contributed.
 #[derive(Default)]
-struct Share {
+struct LegShare {
     first: Counter,
     repaired: Counter,
 }
@@ -81,12 +81,12 @@ pub struct Merge {
     /// One bit for each leg whose last RTP packet was a copy.
     lagging: AtomicU16,
     /// Two legs have one stream, so a copy looks like a repeat.
-    has_twins: AtomicBool,
+    legs_share_address: AtomicBool,
     asked_to_grow: AtomicBool,
     last_copy: AtomicU64,
     kept_heard: AtomicU64,
-    shares: [Share; 16],
-    prelude: OnceLock<PreMergeHistory>,
+    shares: [LegShare; 16],
+    pre_merge: OnceLock<PreMergeHistory>,
 }
 
 impl Default for Merge {
@@ -98,12 +98,12 @@ impl Default for Merge {
             turns: AtomicU8::new(0),
             mismatches: AtomicU8::new(0),
             lagging: AtomicU16::new(0),
-            has_twins: AtomicBool::new(false),
+            legs_share_address: AtomicBool::new(false),
             asked_to_grow: AtomicBool::new(false),
             last_copy: AtomicU64::new(0),
             kept_heard: AtomicU64::new(0),
             shares: Default::default(),
-            prelude: OnceLock::new(),
+            pre_merge: OnceLock::new(),
         }
     }
 }
@@ -116,7 +116,7 @@ impl Merge {
     /// Records what `leg` has delivered so far. Call it once workers use this merge for that leg,
     /// and before they see the second.
     pub fn begin(&self, leg: u8, meter: &Meter, now: Time) {
-        self.prelude.get_or_init(|| PreMergeHistory {
+        self.pre_merge.get_or_init(|| PreMergeHistory {
             leg,
             until: now + Self::MEMORY,
             senders: meter.histories(),
@@ -129,8 +129,8 @@ impl Merge {
     }
 
     /// Says that two legs arrive on one stream. Repeats are dropped from then on.
-    pub fn expect_twins(&self) {
-        self.has_twins.store(true, Relaxed);
+    pub fn note_shared_address(&self) {
+        self.legs_share_address.store(true, Relaxed);
     }
 
     /// Forwards only one leg for as long as it is heard, or with `None` every leg again.
@@ -160,7 +160,7 @@ impl Merge {
 /// The workers' side.
 impl Merge {
     #[inline]
-    fn share_of(&self, leg: u8) -> &Share {
+    fn share_of(&self, leg: u8) -> &LegShare {
         &self.shares[usize::from(leg & 15)]
     }
 
@@ -201,19 +201,20 @@ impl Merge {
         } else {
             0
         };
-        let prelude = self.prelude.get().filter(|prelude| at < prelude.until);
+        let pre_merge = self.pre_merge.get().filter(|pre_merge| at < pre_merge.until);
         let before_merge = || {
-            let prelude = prelude?;
-            let was_seen = prelude.senders.iter().any(|history| history.has_seen(sender, sequence));
+            let pre_merge = pre_merge?;
+            let was_seen =
+                pre_merge.senders.iter().any(|history| history.has_seen(sender, sequence));
             (was_seen && !call.losses.is_missing(sender, sequence, at))
-                .then_some(Forwarded { leg: prelude.leg, content })
+                .then_some(Forwarded { leg: pre_merge.leg, content })
         };
-        let is_steady = prelude.is_none() && !self.recent.is_growing(at);
+        let is_steady = pre_merge.is_none() && !self.recent.is_growing(at);
         let earlier =
             if is_steady { None } else { self.recent.find(key, at).or_else(before_merge) };
         match earlier.map_or_else(|| self.recent.insert(key, Forwarded { leg, content }, at), Err) {
             Ok(is_crowded) => (DedupResult::First, self.note_first(leg, is_crowded)),
-            Err(earlier) if earlier.leg == leg && !self.has_twins.load(Relaxed) => {
+            Err(earlier) if earlier.leg == leg && !self.legs_share_address.load(Relaxed) => {
                 (DedupResult::SameLegDuplicate, None)
             }
             Err(earlier) => (
@@ -238,7 +239,7 @@ impl Merge {
         {
             Ok(is_crowded) => (DedupResult::First, self.ask_to_grow(is_crowded)),
             Err(earlier) => (
-                self.unless_twin(if earlier.leg == leg {
+                self.on_shared_address(if earlier.leg == leg {
                     DedupResult::SameLegDuplicate
                 } else {
                     DedupResult::OtherLegDuplicate
@@ -248,11 +249,11 @@ impl Merge {
         }
     }
 
-    pub(super) fn unless_twin(&self, novelty: DedupResult) -> DedupResult {
-        if novelty == DedupResult::SameLegDuplicate && self.has_twins.load(Relaxed) {
+    pub(super) fn on_shared_address(&self, result: DedupResult) -> DedupResult {
+        if result == DedupResult::SameLegDuplicate && self.legs_share_address.load(Relaxed) {
             DedupResult::OtherLegDuplicate
         } else {
-            novelty
+            result
         }
     }
 

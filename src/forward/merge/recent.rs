@@ -50,17 +50,17 @@ pub(super) struct Forwarded {
 
 #[derive(Default)]
 #[repr(align(32))]
-struct Set([AtomicU64; WAYS]);
+struct CacheSet([AtomicU64; WAYS]);
 
-impl Set {
+impl CacheSet {
     #[inline]
     fn find(&self, key: PacketKey, at: Time) -> Option<Forwarded> {
         self.0.iter().find_map(|way| matching(way.load(Relaxed), key, at))
     }
 }
 
-fn sets(count: usize) -> Box<[Set]> {
-    std::iter::repeat_with(Set::default).take(count).collect()
+fn sets(count: usize) -> Box<[CacheSet]> {
+    std::iter::repeat_with(CacheSet::default).take(count).collect()
 }
 
 #[inline]
@@ -79,13 +79,13 @@ fn matching(entry: u64, key: PacketKey, at: Time) -> Option<Forwarded> {
 }
 
 pub(super) struct Recent {
-    slow: Box<[Set]>,
+    slow: Box<[CacheSet]>,
     /// Takes over from `slow` once the control plane has allocated it.
     fast: OnceLock<Fast>,
 }
 
 struct Fast {
-    sets: Box<[Set]>,
+    sets: Box<[CacheSet]>,
     /// Nothing overwrites `slow` any more, so its entries would look new again when the clock wraps.
     slow_spent: Time,
 }

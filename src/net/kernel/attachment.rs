@@ -10,7 +10,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use super::Mode;
 use super::netlink::{LinkInfo, Netlink};
 use super::policy::Ingress;
-use super::program::{Framing, Program, describe};
+use super::program::{LinkType, Program, describe};
 use super::raw_netlink::RawNetlink;
 use super::tc::{self, Filters};
 use crate::model::{InterfaceName, Time};
@@ -27,9 +27,9 @@ pub(super) struct Attachment {
     pub name: InterfaceName,
     pub ifindex: Option<u32>,
     /// A modem's driver changes this on a device that stays.
-    framing: Option<Framing>,
+    framing: Option<LinkType>,
     /// The error says why the program is not there.
-    hook: Result<Hook, String>,
+    hook: Result<AttachedProgram, String>,
     pub ingress: Option<Ingress>,
     /// Filters that are no gateway's come before the program.
     pub is_behind_filters: bool,
@@ -40,7 +40,7 @@ pub(super) struct Attachment {
 }
 
 /// The program runs until this is dropped.
-struct Hook {
+struct AttachedProgram {
     _link: SchedClassifierLink,
     program_id: u32,
     is_tcx: bool,
@@ -108,7 +108,7 @@ impl Attachment {
             self.since = clock::now();
         }
         let is_in_place = match &self.hook {
-            Ok(Hook { is_tcx: true, program_id, .. }) => {
+            Ok(AttachedProgram { is_tcx: true, program_id, .. }) => {
                 let program_id = *program_id;
                 mode == Mode::Bypass || !must_follow_filters && !self.gives_way(ifindex, program_id)
             }
@@ -147,7 +147,12 @@ impl Attachment {
         !new.is_empty()
     }
 
-    fn attach(&self, program: &mut Program, link: &LinkInfo, mode: Mode) -> Result<Hook, String> {
+    fn attach(
+        &self,
+        program: &mut Program,
+        link: &LinkInfo,
+        mode: Mode,
+    ) -> Result<AttachedProgram, String> {
         let name = self.name;
         let framing =
             link.framing.ok_or_else(|| format!("{name} is neither Ethernet nor raw IP"))?;
@@ -163,10 +168,10 @@ impl Attachment {
     fn try_attach(
         &self,
         program: &mut Program,
-        framing: Framing,
+        framing: LinkType,
         ifindex: u32,
         mode: Mode,
-    ) -> Result<Hook, Box<dyn Error>> {
+    ) -> Result<AttachedProgram, Box<dyn Error>> {
         let (name, entry) = (self.name.as_str(), program.entry(framing)?);
         let program_id = entry.info()?.id();
         // TCX leaves nothing behind, but it runs before every filter, and only since Linux 6.6.
@@ -174,7 +179,7 @@ impl Attachment {
         if !self.is_behind_filters
             && let Ok(link) = entry.attach_with_options(name, TcAttachType::Ingress, tcx)
         {
-            return Ok(Hook {
+            return Ok(AttachedProgram {
                 _link: entry.take_link(link)?,
                 program_id,
                 is_tcx: true,
@@ -187,13 +192,18 @@ impl Attachment {
         let priority = if mode == Mode::Obey { u16::MAX } else { 0 };
         let filter = TcAttachOptions::Netlink(NlOptions { priority, ..NlOptions::default() });
         let link = entry.attach_with_options(name, TcAttachType::Ingress, filter)?;
-        Ok(Hook { _link: entry.take_link(link)?, program_id, is_tcx: false, _qdisc: qdisc })
+        Ok(AttachedProgram {
+            _link: entry.take_link(link)?,
+            program_id,
+            is_tcx: false,
+            _qdisc: qdisc,
+        })
     }
 }
 
 /// Removes the filter that a killed gateway has left behind.
 pub fn remove_leftovers(interface: InterfaceName) {
-    for program in Framing::ALL.map(Framing::program) {
+    for program in LinkType::ALL.map(LinkType::program) {
         if aya_tc::qdisc_detach_program(interface.as_str(), TcAttachType::Ingress, program).is_ok()
         {
             tracing::info!("removed the program that an earlier run left on {interface}");

@@ -11,29 +11,29 @@ use foldhash::HashMap;
 
 use super::layout::{self, HopEntry};
 use super::netlink::{Netlink, RouteQuery};
-use super::policy::{Egress, setting};
-use super::program::Framing;
+use super::policy::{SinkRoute, setting};
+use super::program::LinkType;
 use super::reason::HopFault;
 use crate::model::InterfaceName;
 use crate::net::links::{LinkChanges, LinkState};
-use crate::net::outlets::{SinkSocket, Target, Transport};
+use crate::net::sink_sockets::{SinkSocket, Target, Transport};
 
 pub(super) const MAX_HOPS: usize = 4096;
 /// Only a socket learns of a narrower link beyond a router, so packets above the size that every
 /// IPv6 path takes are left to it.
 const SAFE_ROUTED_MTU: u32 = 1280;
 
-/// An outlet, by its place in memory, and an address with port 0.
-type Key = (usize, SocketAddr);
+/// An sink socket, by its place in memory, and an address with port 0.
+type HopKey = (usize, SocketAddr);
 
 struct Hop {
-    outlet: Arc<SinkSocket>,
+    sink_socket: Arc<SinkSocket>,
     to: SocketAddr,
     users: usize,
     entry: Result<HopEntry, HopFault>,
     /// What the program has.
     published: Option<HopEntry>,
-    egress: Option<Egress>,
+    egress: Option<SinkRoute>,
     /// The interface and the neighbour that it depends on.
     neighbour: Option<(u32, IpAddr)>,
 }
@@ -42,7 +42,7 @@ pub(super) struct Hops {
     map: BpfMap<MapData, u32, HopEntry>,
     pub netlink: Netlink,
     hops: HashMap<u16, Hop>,
-    numbers: HashMap<Key, u16>,
+    numbers: HashMap<HopKey, u16>,
     /// Numbers go round, so that a packet in flight never finds another hop under its own.
     next_number: u16,
 }
@@ -56,7 +56,7 @@ impl Hops {
     pub(super) fn acquire(&mut self, target: &Target) -> Option<u16> {
         let mut to = target.address;
         to.set_port(0);
-        let key = (Arc::as_ptr(&target.outlet).addr(), to);
+        let key = (Arc::as_ptr(&target.sink_socket).addr(), to);
         if let Some(&number) = self.numbers.get(&key) {
             self.hops.get_mut(&number)?.users += 1;
             return Some(number);
@@ -69,7 +69,7 @@ impl Hops {
         self.next_number = number.wrapping_add(1);
         self.numbers.insert(key, number);
         let mut hop = Hop {
-            outlet: target.outlet.clone(),
+            sink_socket: target.sink_socket.clone(),
             to,
             users: 1,
             entry: Err(HopFault::NoRoute),
@@ -87,7 +87,7 @@ impl Hops {
         let Some(hop) = self.hops.get_mut(&number) else { return };
         hop.users -= 1;
         if hop.users == 0 {
-            self.numbers.remove(&(Arc::as_ptr(&hop.outlet).addr(), hop.to));
+            self.numbers.remove(&(Arc::as_ptr(&hop.sink_socket).addr(), hop.to));
             self.hops.remove(&number);
             // It fails only if the hop was not known.
             let _ = self.map.remove(&number.into());
@@ -99,7 +99,7 @@ impl Hops {
     }
 
     /// `None` while there is no route.
-    pub(super) fn egress(&self, number: u16) -> Option<&Egress> {
+    pub(super) fn egress(&self, number: u16) -> Option<&SinkRoute> {
         self.hops.get(&number)?.egress.as_ref()
     }
 
@@ -168,7 +168,7 @@ impl Hop {
     /// Sets `egress` and `neighbour` as far as it gets.
     fn find_entry(&mut self, netlink: &mut Netlink, confirm: bool) -> Result<HopEntry, HopFault> {
         let (Transport::Udp(options), Some(socket)) =
-            (&self.outlet.transport, self.outlet.socket())
+            (&self.sink_socket.transport, self.sink_socket.socket())
         else {
             return Err(HopFault::NoSocket);
         };
@@ -184,7 +184,7 @@ impl Hop {
             ifindex: scope(self.to, options.interface).ok_or(HopFault::NoRoute)?,
             ..RouteQuery::to(to)
         };
-        let (mut egress, link) = Egress::find(netlink, query).ok_or(HopFault::NoRoute)?;
+        let (mut egress, link) = SinkRoute::find(netlink, query).ok_or(HopFault::NoRoute)?;
         let default_ttl = match to {
             _ if to.is_multicast() => Some(1),
             IpAddr::V4(_) => egress.route.ttl.or(socket.ttl_v4().ok()),
@@ -194,7 +194,7 @@ impl Hop {
                 .or(Some(setting(&format!("ipv6/conf/{}/hop_limit", link.device.name)))),
         };
         egress.ttl = options.ttl.or(default_ttl.and_then(|ttl| ttl.try_into().ok()));
-        let Egress { route, source, ttl, .. } = &*self.egress.insert(egress);
+        let SinkRoute { route, source, ttl, .. } = &*self.egress.insert(egress);
         if !link.is_up {
             return Err(HopFault::LinkDown);
         }
@@ -203,11 +203,11 @@ impl Hop {
             return Err(HopFault::Shaped);
         }
         let destination_mac = match link.framing.ok_or(HopFault::UnknownFraming)? {
-            Framing::RawIp => [0; 6],
-            Framing::Ethernet if route.is_local => [0; 6],
-            Framing::Ethernet if !link.uses_neighbours => return Err(HopFault::UnknownFraming),
-            Framing::Ethernet if to.is_multicast() => multicast_mac(to),
-            Framing::Ethernet => {
+            LinkType::RawIp => [0; 6],
+            LinkType::Ethernet if route.is_local => [0; 6],
+            LinkType::Ethernet if !link.uses_neighbours => return Err(HopFault::UnknownFraming),
+            LinkType::Ethernet if to.is_multicast() => multicast_mac(to),
+            LinkType::Ethernet => {
                 let next = route.gateway.unwrap_or(to);
                 self.neighbour = Some((route.ifindex, next));
                 let known = netlink.neighbour(route.ifindex, next);

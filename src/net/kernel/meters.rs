@@ -26,13 +26,13 @@ pub(super) fn capacity(conversations: usize) -> u32 {
 
 type Chunk = SharedMemory<[Meter; CHUNK]>;
 
-struct Lease {
+struct LentMeter {
     chunk: Arc<Chunk>,
     index: u32,
     returned: Arc<SegQueue<(u32, Time)>>,
 }
 
-impl Deref for Lease {
+impl Deref for LentMeter {
     type Target = Meter;
 
     fn deref(&self) -> &Meter {
@@ -40,7 +40,7 @@ impl Deref for Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for LentMeter {
     fn drop(&mut self) {
         self.returned.push((self.index, clock::now() + QUARANTINE));
     }
@@ -76,7 +76,7 @@ impl Meters {
             None if self.never_used < self.capacity => self.extend().ok()?,
             None => return None,
         };
-        let lease = Lease {
+        let lease = LentMeter {
             chunk: self.chunks[index as usize / CHUNK].clone(),
             index,
             returned: self.returned.clone(),

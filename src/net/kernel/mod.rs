@@ -47,7 +47,7 @@ use self::reason::SocketReason;
 use self::routes::Routes;
 use self::shortcuts::Shortcuts;
 use super::links::LinkChanges;
-use super::outlets::{Sinks, Target, Transport};
+use super::sink_sockets::{Sinks, Target, Transport};
 use super::sys::SharedMemory;
 use super::{EventFd, Memberships, clock};
 use crate::forward::{Binding, Meter, MeterSlot, Role, Route, SinkMode};
@@ -118,14 +118,18 @@ pub struct Kernel {
 
 impl Kernel {
     /// Loads the program with room for `conversations`. The error says what is lacking.
-    /// `doorbell` is rung when [`follow_policy`](Self::follow_policy) has something to do.
-    pub fn load(conversations: usize, mode: Mode, doorbell: Arc<EventFd>) -> Result<Self, String> {
+    /// `control_waker` is rung when [`follow_policy`](Self::follow_policy) has something to do.
+    pub fn load(
+        conversations: usize,
+        mode: Mode,
+        control_waker: Arc<EventFd>,
+    ) -> Result<Self, String> {
         let capacity = meters::capacity(conversations);
         let (program, maps) = Program::load(capacity, MAX_HOPS as u32)?;
         let start = || -> io::Result<Self> {
             let shared = Arc::new(SharedMemory::<SharedState>::map(maps.shared.as_fd(), 0)?);
             shared.expiry_checked.store(clock::now().0, Ordering::Release);
-            let (watcher, rules) = Watcher::spawn(maps.sender_reports, doorbell)?;
+            let (watcher, rules) = Watcher::spawn(maps.sender_reports, control_waker)?;
             Ok(Self {
                 attachments: BTreeMap::new(),
                 program,
@@ -397,7 +401,7 @@ impl Kernel {
         };
         let mut entry = RouteEntry {
             meter: *meter,
-            tick: binding.tick.0,
+            tick: binding.clock_period.0,
             sender_salt: flow.sender_key(Ssrc(0)),
             interface: binding.filter.interface?.0.get() - 1,
             group_fence: layout::group_fence(&binding.call.group),
@@ -478,7 +482,7 @@ fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, S
     let binding = open.next().ok_or(SocketReason::NotJoined)?;
     let sinks = binding.sinks.as_ref().ok_or(SocketReason::NotJoined)?;
     let is_udp = |sink: &[Target; Flow::ALL.len()]| {
-        matches!(sink[rtp_flow(binding) as usize].outlet.transport, Transport::Udp(_))
+        matches!(sink[rtp_flow(binding) as usize].sink_socket.transport, Transport::Udp(_))
     };
     Err(if binding.merge.is_some() {
         SocketReason::Merged

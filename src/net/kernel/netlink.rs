@@ -15,7 +15,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::policy::Device;
-use super::program::Framing;
+use super::program::LinkType;
 use super::raw_netlink::{Attributes, RawNetlink, array_at, u32_at};
 
 /// The queueing disciplines that hold packets back.
@@ -67,7 +67,7 @@ pub(super) struct LinkInfo {
     /// Something other than `ip link set allmulticast` has asked for all multicast.
     pub has_all_multicast_user: bool,
     /// `None` for a kind of link that the program does not know.
-    pub framing: Option<Framing>,
+    pub framing: Option<LinkType>,
     pub is_up: bool,
     pub is_shaped: bool,
     pub uses_neighbours: bool,
@@ -181,8 +181,8 @@ impl Netlink {
             has_master: false,
             has_all_multicast_user: false,
             framing: match link.header.link_layer_type {
-                LinkLayerType::Ether | LinkLayerType::Loopback => Some(Framing::Ethernet),
-                LinkLayerType::None | LinkLayerType::Rawip => Some(Framing::RawIp),
+                LinkLayerType::Ether | LinkLayerType::Loopback => Some(LinkType::Ethernet),
+                LinkLayerType::None | LinkLayerType::Rawip => Some(LinkType::RawIp),
                 _ => None,
             },
             is_up: flags.contains(LinkFlags::Up | LinkFlags::LowerUp),

@@ -26,12 +26,12 @@ const CAP_BPF: u32 = 39;
 
 /// What comes before the IP header on an interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Framing {
+pub(super) enum LinkType {
     Ethernet,
     RawIp,
 }
 
-impl Framing {
+impl LinkType {
     pub(super) const ALL: [Self; 2] = [Self::Ethernet, Self::RawIp];
 
     pub(super) fn program(self) -> &'static str {
@@ -162,7 +162,7 @@ impl Program {
             .map_max_entries("copies", meters.min(1 << u16::BITS))
             .map_max_entries("hops", hops)
             .load(aya::include_bytes_aligned!("bpf/forward.o"))?;
-        for name in STAGES.into_iter().chain(Framing::ALL.map(Framing::program)) {
+        for name in STAGES.into_iter().chain(LinkType::ALL.map(LinkType::program)) {
             load_despite_signals(classifier(&mut ebpf, name)?)?;
         }
         let mut take = |name| ebpf.take_map(name).ok_or("the program lacks a map");
@@ -189,7 +189,7 @@ impl Program {
     /// The program to attach to an interface.
     pub(super) fn entry(
         &mut self,
-        framing: Framing,
+        framing: LinkType,
     ) -> Result<&mut SchedClassifier, Box<dyn Error>> {
         classifier(&mut self.ebpf, framing.program())
     }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::attachment::Attachment;
 use super::hops::{self, MAX_HOPS};
 use super::netlink::{Netlink, RouteQuery};
-use super::policy::{Egress, HostPolicy, Ingress, Interference, Rules};
+use super::policy::{HostPolicy, Ingress, Interference, Rules, SinkRoute};
 use super::program::Program;
 use super::tc::Filters;
 use super::{Mode, listeners, meters};
@@ -77,7 +77,7 @@ impl Survey {
             traffic_class: sink.dscp.unwrap_or(0) << 2,
             ..RouteQuery::to(to.ip().to_canonical())
         };
-        let (egress, _) = Egress::find(&mut self.netlink, query)?;
-        self.policy.on_sending(&Egress { ttl: sink.ttl, ..egress }, to.port())
+        let (egress, _) = SinkRoute::find(&mut self.netlink, query)?;
+        self.policy.on_sending(&SinkRoute { ttl: sink.ttl, ..egress }, to.port())
     }
 }

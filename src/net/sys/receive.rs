@@ -18,7 +18,7 @@ const STRIDE: usize = MAX_DATAGRAM + 192;
 type Ancillary = [u64; 12];
 
 #[derive(Clone, Copy)]
-struct Slot {
+struct ReceiveSlot {
     source: RawAddress,
     buffer: libc::iovec,
     ancillary: Ancillary,
@@ -27,13 +27,13 @@ struct Slot {
 /// Buffers for one call. The headers point into the other vectors, which never grow.
 pub struct ReceiveBatch {
     headers: Vec<libc::mmsghdr>,
-    slots: Vec<Slot>,
+    slots: Vec<ReceiveSlot>,
     buffers: Vec<u8>,
     /// How many headers the last call filled in.
     filled: usize,
 }
 
-pub struct Received<'a> {
+pub struct ReceivedDatagram<'a> {
     pub payload: &'a [u8],
     pub truncated: bool,
     pub source: (IpAddr, u16),
@@ -49,7 +49,11 @@ impl ReceiveBatch {
         let mut batch = Self {
             headers: vec![libc::mmsghdr::zeroed(); RECEIVE_BATCH],
             slots: vec![
-                Slot { source: RawAddress::zeroed(), buffer: empty, ancillary: [0; 12] };
+                ReceiveSlot {
+                    source: RawAddress::zeroed(),
+                    buffer: empty,
+                    ancillary: [0; 12]
+                };
                 RECEIVE_BATCH
             ],
             buffers: vec![0; RECEIVE_BATCH * STRIDE],
@@ -81,7 +85,7 @@ impl ReceiveBatch {
     pub fn receive(
         &mut self,
         socket: BorrowedFd<'_>,
-    ) -> io::Result<impl ExactSizeIterator<Item = Received<'_>>> {
+    ) -> io::Result<impl ExactSizeIterator<Item = ReceivedDatagram<'_>>> {
         self.reset();
         let (headers, count) = (self.headers.as_mut_ptr(), RECEIVE_BATCH as _);
         // SAFETY: there are `count` headers, and each points at a slot and a buffer of the sizes
@@ -101,9 +105,9 @@ impl ReceiveBatch {
     }
 
     #[inline]
-    fn received(&self, index: usize) -> Received<'_> {
+    fn received(&self, index: usize) -> ReceivedDatagram<'_> {
         let libc::mmsghdr { msg_hdr: header, msg_len } = &self.headers[index];
-        let mut received = Received {
+        let mut received = ReceivedDatagram {
             payload: &self.buffers[index * STRIDE..][..MAX_DATAGRAM.min(*msg_len as usize)],
             truncated: header.msg_flags & libc::MSG_TRUNC != 0,
             source: self.slots[index].source.ip_and_port(),

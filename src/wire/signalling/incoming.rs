@@ -32,7 +32,7 @@ pub struct Announcements {
     pub parties: Parties,
     /// Each with the dialect of its part, since one message may serve both systems.
     pub elements: Vec<(Dialect, Element)>,
-    pub catalogue: Option<MediaDescriptions>,
+    pub media_descriptions: Option<MediaDescriptions>,
     /// All MIKEY data in the message, for the MC client.
     pub keys: Vec<Mikey>,
     /// Not empty if the message is a key download as well, so that the answer is the MC client's.
@@ -136,14 +136,14 @@ fn read(
         return Ok(Incoming::Reports(Reports { parties, statuses }));
     }
     let sdp = of_type("application/sdp").find(|part| !part.content.trim_ascii().is_empty());
-    let catalogue = sdp.map(|part| Sdp::parse(&part.content)).transpose()?.map(|sdp| {
+    let media_descriptions = sdp.map(|part| Sdp::parse(&part.content)).transpose()?.map(|sdp| {
         keys.extend(sdp.keys);
-        sdp.catalogue
+        sdp.media_descriptions
     });
     Ok(Incoming::Announcements(Announcements {
         parties,
         elements,
-        catalogue,
+        media_descriptions,
         keys,
         key_scopes: scopes,
     }))

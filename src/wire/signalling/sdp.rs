@@ -121,7 +121,7 @@ impl MediaDescriptions {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sdp {
-    pub catalogue: MediaDescriptions,
+    pub media_descriptions: MediaDescriptions,
     pub keys: Vec<Mikey>,
 }
 
@@ -161,7 +161,7 @@ impl Sdp {
             // `rtp-mux` is a misprint in TS 24.379.
             let is_mux =
                 |a: &sdp_types::Attribute| ["rtcp-mux", "rtp-mux"].contains(&&*a.attribute);
-            sdp.catalogue.0.push(MediaLine {
+            sdp.media_descriptions.0.push(MediaLine {
                 media: kind,
                 protocol: media.proto.clone(),
                 formats: formats(media)?,
@@ -169,7 +169,7 @@ impl Sdp {
                 gpms,
             });
         }
-        if sdp.catalogue.0.iter().take(CITABLE_LINES).map(text_length).sum::<usize>()
+        if sdp.media_descriptions.0.iter().take(CITABLE_LINES).map(text_length).sum::<usize>()
             > MAX_CATALOGUE_TEXT
         {
             return Err(Refusal::Limit("bytes of media formats", MAX_CATALOGUE_TEXT));

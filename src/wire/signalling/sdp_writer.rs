@@ -20,12 +20,12 @@ pub fn player_sdp(title: &str, lines: &[(SocketAddr, &MediaLine)]) -> String {
 pub fn announcement_sdp(
     server: IpAddr,
     service: Service,
-    catalogue: &MediaDescriptions,
+    media_descriptions: &MediaDescriptions,
     keys: &[Mikey],
 ) -> String {
     let token = service.name();
     let mut sdp = session(server, "-");
-    for line in &catalogue.0 {
+    for line in &media_descriptions.0 {
         let template = (Ipv4Addr::UNSPECIFIED, TEMPLATE_PORT).into();
         media(&mut sdp, line, line.gpms.map_or(template, |gpms| gpms.address), token);
         if line.rtcp_mux {

@@ -57,9 +57,9 @@ fn only_authentic_repeats_of_a_map_keep_a_leg_alive() {
     let first = server.rtcp(map.bytes());
     rig.send(GENERAL_PURPOSE, std::slice::from_ref(&first));
     rig.pass(30_000);
-    let notices = rig.forwarder.notices_sent();
+    let notices = rig.forwarder.events_sent();
     rig.send(GENERAL_PURPOSE, &[server.rtcp(map.bytes())]);
-    assert_eq!(rig.forwarder.notices_sent(), notices, "a repeat stays with the worker");
+    assert_eq!(rig.forwarder.events_sent(), notices, "a repeat stays with the worker");
     rig.pass(30_000);
     assert_eq!(rig.legs(ENGINE), [MEDIA]);
 
@@ -105,7 +105,7 @@ fn a_confined_key_guards_its_bearer_from_every_side_and_leaves_the_others_clear(
         assert_eq!((rig.legs(ENGINE), rig.legs(LADDER)), (vec![MEDIA.into()], vec![]));
     }
     assert_eq!([Unprotected, WrongKey].map(|reason| rig.dropped(reason)), [4, 4]);
-    assert_eq!(rig.control.view().census().refused_maps, 4);
+    assert_eq!(rig.control.view().counts().refused_maps, 4);
 
     rig.send(OTHER_GENERAL_PURPOSE, &[elsewhere.bytes()]);
     assert_eq!(rig.legs(LADDER), [OTHER_MEDIA]);

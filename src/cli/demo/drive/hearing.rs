@@ -67,7 +67,8 @@ mod tests {
             let marker = if index == 0 { 0x80 } else { 0 };
             hearing.hear(stage, &[0x80, marker | 97, high, low, 0, 0, 0, 0, 0, 0, 0, 7, 0]);
         }
-        let accounts = hearing.accounts::<3>().map(|its| (its.heard, its.missed, its.extra));
+        let accounts =
+            hearing.accounts::<3>().map(|account| (account.heard, account.missed, account.extra));
         assert_eq!((accounts, hearing.is_over()), ([(3, 0, 0), (2, 2, 1), (0, 1, 0)], false));
     }
 }

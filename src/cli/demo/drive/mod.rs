@@ -223,15 +223,17 @@ fn conclude(
     carriers: [String; STAGES.len()],
 ) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
-    let rows = STAGES.iter().zip(accounts).zip(carriers).map(|((stage, its), carriers)| {
-        let [heard, missed, extra] = [its.heard, its.missed, its.extra].map(|n| n.to_string());
+    let rows = STAGES.iter().zip(accounts).zip(carriers).map(|((stage, account), carriers)| {
+        let [heard, missed, extra] =
+            [account.heard, account.missed, account.extra].map(|n| n.to_string());
         [stage.name.into(), heard, missed, extra, carriers]
     });
     writeln!(out)?;
     table::write(&mut out, ["STAGE", "HEARD", "MISSED", "TWICE", "IN THE END BY"], rows)?;
     let total = |count: fn(&Account) -> usize| accounts.iter().map(count).sum::<usize>();
     let unheralded = accounts[UNHERALDED].missed;
-    let (missed, extra) = (total(|its| its.missed) - unheralded, total(|its| its.extra));
+    let (missed, extra) =
+        (total(|account| account.missed) - unheralded, total(|account| account.extra));
     let gap = FRAME * unheralded as u32;
     writeln!(out, "\nThe gap on losing coverage without warning was {:.2} s.", gap.as_secs_f64())?;
     if missed > 0 || extra > 0 || gap >= LONGEST_GAP {

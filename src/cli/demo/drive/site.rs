@@ -54,7 +54,8 @@ impl Process {
         let mut log = String::new();
         // The status says enough if the log cannot be read.
         let _ = self.0.stderr.take().map(|mut stderr| stderr.read_to_string(&mut log));
-        let status = self.0.wait().map_or_else(|error| error.to_string(), |its| its.to_string());
+        let status =
+            self.0.wait().map_or_else(|error| error.to_string(), |status| status.to_string());
         io::Error::other(format!("a part of the drive ended with {status}: {}", log.trim()))
     }
 }

@@ -47,13 +47,13 @@ pub(super) enum RouteBack {
 pub struct Interference {
     /// Such as "rule 4 of chain output in nftables table inet filter".
     pub(super) policy: String,
-    pub(super) action: Action,
+    pub(super) action: PolicyAction,
     /// It does so to every packet, rather than perhaps to some.
     pub(super) is_certain: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Action {
+pub(super) enum PolicyAction {
     Drop,
     Translate,
     Mark,
@@ -68,11 +68,11 @@ pub(super) enum Action {
 }
 
 impl Interference {
-    pub(super) fn certain(policy: impl Into<String>, action: Action) -> Self {
+    pub(super) fn certain(policy: impl Into<String>, action: PolicyAction) -> Self {
         Self { policy: policy.into(), action, is_certain: true }
     }
 
-    pub(super) fn possible(policy: impl Into<String>, action: Action) -> Self {
+    pub(super) fn possible(policy: impl Into<String>, action: PolicyAction) -> Self {
         Self { policy: policy.into(), action, is_certain: false }
     }
 
@@ -81,7 +81,7 @@ impl Interference {
     }
 
     pub fn drops_all(&self) -> bool {
-        self.is_certain && self.action == Action::Drop
+        self.is_certain && self.action == PolicyAction::Drop
     }
 }
 
@@ -89,16 +89,16 @@ impl Interference {
 impl fmt::Display for Interference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let verb = match self.action {
-            Action::Drop => "drop",
-            Action::Translate => "apply NAT to",
-            Action::Mark => "mark",
-            Action::Change => "change",
-            Action::Copy => "copy",
-            Action::Log => "log",
-            Action::Count => "count",
-            Action::Protect => "require IPsec for",
-            Action::Reroute => "reroute",
-            Action::Handle => "act on",
+            PolicyAction::Drop => "drop",
+            PolicyAction::Translate => "apply NAT to",
+            PolicyAction::Mark => "mark",
+            PolicyAction::Change => "change",
+            PolicyAction::Copy => "copy",
+            PolicyAction::Log => "log",
+            PolicyAction::Count => "count",
+            PolicyAction::Protect => "require IPsec for",
+            PolicyAction::Reroute => "reroute",
+            PolicyAction::Handle => "act on",
         };
         write!(f, "{} {} {verb}", self.policy, if self.is_certain { "would" } else { "may" })
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use netlink_sys::protocols::NETLINK_XFRM;
 
-use super::datagram::{Action, Datagram, Direction, Interference, octets, share_prefix};
+use super::datagram::{Datagram, Direction, Interference, PolicyAction, octets, share_prefix};
 use crate::net::kernel::raw_netlink::{Attributes, RawNetlink, array_at, u16_at, u32_at};
 
 const XFRM_MSG_GETPOLICY: u16 = 21;
@@ -26,13 +26,13 @@ const POLICY_LENGTH: usize = 168;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Ipsec {
     /// In the order in which the kernel tries them.
-    policies: Vec<Policy>,
+    policies: Vec<XfrmPolicy>,
     blocks_other_input: bool,
     blocks_other_output: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-struct Policy {
+struct XfrmPolicy {
     is_outbound: bool,
     is_sub_policy: bool,
     priority: u32,
@@ -43,7 +43,7 @@ struct Policy {
     protocol: u8,
     ifindex: u32,
     /// `None` for a policy that lets packets pass in clear.
-    action: Option<Action>,
+    action: Option<PolicyAction>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,7 +63,7 @@ impl Ipsec {
         let mut netlink = RawNetlink::open(NETLINK_XFRM)?;
         let mut ipsec = Self::default();
         netlink.dump(XFRM_MSG_GETPOLICY, &[], |message| {
-            ipsec.policies.extend(Policy::read(message))
+            ipsec.policies.extend(XfrmPolicy::read(message))
         })?;
         // Of two with one priority, the one that does something counts.
         ipsec.policies.sort_by_key(|p| (!p.is_sub_policy, p.priority, p.action.is_none(), p.index));
@@ -94,7 +94,7 @@ impl Ipsec {
                 Some(action) => {
                     let policy = format!("the IPsec policy with index {}", policy.index);
                     // What arrives in clear despite a template is dropped.
-                    let action = if is_outbound { action } else { Action::Drop };
+                    let action = if is_outbound { action } else { PolicyAction::Drop };
                     return Some(Interference { policy, action, is_certain });
                 }
                 None if selects.is_some() && !policy.is_sub_policy => return None,
@@ -103,11 +103,11 @@ impl Ipsec {
         }
         let blocks = if is_outbound { self.blocks_other_output } else { self.blocks_other_input };
         let policy = blocks.then(|| "the default IPsec policy".into())?;
-        Some(Interference { policy, action: Action::Drop, is_certain })
+        Some(Interference { policy, action: PolicyAction::Drop, is_certain })
     }
 }
 
-impl Policy {
+impl XfrmPolicy {
     /// `None` also for one that cannot select an unmarked packet of an ordinary socket.
     fn read(message: &[u8]) -> Option<Self> {
         let attributes = Attributes::after(POLICY_LENGTH, message);
@@ -138,8 +138,8 @@ impl Policy {
             protocol: *message.get(44)?,
             ifindex: u32_at(message, 48)?,
             action: match verdict {
-                XFRM_POLICY_BLOCK => Some(Action::Drop),
-                _ => attributes.get(XFRMA_TMPL).map(|_| Action::Protect),
+                XFRM_POLICY_BLOCK => Some(PolicyAction::Drop),
+                _ => attributes.get(XFRMA_TMPL).map(|_| PolicyAction::Protect),
             },
         })
     }

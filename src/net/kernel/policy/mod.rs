@@ -17,7 +17,7 @@ pub use datagram::Interference;
 pub(super) use rules::Rules;
 pub(super) use watcher::{News, Watcher};
 
-use self::datagram::{Action, Datagram, Direction, RouteBack, octets, share_prefix};
+use self::datagram::{Datagram, Direction, PolicyAction, RouteBack, octets, share_prefix};
 use super::netlink::{LinkAddress, LinkInfo, Netlink, RouteInfo, RouteQuery};
 
 /// An interface that multicast arrives on, with the settings that decide what becomes of it.
@@ -35,7 +35,7 @@ pub(super) struct Ingress {
 
 /// How one of the gateway's sockets reaches a sink's host, whatever the sink's port.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Egress {
+pub(super) struct SinkRoute {
     pub query: RouteQuery,
     pub route: RouteInfo,
     pub device: Device,
@@ -77,22 +77,25 @@ impl Ingress {
             if is_ipv4 { self.routes_multicast_v4 } else { self.routes_multicast_v6 };
         if self.is_port {
             let policy = format!("the bridge, bond or VRF that {name} belongs to");
-            Some(Interference::certain(policy, Action::Handle))
+            Some(Interference::certain(policy, PolicyAction::Handle))
         } else if !is_ipv4 && self.lacks_ipv6 {
-            Some(Interference::certain(format!("disable_ipv6 on {name}"), Action::Drop))
+            Some(Interference::certain(format!("disable_ipv6 on {name}"), PolicyAction::Drop))
         } else if routes_multicast {
-            Some(Interference::certain(format!("multicast routing on {name}"), Action::Handle))
+            Some(Interference::certain(
+                format!("multicast routing on {name}"),
+                PolicyAction::Handle,
+            ))
         } else if self.has_all_multicast_user {
             let policy =
                 format!("what takes all multicast from {name}, such as a bridge on a macvlan,");
-            Some(Interference::certain(policy, Action::Copy))
+            Some(Interference::certain(policy, PolicyAction::Copy))
         } else {
             None
         }
     }
 }
 
-impl Egress {
+impl SinkRoute {
     /// `None` if there is no route, or one that does more than choose a link and a neighbour.
     pub(super) fn find(netlink: &mut Netlink, query: RouteQuery) -> Option<(Self, LinkInfo)> {
         let route = netlink.route(&query)?;
@@ -161,10 +164,10 @@ impl HostPolicy {
             .or_else(|| self.rules.ipsec_interference(&datagram))
     }
 
-    pub(super) fn on_sending(&mut self, egress: &Egress, port: u16) -> Option<Interference> {
+    pub(super) fn on_sending(&mut self, egress: &SinkRoute, port: u16) -> Option<Interference> {
         let by_port = RouteQuery { port, ..egress.query };
         if self.routes_by_port && self.netlink.route(&by_port).as_ref() != Some(&egress.route) {
-            return Some(Interference::certain("a routing rule by port", Action::Reroute));
+            return Some(Interference::certain("a routing rule by port", PolicyAction::Reroute));
         }
         let is_local = egress.route.is_local;
         let masquerades_as_itself =
@@ -211,11 +214,11 @@ impl HostPolicy {
             None => false,
         };
         let policy = format!("reverse-path filtering on {}", ingress.device.name);
-        Some(Interference { policy, action: Action::Drop, is_certain })
+        Some(Interference { policy, action: PolicyAction::Drop, is_certain })
     }
 
     /// As `inet_select_addr`. IPv6 has its own rules for choosing among several.
-    fn masquerade_address(&self, egress: &Egress) -> Option<IpAddr> {
+    fn masquerade_address(&self, egress: &SinkRoute) -> Option<IpAddr> {
         let next_hop = egress.route.gateway.unwrap_or(egress.query.to);
         let candidates: Vec<_> = self.addresses_of(&egress.device, next_hop.is_ipv4()).collect();
         let chosen = match candidates[..] {

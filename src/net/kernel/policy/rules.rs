@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use super::datagram::{Action, Datagram, Direction, Interference};
+use super::datagram::{Datagram, Direction, Interference, PolicyAction};
 use super::firewall::{Firewall, iptables, nftables};
 use super::ipsec::Ipsec;
 use crate::net::sys::{self, ProgramHook};
@@ -79,13 +79,13 @@ impl Rules {
         }
         let applies = self.has_cgroup_program && datagram.direction != Direction::Looped;
         applies.then(|| {
-            Interference::possible("an eBPF program of the gateway's cgroup", Action::Handle)
+            Interference::possible("an eBPF program of the gateway's cgroup", PolicyAction::Handle)
         })
     }
 }
 
 fn unreadable(name: &str, error: &str) -> Interference {
-    Interference::possible(format!("{name} that cannot be read ({error})"), Action::Handle)
+    Interference::possible(format!("{name} that cannot be read ({error})"), PolicyAction::Handle)
 }
 
 fn part<T: Default>(read: io::Result<T>) -> Part<T> {

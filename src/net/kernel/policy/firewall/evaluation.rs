@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::fields::{Octet, Octets, Tracking};
 use super::rules::{BaseChain, Chain, Rule, Step, Verdict};
 use super::set::{Set, Value};
-use crate::net::kernel::policy::datagram::{Action, Datagram, Direction, Interference};
+use crate::net::kernel::policy::datagram::{Datagram, Direction, Interference, PolicyAction};
 
 /// A ruleset that takes more steps than this for one datagram is taken to interfere.
 const MAX_STEPS: usize = 200_000;
@@ -48,7 +48,7 @@ impl Place<'_> {
         self.is_reached_by_all && !self.may_have_failed
     }
 
-    fn interference(self, action: Action) -> Interference {
+    fn interference(self, action: PolicyAction) -> Interference {
         let policy = format!("rule {} of {}", self.rule.number, self.chain.name);
         Interference { policy, action, is_certain: self.is_certain() }
     }
@@ -75,7 +75,11 @@ impl<'a> Evaluation<'a> {
         let exits = self.run_chain(base.chain, true)?;
         if exits.returned && base.drops_by_default {
             let policy = format!("the policy of {}", self.chains[base.chain].name);
-            return Err(Interference { policy, action: Action::Drop, is_certain: !exits.accepted });
+            return Err(Interference {
+                policy,
+                action: PolicyAction::Drop,
+                is_certain: !exits.accepted,
+            });
         }
         Ok(())
     }
@@ -99,7 +103,7 @@ impl<'a> Evaluation<'a> {
         for step in &place.rule.steps {
             self.steps += 1;
             if self.steps > MAX_STEPS || self.jumps > MAX_JUMPS {
-                return Err(Interference::possible("a very large firewall", Action::Handle));
+                return Err(Interference::possible("a very large firewall", PolicyAction::Handle));
             }
             let mut passes = Some(true);
             match step {
@@ -139,12 +143,12 @@ impl<'a> Evaluation<'a> {
                 Step::Fail => passes = Some(false),
                 Step::Count => counts = true,
                 Step::SetMark { from } if self.load(*from, 4)[..] == [Octet::of(0); 4] => {}
-                Step::SetMark { .. } => return Err(place.interference(Action::Mark)),
+                Step::SetMark { .. } => return Err(place.interference(PolicyAction::Mark)),
                 Step::Masquerade => match self.datagram.direction {
                     Direction::Out { masquerades_as_itself: true, .. } => {
                         return self.follow(place, Verdict::Accept);
                     }
-                    _ => return Err(place.interference(Action::Translate)),
+                    _ => return Err(place.interference(PolicyAction::Translate)),
                 },
                 Step::Act(action) => return Err(place.interference(*action)),
                 Step::Verdict(Verdict::Continue) => {}
@@ -158,7 +162,7 @@ impl<'a> Evaluation<'a> {
         }
         // iptables counts in every rule, so only a rule that does nothing else is there to count.
         if counts && reads_destination {
-            return Err(place.interference(Action::Count));
+            return Err(place.interference(PolicyAction::Count));
         }
         Ok(Exits::NEXT_RULE)
     }
@@ -168,8 +172,8 @@ impl<'a> Evaluation<'a> {
             Verdict::Accept => Exits { accepted: true, ..Exits::default() },
             Verdict::Return => Exits { returned: true, ..Exits::default() },
             Verdict::Continue => Exits::NEXT_RULE,
-            Verdict::Drop => return Err(place.interference(Action::Drop)),
-            Verdict::Unknown => return Err(place.interference(Action::Handle)),
+            Verdict::Drop => return Err(place.interference(PolicyAction::Drop)),
+            Verdict::Unknown => return Err(place.interference(PolicyAction::Handle)),
             Verdict::Jump(chain) | Verdict::Goto(chain) => {
                 self.jumps += 1;
                 let inner = self.run_chain(chain, place.is_certain())?;

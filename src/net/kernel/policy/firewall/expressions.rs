@@ -7,7 +7,7 @@ use super::fields::Field;
 use super::rules::{Step, Verdict};
 use super::set::Set;
 use super::xtables::Extension;
-use crate::net::kernel::policy::datagram::Action;
+use crate::net::kernel::policy::datagram::PolicyAction;
 use crate::net::kernel::raw_netlink::Attributes;
 
 /// Finds what a rule refers to by name.
@@ -52,14 +52,14 @@ pub(super) fn read(expressions: Attributes, scope: &impl Scope) -> Vec<Step> {
             "hash" | "numgen" | "osf" | "rt" | "socket" | "tunnel" | "xfrm" | "inner" => {
                 Some(Step::LoadUnknown)
             }
-            "masq" | "nat" | "redir" => Some(Step::Act(Action::Translate)),
-            "reject" => Some(Step::Act(Action::Drop)),
-            "dup" => Some(Step::Act(Action::Copy)),
-            "log" => Some(Step::Act(Action::Log)),
-            "quota" => Some(Step::Act(Action::Count)),
+            "masq" | "nat" | "redir" => Some(Step::Act(PolicyAction::Translate)),
+            "reject" => Some(Step::Act(PolicyAction::Drop)),
+            "dup" => Some(Step::Act(PolicyAction::Copy)),
+            "log" => Some(Step::Act(PolicyAction::Log)),
+            "quota" => Some(Step::Act(PolicyAction::Count)),
             _ => None,
         };
-        steps.push(step.unwrap_or(Step::Act(Action::Handle)));
+        steps.push(step.unwrap_or(Step::Act(PolicyAction::Handle)));
     }
     steps
 }
@@ -130,7 +130,7 @@ fn payload(expression: Attributes) -> Option<Step> {
     const BASE: u16 = 2;
     const OFFSET: u16 = 3;
     const LENGTH: u16 = 4;
-    let Some(to) = register(expression, TO) else { return Some(Step::Act(Action::Change)) };
+    let Some(to) = register(expression, TO) else { return Some(Step::Act(PolicyAction::Change)) };
     let offset = usize::from(u16::try_from(expression.be32(OFFSET)?).ok()?);
     let range = offset..offset + length(expression, LENGTH)?;
     let field = match expression.be32(BASE)?.cast_signed() {
@@ -150,7 +150,7 @@ fn meta(expression: Attributes) -> Option<Step> {
     let Some(to) = register(expression, TO) else {
         return match key {
             libc::NFT_META_MARK => Some(Step::SetMark { from: register(expression, FROM)? }),
-            _ => Some(Step::Act(Action::Change)),
+            _ => Some(Step::Act(PolicyAction::Change)),
         };
     };
     let field = match key {

@@ -66,7 +66,7 @@ type TableKey = (u8, String);
 
 /// What the rules of one table can refer to.
 #[derive(Default)]
-struct Table {
+struct NftTable {
     chains: HashMap<String, usize>,
     sets: HashMap<String, Arc<Set>>,
 }
@@ -79,7 +79,7 @@ struct SetHeader {
     parts: Vec<usize>,
 }
 
-impl Scope for Table {
+impl Scope for NftTable {
     fn chain(&self, name: &str) -> Option<usize> {
         self.chains.get(name).copied()
     }
@@ -96,11 +96,11 @@ pub(in crate::net::kernel::policy) fn subscribe() -> io::Result<RawNetlink> {
 pub(in crate::net::kernel::policy) fn read() -> io::Result<Firewall> {
     let mut netlink = RawNetlink::open(NETLINK_NETFILTER)?;
     let mut firewall = Firewall::default();
-    let mut tables = HashMap::<TableKey, Table>::default();
+    let mut tables = HashMap::<TableKey, NftTable>::default();
     list(&mut netlink, GET_TABLES, |key, table| {
         let is_dormant = table.be32(TABLE_FLAGS).unwrap_or(0) & TABLE_IS_DORMANT != 0;
         if !is_dormant && family_name(key.0).is_some() {
-            tables.insert(key, Table::default());
+            tables.insert(key, NftTable::default());
         }
     })?;
     if tables.is_empty() {
@@ -181,7 +181,7 @@ fn base_chain(family: u8, index: usize, chain: Attributes) -> Option<BaseChain> 
                 Hook::Ingress(devices.chain(hook.text(HOOK_DEVICE)).collect())
             }
             (libc::NFPROTO_NETDEV, _) => {
-                Hook::Egress(devices.chain(hook.text(HOOK_DEVICE)).collect())
+                Hook::SinkRoute(devices.chain(hook.text(HOOK_DEVICE)).collect())
             }
             (_, number) => Hook::of_inet(number)?,
         },
@@ -210,7 +210,7 @@ impl SetHeader {
     }
 
     /// `None` if the set is too large, or has just been deleted.
-    fn read_elements(&self, netlink: &mut RawNetlink, table: &Table) -> Option<Set> {
+    fn read_elements(&self, netlink: &mut RawNetlink, table: &NftTable) -> Option<Set> {
         let mut request = vec![self.table.0, 0, 0, 0];
         push_text(&mut request, TABLE_NAME, &self.table.1);
         push_text(&mut request, SET_NAME, &self.name);
@@ -247,7 +247,7 @@ impl SetHeader {
     }
 }
 
-fn element_value(element: Attributes, table: &Table) -> Value {
+fn element_value(element: Attributes, table: &NftTable) -> Value {
     if element.get(ELEMENT_DATA).is_none() {
         return Value::Member;
     }

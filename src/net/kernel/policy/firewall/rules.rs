@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::evaluation::Evaluation;
 use super::fields::{Field, Tracking};
 use super::set::Set;
-use crate::net::kernel::policy::datagram::{Action, Datagram, Direction, Interference};
+use crate::net::kernel::policy::datagram::{Datagram, Direction, Interference, PolicyAction};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(in crate::net::kernel::policy) struct Firewall {
@@ -43,7 +43,7 @@ pub(super) enum Hook {
     Output,
     Postrouting,
     /// The program's packets pass this too, but with no socket to own them.
-    Egress(Vec<String>),
+    SinkRoute(Vec<String>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,7 +101,7 @@ pub(super) enum Step {
     },
     /// With the port left as it is.
     Masquerade,
-    Act(Action),
+    Act(PolicyAction),
     Verdict(Verdict),
 }
 
@@ -143,7 +143,7 @@ impl BaseChain {
             Hook::Ingress(devices) => !is_sent && is_on(devices),
             Hook::Prerouting | Hook::Input => !is_sent,
             Hook::Output | Hook::Postrouting => is_sent,
-            Hook::Egress(devices) => is_sent && is_on(devices),
+            Hook::SinkRoute(devices) => is_sent && is_on(devices),
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::fields::Field;
 use super::rules::Step;
 use super::set::Set;
-use crate::net::kernel::policy::datagram::Action;
+use crate::net::kernel::policy::datagram::PolicyAction;
 use crate::net::kernel::raw_netlink::{u16_at, u32_at};
 
 /// No match or target leaves anything in it for a later step.
@@ -38,12 +38,12 @@ impl Extension<'_> {
             ("connmark", 1) => mark(Field::TrackingMark, info),
             ("rpfilter", 0) => reverse_path(info),
             // It keeps a list of the addresses that it has seen.
-            ("recent", _) => Some(vec![Step::Act(Action::Handle)]),
+            ("recent", _) => Some(vec![Step::Act(PolicyAction::Handle)]),
             ("pkttype", 0) => packet_type(info),
             ("owner", 1) => owner(info),
             // IPv6 extension headers, of which the datagram has none.
             ("rt" | "frag" | "hbh" | "dst", _) => Some(vec![Step::Fail]),
-            ("quota" | "nfacct", _) => Some(vec![Step::Act(Action::Count)]),
+            ("quota" | "nfacct", _) => Some(vec![Step::Act(PolicyAction::Count)]),
             _ => None,
         };
         steps.unwrap_or(vec![Step::Doubt])
@@ -59,15 +59,17 @@ impl Extension<'_> {
             {
                 Step::Masquerade
             }
-            "MASQUERADE" | "SNAT" | "DNAT" | "REDIRECT" | "NETMAP" => Step::Act(Action::Translate),
+            "MASQUERADE" | "SNAT" | "DNAT" | "REDIRECT" | "NETMAP" => {
+                Step::Act(PolicyAction::Translate)
+            }
             // Saving, restoring or clearing a mark of 0 changes nothing.
             "MARK" | "CONNMARK" if is_zero(4) => return None,
-            "MARK" | "CONNMARK" => Step::Act(Action::Mark),
-            "REJECT" => Step::Act(Action::Drop),
-            "LOG" | "NFLOG" => Step::Act(Action::Log),
-            "TEE" => Step::Act(Action::Copy),
-            "DSCP" | "TOS" | "TTL" | "HL" | "CLASSIFY" => Step::Act(Action::Change),
-            _ => Step::Act(Action::Handle),
+            "MARK" | "CONNMARK" => Step::Act(PolicyAction::Mark),
+            "REJECT" => Step::Act(PolicyAction::Drop),
+            "LOG" | "NFLOG" => Step::Act(PolicyAction::Log),
+            "TEE" => Step::Act(PolicyAction::Copy),
+            "DSCP" | "TOS" | "TTL" | "HL" | "CLASSIFY" => Step::Act(PolicyAction::Change),
+            _ => Step::Act(PolicyAction::Handle),
         })
     }
 }
