@@ -14,8 +14,8 @@ use crate::config::{Config, Radio, Signalling};
 use crate::control::{Control, ControlSetup};
 use crate::driver::upkeep::{self, Listening};
 use crate::driver::{
-    FastPath, Handle, Io, Machine, Shared, StateFolder, activation, control_loop, modem, relay,
-    sip_agent,
+    FastPath, Handle, Io, Machine, RunningFile, Shared, StateFolder, activation, control_loop,
+    host_loop, modem, relay, sip_agent,
 };
 use crate::http;
 use crate::model::Refusal;
@@ -25,6 +25,8 @@ use crate::record;
 
 /// Enough for 10,000 conversations with a media and a floor port each.
 const DESCRIPTORS: RawFd = 1 << 15;
+/// In tables.
+const LARGE_FILE: usize = 1000;
 /// How long one write to the state folder may take, and how long once the gateway is stopping.
 const STATE_PATIENCE: Duration = Duration::from_secs(5);
 const STATE_PATIENCE_AT_STOP: Duration = Duration::from_secs(1);
@@ -74,6 +76,11 @@ impl Gateway {
     /// missing is waited for; see [`Handle::waiting_for`].
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
+        if config.groups.len() + config.conversations.len() > LARGE_FILE {
+            // Or the workers' buffers, most of which is never touched, would get pages that the
+            // check has used.
+            net::trim_heap();
+        }
         // Reloads compare with the file as it was, and saved state changes `config`.
         let file = config.state_dir.is_some().then(|| config.clone());
         let (waits, state_patience) = (Waits::default(), Patience::new(STATE_PATIENCE));
@@ -95,8 +102,8 @@ impl Gateway {
         });
         let relay_server = relay_server.transpose()?;
         let control_waker = Arc::new(EventFd::new().map_err(cannot("make an event descriptor"))?);
-        let fast =
-            FastPath::load(&config.receive, control_waker.clone()).map_err(no_kernel_path)?;
+        let host_waker = Arc::new(EventFd::new().map_err(cannot("make an event descriptor"))?);
+        let fast = FastPath::load(&config.receive, host_waker.clone()).map_err(no_kernel_path)?;
         let links =
             LinkMonitor::new(fast.kernel.is_ok()).map_err(cannot("watch the interfaces"))?;
         // Without it the table grows when it must.
@@ -143,13 +150,11 @@ impl Gateway {
         let (signalling, radio, upstream) =
             (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
         let activator = activation::Activator::of(&config)?;
-        let shared = Shared::new(
-            Machine { control, io },
-            control_waker,
-            state,
-            file.unwrap_or(config),
-            waits,
-        );
+        let file = RunningFile::new(file.unwrap_or(config), |group| {
+            control.view().subscription(&group.id).cloned()
+        });
+        let shared =
+            Shared::new(Machine::new(control, io, control_waker.clone()), state, file, waits);
         let mut gateway = Self {
             handle: Handle(Arc::new(shared)),
             http_address: server.as_ref().map(http::Server::address),
@@ -159,7 +164,8 @@ impl Gateway {
             stop: watch::Sender::new(false),
             threads: Vec::new(),
         };
-        gateway.spawn("control", control_loop::run(gateway.handle.clone(), inboxes, links))?;
+        gateway.spawn("control", control_loop::run(gateway.handle(), inboxes, control_waker))?;
+        gateway.spawn("host", host_loop::run(gateway.handle(), links, host_waker))?;
         signalling.iter().try_for_each(|signalling| gateway.speak_sip(signalling))?;
         radio.iter().try_for_each(|radio| gateway.poll_modem(radio))?;
         let following = activation::follow(gateway.handle(), activator, gateway.http_address);

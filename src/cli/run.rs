@@ -11,6 +11,7 @@ use super::Failure;
 use super::systemd::Systemd;
 use crate::config::{Config, ConfigError};
 use crate::driver::Handle;
+use crate::driver::reload;
 use crate::gateway::Gateway;
 use crate::net;
 
@@ -33,11 +34,11 @@ fn load(path: &Path) -> Result<Config, ConfigError> {
 fn reload(gateway: &Handle, path: &Path) {
     // A pipe has been read to its end, and would give an empty configuration or none.
     if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-        return gateway.refuse_reload(&format!("{} is not a file", path.display()));
+        return reload::refuse_reload(gateway, &format!("{} is not a file", path.display()));
     }
     match load(path) {
         Ok(config) => drop(gateway.reload(config)),
-        Err(error) => gateway.refuse_reload(&error),
+        Err(error) => reload::refuse_reload(gateway, &error),
     }
     net::trim_heap();
 }

@@ -16,6 +16,14 @@ pub(crate) struct DryRun {
 }
 
 impl DryRun {
+    pub(crate) fn of(config: &Config) -> Result<Self, Refusal> {
+        let mut run = Self::default();
+        config.apply(&mut Control::new(config.control_setup()), true, |control| {
+            run.note_actions(control)
+        })?;
+        Ok(run)
+    }
+
     fn note_actions(&mut self, control: &mut Control) {
         while let Some(action) = control.poll_action() {
             match action {
@@ -30,15 +38,5 @@ impl DryRun {
         spec.stream.address().is_multicast()
             && self.joined.len() < MAX_CHANNELS
             && !self.joined.contains(spec)
-    }
-}
-
-impl Config {
-    pub(crate) fn dry_run(&self) -> Result<DryRun, Refusal> {
-        let mut run = DryRun::default();
-        self.apply(&mut Control::new(self.control_setup()), true, |control| {
-            run.note_actions(control)
-        })?;
-        Ok(run)
     }
 }

@@ -76,79 +76,67 @@ impl ConfigError {
     }
 }
 
-impl Config {
-    /// Reads and checks a file. Relative paths in it are taken from its folder.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let path = path.as_ref();
-        Self::read(&read_text(path)?, path.parent()).map_err(|error| error.in_file(path))
+pub(super) fn read(text: &str, folder: Option<&Path>) -> Result<Config, ConfigError> {
+    let pieces = pieces::cut(text).map_err(|offset| {
+        let reason =
+            "too much to read at once; give each entry of a long list a [[table]] of its own";
+        ConfigError::at(text, Some(offset..offset), None, reason.into())
+    })?;
+    let parse = |piece: &Piece| {
+        deserialize::<Config>(&piece.text(text)).map_err(|error| error.of_piece(piece, text))
+    };
+    let mut config = parse(&pieces[0])?;
+    for piece in &pieces[1..] {
+        let more = parse(piece)?;
+        config.bearers.extend(more.bearers);
+        config.groups.extend(more.groups);
+        config.conversations.extend(more.conversations);
     }
-
-    /// Reads and checks the text of a file.
-    pub fn parse(text: &str) -> Result<Self, ConfigError> {
-        Self::read(text.trim_start_matches('\u{feff}'), None)
+    if let Some(folder) = folder {
+        paths(&mut config).for_each(|path| *path = folder.join(&*path));
     }
+    config.validate().map_err(|refusal| {
+        let own = pieces.iter().find_map(|piece| Some((piece, piece.own_key(&refusal.field)?)));
+        let (piece, field) = own.unwrap_or((&pieces[0], refusal.field.clone()));
+        ConfigError::refused(&piece.text(text), Refusal { field, ..refusal }).of_piece(piece, text)
+    })?;
+    Ok(config)
+}
 
-    fn read(text: &str, folder: Option<&Path>) -> Result<Self, ConfigError> {
-        let pieces = pieces::cut(text).map_err(|offset| {
-            let reason =
-                "too much to read at once; give each entry of a long list a [[table]] of its own";
-            ConfigError::at(text, Some(offset..offset), None, reason.into())
-        })?;
-        let parse = |piece: &Piece| {
-            deserialize::<Self>(&piece.text(text)).map_err(|error| error.of_piece(piece, text))
-        };
-        let mut config = parse(&pieces[0])?;
-        for piece in &pieces[1..] {
-            let more = parse(piece)?;
-            config.bearers.extend(more.bearers);
-            config.groups.extend(more.groups);
-            config.conversations.extend(more.conversations);
+fn paths(config: &mut Config) -> impl Iterator<Item = &mut PathBuf> {
+    let addresses = config
+        .groups
+        .iter_mut()
+        .flat_map(|group| &mut group.sinks)
+        .flat_map(|sink| sink.addresses_mut());
+    let sockets = addresses.filter_map(|address| match address {
+        SinkAddress::Unix(path)
+            if !matches!(path.as_os_str().as_encoded_bytes(), [] | [b'@', ..]) =>
+        {
+            Some(path)
         }
-        if let Some(folder) = folder {
-            config.paths().for_each(|path| *path = folder.join(&*path));
-        }
-        config.validate().map_err(|refusal| {
-            let own = pieces.iter().find_map(|piece| Some((piece, piece.own_key(&refusal.field)?)));
-            let (piece, field) = own.unwrap_or((&pieces[0], refusal.field.clone()));
-            ConfigError::refused(&piece.text(text), Refusal { field, ..refusal })
-                .of_piece(piece, text)
-        })?;
-        Ok(config)
-    }
-
-    fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let addresses = self
-            .groups
-            .iter_mut()
-            .flat_map(|group| &mut group.sinks)
-            .flat_map(|sink| sink.addresses_mut());
-        let sockets = addresses.filter_map(|address| match address {
-            SinkAddress::Unix(path)
-                if !matches!(path.as_os_str().as_encoded_bytes(), [] | [b'@', ..]) =>
-            {
-                Some(path)
-            }
-            _ => None,
-        });
-        let files = [
-            self.keys_file.as_mut(),
-            self.state_dir.as_mut().filter(|folder| !folder.as_os_str().is_empty()),
-            self.recording
-                .as_mut()
-                .map(|recording| &mut recording.folder)
-                .filter(|folder| !folder.as_os_str().is_empty()),
-            self.activation
-                .as_mut()
-                .map(|activation| &mut activation.program)
-                .filter(|program| !program.as_os_str().is_empty()),
-            self.http.as_mut().and_then(|http| http.token_file.as_mut()),
-            self.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),
-            self.radio.as_mut().and_then(|radio| radio.token_file.as_mut()),
-            self.relay.as_mut().and_then(|relay| relay.token_file.as_mut()),
-            self.upstream.as_mut().and_then(|upstream| upstream.token_file.as_mut()),
-        ];
-        files.into_iter().flatten().chain(sockets)
-    }
+        _ => None,
+    });
+    let files = [
+        config.keys_file.as_mut(),
+        config.state_dir.as_mut().filter(|folder| !folder.as_os_str().is_empty()),
+        config
+            .recording
+            .as_mut()
+            .map(|recording| &mut recording.folder)
+            .filter(|folder| !folder.as_os_str().is_empty()),
+        config
+            .activation
+            .as_mut()
+            .map(|activation| &mut activation.program)
+            .filter(|program| !program.as_os_str().is_empty()),
+        config.http.as_mut().and_then(|http| http.token_file.as_mut()),
+        config.signalling.as_mut().and_then(|signalling| signalling.password_file.as_mut()),
+        config.radio.as_mut().and_then(|radio| radio.token_file.as_mut()),
+        config.relay.as_mut().and_then(|relay| relay.token_file.as_mut()),
+        config.upstream.as_mut().and_then(|upstream| upstream.token_file.as_mut()),
+    ];
+    files.into_iter().flatten().chain(sockets)
 }
 
 /// The text goes by way of JSON values, which the API reads too. Reading TOML directly would take a

@@ -8,8 +8,6 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::Config;
-use crate::model::Refusal;
 use crate::srtp::{Key, parse_keys_file};
 use crate::wire::text;
 
@@ -19,15 +17,6 @@ const OWNER_WRITES: u32 = 0o200;
 const GROUP_READS: u32 = 0o040;
 /// Writing for the group, and reading and writing for others.
 const NEVER_ALLOWED: u32 = 0o026;
-
-impl Config {
-    pub(crate) fn read_keys(&self) -> Result<Vec<Key>, Refusal> {
-        let Some(path) = &self.keys_file else { return Ok(Vec::new()) };
-        read(path).map_err(|reason| {
-            Refusal::invalid("keys_file", format!("{}: {reason}", path.display()))
-        })
-    }
-}
 
 /// Root hands a secret to a service through the group's permission to read: Kubernetes does under
 /// `fsGroup`, and the ACL of a systemd credential shows there. Such a file is root's, and is either
@@ -46,7 +35,7 @@ fn is_member(group: u32) -> bool {
     lists.flat_map(str::split_whitespace).any(|id| id.parse() == Ok(group))
 }
 
-fn read(path: &Path) -> Result<Vec<Key>, String> {
+pub(super) fn read(path: &Path) -> Result<Vec<Key>, String> {
     let unreadable = |error: io::Error| format!("cannot be read: {error}");
     // Opening a pipe would wait for a writer.
     if !fs::metadata(path).map_err(unreadable)?.is_file() {

@@ -9,7 +9,7 @@ mod signalling;
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
@@ -17,10 +17,12 @@ pub use file::ConfigError;
 pub use relay::{AskWhen, Relay, Upstream};
 pub use signalling::{Activation, Radio, Signalling, SipTransport};
 
-use crate::control::{Control, ControlSetup, Identity};
+use self::dry_run::DryRun;
+use crate::control::{Control, ControlSetup, DisplacedLeg, Identity};
 use crate::model::typed;
 use crate::model::{Bearer, Conversation, Group, InterfaceName, Limits, Refusal};
 use crate::record::Recording;
+use crate::srtp::Key;
 
 const MAX_WORKERS: usize = 64;
 const MAX_LIMIT: usize = 1 << 20;
@@ -191,6 +193,28 @@ pub enum PathChoice {
 }
 
 impl Config {
+    /// Reads and checks a file. Relative paths in it are taken from its folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        file::read(&file::read_text(path)?, path.parent()).map_err(|error| error.in_file(path))
+    }
+
+    /// Reads and checks the text of a file.
+    pub fn parse(text: &str) -> Result<Self, ConfigError> {
+        file::read(text.trim_start_matches('\u{feff}'), None)
+    }
+
+    pub(crate) fn read_keys(&self) -> Result<Vec<Key>, Refusal> {
+        let Some(path) = &self.keys_file else { return Ok(Vec::new()) };
+        keys::read(path).map_err(|reason| {
+            Refusal::invalid("keys_file", format!("{}: {reason}", path.display()))
+        })
+    }
+
+    pub(crate) fn dry_run(&self) -> Result<DryRun, Refusal> {
+        DryRun::of(self)
+    }
+
     /// Finds what is wrong with the configuration, short of asking the host.
     pub(crate) fn validate(&self) -> Result<(), Refusal> {
         let ranges = [
@@ -288,25 +312,28 @@ impl Config {
         run_actions(control);
         for (index, conversation) in self.conversations.iter().enumerate() {
             let at = at("conversation", index);
-            let plan = control.plan_start(conversation).map_err(at)?;
-            let displaced =
-                plan.replaced.into_iter().chain(plan.conflicting.into_iter().rev()).next();
-            match displaced.map(|leg| leg.group).filter(|_| strict) {
-                Some(group) if group == conversation.group => {
-                    return Err(at(Refusal::invalid(
-                        "bearer",
-                        "this group already has a leg on this bearer; remove one",
-                    )));
-                }
-                Some(group) => {
-                    let reason =
-                        format!("{group} already has this address and port; change one of them");
-                    return Err(at(Refusal::invalid("media", reason)));
-                }
-                None => control.start(conversation).map_err(at)?,
+            if strict {
+                refuse_displacing(control, conversation).map_err(at)?;
             }
+            control.start(conversation).map_err(at)?;
             run_actions(control);
         }
         Ok(())
     }
+}
+
+fn refuse_displacing(control: &mut Control, conversation: &Conversation) -> Result<(), Refusal> {
+    let plan = control.plan_start(conversation)?;
+    if !plan.replaced.is_empty() {
+        return Err(Refusal::invalid(
+            "bearer",
+            "this group already has a leg on this bearer; remove one",
+        ));
+    }
+    plan.conflicting.last().map_or(Ok(()), |DisplacedLeg { group, .. }| {
+        Err(Refusal::invalid(
+            "media",
+            format!("{group} already has this address and port; change one of them"),
+        ))
+    })
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::Event;
+use super::subscriptions::Assignment;
 use crate::forward::{Policy, Route, SharedConversation};
 use crate::model::{
-    Encapsulation, Group, Interface, InterfaceId, InterfaceName, JoinSpec, Sink, StreamId,
+    Encapsulation, Interface, InterfaceId, InterfaceName, JoinSpec, Sink, StreamId,
 };
 
 #[must_use]
@@ -56,16 +57,15 @@ pub enum SinkSpec {
 /// Those of a subscription's sinks that decrypt, or those that do not.
 #[derive(Clone, Debug, PartialEq)]
 pub struct GroupSinks {
-    pub(super) group: Arc<Group>,
-    /// The conversation's place in the port ranges of group `*`.
-    pub(super) slot: Option<u16>,
+    pub(super) assignment: Assignment,
     pub(super) decrypting: bool,
 }
 
 impl GroupSinks {
     /// They hold no port ranges.
     pub fn to_vec(&self) -> Vec<Sink> {
-        let sinks = self.group.sinks.iter().filter(|sink| sink.decrypt == self.decrypting);
-        sinks.filter_map(|sink| sink.for_slot(self.slot)).collect()
+        let mut sinks = self.assignment.sinks();
+        sinks.retain(|sink| sink.decrypt == self.decrypting);
+        sinks
     }
 }

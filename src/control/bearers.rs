@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use slab::Slab;
 
 use super::interfaces::Interfaces;
 use super::pending::Pending;
@@ -80,12 +81,17 @@ impl BearerEntry {
     }
 }
 
+/// A bearer's place in the table. Another may get it once it has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct BearerIndex(usize);
+
 /// The one place that resolves a bearer's names.
 pub(super) struct BearerTable {
-    entries: BTreeMap<BearerId, BearerEntry>,
+    entries: Slab<BearerEntry>,
+    by_id: BTreeMap<BearerId, BearerIndex>,
     /// Finds a bearer by an alias, or by a TMGI that is spelt otherwise.
-    by_name: NameIndex<BearerId>,
-    by_general_purpose: HashMap<StreamId, BTreeSet<BearerId>>,
+    by_name: NameIndex<BearerIndex>,
+    by_general_purpose: HashMap<StreamId, BTreeSet<BearerIndex>>,
     default_interface: Option<Interface>,
     limit: usize,
 }
@@ -93,7 +99,8 @@ pub(super) struct BearerTable {
 impl BearerTable {
     pub(super) fn new(default_interface: Option<Interface>, limit: usize) -> Self {
         Self {
-            entries: BTreeMap::new(),
+            entries: Slab::new(),
+            by_id: BTreeMap::new(),
             by_name: NameIndex::default(),
             by_general_purpose: HashMap::default(),
             default_interface,
@@ -107,21 +114,29 @@ impl BearerTable {
 
     /// In order of ID.
     pub(super) fn iter(&self) -> impl ExactSizeIterator<Item = &BearerEntry> {
-        self.entries.values()
+        self.by_id.values().map(|&index| self.at(index))
+    }
+
+    fn at(&self, index: BearerIndex) -> &BearerEntry {
+        &self.entries[index.0]
     }
 
     /// By the very ID that it is kept under.
     pub(super) fn get(&self, id: &BearerId) -> Option<&BearerEntry> {
-        self.entries.get(id)
+        self.by_id.get(id).map(|&index| self.at(index))
     }
 
     /// By any spelling or alias.
     pub(super) fn find(&self, id: &BearerId) -> Option<&BearerEntry> {
-        self.get(id).or_else(|| {
-            let (_, canonical) =
-                self.by_name.find(id).min_by_key(|(name, canonical)| name != canonical)?;
-            self.get(canonical)
-        })
+        self.get(id)
+            .or_else(|| self.respelt(id).next())
+            .or_else(|| self.by_name.find(id).map(|&(_, index)| self.at(index)).next())
+    }
+
+    /// The bearers whose own ID, and not just an alias, is some spelling of `id`.
+    fn respelt(&self, id: &BearerId) -> impl Iterator<Item = &BearerEntry> + use<'_> {
+        let named = self.by_name.find(id).map(|(name, index)| (name, self.at(*index)));
+        named.filter(|(name, entry)| entry.spec.id == **name).map(|(_, entry)| entry)
     }
 
     /// The ID that a bearer is kept under, or `id` itself if the bearer is not known.
@@ -135,9 +150,7 @@ impl BearerTable {
 
     /// The bearer that an announcement of `id` belongs to: the file's, however that is spelt.
     fn for_announcement(&self, id: &BearerId) -> Option<&BearerEntry> {
-        let respelt = self.by_name.find(id).filter(|(name, canonical)| name == canonical);
-        let mut respelt = respelt.filter_map(|(_, canonical)| self.get(canonical));
-        self.get(id).or_else(|| respelt.find(|entry| entry.is_configured))
+        self.get(id).or_else(|| self.respelt(id).find(|entry| entry.is_configured))
     }
 
     /// The general purpose subchannels at an address, each with its bearer.
@@ -145,8 +158,8 @@ impl BearerTable {
         &self,
         stream: StreamId,
     ) -> impl Iterator<Item = (&BearerEntry, JoinSpec)> {
-        let ids = self.by_general_purpose.get(&stream).into_iter().flatten();
-        ids.filter_map(|id| self.get(id)).flat_map(move |entry| {
+        let indexes = self.by_general_purpose.get(&stream).into_iter().flatten();
+        indexes.map(|&index| self.at(index)).flat_map(move |entry| {
             entry.joins().filter(move |join| join.stream == stream).map(move |join| (entry, join))
         })
     }
@@ -165,8 +178,8 @@ impl BearerTable {
     }
 
     pub(super) fn set_receivable(&mut self, id: &BearerId, is_receivable: bool) {
-        if let Some(entry) = self.entries.get_mut(id) {
-            entry.is_receivable = is_receivable;
+        if let Some(index) = self.by_id.get(id) {
+            self.entries[index.0].is_receivable = is_receivable;
         }
     }
 
@@ -178,7 +191,7 @@ impl BearerTable {
         subscriptions: &Subscriptions,
         pending: &mut Pending,
     ) -> Result<(), Refusal> {
-        if self.entries.contains_key(&spec.id) {
+        if self.by_id.contains_key(&spec.id) {
             return Err(Refusal::invalid("id", "this bearer is given twice; remove one"));
         } else if self.entries.len() >= self.limit {
             return Err(Refusal::limit("id", self.limit, "bearers"));
@@ -337,14 +350,15 @@ impl BearerTable {
 
     /// Takes an entry out of the table and its indexes, which depend on what it holds.
     fn take(&mut self, id: &BearerId) -> Option<BearerEntry> {
-        let entry = self.entries.remove(id)?;
+        let index = self.by_id.remove(id)?;
+        let entry = self.entries.remove(index.0);
         for name in entry.names() {
-            self.by_name.remove(name, id.clone());
+            self.by_name.remove(name, index);
         }
         for join in entry.joins() {
-            let ids = self.by_general_purpose.entry(join.stream).or_default();
-            ids.remove(id);
-            if ids.is_empty() {
+            let indexes = self.by_general_purpose.entry(join.stream).or_default();
+            indexes.remove(&index);
+            if indexes.is_empty() {
                 self.by_general_purpose.remove(&join.stream);
             }
         }
@@ -352,14 +366,15 @@ impl BearerTable {
     }
 
     fn put(&mut self, entry: BearerEntry) {
-        let id = &entry.spec.id;
+        let index = BearerIndex(self.entries.vacant_key());
         for name in entry.names() {
-            self.by_name.insert(name, id.clone());
+            self.by_name.insert(name, index);
         }
         for join in entry.joins() {
-            self.by_general_purpose.entry(join.stream).or_default().insert(id.clone());
+            self.by_general_purpose.entry(join.stream).or_default().insert(index);
         }
-        self.entries.insert(id.clone(), entry);
+        self.by_id.insert(entry.spec.id.clone(), index);
+        self.entries.insert(entry);
     }
 }
 

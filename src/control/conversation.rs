@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::action::{GroupSinks, SinkSpec};
 use super::floor::FloorState;
 use super::leg::{LegId, LegPort, LegSpec, LegState};
-use super::merge::{LAG_ALLOWANCE, LegCounts, MergeState};
+use super::merge::{LAG_ALLOWANCE, MergeState};
 use super::pending::{Pending, Timer};
 use super::sampler::LegSampling;
 use super::subscriptions::Assignment;
@@ -18,7 +18,13 @@ use crate::wire::{GroupId, Service, floor};
 
 /// A conversation's place in the table. Another may get it once it has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct ConversationId(pub usize);
+pub(super) struct ConversationId(pub u32);
+
+impl ConversationId {
+    pub(super) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
 
 /// A group's call. Between inputs it has at least one leg.
 pub(super) struct ConversationState {
@@ -45,7 +51,7 @@ struct Subscribed {
     assignment: Assignment,
     mode: SinkMode,
     /// Present if some sinks decrypt and others do not.
-    decrypted: Option<DecryptedBranch>,
+    decrypted: Option<Box<DecryptedBranch>>,
 }
 
 /// Beside ordinary sinks, those that decrypt have a meter and a merge of their own, which only
@@ -63,16 +69,17 @@ impl Subscribed {
             count if count == sinks.len() => SinkMode::Decrypted,
             _ => SinkMode::Both,
         };
-        let decrypted = (mode == SinkMode::Both).then(|| DecryptedBranch {
-            call: SharedConversation::new(group, MeterSlot::default()),
-            merge: Arc::default(),
+        let decrypted = (mode == SinkMode::Both).then(|| {
+            Box::new(DecryptedBranch {
+                call: SharedConversation::new(group, MeterSlot::default()),
+                merge: Arc::default(),
+            })
         });
         Self { assignment, mode, decrypted }
     }
 
     fn sinks(&self, decrypting: bool) -> SinkSpec {
-        let Assignment { group, slot } = &self.assignment;
-        SinkSpec::Group(GroupSinks { group: group.clone(), slot: *slot, decrypting })
+        SinkSpec::Group(GroupSinks { assignment: self.assignment.clone(), decrypting })
     }
 }
 
@@ -184,7 +191,7 @@ impl ConversationState {
             return false;
         };
         match &spec.map {
-            Some(map) if leg.shared.mapping.as_ref() == Some(&map.mapping) => {
+            Some(map) if leg.shared.mapping.as_deref() == Some(&map.mapping) => {
                 leg.shared.note_map(spec.at)
             }
             None if leg.addresses == spec.addresses => {
@@ -222,7 +229,7 @@ impl ConversationState {
             from: at,
             announced_rates: [None; 2],
             sampling: LegSampling::default(),
-            counts: LegCounts::default(),
+            counts: None,
         };
         if mapped_via.is_some() {
             leg.shared.note_map(at);
@@ -401,7 +408,7 @@ impl ConversationState {
     }
 
     fn decrypted_branch(&self) -> Option<&DecryptedBranch> {
-        self.subscribed.as_ref()?.decrypted.as_ref()
+        self.subscribed.as_ref()?.decrypted.as_deref()
     }
 
     fn republish(&self, pending: &mut Pending) {
@@ -435,7 +442,7 @@ impl ConversationState {
             clock_period: self.clock_period(leg, port.role),
             reorder_ms: self
                 .assignment()
-                .and_then(|assignment| assignment.group.reorder_ms)
+                .and_then(|assignment| assignment.group.reorder_ms())
                 .unwrap_or(0),
             is_urgent: self.floor.is_urgent(),
             role: port.role,
@@ -461,7 +468,7 @@ impl ConversationState {
     /// A clock rate from the subscription outranks an announced one, but is not for a video call's audio.
     fn clock_period(&self, leg: &LegState, role: Role) -> ClockPeriod {
         let [media_rate, audio_rate] = leg.announced_rates;
-        let chosen = self.assignment().and_then(|assignment| assignment.group.clock_rate);
+        let chosen = self.assignment().and_then(|assignment| assignment.group.clock_rate());
         let rate = match role {
             Role::Audio => audio_rate,
             Role::Media => chosen.or(media_rate),

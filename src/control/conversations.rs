@@ -66,16 +66,16 @@ impl ConversationTable {
     }
 
     /// Every ID in use is below this.
-    pub(super) fn id_bound(&self) -> usize {
-        self.conversations.capacity()
+    pub(super) fn id_bound(&self) -> u32 {
+        self.conversations.capacity() as u32
     }
 
     pub(super) fn get(&self, id: ConversationId) -> Option<&ConversationState> {
-        self.conversations.get(id.0)
+        self.conversations.get(id.index())
     }
 
     pub(super) fn get_mut(&mut self, id: ConversationId) -> Option<&mut ConversationState> {
-        self.conversations.get_mut(id.0)
+        self.conversations.get_mut(id.index())
     }
 
     pub(super) fn find(&self, group: &GroupId) -> Option<&ConversationState> {
@@ -151,7 +151,7 @@ impl ConversationTable {
         assignment: Option<Assignment>,
         at: Time,
     ) -> ConversationId {
-        let id = ConversationId(self.conversations.vacant_key());
+        let id = ConversationId(self.conversations.vacant_key() as u32);
         self.by_group.insert(call.group.clone(), id);
         if assignment.is_none() {
             self.unwanted.insert(call.group.clone());
@@ -162,8 +162,9 @@ impl ConversationTable {
 
     /// It takes the place of the conversation's leg on the same bearer.
     pub(super) fn add_leg(&mut self, id: ConversationId, spec: LegSpec, pending: &mut Pending) {
-        let Some(conversation) = self.conversations.get_mut(id.0) else { return };
-        let LegSpec { group, addresses, at, .. } = spec.clone();
+        let Some(conversation) = self.conversations.get_mut(id.index()) else { return };
+        let LegSpec { addresses, at, .. } = spec.clone();
+        let group = conversation.group().clone();
         self.last_leg.0 += 1;
         let old = conversation.add_leg(self.last_leg, spec, pending);
         conversation.schedule_review(pending);
@@ -221,7 +222,7 @@ impl ConversationTable {
             conversation.schedule_review(pending);
             return None;
         }
-        let conversation = self.conversations.remove(id.0);
+        let conversation = self.conversations.remove(id.index());
         self.by_group.remove(conversation.group());
         self.unwanted.remove(conversation.group());
         pending.timers.set(Timer::Review(id), None);
@@ -238,7 +239,7 @@ impl ConversationTable {
         reason: Option<EndReason>,
         pending: &mut Pending,
     ) {
-        let conversation = &self.conversations[id.0];
+        let conversation = &self.conversations[id.index()];
         let ports = leg.addresses.ports.iter().map(|port| EndedPort {
             stream: port.join.stream,
             binding: Some(Binding { until, ..conversation.binding(&leg, port) }),
@@ -272,7 +273,7 @@ impl ConversationTable {
         fresh_call: Option<Arc<SharedConversation>>,
         pending: &mut Pending,
     ) {
-        let Some(conversation) = self.conversations.get_mut(id.0) else { return };
+        let Some(conversation) = self.conversations.get_mut(id.index()) else { return };
         let was_wanted = conversation.is_wanted();
         conversation.subscribe(assignment, fresh_call, pending);
         if conversation.is_wanted() == was_wanted {

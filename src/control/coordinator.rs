@@ -3,29 +3,28 @@
 use std::sync::Arc;
 
 use super::bearers::BearerTable;
-use super::conversation::{ConversationId, HeardUnmap};
+use super::conversation::HeardUnmap;
 use super::conversations::ConversationTable;
 use super::encapsulations::Encapsulations;
 use super::interfaces::Interfaces;
 use super::joins::JoinTable;
 use super::keys::KeyStore;
-use super::leg::{HeardMap, LegAddresses, LegId, LegSpec, LegState};
+use super::leg::{HeardMap, LegAddresses, LegSpec, LegState};
+use super::lifecycle::Lifecycle;
+use super::meters::{MeterSource, SharedMeters};
 use super::pending::{Pending, Publication, Timer};
 use super::relay::RelayServer;
 use super::sampler::ReceptionSampler;
-use super::signalling_link::{BearerNews, SignallingLink};
+use super::signalling_link::SignallingLink;
 use super::subscriptions::Subscriptions;
 use super::tables::Tables;
 use super::unmap::Unmap;
 use super::upstream::UpstreamClient;
 use super::{
-    Action, Announced, EndReason, Event, Identity, Lease, LeaseCommand, LeaseRequest,
-    RelaySettings, Report, StartPlan, TableChange, UpstreamSettings, UpstreamState, View, formats,
-    map, routes,
+    Action, EndReason, Event, Identity, Lease, LeaseCommand, LeaseRequest, RelaySettings, Report,
+    StartPlan, TableChange, UpstreamSettings, View, map, routes,
 };
-use crate::forward::{
-    ArcPool, Mapping, Meter, MeterSlot, SharedConversation, WorkerEvent, WorkerEventKind,
-};
+use crate::forward::{Mapping, WorkerEvent, WorkerEventKind};
 use crate::model::{
     Arrival, Bearer, Conversation, Group, Interface, InterfaceName, JoinSpec, Limits, Refusal,
     RefusalKind, Rejection, StreamId, Time,
@@ -47,8 +46,7 @@ pub struct ControlSetup {
     pub identity: Identity,
     /// Whether a sink may be the recorder.
     pub can_record: bool,
-    /// Gives a wanted conversation counters that the kernel path shares, while it has some.
-    pub shared_meters: Option<Box<dyn FnMut() -> Option<MeterSlot> + Send>>,
+    pub shared_meters: Option<SharedMeters>,
 }
 
 /// See [the module](super) for how to drive it.
@@ -61,8 +59,7 @@ pub struct Control {
     upstream: UpstreamClient,
     sampler: ReceptionSampler,
     pending: Pending,
-    shared_meters: Option<Box<dyn FnMut() -> Option<MeterSlot> + Send>>,
-    own_meters: ArcPool<Meter>,
+    meters: MeterSource,
     judges_reception: bool,
     reports_published: usize,
     has_said_reports_due: bool,
@@ -90,8 +87,7 @@ impl Control {
             upstream: UpstreamClient::default(),
             sampler: ReceptionSampler::default(),
             pending: Pending::default(),
-            shared_meters,
-            own_meters: ArcPool::default(),
+            meters: MeterSource::new(shared_meters),
             judges_reception: false,
             reports_published: 0,
             has_said_reports_due: false,
@@ -114,7 +110,17 @@ impl Control {
         }
     }
 
+    fn lifecycle(&mut self) -> Lifecycle<'_> {
+        let Self { tables, upstream, sampler, meters, pending, .. } = self;
+        Lifecycle { tables, upstream, sampler, meters, pending }
+    }
+
     // Time and actions.
+
+    /// Does a little more of a change to many conversations. Returns false if none was left.
+    pub fn continue_change(&mut self) -> bool {
+        self.lifecycle().continue_change()
+    }
 
     pub fn set_time(&mut self, now: Time) {
         self.pending.now = self.pending.now.max(now);
@@ -142,17 +148,13 @@ impl Control {
                 .relay
                 .iter_mut()
                 .for_each(|relay| relay.expire(&self.tables, &mut self.pending)),
-            Timer::Upstream => self.review_upstream(),
+            Timer::Upstream => self.lifecycle().review_upstream(),
             Timer::Review(id) => {
                 let conversation = self.tables.conversations.get_mut(id);
                 let expired =
                     conversation.map(|conversation| conversation.review(&mut self.pending));
-                self.end_legs(
-                    id,
-                    &expired.unwrap_or_default(),
-                    self.pending.now,
-                    EndReason::Expired,
-                );
+                let at = self.pending.now;
+                self.lifecycle().end_legs(id, &expired.unwrap_or_default(), at, EndReason::Expired);
             }
             Timer::Reception => {
                 self.sampler.step(&mut self.tables, &mut self.pending);
@@ -247,7 +249,7 @@ impl Control {
                 );
             }
         } else if self.tables.signalling.drain_events(&mut self.pending) {
-            self.review_upstream();
+            self.lifecycle().review_upstream();
         } else {
             return false;
         }
@@ -404,7 +406,9 @@ impl Control {
         let started = addresses.and_then(|addresses| {
             let map = Some(HeardMap { mapping, via: arrival.stream });
             let spec = LegSpec { group: group.clone(), addresses, map, at: arrival.at };
-            self.start_on_each_path(spec, self.upstream.is_relayed(arrival))
+            let is_from_relay = self.upstream.is_relayed(arrival);
+            self.lifecycle()
+                .start_on_each_path(spec, is_from_relay)
                 .map_err(|refusal| refusal.reason)
         });
         let Err(reason) = started else { return };
@@ -427,7 +431,7 @@ impl Control {
         {
             conversation
                 .note_unmap(self.upstream.is_relayed(unmap.arrival), HeardUnmap { via, at });
-            self.end_legs(id, &legs, at, EndReason::Unmapped);
+            self.lifecycle().end_legs(id, &legs, at, EndReason::Unmapped);
         }
     }
 
@@ -436,118 +440,16 @@ impl Control {
     /// What [`start`](Self::start) would change, or why its keys are wrong.
     pub fn plan_start(&mut self, started: &Conversation) -> Result<StartPlan, Refusal> {
         let addresses = LegAddresses::resolve(started, &mut self.tables)?;
-        Ok(self.plan(&started.group, &addresses))
-    }
-
-    fn plan(&self, group: &GroupId, addresses: &LegAddresses) -> StartPlan {
-        StartPlan::new(
-            &self.tables.conversations,
-            group,
-            addresses,
-            self.tables.subscriptions.wants(group),
-        )
+        Ok(self.lifecycle().plan(&started.group, &addresses))
     }
 
     /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
     /// group's leg on the same stream.
     pub fn start(&mut self, started: &Conversation) -> Result<(), Refusal> {
         let addresses = LegAddresses::resolve(started, &mut self.tables)?;
-        self.start_on_each_path(
-            LegSpec { group: started.group.clone(), addresses, map: None, at: self.pending.now },
-            false,
-        )
-    }
-
-    /// Starts a leg, and a second if the relay is asked for its bearer. A Map that the relay has
-    /// repeated for such a bearer says nothing of the device's own path, and starts only the second.
-    fn start_on_each_path(&mut self, spec: LegSpec, is_from_relay: bool) -> Result<(), Refusal> {
-        let bearer = spec.addresses.bearer.clone();
-        let relayed = self.upstream.relayed_addresses(&spec.addresses, &self.tables);
-        match relayed.map(|addresses| LegSpec { addresses, ..spec.clone() }) {
-            Some(relayed) if is_from_relay => self.start_leg(relayed)?,
-            relayed => {
-                self.start_leg(spec)?;
-                self.start_legs_if_room(relayed);
-            }
-        }
-        // Its first words are close behind the Map.
-        if let Some(bearer) =
-            bearer.filter(|bearer| self.upstream.is_needed_for_a_call(bearer, &self.tables))
-        {
-            self.ask_relay_for(&bearer);
-        }
-        Ok(())
-    }
-
-    fn start_legs_if_room(&mut self, specs: impl IntoIterator<Item = LegSpec>) {
-        for spec in specs {
-            if let Err(refusal) = self.start_leg(spec) {
-                tracing::debug!("no leg beside the relay's: {refusal}");
-            }
-        }
-    }
-
-    fn start_leg(&mut self, spec: LegSpec) -> Result<(), Refusal> {
-        if self
-            .tables
-            .conversations
-            .find_mut(&spec.group)
-            .is_some_and(|conversation| conversation.renew(&spec))
-        {
-            return Ok(());
-        }
-        let plan = self.plan(&spec.group, &spec.addresses);
-        // After a Map the stream is no longer the old group's, even if there is no room for the new one.
-        if plan.room.is_ok() || spec.map.is_some() {
-            for leg in &plan.conflicting {
-                self.end_legs(leg.conversation, &[leg.id], spec.at.before(), EndReason::TakenOver);
-            }
-        }
-        plan.room?;
-        let id = match self.tables.conversations.find(&spec.group) {
-            Some(conversation) => conversation.id(),
-            None => self.open_conversation(&spec),
-        };
-        self.tables.conversations.add_leg(id, spec, &mut self.pending);
-        self.apply_formats(id);
-        Ok(())
-    }
-
-    fn open_conversation(
-        &mut self,
-        LegSpec { group, addresses, at, .. }: &LegSpec,
-    ) -> ConversationId {
-        let conversations = &self.tables.conversations;
-        if let Some(unwanted) = conversations.first_unwanted().filter(|_| conversations.is_full()) {
-            let legs: Vec<LegId> = unwanted.legs().iter().map(|leg| leg.id).collect();
-            self.end_legs(unwanted.id(), &legs, *at, EndReason::Evicted);
-        }
-        let wanted = self.tables.subscriptions.wants(group);
-        let service = addresses.service.unwrap_or(crate::wire::Service::Mcptt);
-        self.pending.event(Event::ConversationStarted { group: group.clone(), service, wanted });
-        let assignment = self.tables.subscriptions.assign(group, None, &mut self.pending);
-        let call = if wanted {
-            self.open_call(group)
-        } else {
-            SharedConversation::new(group, MeterSlot::default())
-        };
-        self.tables.conversations.open(call, assignment, *at)
-    }
-
-    fn open_call(&mut self, group: &GroupId) -> Arc<SharedConversation> {
-        let shared = self.shared_meters.as_mut().and_then(|lease| lease());
-        let call = SharedConversation::new(
-            group,
-            shared.unwrap_or_else(|| MeterSlot::Own(self.own_meters.take())),
-        );
-        self.pending.actions.push_back(Action::ConversationOpened(call.clone()));
-        call
-    }
-
-    fn apply_formats(&mut self, id: ConversationId) {
-        if let Some(conversation) = self.tables.conversations.get_mut(id) {
-            formats::apply(conversation, &self.tables.bearers, &mut self.pending);
-        }
+        let spec =
+            LegSpec { group: started.group.clone(), addresses, map: None, at: self.pending.now };
+        self.lifecycle().start_on_each_path(spec, false)
     }
 
     /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
@@ -561,7 +463,7 @@ impl Control {
         let is_meant = |leg: &LegState| {
             names.as_ref().is_none_or(|names| names.iter().any(|id| leg.addresses.is_on(id)))
         };
-        match self.end_now(group, EndReason::Ended, is_meant) {
+        match self.lifecycle().end_now(group, EndReason::Ended, is_meant) {
             true => Ok(()),
             false => Err(not_found("bearer", "the conversation has no leg on this bearer")),
         }
@@ -569,7 +471,10 @@ impl Control {
 
     /// Conversation Ended for the group's unicast leg alone.
     pub fn end_unicast(&mut self, group: &GroupId) -> Result<(), Refusal> {
-        match self.end_now(group, EndReason::Ended, |leg| leg.addresses.bearer.is_none()) {
+        match self
+            .lifecycle()
+            .end_now(group, EndReason::Ended, |leg| leg.addresses.bearer.is_none())
+        {
             true => Ok(()),
             false => {
                 Err(Refusal::new(RefusalKind::NotFound, "bearer", "the group has no unicast leg"))
@@ -589,37 +494,15 @@ impl Control {
     /// Ends the leg of this Conversation Started and no other. Returns whether it was in force.
     pub fn remove_standing_leg(&mut self, started: &Conversation) -> bool {
         let Ok(addresses) = LegAddresses::resolve(started, &mut self.tables) else { return false };
-        self.end_now(&started.group, EndReason::Ended, |leg| leg.stands_as(&addresses))
+        self.lifecycle().end_now(&started.group, EndReason::Ended, |leg| leg.stands_as(&addresses))
     }
 
     /// Ends what Maps have put on a bearer that has gone or moved. A repeat of a Map would
     /// otherwise keep its leg where it is.
     pub fn forget_maps(&mut self, group: &GroupId, bearer: &BearerId) {
-        self.end_now(group, EndReason::Ended, |leg| {
+        self.lifecycle().end_now(group, EndReason::Ended, |leg| {
             !leg.is_standing && leg.addresses.is_on(bearer)
         });
-    }
-
-    /// Returns whether any leg was meant.
-    fn end_now(
-        &mut self,
-        group: &GroupId,
-        reason: EndReason,
-        is_meant: impl Fn(&LegState) -> bool,
-    ) -> bool {
-        let Some(conversation) = self.tables.conversations.find(group) else { return false };
-        let legs: Vec<LegId> =
-            conversation.legs().iter().filter(|leg| is_meant(leg)).map(|leg| leg.id).collect();
-        self.end_legs(conversation.id(), &legs, self.pending.now, reason);
-        !legs.is_empty()
-    }
-
-    fn end_legs(&mut self, id: ConversationId, legs: &[LegId], until: Time, reason: EndReason) {
-        if let Some(ended) =
-            self.tables.conversations.end_legs(id, legs, until, reason, &mut self.pending)
-        {
-            self.give_back_ports(ended.group(), ended.slot());
-        }
     }
 
     // Subscriptions.
@@ -627,9 +510,8 @@ impl Control {
     /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
     pub fn subscribe(&mut self, group: Group) -> Result<(), Refusal> {
         self.view().validate_group(&group)?;
-        let id = group.id.clone();
-        if self.tables.subscriptions.insert(group) {
-            self.apply_subscription(&id);
+        if self.tables.subscriptions.insert(&group) {
+            self.lifecycle().apply_subscription(&group.id);
         }
         Ok(())
     }
@@ -637,46 +519,8 @@ impl Control {
     /// Stops forwarding a group. Its conversation stays listed.
     pub fn unsubscribe(&mut self, id: &GroupId) -> Result<(), Refusal> {
         self.tables.subscriptions.remove(id)?;
-        self.apply_subscription(id);
+        self.lifecycle().apply_subscription(id);
         Ok(())
-    }
-
-    fn apply_subscription(&mut self, id: &GroupId) {
-        self.upstream.review_soon(&mut self.pending);
-        if !id.is_every() {
-            return self.reassign(id);
-        }
-        let Tables { subscriptions, conversations, .. } = &mut self.tables;
-        subscriptions.share_out_ports_anew(
-            conversations.after(None).filter_map(|conversation| conversation.slot()),
-        );
-        let groups = conversations.after(None).map(|conversation| conversation.group());
-        let served: Vec<GroupId> =
-            groups.filter(|group| subscriptions.get(group).is_none()).cloned().collect();
-        for group in served {
-            self.reassign(&group);
-        }
-    }
-
-    /// Gives a group's conversation the subscription that now serves it.
-    fn reassign(&mut self, group: &GroupId) {
-        let Some(conversation) = self.tables.conversations.find(group) else { return };
-        let id = conversation.id();
-        let old_slot = conversation.slot();
-        let was_wanted = conversation.is_wanted();
-        let assignment = self.tables.subscriptions.assign(group, old_slot, &mut self.pending);
-        let fresh_call = (assignment.is_some() && !was_wanted).then(|| self.open_call(group));
-        self.tables.conversations.subscribe(id, assignment, fresh_call, &mut self.pending);
-        self.apply_formats(id);
-        if self.tables.subscriptions.get(group).is_some() {
-            self.give_back_ports(group, old_slot);
-        }
-    }
-
-    fn give_back_ports(&mut self, group: &GroupId, slot: Option<u16>) {
-        if let Some(waiting) = self.tables.subscriptions.give_back(group, slot) {
-            self.reassign(&waiting);
-        }
     }
 
     // Bearers and signalling.
@@ -711,7 +555,8 @@ impl Control {
             self.upstream.review_soon(&mut self.pending);
         }
         while let Some(news) = self.tables.signalling.next_news() {
-            self.apply_bearer_news(news);
+            self.lifecycle().apply_bearer_news(news);
+            while self.continue_change() {}
         }
         Ok(())
     }
@@ -719,42 +564,14 @@ impl Control {
     /// Joins or leaves for one bearer, so that a Map need not wait for a whole message. Give this
     /// input again while it returns true.
     pub fn apply_announcement(&mut self) -> bool {
+        if self.continue_change() {
+            return true;
+        }
         let Some(news) = self.tables.signalling.next_news() else {
             return self.tables.signalling.has_reports_to_publish();
         };
-        self.apply_bearer_news(news);
+        self.lifecycle().apply_bearer_news(news);
         true
-    }
-
-    fn apply_bearer_news(&mut self, news: BearerNews) {
-        match news {
-            BearerNews::Announced { announcement, is_update } => {
-                let bearer = Box::new(Announced::of(&announcement));
-                if self.tables.bearers.announce(
-                    announcement,
-                    &self.tables.subscriptions,
-                    &mut self.pending,
-                ) {
-                    self.sampler.recheck_every_leg();
-                }
-                self.pending.event(Event::Announced { bearer, update: is_update });
-            }
-            BearerNews::Cancelled(announcement) => {
-                let key = announcement.key();
-                self.pending.event(Event::Cancelled {
-                    bearer: key.id.clone(),
-                    service: key.service,
-                    system: key.system,
-                });
-                let legs = self.tables.conversations.going_with(&announcement);
-                let legs: Vec<_> =
-                    legs.map(|(conversation, leg)| (conversation.id(), leg.id)).collect();
-                for (conversation, leg) in legs {
-                    self.end_legs(conversation, &[leg], self.pending.now, EndReason::Cancelled);
-                }
-                self.tables.bearers.cancel(&key, &mut self.pending);
-            }
-        }
     }
 
     pub fn set_radio(&mut self, update: &RadioUpdate) -> Result<(), Refusal> {
@@ -835,42 +652,6 @@ impl Control {
 
     pub fn finish_lease_request(&mut self, bearer: &BearerId, outcome: Result<Lease, String>) {
         self.upstream.finish_request(bearer, outcome, &mut self.pending);
-    }
-
-    fn review_upstream(&mut self) {
-        let review = self.upstream.review(&self.tables, &mut self.pending);
-        for bearer in review.to_release {
-            self.upstream.release(&bearer, &mut self.pending);
-            self.start_legs_if_room(UpstreamClient::own_legs(
-                &bearer,
-                &self.tables,
-                self.pending.now,
-            ));
-            for group in self.view().groups_on_bearer(&bearer) {
-                self.end_now(&group, EndReason::Released, |leg| {
-                    leg.addresses.is_relayed() && leg.addresses.is_on(&bearer)
-                });
-            }
-            self.pending.event(Event::Upstream {
-                bearer,
-                state: UpstreamState::Released,
-                error: None,
-            });
-        }
-        for bearer in review.needed {
-            self.ask_relay_for(&bearer);
-        }
-        self.upstream.schedule_review(&mut self.pending);
-    }
-
-    fn ask_relay_for(&mut self, bearer: &BearerId) {
-        if self.upstream.ask(bearer, &self.tables, &mut self.pending) {
-            self.start_legs_if_room(self.upstream.relayed_legs(
-                bearer,
-                &self.tables,
-                self.pending.now,
-            ));
-        }
     }
 }
 

@@ -166,13 +166,15 @@ pub(super) struct LegState {
     /// What announcements give as the clock rates of its media and its audio.
     pub announced_rates: [Option<u32>; 2],
     pub sampling: LegSampling,
-    pub counts: LegCounts,
+    /// `None` while they are all 0.
+    pub counts: Option<Box<LegCounts>>,
 }
 
 impl LegState {
     /// The Map that keeps it, unless it stands by itself.
     pub(super) fn map(&self) -> Option<HeardMap> {
-        let map = HeardMap { mapping: self.shared.mapping.clone()?, via: self.mapped_via? };
+        let map =
+            HeardMap { mapping: self.shared.mapping.as_deref()?.clone(), via: self.mapped_via? };
         (!self.is_standing).then_some(map)
     }
 

@@ -1,24 +1,22 @@
 //! Finds a sink that would feed one of the gateway's own inputs.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use crate::model::{Group, Interface, InterfaceName, JoinSpec, Refusal, StreamId};
+use crate::model::{Group, Interface, InterfaceName, Interned, JoinSpec, Refusal, StreamId};
 
 const LOOP: &str =
     "a sink and an input have this address, so packets would circle; change one of them";
 
 /// A UDP address that is sent to.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct SinkHost {
     address: IpAddr,
     interface: Option<InterfaceName>,
 }
 
 impl SinkHost {
-    const LEAST: Self = Self { address: IpAddr::V4(Ipv4Addr::UNSPECIFIED), interface: None };
-
     /// Whether this host gets what is sent here, as far as the address shows: it is loopback, or
     /// looks like broadcast.
     fn comes_back(&self) -> bool {
@@ -55,8 +53,9 @@ fn sink_hosts(
 /// Every UDP address and port that a subscription sends to.
 #[derive(Default)]
 pub(super) struct SinkPorts {
-    /// How many sinks of named groups use each.
-    named: BTreeMap<(u16, SinkHost), usize>,
+    /// How many sinks of named groups use each port of each of `hosts`.
+    named: BTreeMap<(u16, u32), u32>,
+    hosts: Interned<SinkHost>,
     /// Those of group `*`, whose ranges are not spelt out.
     of_every: Vec<(SinkHost, RangeInclusive<u16>)>,
 }
@@ -67,7 +66,7 @@ impl SinkPorts {
             if group.id.is_every() {
                 self.of_every.push((host, ports));
             } else {
-                *self.named.entry((*ports.start(), host)).or_default() += 1;
+                *self.named.entry((*ports.start(), self.hosts.acquire(host))).or_default() += 1;
             }
         }
     }
@@ -77,6 +76,8 @@ impl SinkPorts {
             return self.of_every.clear();
         }
         for (.., host, ports) in sink_hosts(group) {
+            let Some(host) = self.hosts.number_of(&host) else { continue };
+            self.hosts.release(host);
             let key = (*ports.start(), host);
             match self.named.get_mut(&key) {
                 Some(users @ 2..) => *users -= 1,
@@ -86,9 +87,8 @@ impl SinkPorts {
     }
 
     fn hosts_on(&self, port: u16) -> impl Iterator<Item = &SinkHost> {
-        let named = self.named.range((port, SinkHost::LEAST)..);
         let named =
-            named.map_while(move |((sink_port, host), _)| (*sink_port == port).then_some(host));
+            self.named.range((port, 0)..=(port, u32::MAX)).map(|(&(_, host), _)| &self.hosts[host]);
         let of_every = self.of_every.iter().filter(move |(_, ports)| ports.contains(&port));
         named.chain(of_every.map(|(host, _)| host))
     }

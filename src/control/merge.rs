@@ -24,11 +24,21 @@ struct DivergenceCheck {
 
 /// A leg is counted by the conversation's meter while it is alone and by its own while it is not.
 /// This carries its figures over each change.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct LegCounts {
     earlier: LegPackets,
     /// What the present meter read when it took over.
     start: LegPackets,
+}
+
+impl LegCounts {
+    fn of(leg: &LegState) -> Self {
+        leg.counts.as_deref().copied().unwrap_or_default()
+    }
+
+    fn store_in(self, leg: &mut LegState) {
+        leg.counts = (self != Self::default()).then(|| Box::new(self));
+    }
 }
 
 /// A conversation's merge, while it has one.
@@ -37,7 +47,7 @@ pub(super) struct MergeState {
     merge: Option<Arc<Merge>>,
     /// When the merge can go, once the conversation is down to one leg.
     ends: Option<Time>,
-    divergence: Option<DivergenceCheck>,
+    divergence: Option<Box<DivergenceCheck>>,
 }
 
 impl MergeState {
@@ -67,8 +77,8 @@ impl MergeState {
 
     /// The figures since the leg began.
     pub(super) fn leg_packets(&self, call: &SharedConversation, leg: &LegState) -> LegPackets {
-        leg.counts.earlier
-            + self.present_reading(call, leg).zip(leg.counts.start, u64::saturating_sub)
+        let LegCounts { earlier, start } = LegCounts::of(leg);
+        earlier + self.present_reading(call, leg).zip(start, u64::saturating_sub)
     }
 
     fn present_reading(&self, call: &SharedConversation, leg: &LegState) -> LegPackets {
@@ -98,7 +108,7 @@ impl MergeState {
                     own.touch(at);
                 }
             }
-            leg.counts = LegCounts { earlier, start: self.present_reading(call, leg) };
+            LegCounts { earlier, start: self.present_reading(call, leg) }.store_in(leg);
         }
     }
 
@@ -111,7 +121,7 @@ impl MergeState {
     ) {
         self.switch(is_needed.then(Arc::default), call, legs);
         for leg in legs.iter_mut() {
-            leg.counts.earlier = LegPackets::default();
+            LegCounts { earlier: LegPackets::default(), ..LegCounts::of(leg) }.store_in(leg);
         }
         for leg in legs.iter() {
             self.note_shared_address(leg, legs);
@@ -135,7 +145,8 @@ impl MergeState {
             leg.shared.meter.get_or_init(Box::default);
             self.note_shared_address(leg, others);
         }
-        leg.counts.start = self.present_reading(call, leg);
+        LegCounts { earlier: LegPackets::default(), start: self.present_reading(call, leg) }
+            .store_in(leg);
     }
 
     /// A modem that mixes its bearers on one interface gives both copies the same stream.
@@ -161,7 +172,7 @@ impl MergeState {
             .map(|meter| meter.rtp_counts())
             .map(|counts| counts.packets + counts.lost)
             .sum();
-        let check = match self.divergence {
+        let check = match self.divergence.as_deref().copied() {
             Some(check) if merge.last_copy() < check.since && now - check.renewed < BUSY => check,
             _ => DivergenceCheck { since: now, renewed: now, sent },
         };
@@ -172,7 +183,7 @@ impl MergeState {
         let is_foreign = busy().any(|one| {
             busy().any(|other| one.is_foreign_to(other, lag) && other.is_foreign_to(one, lag))
         });
-        self.divergence = is_foreign.then_some(DivergenceCheck { renewed: now, ..check });
+        self.divergence = is_foreign.then(|| Box::new(DivergenceCheck { renewed: now, ..check }));
         is_foreign && now - check.since >= LAG_ALLOWANCE
     }
 }

@@ -9,7 +9,9 @@
 //! 3. It calls [`Control::poll_action`] until that gives `None`, and carries out each [`Action`] before
 //!    it polls again. Only then is the change in effect, and only then is [`Control::view`] up to date.
 //!    So a worker's event is acknowledged after this step.
-//! 4. It notes [`Control::poll_timeout`]. From that time on it calls [`Control::handle_timeout`], which is
+//! 4. A change to many conversations is made a little at a time, so that Maps can come in between. After
+//!    an input for group `*` it calls [`Control::continue_change`], an input too, until that returns false.
+//! 5. It notes [`Control::poll_timeout`]. From that time on it calls [`Control::handle_timeout`], which is
 //!    an input too, until that returns false.
 //!
 //! # The parts
@@ -34,10 +36,12 @@ mod joins;
 mod keys;
 mod lease;
 mod leg;
+mod lifecycle;
 mod loops;
 mod map;
 mod merge;
 mod messages;
+mod meters;
 mod occupancy;
 mod pending;
 mod plan;

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::conversation::ConversationId;
+use super::leg::LegId;
 use super::{Action, Event};
 use crate::forward::{Merge, SharedConversation};
 use crate::model::{Interface, JoinSpec, StreamId, Time, Timers};
+use crate::signalling::BearerKey;
 use crate::wire::{BearerId, GroupId};
 
 /// How many entries a queue keeps room for once a large change has passed.
@@ -39,8 +41,17 @@ pub(super) enum Publication {
     },
 }
 
+/// What is left of a change to many conversations.
+pub(super) enum Backlog {
+    /// Group `*` has changed, and the conversations after this one have yet to follow.
+    Reassign { after: Option<GroupId> },
+    /// These legs end with an announcement, whose bearer goes last.
+    Cancel { key: BearerKey, legs: VecDeque<(ConversationId, LegId)> },
+}
+
 #[derive(Default)]
 pub(super) struct Pending {
+    pub backlog: VecDeque<Backlog>,
     pub now: Time,
     pub timers: Timers<Timer>,
     pub actions: VecDeque<Action>,

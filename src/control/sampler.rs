@@ -14,7 +14,7 @@ use crate::model::Time;
 use crate::signalling::{CallMapping, Client, Sample, Tally};
 
 /// Conversations read, or timers run, in one step.
-const STEP: usize = 64;
+const STEP: u32 = 64;
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Above each of these, sweeps come half as often, or they would cost more than forwarding does.
 const MANY_LEGS: usize = 100;
@@ -78,7 +78,7 @@ enum SweepStage {
     #[default]
     Resting,
     /// Counters are being read, from this ID on.
-    Reading(usize),
+    Reading(u32),
     /// The client's timers are being run up to this time.
     Timers(Time),
 }
@@ -127,7 +127,7 @@ impl ReceptionSampler {
 
     fn read_counters(
         &mut self,
-        first: usize,
+        first: u32,
         tables: &mut Tables,
         pending: &mut Pending,
     ) -> SweepStage {
@@ -194,8 +194,8 @@ impl ReceptionSampler {
 
             // One URI cannot stand for the calls of every group, so that of `*` is not used.
             let own =
-                conversation.assignment().filter(|assignment| !assignment.group.id.is_every());
-            let call = own.and_then(|assignment| assignment.group.call.as_ref()?.parse().ok());
+                conversation.assignment().filter(|assignment| !assignment.group.id().is_every());
+            let call = own.and_then(|assignment| assignment.group.call()?.parse().ok());
             let group = conversation.group().clone();
             // The client has no use for a leg that is neither reported nor timed.
             if is_joined && (call.is_some() || heard_as.is_some()) {
@@ -208,7 +208,11 @@ impl ReceptionSampler {
 }
 
 fn run_timers(client: &mut Client, until: Time) -> SweepStage {
-    if client.advance(until, STEP) { SweepStage::Timers(until) } else { SweepStage::Resting }
+    if client.advance(until, STEP as usize) {
+        SweepStage::Timers(until)
+    } else {
+        SweepStage::Resting
+    }
 }
 
 /// Returns whether any leg had traffic or is timed.

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Bound;
-use std::sync::Arc;
 
 use foldhash::HashMap;
 
@@ -11,13 +10,16 @@ use super::Event;
 use super::loops::SinkPorts;
 use super::pending::Pending;
 use super::ports::PortPool;
-use crate::model::{Group, Interface, JoinSpec, Limits, Refusal, RefusalKind, Sink, StreamId};
+use crate::model::{
+    Group, Interface, JoinSpec, Limits, PackedGroup, Refusal, RefusalKind, Sink, StreamId,
+};
 use crate::wire::GroupId;
 use crate::wire::signalling::{InvalidUri, Uri};
 
 /// The subscription that serves one conversation.
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Assignment {
-    pub group: Arc<Group>,
+    pub group: PackedGroup,
     /// Its place in the port ranges of group `*`.
     pub slot: Option<u16>,
 }
@@ -25,12 +27,12 @@ pub(super) struct Assignment {
 impl Assignment {
     /// With the conversation's own ports in place of any range.
     pub(super) fn sinks(&self) -> Vec<Sink> {
-        self.group.sinks.iter().filter_map(|sink| sink.for_slot(self.slot)).collect()
+        self.group.sinks().filter_map(|sink| sink.for_slot(self.slot)).collect()
     }
 }
 
 pub(super) struct Subscriptions {
-    groups: BTreeMap<GroupId, Arc<Group>>,
+    groups: BTreeMap<GroupId, PackedGroup>,
     sink_ports: SinkPorts,
     /// `None` unless group `*` has port ranges.
     pool: Option<PortPool>,
@@ -54,14 +56,17 @@ impl Subscriptions {
     }
 
     /// The group's own subscription.
-    pub(super) fn get(&self, id: &GroupId) -> Option<&Group> {
-        self.groups.get(id).map(Arc::as_ref)
+    pub(super) fn get(&self, id: &GroupId) -> Option<&PackedGroup> {
+        self.groups.get(id)
     }
 
     /// In order of ID.
-    pub(super) fn after(&self, last: Option<&GroupId>) -> impl Iterator<Item = &Group> + use<'_> {
+    pub(super) fn after(
+        &self,
+        last: Option<&GroupId>,
+    ) -> impl Iterator<Item = &PackedGroup> + use<'_> {
         let rest = (last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        self.groups.range::<GroupId, _>(rest).map(|(_, group)| group.as_ref())
+        self.groups.range::<GroupId, _>(rest).map(|(_, group)| group)
     }
 
     pub(super) fn wants(&self, id: &GroupId) -> bool {
@@ -132,29 +137,31 @@ impl Subscriptions {
     }
 
     /// Returns whether anything changed.
-    pub(super) fn insert(&mut self, group: Group) -> bool {
-        if self.get(&group.id) == Some(&group) {
+    pub(super) fn insert(&mut self, group: &Group) -> bool {
+        let packed = PackedGroup::from(group);
+        if self.get(&group.id) == Some(&packed) {
             return false;
         }
-        let group = Arc::new(group);
-        if let Some(old) = self.groups.insert(group.id.clone(), group.clone()) {
-            self.sink_ports.remove(&old);
+        if let Some(old) = self.groups.insert(group.id.clone(), packed) {
+            self.sink_ports.remove(&old.to_group());
         }
-        self.sink_ports.add(&group);
+        self.sink_ports.add(group);
         true
     }
 
     pub(super) fn remove(&mut self, id: &GroupId) -> Result<(), Refusal> {
         let unknown = || Refusal::new(RefusalKind::NotFound, "id", "this group is not subscribed");
         let old = self.groups.remove(id).ok_or_else(unknown)?;
-        self.sink_ports.remove(&old);
+        self.sink_ports.remove(&old.to_group());
         Ok(())
     }
 
     /// Call it when group `*` has changed, and then [`assign`](Self::assign) for all that it served.
     pub(super) fn share_out_ports_anew(&mut self, held: impl Iterator<Item = u16>) {
-        let sinks = self.groups.get(GroupId::EVERY).into_iter().flat_map(|group| &group.sinks);
-        let capacity = sinks.flat_map(Sink::ranges).map(|(.., ports)| ports.len() as u16).min();
+        let sinks = self.groups.get(GroupId::EVERY).into_iter().flat_map(PackedGroup::sinks);
+        let sinks: Vec<Sink> = sinks.collect();
+        let capacity =
+            sinks.iter().flat_map(Sink::ranges).map(|(.., ports)| ports.len() as u16).min();
         self.pool = capacity.map(|capacity| PortPool::new(capacity, held));
     }
 

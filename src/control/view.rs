@@ -14,7 +14,9 @@ use super::{
     loops, routes,
 };
 use crate::forward::Role;
-use crate::model::{Bearer, Group, JoinSpec, Refusal, RefusalKind, Rejection, SinkAddress, Time};
+use crate::model::{
+    Bearer, Group, JoinSpec, PackedGroup, Refusal, RefusalKind, Rejection, SinkAddress, Time,
+};
 use crate::signalling::{Plan, RadioUpdate, Reception};
 use crate::wire::signalling::{Announcements, player_sdp};
 use crate::wire::{BearerId, GroupId};
@@ -199,19 +201,19 @@ impl<'a> View<'a> {
     }
 
     pub fn groups(self, last: Option<&GroupId>) -> impl Iterator<Item = GroupStatus> + use<'a> {
-        self.tables.subscriptions.after(last).map(move |group| self.group_status(group))
+        self.tables.subscriptions.after(last).map(move |group| self.group_status(group.to_group()))
     }
 
     pub fn group(self, id: &GroupId) -> Option<GroupStatus> {
-        self.subscription(id).map(|group| self.group_status(group))
+        self.subscription(id).map(|group| self.group_status(group.to_group()))
     }
 
     /// The group's own subscription.
-    pub fn subscription(self, id: &GroupId) -> Option<&'a Group> {
+    pub fn subscription(self, id: &GroupId) -> Option<&'a PackedGroup> {
         self.tables.subscriptions.get(id)
     }
 
-    fn group_status(self, group: &Group) -> GroupStatus {
+    fn group_status(self, group: Group) -> GroupStatus {
         let table = &self.tables.conversations;
         let conversations = match group.id.is_every() {
             true => table
@@ -221,7 +223,7 @@ impl<'a> View<'a> {
             false => table.find(&group.id).is_some().into(),
         };
         let state = if conversations > 0 { State::Active } else { State::Idle };
-        GroupStatus { group: group.clone(), state, conversations }
+        GroupStatus { group, state, conversations }
     }
 
     /// Why [`Control::subscribe`](super::Control::subscribe) would refuse.

@@ -22,8 +22,6 @@ const SETTLE: Duration = Duration::from_millis(50);
 const BETWEEN_RUNS: Duration = Duration::from_millis(200);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(32);
-/// How many bearers are read before a Map gets a turn at the lock.
-const PAGE: usize = 128;
 
 type Wanted = BTreeMap<BearerId, WantedBearer>;
 
@@ -37,22 +35,9 @@ pub(crate) struct Signals {
     pub failed_runs: AtomicU64,
 }
 
-impl Handle {
-    /// The bearers that a modem should have activated, in order of ID.
-    pub fn wanted_bearers(&self) -> Vec<WantedBearer> {
-        wanted(self).into_values().collect()
-    }
-}
-
-fn wanted(handle: &Handle) -> Wanted {
-    let ids: Vec<_> = handle.lock().view().bearer_ids().cloned().collect();
-    let mut wanted = Wanted::new();
-    for page in ids.chunks(PAGE) {
-        let machine = handle.lock();
-        let bearers = page.iter().filter_map(|id| machine.view().wanted_bearer(id));
-        wanted.extend(bearers.map(|bearer| (bearer.id.clone(), bearer)));
-    }
-    wanted
+pub(super) fn wanted(handle: &Handle) -> Wanted {
+    let bearers = handle.read_bearers(usize::MAX, |view, id| view.wanted_bearer(id));
+    bearers.into_iter().map(|bearer| (bearer.id.clone(), bearer)).collect()
 }
 
 /// The configured program, with what it needs to answer through the API.

@@ -35,10 +35,10 @@ pub(crate) struct FastPath {
 }
 
 impl FastPath {
-    /// It fails only if the configuration insists on the kernel path. `control_waker` is rung when
+    /// It fails only if the configuration insists on the kernel path. `waker` is rung when
     /// [`follow_policy`](Self::follow_policy) has something to do.
-    pub(crate) fn load(receive: &Receive, control_waker: Arc<EventFd>) -> Result<Self, String> {
-        let load = |mode| Kernel::load(receive.kernel_conversations, mode, control_waker);
+    pub(crate) fn load(receive: &Receive, waker: Arc<EventFd>) -> Result<Self, String> {
+        let load = |mode| Kernel::load(receive.kernel_conversations, mode, waker);
         let kernel = match receive.path {
             PathChoice::Socket => Err("the configuration has path = \"socket\"".into()),
             PathChoice::Kernel => Ok(load(Mode::Bypass)?),
@@ -71,9 +71,21 @@ impl FastPath {
         kernel.refresh(changes).into_iter().for_each(|fault| self.warn(fault));
     }
 
+    /// See [`Kernel::continue_review`].
+    pub(crate) fn continue_review(&mut self) -> bool {
+        let has_more = self.kernel.as_mut().is_ok_and(Kernel::continue_review);
+        self.warn_of_bypassed_drop();
+        has_more
+    }
+
     pub(crate) fn follow_policy(&mut self) {
-        let Ok(kernel) = &mut self.kernel else { return };
-        kernel.follow_policy();
+        if let Ok(kernel) = &mut self.kernel {
+            kernel.follow_policy();
+        }
+    }
+
+    pub(crate) fn warn_of_bypassed_drop(&mut self) {
+        let Ok(kernel) = &self.kernel else { return };
         if let Some((stream, interference)) =
             kernel.bypassed_drop().filter(|_| !self.has_warned_of_drop)
         {

@@ -1,6 +1,6 @@
 //! What can be asked of a running gateway.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{fmt, io};
 
 use parking_lot::FairMutex;
@@ -8,20 +8,25 @@ use parking_lot::FairMutex;
 use super::events::{EventSender, Events};
 use super::log_limit::LogLimit;
 use super::machine::{Machine, Turn};
-use super::reload::Reloads;
-use super::signalling::KeyDownloads;
+use super::reload::{self, Reloaded};
+use super::signalling::{self, KeyDownloads, Received};
 use super::state::StateFolder;
+use super::{RunningFile, Snapshot, activation, changes};
 use crate::config::Config;
-use crate::control::{BearerStatus, ConversationStatus, GroupStatus, TableCounts};
+use crate::control::{
+    BearerStatus, Control, ConversationStatus, GroupStatus, Lease, LeaseRequest, Report, View,
+    WantedBearer,
+};
 use crate::forward::Totals;
-use crate::model::{Refusal, Sink};
-use crate::net::kernel::KernelCounters;
-use crate::net::{EventFd, PacketReceiver, SinkDrops, Worker};
+use crate::model::{Conversation, Group, Refusal, Rejection, Sink};
+use crate::net::{PacketReceiver, Worker};
 use crate::outside::Waits;
 use crate::record;
+use crate::signalling::{RadioUpdate, Reception};
 use crate::srtp::{Key, Mki};
-use crate::wire::GroupId;
+use crate::wire::signalling::{Incoming, InvalidUri};
 use crate::wire::text::printable;
+use crate::wire::{BearerId, GroupId};
 
 /// How many entries of a list are made before a Map gets a turn at the lock.
 const PAGE: usize = 128;
@@ -32,8 +37,6 @@ const DESTINATION_SERIES: usize = 50;
 pub(crate) struct Shared {
     /// Workers never take this lock.
     machine: FairMutex<Machine>,
-    /// Wakes the control thread.
-    pub control_waker: Arc<EventFd>,
     pub events: EventSender,
     /// Held for the whole of a change that is saved. It is taken before `machine`, and never by
     /// the control thread.
@@ -42,7 +45,7 @@ pub(crate) struct Shared {
     pub turn: Option<Arc<tokio::sync::Mutex<()>>>,
     pub waits: Waits,
     /// The configuration as it was last given. It is taken before `state`.
-    pub file: Mutex<Config>,
+    pub file: Mutex<RunningFile>,
     pub key_downloads: Mutex<KeyDownloads>,
     warnings: Mutex<LogLimit>,
 }
@@ -50,15 +53,13 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn new(
         machine: Machine,
-        control_waker: Arc<EventFd>,
         state: Option<StateFolder>,
-        file: Config,
+        file: RunningFile,
         waits: Waits,
     ) -> Self {
         Self {
             events: machine.io.events.clone(),
             machine: FairMutex::new(machine),
-            control_waker,
             turn: state.is_some().then(Arc::default),
             waits,
             state: Mutex::new(state),
@@ -72,23 +73,6 @@ impl Shared {
 /// Controls a [`Gateway`](crate::Gateway). A change is in effect when its call returns.
 #[derive(Clone)]
 pub struct Handle(pub(crate) Arc<Shared>);
-
-/// Everything that the metrics show, read at one moment.
-pub(crate) struct Snapshot {
-    /// Of the socket path.
-    pub totals: Totals,
-    pub fast: KernelCounters,
-    pub has_kernel_path: bool,
-    pub counts: TableCounts,
-    pub kernel_drops: u64,
-    pub memberships: usize,
-    pub reloads: Reloads,
-    pub activation: Arc<super::activation::Signals>,
-    pub recording: Option<Arc<record::Statistics>>,
-    pub sink_drops: (SinkDrops, Vec<SinkDrops>),
-    pub conversations: Vec<ConversationStatus>,
-    pub bearers: Vec<BearerStatus>,
-}
 
 impl Handle {
     /// Installs a key, in place of any with its ID. It is never shown or saved.
@@ -176,6 +160,143 @@ impl Handle {
         self.0.waits.list()
     }
 
+    /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
+    pub fn subscribe(&self, group: Group) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |_, control| {
+                control
+                    .view()
+                    .validate_group(&group)
+                    .map(|()| vec![StateFolder::subscribing(&group)])
+            },
+            |control| control.subscribe(group.clone()),
+        )
+    }
+
+    /// Stops forwarding a group.
+    pub fn unsubscribe(&self, id: &GroupId) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, _| Ok(vec![state.unsubscribing(id)]),
+            |control| control.unsubscribe(id),
+        )
+    }
+
+    /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
+    /// group's leg on the same stream.
+    pub fn start_conversation(&self, conversation: &Conversation) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, control| state.starting(control, conversation),
+            |control| control.start(conversation),
+        )
+    }
+
+    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
+    pub fn end_conversation(
+        &self,
+        group: &GroupId,
+        bearer: Option<&BearerId>,
+    ) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, control| Ok(state.ending(control.view(), group, bearer)),
+            |control| control.end(group, bearer),
+        )
+    }
+
+    /// Conversation Ended for the group's unicast leg alone, as after a switch to multicast.
+    pub fn end_unicast(&self, group: &GroupId) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, _| Ok(state.ending_unicast(group)),
+            |control| control.end_unicast(group),
+        )
+    }
+
+    /// Acts on a whole SIP MESSAGE that another SIP stack received and believes.
+    pub fn receive_message(&self, message: &[u8]) -> Result<Received, Rejection> {
+        signalling::receive(self, Incoming::from_sip(message)?.try_into()?)
+    }
+
+    /// The same for a body alone. Reports are addressed to `psi`, the message's
+    /// `P-Asserted-Identity`.
+    pub fn receive_body(
+        &self,
+        content_type: &str,
+        body: &[u8],
+        psi: Option<&str>,
+    ) -> Result<Received, Rejection> {
+        let psi = psi.map(str::parse).transpose();
+        let psi = psi.map_err(|error: InvalidUri| Rejection::new(400, error.to_string()))?;
+        signalling::receive(self, Incoming::from_body(content_type, body, psi)?.try_into()?)
+    }
+
+    /// Gives the server the MC client's answer to the key download of an
+    /// [`Event::KeyMaterial`](crate::Event::KeyMaterial): 200 if the key is installed, otherwise a
+    /// status from 400 to 699 and perhaps a warning.
+    pub fn answer_key_download(
+        &self,
+        id: u64,
+        status: u16,
+        warning: Option<&str>,
+    ) -> Result<(), Refusal> {
+        signalling::answer_key_download(self, id, status, warning)
+    }
+
+    /// Reports that, sent in this order, leave the server with the present state. They make up for
+    /// missed [`Event::Report`](crate::Event::Report)s.
+    pub fn reports(&self) -> Vec<Report> {
+        self.lock().view().reports()
+    }
+
+    /// Takes in news from the radio.
+    pub fn set_radio(&self, update: &RadioUpdate) -> Result<(), Refusal> {
+        self.change(|control| control.set_radio(update))
+    }
+
+    /// All that the radio has said.
+    pub fn radio(&self) -> RadioUpdate {
+        self.lock().view().radio()
+    }
+
+    /// How a bearer is being received, whether it is announced, configured or merely named.
+    pub fn reception(&self, bearer: &BearerId) -> Reception {
+        self.lock().view().reception(bearer)
+    }
+
+    /// An SDP for a player that listens at one of a conversation's sinks, counted from 0.
+    pub fn sdp(&self, group: &GroupId, sink: usize) -> Result<String, Refusal> {
+        self.lock().view().sdp(group, sink)
+    }
+
+    /// Makes or renews a remote device's lease. The bearer is repeated while any lease holds.
+    pub fn lease(&self, request: &LeaseRequest) -> Result<Lease, Refusal> {
+        self.change(|control| control.lease(request))
+    }
+
+    /// Ends a lease before it runs out.
+    pub fn end_lease(&self, bearer: &BearerId, client: &str) -> Result<(), Refusal> {
+        self.change(|control| control.end_lease(bearer, client))
+    }
+
+    /// The leases that hold.
+    pub fn leases(&self) -> Vec<Lease> {
+        self.lock().view().leases()
+    }
+
+    /// The bearers that a modem should have activated, in order of ID.
+    pub fn wanted_bearers(&self) -> Vec<WantedBearer> {
+        activation::wanted(self).into_values().collect()
+    }
+
+    /// Applies what differs from the configuration that was last given: all of it, or on a refusal
+    /// none. What has been changed through the other methods or the API, or announced, stays.
+    pub fn reload(&self, config: Config) -> Result<Reloaded, Refusal> {
+        reload::reload(self, config)
+    }
+
     pub(crate) fn snapshot(&self, conversations: usize) -> Snapshot {
         let bearers = self.first_bearers(conversations);
         let mut machine = self.lock();
@@ -202,6 +323,24 @@ impl Handle {
         Turn::take(&self.0.machine)
     }
 
+    /// A change that is not saved.
+    pub(crate) fn change<T>(
+        &self,
+        change: impl FnOnce(&mut Control) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let outcome = change(&mut self.running()?.control)?;
+        while self.running()?.control.continue_change() {}
+        Ok(outcome)
+    }
+
+    pub(crate) fn state(&self) -> MutexGuard<'_, Option<StateFolder>> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn running(&self) -> Result<Turn<'_>, Refusal> {
+        Some(self.lock()).filter(|machine| machine.io.is_running).ok_or_else(changes::stopped)
+    }
+
     /// Logs what a peer can provoke, at a bounded rate.
     pub(crate) fn warn(&self, message: fmt::Arguments<'_>) {
         if self.0.warnings.lock().unwrap_or_else(PoisonError::into_inner).allows() {
@@ -210,10 +349,19 @@ impl Handle {
     }
 
     fn first_bearers(&self, count: usize) -> Vec<BearerStatus> {
+        self.read_bearers(count, |view, id| view.bearer(id))
+    }
+
+    /// Reads something of each of the first `count` bearers, a page in each turn.
+    pub(super) fn read_bearers<T>(
+        &self,
+        count: usize,
+        read: fn(View<'_>, &BearerId) -> Option<T>,
+    ) -> Vec<T> {
         let ids: Vec<_> = self.lock().view().bearer_ids().take(count).cloned().collect();
         let page = |ids: &[_]| {
             let machine = self.lock();
-            ids.iter().filter_map(|id| machine.view().bearer(id)).collect::<Vec<_>>()
+            ids.iter().filter_map(|id| read(machine.view(), id)).collect::<Vec<_>>()
         };
         ids.chunks(PAGE).flat_map(page).collect()
     }

@@ -17,8 +17,8 @@ use crate::model::{
     Encapsulation, Interface, InterfaceId, InterfaceName, JoinSpec, StreamId, Time,
 };
 use crate::net::{
-    Inputs, InterfaceIndexes, LinkChanges, Memberships, SinkSockets, Sinks, Worker, clock, host,
-    kernel,
+    Inputs, InterfaceIndexes, JoinList, LinkChanges, Memberships, SinkSockets, Sinks, Worker,
+    clock, host, kernel,
 };
 use crate::record;
 use crate::wire::text::printable;
@@ -110,48 +110,49 @@ impl Io {
     }
 
     fn change_table(&mut self, change: TableChange) {
-        let (mut stream, mut has_keys) = (None, false);
-        match &change {
-            TableChange::Route(changed, _) => stream = Some(*changed),
-            TableChange::Keys(_) => has_keys = true,
-            TableChange::UpstreamInterface(_) => {}
-        }
+        let changed_route = match change {
+            TableChange::Route(stream, _) => Some(stream),
+            TableChange::Keys(_) | TableChange::UpstreamInterface(_) => None,
+        };
         self.publisher.apply(change, |spec| match spec {
             SinkSpec::Group(sinks) => self.sink_sockets.open(&sinks.to_vec()),
             &SinkSpec::Relay { to, interface, ttl, dscp } => {
                 self.sink_sockets.open_repeat(to.into(), interface, ttl, dscp)
             }
         });
-        if let Some(stream) = stream {
-            self.mirror(stream);
-        }
-        if has_keys {
+        match changed_route {
+            Some(stream) => self.mirror(stream),
             // So that they drop their copies of removed keys even if no packet comes.
-            self.inputs.workers().iter().for_each(Worker::wake);
+            None => self.inputs.workers().iter().for_each(Worker::wake),
         }
     }
 
-    /// Follows the interfaces, and tries again whatever had failed. Returns whether an interface
-    /// has come up or gone down.
-    pub(crate) fn refresh(&mut self, changes: &LinkChanges) -> bool {
-        let mut has_link_turned = false;
+    pub(super) fn refresh_sending(&mut self, changes: &LinkChanges) {
         if changes.affects_links() {
             self.sink_sockets.refresh();
         }
-        // Before the joins, or the program would overtake packets that a socket already has.
         self.fast.refresh(changes);
-        if changes.affects_routes() {
-            self.inputs.retry(changes);
-            for (interface, up) in self.memberships.refresh(changes) {
-                has_link_turned = true;
-                self.publish(Event::Interface { interface, up });
-                if up {
-                    self.warn_of_filtering(interface);
-                    self.activation.interface_came_up.notify_one();
-                }
+    }
+
+    /// Tries again whatever had failed. See [`Memberships::refresh`] for the rest.
+    pub(super) fn refresh_receiving(
+        &mut self,
+        changes: &LinkChanges,
+        forgotten: &JoinList,
+    ) -> Vec<(InterfaceName, bool)> {
+        self.inputs.retry(changes);
+        self.memberships.refresh(changes, forgotten)
+    }
+
+    /// Tells of interfaces that have come up (`true`) or gone.
+    pub(super) fn announce_interfaces(&mut self, turned: &[(InterfaceName, bool)]) {
+        for &(interface, up) in turned {
+            self.publish(Event::Interface { interface, up });
+            if up {
+                self.warn_of_filtering(interface);
+                self.activation.interface_came_up.notify_one();
             }
         }
-        has_link_turned
     }
 
     /// When [`advance`](Self::advance) is next due.
@@ -174,6 +175,7 @@ impl Io {
             kernel.note_expiry_checked(now);
         }
         self.look_for_listeners(false);
+        self.fast.warn_of_bypassed_drop();
         has_rejoined
     }
 
@@ -218,14 +220,14 @@ impl Io {
         self.events.close();
     }
 
-    fn join(&mut self, channel: &JoinSpec, near: StreamId) {
-        if input_of(channel).is_some() {
+    fn join(&mut self, spec: &JoinSpec, near: StreamId) {
+        if input_of(spec).is_some() {
             return;
         }
         // The socket comes first, so that the first packet finds it.
-        let scope = self.memberships.watch(channel);
-        self.inputs.open(channel, scope, near);
-        if let Some(interface) = channel.interface {
+        let scope = self.memberships.watch(spec);
+        self.inputs.open(spec, scope, near);
+        if let Some(interface) = spec.interface {
             if self.swept.insert(interface.id) {
                 kernel::remove_leftovers(interface.name);
                 self.warn_of_filtering(interface.name);
@@ -233,13 +235,14 @@ impl Io {
             self.fast.serve(interface);
         }
         // The mirror was written before the stream had a worker.
-        if self.inputs.side(channel.stream).worker != 0 {
-            self.mirror(channel.stream);
+        if self.inputs.side(spec.stream).worker != 0 {
+            self.mirror(spec.stream);
         }
-        self.memberships.join(channel);
+        self.memberships.join(spec);
         self.look_for_listeners(true);
-        if let Some(fault) = self.join_error(channel).filter(|_| self.join_warnings.allows()) {
-            tracing::warn!("not receiving {} yet: {fault}", channel.stream);
+        self.fast.warn_of_bypassed_drop();
+        if let Some(fault) = self.join_error(spec).filter(|_| self.join_warnings.allows()) {
+            tracing::warn!("not receiving {} yet: {fault}", spec.stream);
         }
         if let Some(granted) = self.inputs.granted_buffer()
             && let Some(asked) = self.unchecked_buffer.take().filter(|&asked| granted < asked)
@@ -251,17 +254,17 @@ impl Io {
         }
     }
 
-    fn leave(&mut self, channel: &JoinSpec) {
-        if input_of(channel).is_none() {
-            self.memberships.leave(channel);
-            self.inputs.close(channel);
+    fn leave(&mut self, spec: &JoinSpec) {
+        if input_of(spec).is_none() {
+            self.memberships.leave(spec);
+            self.inputs.close(spec);
         }
     }
 
-    pub(crate) fn join_error(&self, channel: &JoinSpec) -> Option<String> {
-        match input_of(channel) {
+    pub(crate) fn join_error(&self, spec: &JoinSpec) -> Option<String> {
+        match input_of(spec) {
             Some(input) => self.inputs.encapsulation_error(input),
-            None => self.memberships.fault(channel).or_else(|| self.inputs.fault(channel)),
+            None => self.memberships.fault(spec).or_else(|| self.inputs.fault(spec)),
         }
     }
 
@@ -314,6 +317,6 @@ impl Io {
     }
 }
 
-fn input_of(channel: &JoinSpec) -> Option<Interface> {
-    channel.interface.filter(Interface::is_input)
+fn input_of(spec: &JoinSpec) -> Option<Interface> {
+    spec.interface.filter(Interface::is_input)
 }

@@ -1,19 +1,43 @@
 //! The state machine together with the sockets that it acts on.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
 use parking_lot::{FairMutex, FairMutexGuard};
 
 use super::Io;
 use crate::control::{Control, ConversationStatus, Path, View};
-use crate::net::{LinkChanges, clock};
+use crate::model::Time;
+use crate::net::{EventFd, clock};
 
 pub(crate) struct Machine {
     pub control: Control,
     pub io: Io,
+    control_waker: Arc<EventFd>,
+    /// The deadline that the control thread sleeps for; [`Time::START`] while it is awake.
+    awaited: Time,
 }
 
 impl Machine {
+    pub(crate) fn new(control: Control, io: Io, control_waker: Arc<EventFd>) -> Self {
+        Self { control, io, control_waker, awaited: Time::START }
+    }
+
+    /// For the control thread: what to sleep until. It is woken if another thread's turn brings
+    /// that forward.
+    pub(super) fn await_deadline(&mut self) -> Time {
+        self.awaited = self.deadline();
+        self.awaited
+    }
+
+    pub(super) fn note_awake(&mut self) {
+        self.awaited = Time::START;
+    }
+
+    fn deadline(&self) -> Time {
+        self.control.poll_timeout().min(self.io.deadline())
+    }
+
     pub(crate) fn view(&self) -> View<'_> {
         self.control.view()
     }
@@ -21,20 +45,14 @@ impl Machine {
     /// Puts the inputs so far into effect.
     pub(crate) fn run_actions(&mut self) {
         self.io.run_actions(&mut self.control);
-    }
-
-    /// Follows the interfaces, and tries again whatever had failed.
-    pub(super) fn handle_link_changes(&mut self, changes: &LinkChanges) {
-        let has_link_turned = self.io.refresh(changes);
-        if changes.affects_routes() {
-            self.recheck_joins(
-                has_link_turned || changes.affects_links() && !changes.is_periodic(),
-            );
+        if self.deadline() < self.awaited {
+            self.note_awake();
+            self.control_waker.ring();
         }
     }
 
     pub(super) fn recheck_joins(&mut self, links_changed: bool) {
-        let Self { control, io } = self;
+        let Self { control, io, .. } = self;
         control.recheck_joins(
             links_changed,
             |join| io.join_error(join),

@@ -1,4 +1,4 @@
-//! Leases on this gateway's bearers, and the thread that asks an upstream relay for its own.
+//! The thread that asks an upstream relay for bearers.
 
 use std::error::Error;
 use std::io;
@@ -10,32 +10,13 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Handle;
 use crate::control::{Lease, LeaseCommand, LeaseRequest};
-use crate::model::Refusal;
 use crate::net::clock;
 use crate::outside::http_client;
-use crate::wire::BearerId;
 use crate::wire::text::printable;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ANSWER: usize = 4096;
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
-
-impl Handle {
-    /// Makes or renews a remote device's lease. The bearer is repeated while any lease holds.
-    pub fn lease(&self, request: &LeaseRequest) -> Result<Lease, Refusal> {
-        self.change(|control| control.lease(request))
-    }
-
-    /// Ends a lease before it runs out.
-    pub fn end_lease(&self, bearer: &BearerId, client: &str) -> Result<(), Refusal> {
-        self.change(|control| control.end_lease(bearer, client))
-    }
-
-    /// The leases that hold.
-    pub fn leases(&self) -> Vec<Lease> {
-        self.lock().view().leases()
-    }
-}
 
 pub(crate) async fn ask(
     handle: Handle,
@@ -52,8 +33,6 @@ pub(crate) async fn ask(
                 let outcome = answer.unwrap_or_else(|_| Err("it did not answer in time".into()));
                 let outcome = outcome.map_err(|fault| printable(&fault.to_string()).to_string());
                 handle.lock().control.finish_lease_request(&request.bearer, outcome);
-                // The answer may have brought the next deadline forward.
-                handle.0.control_waker.ring();
             }
             LeaseCommand::Release { bearer, client } => {
                 let bearer = bearer.to_string();

@@ -8,6 +8,8 @@ use std::time::Duration;
 use tokio::sync::RwLock;
 
 use super::Handle;
+use super::changes;
+use super::signalling;
 use crate::control::Report;
 use crate::model::Rejection;
 use crate::outside::Absent;
@@ -56,9 +58,9 @@ async fn respond(handle: Handle, responses: Arc<RwLock<()>>, request: Request) -
     let result = async {
         let incoming = Incoming::from_sip(&request.message)?;
         // A key download may wait for seconds, and reports must not.
-        let parts = handle.await_key(incoming).await?;
+        let parts = signalling::await_key(&handle, incoming).await?;
         unsent = Some(responses.read_owned().await);
-        handle.receive_in_turn(parts).await
+        changes::receive_in_turn(&handle, parts).await
     };
     let mut answer = match result.await {
         Ok(_) => Answer::new(200),

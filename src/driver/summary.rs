@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Handle, Snapshot};
+use super::Handle;
 use crate::control::{BearerStatus, ConversationStatus, State, Urgency};
-use crate::forward::{DropReason, Totals};
 use crate::wire::GroupId;
 
 /// How many conversations are ranked before a Map gets a turn at the lock.
@@ -59,87 +58,60 @@ struct Counts {
     troubled_bearers: usize,
 }
 
-impl Handle {
-    pub(crate) fn summary(&self, selection: &Selection) -> Summary {
-        let (ranked, mut counts) = self.rank(&selection.search);
-        let shown = ranked.iter().skip(selection.offset).take(selection.limit);
-        let conversations = shown.filter_map(|(_, group)| self.conversation(group)).collect();
+pub(crate) fn summary(handle: &Handle, selection: &Selection) -> Summary {
+    let (ranked, mut counts) = rank(handle, &selection.search);
+    let shown = ranked.iter().skip(selection.offset).take(selection.limit);
+    let conversations = shown.filter_map(|(_, group)| handle.conversation(group)).collect();
 
-        let is_sound =
-            |bearer: &BearerStatus| bearer.state != State::Failed && bearer.reception.is_good();
-        let mut bearers = self.bearers();
-        bearers.sort_by_key(is_sound);
-        counts.bearers = bearers.len();
-        counts.troubled_bearers = bearers.partition_point(|bearer| !is_sound(bearer));
-        let bearers =
-            bearers.into_iter().skip(selection.bearer_offset).take(selection.bearer_limit);
+    let is_sound =
+        |bearer: &BearerStatus| bearer.state != State::Failed && bearer.reception.is_good();
+    let mut bearers = handle.bearers();
+    bearers.sort_by_key(is_sound);
+    counts.bearers = bearers.len();
+    counts.troubled_bearers = bearers.partition_point(|bearer| !is_sound(bearer));
+    let bearers = bearers.into_iter().skip(selection.bearer_offset).take(selection.bearer_limit);
 
-        let snapshot = self.snapshot(0);
-        let totals = snapshot.both_paths();
-        Summary {
-            version: env!("CARGO_PKG_VERSION"),
-            kernel_path: snapshot.has_kernel_path,
-            counts,
-            received: totals.received,
-            forwarded: totals.forwarded.iter().sum::<u64>() + snapshot.fast.packets,
-            consumed: totals.consumed,
-            dropped: totals.drops().collect(),
-            lost: snapshot.losses().into(),
-            conversations,
-            bearers: bearers.collect(),
-        }
+    let snapshot = handle.snapshot(0);
+    let totals = snapshot.both_paths();
+    Summary {
+        version: env!("CARGO_PKG_VERSION"),
+        kernel_path: snapshot.has_kernel_path,
+        counts,
+        received: totals.received,
+        forwarded: totals.forwarded.iter().sum::<u64>() + snapshot.fast.packets,
+        consumed: totals.consumed,
+        dropped: totals.drops().collect(),
+        lost: snapshot.losses().into(),
+        conversations,
+        bearers: bearers.collect(),
     }
+}
 
-    fn rank(&self, search: &str) -> (Vec<(Urgency, GroupId)>, Counts) {
-        let (mut ranked, mut counts, mut last) = (Vec::new(), Counts::default(), None);
-        loop {
-            let (machine, mut reached) = (self.lock(), None);
-            for (group, urgency, talkers) in machine.view().urgencies(last.as_ref()).take(STEP) {
-                counts.conversations += usize::from(urgency != Urgency::Unwanted);
-                counts.unwanted += usize::from(urgency == Urgency::Unwanted);
-                counts.emergencies += usize::from(urgency <= Urgency::ImminentPeril);
-                counts.talking += usize::from(!talkers.is_empty());
-                let users = talkers.iter().filter_map(|talker| talker.user.as_deref());
-                if users.chain([group.as_str()]).any(|name| contains(name, search)) {
-                    ranked.push((urgency, group.clone()));
-                }
-                reached = Some(group);
+fn rank(handle: &Handle, search: &str) -> (Vec<(Urgency, GroupId)>, Counts) {
+    let (mut ranked, mut counts, mut last) = (Vec::new(), Counts::default(), None);
+    loop {
+        let (machine, mut reached) = (handle.lock(), None);
+        for (group, urgency, talkers) in machine.view().urgencies(last.as_ref()).take(STEP) {
+            counts.conversations += usize::from(urgency != Urgency::Unwanted);
+            counts.unwanted += usize::from(urgency == Urgency::Unwanted);
+            counts.emergencies += usize::from(urgency <= Urgency::ImminentPeril);
+            counts.talking += usize::from(!talkers.is_empty());
+            let users = talkers.iter().filter_map(|talker| talker.user.as_deref());
+            if users.chain([group.as_str()]).any(|name| contains(name, search)) {
+                ranked.push((urgency, group.clone()));
             }
-            let Some(reached) = reached.cloned() else { break };
-            last = Some(reached);
+            reached = Some(group);
         }
-        // The sort is stable, so equals stay in order of ID.
-        ranked.sort_by_key(|&(urgency, _)| urgency);
-        counts.matching = ranked.len();
-        (ranked, counts)
+        let Some(reached) = reached.cloned() else { break };
+        last = Some(reached);
     }
+    // The sort is stable, so equals stay in order of ID.
+    ranked.sort_by_key(|&(urgency, _)| urgency);
+    counts.matching = ranked.len();
+    (ranked, counts)
 }
 
 fn contains(name: &str, part: &str) -> bool {
     let is_part = |window: &[u8]| window.eq_ignore_ascii_case(part.as_bytes());
     part.is_empty() || name.as_bytes().windows(part.len()).any(is_part)
-}
-
-impl Snapshot {
-    /// `totals` with the kernel path's share, except in `forwarded`, which is told by path.
-    pub(crate) fn both_paths(&self) -> Totals {
-        let (mut totals, fast) = (self.totals.clone(), &self.fast);
-        totals.received += fast.packets + fast.failed;
-        totals.forwarded_bytes += fast.bytes;
-        totals.missed += fast.missed;
-        totals.recovered += fast.recovered;
-        totals.dropped[DropReason::SinkFull as usize] += fast.failed;
-        totals
-    }
-
-    /// Wanted packets that were lost, by where.
-    pub(crate) fn losses(&self) -> [(&'static str, u64); 3] {
-        let totals = self.both_paths();
-        // What is dropped before it is accounted for leaves a gap too.
-        let unmetered = self.kernel_drops + totals.dropped[DropReason::Overload as usize];
-        let air = totals.missed.saturating_sub(totals.recovered).saturating_sub(unmetered);
-        let gateway =
-            DropReason::ALL.into_iter().zip(totals.dropped).filter(|(reason, _)| reason.is_loss());
-        [("air", air), ("kernel", self.kernel_drops), ("gateway", gateway.map(|(_, n)| n).sum())]
-    }
 }

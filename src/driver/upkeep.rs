@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::Handle;
+use super::changes;
 use crate::outside::{Waits, is_assigned};
 
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -36,6 +37,6 @@ pub(crate) async fn run(handle: Handle, addresses: Vec<Listening>) -> io::Result
     loop {
         tokio::time::sleep(INTERVAL).await;
         addresses.iter().for_each(|address| address.look(&handle.0.waits));
-        handle.mend_state();
+        changes::mend_state(&handle);
     }
 }

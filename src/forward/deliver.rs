@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::history::SpareHistories;
 use super::hold::Fences;
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
@@ -46,10 +47,15 @@ pub(super) struct DeliveryState<S> {
     pub applied: u64,
     pub reorder: Reorder<S>,
     pub keys: WorkerKeys,
+    spares: Arc<SpareHistories>,
 }
 
 impl<S: Clone> DeliveryState<S> {
-    pub(super) fn new(counters: Arc<Counters>, outbox: Outbox) -> Self {
+    pub(super) fn new(
+        counters: Arc<Counters>,
+        outbox: Outbox,
+        spares: Arc<SpareHistories>,
+    ) -> Self {
         Self {
             counters,
             outbox,
@@ -57,6 +63,7 @@ impl<S: Clone> DeliveryState<S> {
             applied: 0,
             reorder: Reorder::new(),
             keys: WorkerKeys::new(),
+            spares,
         }
     }
 
@@ -188,13 +195,9 @@ impl<S: Clone> DeliveryState<S> {
                 self.counters.missed.add(gaps.missed.into());
                 self.counters.recovered.add(gaps.recovered.into());
             }
-            binding.call.losses.note_missing(
-                rtp.sender,
-                gaps.first_missed,
-                gaps.missed,
-                rtp.arrival.at,
-            );
-            binding.call.losses.note_arrival(rtp.sender, rtp.sequence, rtp.arrival.at);
+            let losses = &self.spares.history_of(&binding.call).losses;
+            losses.note_missing(rtp.sender, gaps.first_missed, gaps.missed, rtp.arrival.at);
+            losses.note_arrival(rtp.sender, rtp.sequence, rtp.arrival.at);
         }
         gaps
     }
@@ -260,8 +263,9 @@ impl<S: Clone> DeliveryState<S> {
         }
         let signature = (flow == Flow::Floor).then(|| Signature::of(packet)).flatten();
         let lags = merge.is_some_and(|merge| merge.lags(leg));
-        let by_meaning =
-            signature.and_then(|signature| binding.call.floor_log.admit(signature, leg, lags, at));
+        let by_meaning = signature.and_then(|signature| {
+            self.spares.history_of(&binding.call).floor_log.admit(signature, leg, lags, at)
+        });
         if let Some(merge) = merge {
             let by_meaning = by_meaning.map(|result| (merge.on_shared_address(result), None));
             let (result, alert) = by_meaning.unwrap_or_else(|| merge.admit_opaque(packet, leg, at));

@@ -6,7 +6,8 @@ use super::deliver::{DeliveryState, Disposition};
 use super::hold::{FenceScope, Held, Hold, HoldReason};
 use super::route::Owner;
 use super::rtcp::RtcpWalk;
-use super::{Binding, Counters, DropReason, Inbox, SinkMode, Table, inbox};
+use super::table::PREFETCH;
+use super::{Batch, Binding, Counters, DropReason, Inbox, SinkMode, Table, inbox};
 use crate::model::{Arrival, Flow, Time};
 use crate::wire::rtp::{self, Kind};
 
@@ -35,7 +36,7 @@ pub struct Forwarder<S> {
 impl<S: Clone> Forwarder<S> {
     pub fn new(table: Arc<Table<S>>, counters: Arc<Counters>) -> (Self, Inbox) {
         let (outbox, inbox) = inbox::pair();
-        let state = DeliveryState::new(counters, outbox);
+        let state = DeliveryState::new(counters, outbox, table.spare_histories.clone());
         let hold = Hold::new();
         (Self { table, state, hold, promiscuous: false, talker_serial: 0, now: Time::START }, inbox)
     }
@@ -99,6 +100,24 @@ impl<S: Clone> Forwarder<S> {
     pub fn reject(&self, reason: DropReason) {
         self.state.counters.received.add(1);
         self.state.counters.count_dropped(reason);
+    }
+
+    /// Forwards the packets of a batch in order, except those for which `takes` says no.
+    #[inline]
+    pub fn forward_batch(
+        &mut self,
+        batch: &Batch<Arrival>,
+        out: &mut impl Output<S>,
+        mut takes: impl FnMut(&Arrival, &[u8]) -> bool,
+    ) {
+        for (index, (arrival, datagram)) in batch.iter().enumerate() {
+            if index % PREFETCH == 0 {
+                self.table.prefetch((index..batch.len()).map(|next| batch.get(next).0.stream));
+            }
+            if takes(arrival, datagram) {
+                self.forward(arrival, datagram, out);
+            }
+        }
     }
 
     #[inline]

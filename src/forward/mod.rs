@@ -1,14 +1,15 @@
 //! What happens to one packet: look it up, classify it, account for it, hand it on.
 //!
-//! Nothing here owns a socket, thread or clock. A packet takes no lock and allocates nothing, unless
-//! it brings a new key or talker to a conversation that is decrypted. Every association is valid for an interval of arrival times, so the fate of a packet
-//! does not depend on how soon a worker gets to it.
+//! Nothing here owns a socket, thread or clock. A packet takes no lock, and allocates only in the few
+//! cases that `docs/architecture.md` lists. Every association is valid for an interval of arrival
+//! times, so what becomes of a packet does not depend on how soon a worker gets to it.
 
 mod arc_pool;
 mod batch;
 mod counters;
 mod deliver;
 mod forwarder;
+mod history;
 mod hold;
 mod inbox;
 mod keys;

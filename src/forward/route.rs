@@ -7,8 +7,8 @@ use std::time::Duration;
 use crossbeam::atomic::AtomicCell;
 use smallvec::SmallVec;
 
+use super::history::History;
 use super::keys::Senders;
-use super::merge::{FloorLog, Losses};
 use super::{ClockPeriod, Merge, Meter, MeterSlot, RelayOutput};
 use crate::model::{Arrival, Filter, Time};
 use crate::wire::floor::MAX_TALKERS;
@@ -32,9 +32,8 @@ pub struct SharedConversation {
     pub meter: MeterSlot,
     /// The announced AMR formats by payload type. Only the recorder reads them.
     pub speech: AtomicCell<[Option<(u8, amr::Format)>; 4]>,
-    /// These two are kept even for a lone leg, since a second may join it and lag.
-    pub(super) losses: Losses,
-    pub(super) floor_log: FloorLog,
+    /// There from its first loss or floor message.
+    pub(super) history: OnceLock<Box<History>>,
     pub(super) senders: Senders,
 }
 
@@ -44,8 +43,7 @@ impl SharedConversation {
             group: group.clone(),
             meter,
             speech: AtomicCell::default(),
-            losses: Losses::default(),
-            floor_log: FloorLog::default(),
+            history: OnceLock::new(),
             senders: Senders::default(),
         })
     }
@@ -66,7 +64,7 @@ pub struct Leg {
     /// Tells the leg from the others of its conversation; below 16.
     pub number: u8,
     /// `None` unless a Map has described the leg.
-    pub mapping: Option<Mapping>,
+    pub mapping: Option<Box<Mapping>>,
     /// `None` for a unicast leg.
     pub bearer: Option<BearerId>,
     last_map: AtomicU64,
@@ -84,7 +82,7 @@ impl Leg {
     pub const EXPIRY: Duration = Duration::from_secs(35);
 
     pub fn new(number: u8, mapping: Option<Mapping>) -> Self {
-        Self { number, mapping, ..Self::default() }
+        Self { number, mapping: mapping.map(Box::new), ..Self::default() }
     }
 
     pub fn on(self, bearer: Option<BearerId>) -> Self {

@@ -7,17 +7,24 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
+use arrayvec::ArrayVec;
 use foldhash::fast::RandomState;
 
+use super::history::SpareHistories;
 use super::{ArcPool, Policy, Route};
 use crate::model::{InterfaceId, StreamId};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
+/// As many lookups as a thread can hold at once without counting references.
+pub(super) const PREFETCH: usize = 8;
+/// With fewer streams than this, their entries stay in the processor's cache.
+const CACHED_STREAMS: usize = 2000;
 
 #[repr(C)] // The key first, then the binding that a packet needs next.
 struct Node<S> {
@@ -47,6 +54,9 @@ pub struct Table<S> {
     hasher: RandomState,
     /// Counts the floor messages that named a talker.
     talker_serial: AtomicU32,
+    pub(super) spare_histories: Arc<SpareHistories>,
+    /// How many streams have a route.
+    streams: AtomicUsize,
     policy: ArcSwap<Policy>,
     /// Counts its changes, so that a worker can keep its own reference.
     policy_serial: AtomicU32,
@@ -70,6 +80,29 @@ impl<S> Table<S> {
     #[inline(always)]
     pub fn lookup(&self, stream: StreamId) -> Lookup<S> {
         Lookup(self.bucket(stream).load(), stream)
+    }
+
+    /// Reads the entries and counters of the next packets, so that their cache misses overlap. A
+    /// lookup is a memory barrier, so the misses of packets that are taken one by one cannot.
+    #[inline]
+    pub(super) fn prefetch(&self, streams: impl ExactSizeIterator<Item = StreamId>) {
+        if streams.len() < 2 || self.streams.load(Ordering::Relaxed) < CACHED_STREAMS {
+            return;
+        }
+        let mut heads = ArrayVec::<_, PREFETCH>::new();
+        for stream in streams.take(PREFETCH) {
+            heads.push(self.bucket(stream).load());
+        }
+        for node in heads.iter().filter_map(|head| head.as_deref()) {
+            if let Some(binding) = node.route.bindings.first() {
+                black_box((
+                    node.stream.port,
+                    binding.role,
+                    binding.filter.interface,
+                    binding.meter.first_sender_heard(),
+                ));
+            }
+        }
     }
 
     #[inline(always)]
@@ -145,6 +178,8 @@ impl<S> Default for TableWriter<S> {
             upstream: OnceLock::new(),
             hasher: RandomState::default(),
             talker_serial: AtomicU32::new(0),
+            spare_histories: Arc::new(SpareHistories::new()),
+            streams: AtomicUsize::new(0),
             policy: ArcSwap::default(),
             policy_serial: AtomicU32::new(0),
         };
@@ -161,6 +196,9 @@ impl<S: Clone> TableWriter<S> {
     pub fn set(&mut self, stream: StreamId, route: Route<S>) {
         let bucket = self.table.bucket(stream);
         let old = bucket.load_full();
+        let had_route = chain(&old).any(|node| node.stream == stream);
+        let streams = self.table.streams.load(Ordering::Relaxed) + usize::from(!route.is_empty());
+        self.table.streams.store(streams - usize::from(had_route), Ordering::Relaxed);
         let others = chain(&old)
             .filter(|node| node.stream != stream)
             .map(|node| (node.stream, node.route.clone()));
@@ -181,8 +219,9 @@ impl<S: Clone> TableWriter<S> {
         self.table.policy_serial.fetch_add(1, Ordering::Release);
     }
 
-    /// Frees the replaced chains that readers have let go of.
+    /// Frees the replaced chains that readers have let go of, and makes what they may need next.
     pub fn reclaim(&mut self) {
         self.retired.retain(|node| Arc::strong_count(node) > 1);
+        self.table.spare_histories.refill();
     }
 }

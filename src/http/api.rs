@@ -12,6 +12,7 @@ use super::access::Authorised;
 use super::error::{ApiError, JsonBody, Parameters};
 use crate::control::{ConversationStatus, GroupStatus};
 use crate::driver::Handle;
+use crate::driver::changes;
 use crate::model::{Conversation, Group, Refusal};
 use crate::wire::{BearerId, GroupId, IdError};
 
@@ -76,7 +77,7 @@ pub(super) async fn subscribe(
     JsonBody(group): JsonBody<Group>,
 ) -> Result<Json<Option<GroupStatus>>, ApiError> {
     let id = group.id.clone();
-    api.gateway.in_turn(|gateway| gateway.subscribe(group)).await??;
+    changes::in_turn(&api.gateway, |gateway| gateway.subscribe(group)).await??;
     Ok(Json(api.gateway.group(&id)))
 }
 
@@ -96,7 +97,7 @@ pub(super) async fn unsubscribe(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichGroup>,
 ) -> Result<StatusCode, ApiError> {
-    api.gateway.in_turn(move |gateway| gateway.unsubscribe(&which.id)).await??;
+    changes::in_turn(&api.gateway, move |gateway| gateway.unsubscribe(&which.id)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -109,7 +110,8 @@ pub(super) async fn start(
     JsonBody(conversation): JsonBody<Conversation>,
 ) -> Result<Json<Option<ConversationStatus>>, ApiError> {
     let group = conversation.group.clone();
-    api.gateway.in_turn(move |gateway| gateway.start_conversation(&conversation)).await??;
+    changes::in_turn(&api.gateway, move |gateway| gateway.start_conversation(&conversation))
+        .await??;
     Ok(Json(api.gateway.conversation(&group)))
 }
 
@@ -139,7 +141,7 @@ pub(super) async fn end(
             gateway.end_conversation(&which.group, bearer.as_ref())
         }
     };
-    api.gateway.in_turn(end).await??;
+    changes::in_turn(&api.gateway, end).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 

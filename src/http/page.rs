@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::error::Parameters;
 use super::{Api, ApiError};
-use crate::driver::{Selection, Summary};
+use crate::driver::{Selection, Summary, summary};
 
 /// With Trusted Types required and no policy allowed, no script can turn text into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -85,11 +85,14 @@ pub(super) async fn summary(
         })
     };
     let most_offset = u32::MAX as usize;
-    Ok(Json(api.gateway.summary(&Selection {
-        search: which.search.unwrap_or_default(),
-        offset: number("offset", which.offset, 0, most_offset)?,
-        limit: number("limit", which.limit, DEFAULT_LIMIT, MAX_LIMIT)?,
-        bearer_offset: number("bearer_offset", which.bearer_offset, 0, most_offset)?,
-        bearer_limit: number("bearer_limit", which.bearer_limit, DEFAULT_LIMIT, MAX_LIMIT)?,
-    })))
+    Ok(Json(summary::summary(
+        &api.gateway,
+        &Selection {
+            search: which.search.unwrap_or_default(),
+            offset: number("offset", which.offset, 0, most_offset)?,
+            limit: number("limit", which.limit, DEFAULT_LIMIT, MAX_LIMIT)?,
+            bearer_offset: number("bearer_offset", which.bearer_offset, 0, most_offset)?,
+            bearer_limit: number("bearer_limit", which.bearer_limit, DEFAULT_LIMIT, MAX_LIMIT)?,
+        },
+    )))
 }

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::Api;
 use super::api::list;
 use super::error::{ApiError, Bounded, JsonBody, Parameters};
+use crate::driver::{changes, signalling};
 use crate::model::Rejection;
 use crate::signalling::RadioUpdate;
 use crate::wire::GroupId;
@@ -48,8 +49,8 @@ pub(super) async fn announce(
     } else {
         Incoming::from_sip(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&body))
     };
-    let parts = api.gateway.await_key(incoming.map_err(Rejection::from)?).await?;
-    api.gateway.receive_in_turn(parts).await.map(drop)?;
+    let parts = signalling::await_key(&api.gateway, incoming.map_err(Rejection::from)?).await?;
+    changes::receive_in_turn(&api.gateway, parts).await.map(drop)?;
     Ok(Json(json!({"sip_status": 200})))
 }
 

@@ -8,6 +8,7 @@ use super::Time;
 
 /// A destination address and port: the key of the table.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(C, packed(4))] // A dozen tables have one for each conversation.
 pub struct StreamId {
     /// The halves of the address, with IPv4 in its mapped form. Unlike octets they stay in registers.
     high: u64,

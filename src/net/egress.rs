@@ -96,9 +96,7 @@ impl Output<Sinks> for Egress {
         ) {
             return self.counters.count_dropped(DropReason::Truncated);
         }
-        for target in
-            binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow as usize])
-        {
+        for target in binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow]) {
             let result = match &target.sink_socket.transport {
                 Transport::Udp(_) => {
                     self.queue(
@@ -138,7 +136,7 @@ impl Output<Sinks> for Egress {
         if !self.packets.push(outcome, datagram) {
             return self.counters.relay_failures.add(1);
         }
-        for [target, ..] in to.iter() {
+        for target in to.iter().map(|sink| &sink[Flow::Media]) {
             self.queue(&target.sink_socket, target.address, index, datagram.len(), is_rtp);
         }
     }

@@ -93,15 +93,15 @@ impl Inputs {
         self.granted_buffer
     }
 
-    /// `scope` is the index of the channel's interface, which a link-local address needs.
-    pub fn open(&mut self, channel: &JoinSpec, scope: u32, near: StreamId) {
-        let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
+    /// `scope` is the index of the join's interface, which a link-local address needs.
+    pub fn open(&mut self, spec: &JoinSpec, scope: u32, near: StreamId) {
+        let (stream, wildcard) = (spec.stream, spec.stream.wildcard());
         let mut port = self.ports.get(&wildcard).copied().unwrap_or_else(|| {
             let least_busy = (0..self.workers.len())
                 .min_by_key(|&index| self.workers[index].inputs())
                 .unwrap_or(0);
             let worker = self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker);
-            let takes_all = stream.address().is_multicast() && !channel.port_is_shared;
+            let takes_all = stream.address().is_multicast() && !spec.port_is_shared;
             let whole = takes_all.then(|| self.bind(worker, wildcard, true).ok()).flatten();
             let takes_every_group = whole.is_some();
             self.inputs.extend(whole.map(|input| (wildcard, Ok(input))));
@@ -113,16 +113,15 @@ impl Inputs {
         self.ports.insert(wildcard, port);
         let address = port.bound_address(stream);
         if !self.inputs.contains_key(&address) {
-            if let Some(interface) = channel.interface.filter(|_| is_link_scoped(address.address()))
-            {
+            if let Some(interface) = spec.interface.filter(|_| is_link_scoped(address.address())) {
                 self.scopes.insert(address, (interface.name, scope));
             }
             self.bind_own(address);
         }
     }
 
-    pub fn close(&mut self, channel: &JoinSpec) {
-        let (stream, wildcard) = (channel.stream, channel.stream.wildcard());
+    pub fn close(&mut self, spec: &JoinSpec) {
+        let (stream, wildcard) = (spec.stream, spec.stream.wildcard());
         let (Some(port), Some(users)) =
             (self.ports.get_mut(&wildcard), self.users.get_mut(&stream))
         else {
@@ -163,9 +162,9 @@ impl Inputs {
         }
     }
 
-    pub fn fault(&self, channel: &JoinSpec) -> Option<String> {
-        let port = self.ports.get(&channel.stream.wildcard())?;
-        self.inputs.get(&port.bound_address(channel.stream))?.as_ref().err().cloned()
+    pub fn fault(&self, spec: &JoinSpec) -> Option<String> {
+        let port = self.ports.get(&spec.stream.wildcard())?;
+        self.inputs.get(&port.bound_address(spec.stream))?.as_ref().err().cloned()
     }
 
     pub fn set_encapsulation(

@@ -8,9 +8,10 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use socket2::{Domain, Socket, Type};
 
+use super::join_list::{JoinList, ListedJoin};
 use super::kernel::listeners;
 use super::links::{InterfaceIndexes, LinkChanges, LinkState};
 use super::{reports, sys};
@@ -18,6 +19,9 @@ use crate::model::{Interface, InterfaceName, JoinSpec};
 
 /// The stock value of `igmp_max_memberships`.
 const PER_HOLDER: usize = 20;
+/// How many groups are joined in one call. Each takes longer the more the device has.
+const JOIN_STEP: usize = 8;
+const JOINING_AGAIN: &str = "the group is being joined again";
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Join {
@@ -27,8 +31,8 @@ pub(super) struct Join {
 }
 
 impl Join {
-    fn of(channel: &JoinSpec) -> Self {
-        Self { group: channel.stream.address(), source: channel.source }
+    fn of(spec: &JoinSpec) -> Self {
+        Self { group: spec.stream.address(), source: spec.source }
     }
 }
 
@@ -49,9 +53,11 @@ struct MembershipSocket {
 }
 
 struct Member {
-    users: usize,
+    users: u32,
+    /// Those that were asked for first, such as general purpose subchannels, are joined again first.
+    rank: u32,
     /// Or why it is not joined.
-    held: Result<Membership, String>,
+    held: Result<Membership, Box<str>>,
 }
 
 /// The memberships on one interface, or without one wherever the routing table says.
@@ -60,6 +66,11 @@ struct Link {
     state: Option<LinkState>,
     members: HashMap<Join, Member>,
     holders: BTreeMap<u64, MembershipSocket>,
+    /// Those of a device that has been replaced, oldest first. They must close before their groups
+    /// are joined again: on a new device with the old index, closing them would undo the new joins.
+    outdated: Vec<MembershipSocket>,
+    /// What [`Memberships::continue_joining`] has still to join, last first.
+    to_join: Vec<Join>,
     /// How many joins the holders have.
     joined: usize,
     serial: u64,
@@ -77,31 +88,33 @@ impl Memberships {
         Self { links: BTreeMap::new(), indexes }
     }
 
-    /// Starts following a channel's interface, and returns its index or 0.
-    pub fn watch(&mut self, channel: &JoinSpec) -> u32 {
-        let link = self.links.entry(channel.interface).or_insert_with(|| {
-            let state = look_up(channel.interface).unwrap_or(None);
-            channel.interface.inspect(|i| self.indexes.set(i.id, state.map(|state| state.index)));
+    /// Starts following a join's interface, and returns its index or 0.
+    pub fn watch(&mut self, spec: &JoinSpec) -> u32 {
+        let link = self.links.entry(spec.interface).or_insert_with(|| {
+            let state = look_up(spec.interface).unwrap_or(None);
+            spec.interface.inspect(|i| self.indexes.set(i.id, state.map(|state| state.index)));
             Link { state, ..Link::default() }
         });
         link.state.map_or(0, |state| state.index)
     }
 
-    /// The channel's interface must be watched. For unicast there is nothing to join.
-    pub fn join(&mut self, channel: &JoinSpec) {
-        let Some(link) = self.links.get_mut(&channel.interface) else { return };
-        let join = Join::of(channel);
+    /// The join's interface must be watched. For unicast there is nothing to join.
+    pub fn join(&mut self, spec: &JoinSpec) {
+        let Some(link) = self.links.get_mut(&spec.interface) else { return };
+        let join = Join::of(spec);
         if let Some(member) = link.members.get_mut(&join) {
             member.users += 1;
         } else if join.group.is_multicast() {
-            let held = link.hold(join);
-            link.members.insert(join, Member { users: 1, held });
+            let must_wait = link.outdated.iter().any(|holder| holder.groups.contains(&join.group));
+            link.to_join.extend(must_wait.then_some(join));
+            let held = if must_wait { Err(JOINING_AGAIN.into()) } else { link.hold(join) };
+            link.members.insert(join, Member { users: 1, rank: link.serial as u32, held });
         }
     }
 
-    pub fn leave(&mut self, channel: &JoinSpec) {
-        let join = Join::of(channel);
-        let Some(link) = self.links.get_mut(&channel.interface) else { return };
+    pub fn leave(&mut self, spec: &JoinSpec) {
+        let join = Join::of(spec);
+        let Some(link) = self.links.get_mut(&spec.interface) else { return };
         let Some(member) = link.members.get_mut(&join) else { return };
         member.users -= 1;
         if member.users == 0
@@ -111,16 +124,22 @@ impl Memberships {
         }
     }
 
-    pub fn fault(&self, channel: &JoinSpec) -> Option<String> {
-        let link = self.links.get(&channel.interface)?;
-        match (channel.interface, link.state) {
+    pub fn fault(&self, spec: &JoinSpec) -> Option<String> {
+        let link = self.links.get(&spec.interface)?;
+        match (spec.interface, link.state) {
             (Some(Interface { name, .. }), None) => {
                 Some(format!("interface {name} does not exist"))
             }
             (Some(Interface { name, .. }), Some(LinkState { up: false, .. })) => {
                 Some(format!("interface {name} is down"))
             }
-            _ => link.members.get(&Join::of(channel))?.held.clone().err(),
+            _ => link
+                .members
+                .get(&Join::of(spec))?
+                .held
+                .as_ref()
+                .err()
+                .map(|error| error.to_string()),
         }
     }
 
@@ -161,47 +180,51 @@ impl Memberships {
         self.links.values().map(|link| link.joined).sum()
     }
 
-    /// Rejoins on re-created devices and retries what failed. Returns the interfaces that have
-    /// come up (`true`) or gone.
-    pub fn refresh(&mut self, changes: &LinkChanges) -> Vec<(InterfaceName, bool)> {
+    /// The joins that the kernel has accepted.
+    pub fn list(&self) -> JoinList {
+        let joins = self.links.iter().flat_map(|(&interface, link)| {
+            link.members.iter().filter_map(move |(&join, member)| {
+                let serial = member.held.as_ref().ok()?.serial;
+                Some(ListedJoin { interface, index: link.state?.index, join, serial })
+            })
+        });
+        JoinList(joins.collect())
+    }
+
+    /// Notes what must be joined again: what has failed, and everything on a device that has been
+    /// re-created or has `forgotten` groups. Returns the interfaces that have come up (`true`) or gone.
+    pub fn refresh(
+        &mut self,
+        changes: &LinkChanges,
+        forgotten: &JoinList,
+    ) -> Vec<(InterfaceName, bool)> {
         let mut news = Vec::new();
-        let listed = (changes.affects_links() && !changes.is_periodic()).then(listed_groups);
         for (&interface, link) in &mut self.links {
             let Ok(state) = look_up(interface) else { continue };
             let old = std::mem::replace(&mut link.state, state);
-            let replaced = old.is_some_and(|old| {
+            let mut forgotten = forgotten.0.iter().filter(|listed| listed.interface == interface);
+            let is_replaced = old.is_some_and(|old| {
                 state.map(|new| new.index) != Some(old.index)
                     || changes.may_have_deleted(old.index)
-                    || listed.as_ref().is_some_and(|listed| link.has_lost_groups(old.index, listed))
+                    || forgotten.any(|listed| link.still_holds(listed))
             });
-            if replaced {
-                // These must close first: on a new device with the old index, closing them would
-                // undo the new joins.
-                link.let_go_of_all();
+            if is_replaced {
+                link.outdate();
             }
             if let Some(interface) = interface {
                 self.indexes.set(interface.id, state.map(|state| state.index));
                 let [was_up, up] = [old, state].map(|state| state.is_some_and(|state| state.up));
                 news.extend((was_up != up).then_some((interface.name, up)));
             }
-            let mut members = std::mem::take(&mut link.members);
-            for (&join, member) in
-                members.iter_mut().filter(|(_, member)| replaced || member.held.is_err())
-            {
-                member.held = link.hold(join);
-            }
-            link.members = members;
+            link.queue_missing_joins();
         }
         news
     }
-}
 
-/// The kernel's memberships, each under its interface's index and under 0 for any interface.
-fn listed_groups() -> HashSet<(u32, IpAddr)> {
-    listeners::members()
-        .into_keys()
-        .flat_map(|(index, group)| [(index, group), (0, group)])
-        .collect()
+    /// Does a little of what [`refresh`](Self::refresh) has found to do. Returns false if nothing was left.
+    pub fn continue_joining(&mut self) -> bool {
+        self.links.values_mut().any(Link::continue_joining)
+    }
 }
 
 fn look_up(interface: Option<Interface>) -> io::Result<Option<LinkState>> {
@@ -211,14 +234,44 @@ fn look_up(interface: Option<Interface>) -> io::Result<Option<LinkState>> {
 }
 
 impl Link {
-    /// The kernel forgets joins without a word when the device that the routing table chose is
-    /// deleted, and those of IPv6 when the MTU falls below 1280.
-    fn has_lost_groups(&self, index: u32, listed: &HashSet<(u32, IpAddr)>) -> bool {
-        let mut held = self.holders.values().flat_map(|holder| &holder.groups);
-        !listed.is_empty() && held.any(|&group| !listed.contains(&(index, group)))
+    fn still_holds(&self, listed: &ListedJoin) -> bool {
+        let held = self.members.get(&listed.join).and_then(|member| member.held.as_ref().ok());
+        held.is_some_and(|held| held.serial == listed.serial)
     }
 
-    fn hold(&mut self, join: Join) -> Result<Membership, String> {
+    fn outdate(&mut self) {
+        self.outdated.extend(std::mem::take(&mut self.holders).into_values());
+        self.joined = 0;
+        for member in self.members.values_mut() {
+            member.held = Err(JOINING_AGAIN.into());
+        }
+    }
+
+    fn queue_missing_joins(&mut self) {
+        let missing =
+            self.members.iter().filter(|(_, member)| member.held.is_err() && self.state.is_some());
+        let mut missing: Vec<_> = missing.map(|(&join, member)| (member.rank, join)).collect();
+        missing.sort_unstable_by_key(|&(rank, _)| std::cmp::Reverse(rank));
+        self.to_join = missing.into_iter().map(|(_, join)| join).collect();
+    }
+
+    fn continue_joining(&mut self) -> bool {
+        if self.outdated.pop().is_some() {
+            return true;
+        } else if self.to_join.is_empty() {
+            self.to_join = Vec::new();
+            return false;
+        }
+        let step = self.to_join.split_off(self.to_join.len().saturating_sub(JOIN_STEP));
+        for join in step.into_iter().rev() {
+            if self.members.get(&join).is_some_and(|member| member.held.is_err()) {
+                self.join_member(join);
+            }
+        }
+        true
+    }
+
+    fn hold(&mut self, join: Join) -> Result<Membership, Box<str>> {
         self.serial += 1;
         let holder = self.join_on_a_holder(join)?;
         self.joined += 1;
@@ -282,6 +335,7 @@ impl Link {
     /// The kernel searches a device's groups from the newest, so in any other order the time to
     /// leave them grows with the square of their number.
     fn let_go_of_all(&mut self) {
+        self.outdated.drain(..).rev().for_each(drop);
         for (join, held) in self.newest_first() {
             self.let_go(held, join);
         }
@@ -290,11 +344,15 @@ impl Link {
     /// This is how a process without privilege has the kernel report a group again. A packet that
     /// comes in between is lost.
     fn rejoin(&mut self, join: Join) {
-        let Some(Member { users, held: Ok(held) }) = self.members.get(&join) else { return };
-        let users = *users;
-        self.let_go(*held, join);
+        if let Some(&Member { held: Ok(held), .. }) = self.members.get(&join) {
+            self.let_go(held, join);
+            self.join_member(join);
+        }
+    }
+
+    fn join_member(&mut self, join: Join) {
         let held = self.hold(join);
-        self.members.insert(join, Member { users, held });
+        self.members.entry(join).and_modify(|member| member.held = held);
     }
 
     /// The kernel reports no rejoin while the host has another member.

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::Index;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -30,8 +31,25 @@ const SEND_BUFFER: usize = 1 << 20;
 const NO_GROUP_V4: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 0);
 const NO_GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, 0);
 
-/// A conversation's sinks, each with a target for every [`Flow`].
-pub type Sinks = Arc<[[Target; Flow::ALL.len()]]>;
+/// A conversation's sinks.
+pub type Sinks = Arc<[OpenSink]>;
+
+/// Indexed by [`Flow`], it gives where that goes.
+pub struct OpenSink {
+    media: Target,
+    /// The flows that do not go with the media.
+    others: Box<[(Flow, Target)]>,
+}
+
+impl Index<Flow> for OpenSink {
+    type Output = Target;
+
+    #[inline]
+    fn index(&self, flow: Flow) -> &Target {
+        let mut others = self.others.iter().filter(|_| flow != Flow::Media);
+        others.find(|(own, _)| *own == flow).map_or(&self.media, |(_, target)| target)
+    }
+}
 
 pub struct Target {
     pub(super) sink_socket: Arc<SinkSocket>,
@@ -267,10 +285,15 @@ pub struct SinkSockets {
 
 impl SinkSockets {
     pub fn open(&mut self, sinks: &[Sink]) -> Sinks {
-        sinks
-            .iter()
-            .map(|sink| Flow::ALL.map(|flow| self.target(sink, sink.address(flow))))
-            .collect()
+        sinks.iter().map(|sink| self.open_one(sink)).collect()
+    }
+
+    fn open_one(&mut self, sink: &Sink) -> OpenSink {
+        let apart = Flow::ALL.into_iter().filter(|&flow| *sink.address(flow) != sink.media);
+        OpenSink {
+            media: self.target(sink, &sink.media),
+            others: apart.map(|flow| (flow, self.target(sink, sink.address(flow)))).collect(),
+        }
     }
 
     /// Where a stream is repeated for remote devices.
@@ -288,7 +311,7 @@ impl SinkSockets {
         let known = self.sink_sockets.get(&SinkSocketKey::Udp(options)).cloned();
         let sink_socket = known
             .unwrap_or_else(|| self.insert(SinkSocketKey::Udp(options), Transport::Udp(options)));
-        Arc::new([Flow::ALL.map(|_| Target { sink_socket: sink_socket.clone(), address: to })])
+        Arc::new([OpenSink { media: Target { sink_socket, address: to }, others: Box::default() }])
     }
 
     pub fn open_channel(&mut self, capacity: usize) -> io::Result<(SinkAddress, PacketReceiver)> {

@@ -345,13 +345,14 @@ impl WorkerLoop {
         let is_overdue = self.waiting_rounds >= MAX_WAITING_ROUNDS || !self.can_read();
         self.forwarder.resume(now, &mut self.egress);
         self.arrived.sort_by_key(|arrival| arrival.at);
-        for (arrival, datagram) in self.arrived.iter() {
-            if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram)
-            {
-                self.forwarder.forward(arrival, datagram, &mut self.egress);
+        self.forwarder.forward_batch(&self.arrived, &mut self.egress, |arrival, datagram| {
+            let waits =
+                arrival.at > complete_until && !is_overdue && self.waiting.push(*arrival, datagram);
+            if !waits {
                 self.latest_forwarded = self.latest_forwarded.max(arrival.at);
             }
-        }
+            !waits
+        });
         self.arrived.clear();
         self.waiting_rounds = if self.waiting.is_empty() { 0 } else { self.waiting_rounds + 1 };
         if !self.waiting.is_empty() {

@@ -38,7 +38,7 @@ impl Output<Sinks> for ReplayOutput {
         }
         if let Some(recording) = &mut self.recording
             && let Some(sinks) = &binding.sinks
-            && sinks.iter().any(|sink| sink[flow as usize].is_recorder())
+            && sinks.iter().any(|sink| sink[flow].is_recorder())
         {
             recording.record(&binding.call, flow, arrival, packet);
         }

@@ -131,6 +131,9 @@ impl<S: Clone> Drop for Input<'_, S> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             self.0.run_actions();
+            while self.0.control.continue_change() {
+                self.0.run_actions();
+            }
         }
     }
 }

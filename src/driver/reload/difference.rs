@@ -25,31 +25,57 @@ impl<T> Change<'_, T> {
     }
 }
 
-/// In an order in which what the new file no longer has is not in the way of what it has.
+/// In this order, what the new file no longer has is not in the way of what it has.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Phase {
+    EndLegsAndBearers,
+    RemoveGroups,
+    SetGroups,
+    RemoveGroupsLate,
+    SetBearers,
+    StartLegs,
+}
+
 pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<ReloadStep<'a>> {
     let mut steps = Vec::new();
     for (key, change) in changes(&old.conversations, &new.conversations, EntryKey::of_leg) {
         match (change.old, change.new) {
             (Some(old), Some(new)) if only_adds(old, new) => {
-                steps.push((5, ReloadStep::Leg(key, change)))
+                steps.push((Phase::StartLegs, ReloadStep::Leg(key, change)))
             }
             (old, new) => {
+                steps.extend(old.map(|_| {
+                    (
+                        Phase::EndLegsAndBearers,
+                        ReloadStep::Leg(key.clone(), Change { old, new: None }),
+                    )
+                }));
                 steps.extend(
-                    old.map(|_| (0, ReloadStep::Leg(key.clone(), Change { old, new: None }))),
+                    new.map(|_| {
+                        (Phase::StartLegs, ReloadStep::Leg(key, Change { old: None, new }))
+                    }),
                 );
-                steps.extend(new.map(|_| (5, ReloadStep::Leg(key, Change { old: None, new }))));
             }
         }
     }
     for (id, change) in changes(&old.bearers, &new.bearers, |bearer| bearer.id.clone()) {
-        steps.push((if change.new.is_none() { 0 } else { 4 }, ReloadStep::Bearer(id, change)));
+        steps.push((
+            if change.new.is_none() { Phase::EndLegsAndBearers } else { Phase::SetBearers },
+            ReloadStep::Bearer(id, change),
+        ));
     }
     let groups = changes(&old.groups, &new.groups, |group| group.id.clone());
     // A call that passes to or from group `*` must not be without a subscription in between.
-    let removals = if groups.iter().any(|(id, _)| id.is_every()) { 3 } else { 1 };
+    let removals = if groups.iter().any(|(id, _)| id.is_every()) {
+        Phase::RemoveGroupsLate
+    } else {
+        Phase::RemoveGroups
+    };
     for (id, change) in groups {
-        steps
-            .push((if change.new.is_none() { removals } else { 2 }, ReloadStep::Group(id, change)));
+        steps.push((
+            if change.new.is_none() { removals } else { Phase::SetGroups },
+            ReloadStep::Group(id, change),
+        ));
     }
     steps.sort_by_key(|&(phase, _)| phase);
     steps.into_iter().map(|(_, step)| step).collect()

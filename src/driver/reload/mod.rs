@@ -7,11 +7,11 @@ use std::fmt::Display;
 use std::sync::PoisonError;
 
 use self::difference::{Change, ReloadStep};
-use super::Handle;
 use super::state::{EntryKey, StateFolder};
+use super::{Handle, RunningFile};
 use crate::config::Config;
 use crate::control::{Control, Event};
-use crate::model::{Bearer, Conversation, Refusal};
+use crate::model::{Bearer, Conversation, PackedGroup, Refusal};
 use crate::wire::BearerId;
 use crate::wire::text::printable;
 
@@ -32,100 +32,101 @@ pub(crate) struct Reloads {
     pub last_was_refused: bool,
 }
 
-impl Handle {
-    /// Applies what differs from the configuration that was last given: all of it, or on a refusal
-    /// none. What has been changed through the other methods or the API, or announced, stays.
-    pub fn reload(&self, config: Config) -> Result<Reloaded, Refusal> {
-        let reloaded = self.try_reload(config).inspect_err(|why| self.refuse_reload(why))?;
-        let Reloaded { changes, needs_restart } = reloaded.clone();
-        if !needs_restart.is_empty() {
-            tracing::warn!("restart to apply the changes to: {}", needs_restart.join(", "));
-        }
-        tracing::info!("reloaded; changes: {changes}");
-        let io = &mut self.lock().io;
-        io.reloads.applied += 1;
-        io.reloads.last_was_refused = false;
-        io.events.publish(Event::Reloaded { changes, needs_restart });
-        Ok(reloaded)
+pub(super) fn reload(handle: &Handle, config: Config) -> Result<Reloaded, Refusal> {
+    let reloaded = try_reload(handle, config).inspect_err(|why| refuse_reload(handle, why))?;
+    let Reloaded { changes, needs_restart } = reloaded.clone();
+    if !needs_restart.is_empty() {
+        tracing::warn!("restart to apply the changes to: {}", needs_restart.join(", "));
     }
+    tracing::info!("reloaded; changes: {changes}");
+    let io = &mut handle.lock().io;
+    io.reloads.applied += 1;
+    io.reloads.last_was_refused = false;
+    io.events.publish(Event::Reloaded { changes, needs_restart });
+    Ok(reloaded)
+}
 
-    pub(crate) fn refuse_reload(&self, why: &impl Display) {
-        let reason = why.to_string();
-        tracing::error!("not reloaded, so the running configuration stays: {}", printable(&reason));
-        let io = &mut self.lock().io;
-        io.reloads.refused += 1;
-        io.reloads.last_was_refused = true;
-        io.events.publish(Event::ReloadRefused { reason });
-    }
+pub(crate) fn refuse_reload(handle: &Handle, why: &impl Display) {
+    let reason = why.to_string();
+    tracing::error!("not reloaded, so the running configuration stays: {}", printable(&reason));
+    let io = &mut handle.lock().io;
+    io.reloads.refused += 1;
+    io.reloads.last_was_refused = true;
+    io.events.publish(Event::ReloadRefused { reason });
+}
 
-    fn try_reload(&self, mut new: Config) -> Result<Reloaded, Refusal> {
-        let mut old = self.0.file.lock().unwrap_or_else(PoisonError::into_inner);
-        let needs_restart = difference::keep_fixed(&old, &mut new);
-        new.validate_tables()?;
-        let keys = new.read_keys()?;
-        let steps = difference::steps(&old, &new);
+fn try_reload(handle: &Handle, mut new: Config) -> Result<Reloaded, Refusal> {
+    let mut file = handle.0.file.lock().unwrap_or_else(PoisonError::into_inner);
+    let old = file.to_config();
+    let needs_restart = difference::keep_fixed(&old, &mut new);
+    new.validate_tables()?;
+    let keys = new.read_keys()?;
+    let steps = difference::steps(&old, &new);
 
-        let (mut state, mut undo) = (self.state(), Vec::new());
-        let is_saved = |key: &EntryKey| state.as_ref().is_some_and(|state| state.has_saved(key));
-        let outcome = steps.iter().try_for_each(|step| {
-            let made = take(&mut self.running()?.control, step, is_saved);
-            undo.extend(made.map_err(|refusal| naming(step, refusal))?);
-            Ok(())
+    let (mut state, mut undo) = (handle.state(), Vec::new());
+    let is_saved = |key: &EntryKey| state.as_ref().is_some_and(|state| state.has_saved(key));
+    let outcome = steps.iter().try_for_each(|step| {
+        let made = handle.change(|control| {
+            take(control, step, is_saved).map_err(|refusal| naming(step, refusal))
         });
-        // Last, since nothing after it can be refused.
-        let outcome = outcome.and_then(|()| self.running()?.control.set_file_keys(keys));
-        if outcome.is_ok() {
-            self.follow_bearers(&steps, &new, state.as_ref());
-        } else {
-            for step in undo.iter().rev() {
-                let undone = self
-                    .running()
-                    .and_then(|mut machine| take(&mut machine.control, step, |_| false));
-                if let Err(refusal) = undone {
-                    self.warn(format_args!("cannot put back {}", naming(step, refusal)));
-                }
+        undo.extend(made?);
+        Ok(())
+    });
+    // Last, since nothing after it can be refused.
+    let outcome = outcome.and_then(|()| handle.running()?.control.set_file_keys(keys));
+    if outcome.is_ok() {
+        follow_bearers(handle, &steps, &new, state.as_ref());
+    } else {
+        for step in undo.iter().rev() {
+            let undone = handle.change(|control| take(control, step, |_| false));
+            if let Err(refusal) = undone {
+                handle.warn(format_args!("cannot put back {}", naming(step, refusal)));
             }
         }
-        // Lets the timers catch up.
-        outcome.and(self.change(|_| Ok(())))?;
-        if let Some(Err(refusal)) = state.as_mut().map(|state| state.follow_file(&new)) {
-            self.warn(format_args!("{refusal}"));
-        }
-        let changes = undo.len();
-        *old = new;
-        Ok(Reloaded { changes, needs_restart })
     }
+    outcome?;
+    if let Some(Err(refusal)) = state.as_mut().map(|state| state.follow_file(&new)) {
+        handle.warn(format_args!("{refusal}"));
+    }
+    let changes = undo.len();
+    *file = RunningFile::new(new, |group| handle.lock().view().subscription(&group.id).cloned());
+    Ok(Reloaded { changes, needs_restart })
+}
 
-    /// Moves the legs of bearers that now arrive in another way.
-    fn follow_bearers(&self, steps: &[ReloadStep<'_>], new: &Config, state: Option<&StateFolder>) {
-        let way = |id: &BearerId, spec: Option<&Bearer>| {
-            let spec = spec.cloned().unwrap_or_else(|| Bearer::new(id.clone(), None));
-            Bearer {
-                general_purpose: None,
-                interface: spec.interface.or(new.receive.interface),
-                ..spec
-            }
-        };
-        let mut affected = foldhash::HashSet::default();
-        for step in steps {
-            let ReloadStep::Bearer(id, change) = step else { continue };
-            let has_gone = change.new.is_none() && !self.lock().view().is_known(id);
-            if has_gone || way(id, change.old) != way(id, change.new) {
-                let groups = self.lock().view().groups_on_bearer(id);
-                groups.iter().for_each(|group| self.lock().control.forget_maps(group, id));
-                affected.extend(groups);
-            }
+/// Moves the legs of bearers that now arrive in another way.
+fn follow_bearers(
+    handle: &Handle,
+    steps: &[ReloadStep<'_>],
+    new: &Config,
+    state: Option<&StateFolder>,
+) {
+    let way = |id: &BearerId, spec: Option<&Bearer>| {
+        let spec = spec.cloned().unwrap_or_else(|| Bearer::new(id.clone(), None));
+        Bearer {
+            general_purpose: None,
+            interface: spec.interface.or(new.receive.interface),
+            ..spec
         }
-        let in_file = new
-            .conversations
-            .iter()
-            .filter(|leg| state.is_none_or(|state| !state.has_saved(&EntryKey::of_leg(leg))));
-        let legs = in_file.chain(state.into_iter().flat_map(StateFolder::conversations));
-        for leg in legs.filter(|leg| affected.contains(&leg.group)) {
-            let control = &mut self.lock().control;
-            if let Some(Err(refusal)) = control.has_standing_leg(leg).then(|| control.start(leg)) {
-                self.warn(format_args!("cannot move {} with its bearer: {refusal}", leg.group));
-            }
+    };
+    let mut affected = foldhash::HashSet::default();
+    for step in steps {
+        let ReloadStep::Bearer(id, change) = step else { continue };
+        let has_gone = change.new.is_none() && !handle.lock().view().is_known(id);
+        if has_gone || way(id, change.old) != way(id, change.new) {
+            let groups = handle.lock().view().groups_on_bearer(id);
+            groups.iter().for_each(|group| handle.lock().control.forget_maps(group, id));
+            affected.extend(groups);
+        }
+    }
+    let in_file = new
+        .conversations
+        .iter()
+        .filter(|leg| state.is_none_or(|state| !state.has_saved(&EntryKey::of_leg(leg))));
+    let legs = in_file.chain(state.into_iter().flat_map(StateFolder::conversations));
+    for leg in legs.filter(|leg| affected.contains(&leg.group)) {
+        let control = &mut handle.lock().control;
+        if let Some(Err(refusal)) = control.has_standing_leg(leg).then(|| control.start(leg)) {
+            handle.warn(format_args!("cannot move {} with its bearer: {refusal}", leg.group));
         }
     }
 }
@@ -144,7 +145,8 @@ fn take<'a>(
         }
         ReloadStep::Group(id, change)
             if is_saved(&EntryKey::Group(id.clone()))
-                || control.view().subscription(id) != change.old =>
+                || control.view().subscription(id).map(PackedGroup::to_group).as_ref()
+                    != change.old =>
         {
             None
         }

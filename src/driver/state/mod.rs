@@ -240,6 +240,7 @@ impl StateFolder {
                 Edit::Removed(_) | Edit::Forgotten(_) => {}
             }
         }
+        while control.continue_change() {}
         faults.extend(control.restore_announcements(announcements).err().map(|r| r.reason));
         for leg in conversations {
             faults.extend(control.start(leg).err().map(|refusal| fault(&leg.group, refusal)));

@@ -206,8 +206,12 @@ impl Merge {
             let pre_merge = pre_merge?;
             let was_seen =
                 pre_merge.senders.iter().any(|history| history.has_seen(sender, sequence));
-            (was_seen && !call.losses.is_missing(sender, sequence, at))
-                .then_some(Forwarded { leg: pre_merge.leg, content })
+            (was_seen
+                && call
+                    .history
+                    .get()
+                    .is_none_or(|history| !history.losses.is_missing(sender, sequence, at)))
+            .then_some(Forwarded { leg: pre_merge.leg, content })
         };
         let is_steady = pre_merge.is_none() && !self.recent.is_growing(at);
         let earlier =

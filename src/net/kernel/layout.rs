@@ -144,6 +144,10 @@ impl SharedState {
         self.last_fence.store(timestamp, Ordering::Release);
     }
 
+    pub fn ifindex(&self, id: InterfaceId) -> &AtomicU32 {
+        &self.ifindexes[usize::from(id.0.get()) - 1]
+    }
+
     /// Addresses and ports come from pools, and neighbours there share a cache line here.
     pub fn shortcut(&self, stream: StreamId) -> &AtomicU16 {
         let [.., high, low] = stream.octets();

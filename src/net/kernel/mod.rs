@@ -47,7 +47,7 @@ use self::reason::SocketReason;
 use self::routes::Routes;
 use self::shortcuts::Shortcuts;
 use super::links::LinkChanges;
-use super::sink_sockets::{Sinks, Target, Transport};
+use super::sink_sockets::{OpenSink, Sinks, Transport};
 use super::sys::SharedMemory;
 use super::{EventFd, Memberships, clock};
 use crate::forward::{Binding, Meter, MeterSlot, Role, Route, SinkMode};
@@ -56,6 +56,8 @@ use crate::wire::Ssrc;
 
 /// How far the time that the program noted for a packet may be from the worker's for the same one.
 const CLOCK_SLACK: Duration = Duration::from_millis(100);
+/// How many streams are reviewed in one call.
+const REVIEW_STEP: usize = 32;
 
 /// What becomes of the host's firewall, IPsec policy, tc filters and the like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,24 +114,22 @@ pub struct Kernel {
     /// By interface index and group.
     yielded: HashMap<(u32, IpAddr), Yielded>,
     packets_at_refresh: u64,
+    /// The streams that the host's policy is still to be asked about again.
+    to_review: Vec<StreamId>,
     /// The first stream found whose speech passes only because the host's policy is bypassed.
     bypassed_drop: Option<(StreamId, Interference)>,
 }
 
 impl Kernel {
     /// Loads the program with room for `conversations`. The error says what is lacking.
-    /// `control_waker` is rung when [`follow_policy`](Self::follow_policy) has something to do.
-    pub fn load(
-        conversations: usize,
-        mode: Mode,
-        control_waker: Arc<EventFd>,
-    ) -> Result<Self, String> {
+    /// `waker` is rung when [`follow_policy`](Self::follow_policy) has something to do.
+    pub fn load(conversations: usize, mode: Mode, waker: Arc<EventFd>) -> Result<Self, String> {
         let capacity = meters::capacity(conversations);
         let (program, maps) = Program::load(capacity, MAX_HOPS as u32)?;
         let start = || -> io::Result<Self> {
             let shared = Arc::new(SharedMemory::<SharedState>::map(maps.shared.as_fd(), 0)?);
             shared.expiry_checked.store(clock::now().0, Ordering::Release);
-            let (watcher, rules) = Watcher::spawn(maps.sender_reports, control_waker)?;
+            let (watcher, rules) = Watcher::spawn(maps.sender_reports, waker)?;
             Ok(Self {
                 attachments: BTreeMap::new(),
                 program,
@@ -144,6 +144,7 @@ impl Kernel {
                 senders: HashMap::default(),
                 yielded: HashMap::default(),
                 packets_at_refresh: 0,
+                to_review: Vec::new(),
                 bypassed_drop: None,
             })
         };
@@ -172,12 +173,15 @@ impl Kernel {
             return Ok(());
         }
         self.attachments.insert(interface.id, Attachment::new(interface.name));
-        self.refresh_attachment(interface.id, &LinkChanges::default())
+        let outcome = self.refresh_attachment(interface.id, &LinkChanges::default());
+        while self.continue_review() {}
+        outcome
     }
 
     fn refresh_attachment(&mut self, id: InterfaceId, changes: &LinkChanges) -> Result<(), String> {
         let Some(attachment) = self.attachments.get_mut(&id) else { return Ok(()) };
         let before = attachment.ingress.clone();
+        let old_ifindex = attachment.ifindex;
         let outcome = attachment.refresh(
             &mut self.program,
             &mut self.hops.netlink,
@@ -185,16 +189,18 @@ impl Kernel {
             changes,
             |ahead| self.shared.fence_all(ahead),
         );
-        let ifindex = attachment.ifindex.unwrap_or(0);
+        if attachment.ifindex != old_ifindex {
+            self.shared.ifindex(id).store(0, Ordering::Release);
+        }
         if attachment.ingress != before {
             self.review(|entry| entry.interface_id() == id);
         }
-        // Only now does the program take the packets of a new device.
-        self.shared.ifindexes[usize::from(id.0.get()) - 1].store(ifindex, Ordering::Release);
+
         outcome
     }
 
     /// Follows interfaces, filters, routes and neighbours. Returns what could not be attached.
+    /// Call [`continue_review`](Self::continue_review) after this and [`follow_policy`](Self::follow_policy).
     pub fn refresh(&mut self, changes: &LinkChanges) -> Vec<String> {
         let (mut faults, mut routing_changed) = (Vec::new(), false);
         if changes.affects_routes() {
@@ -213,7 +219,6 @@ impl Kernel {
         let has_route_news = changes.affects_routes() && !changes.is_periodic();
         if hops_moved || routing_changed || has_route_news && self.policy.routes_by_port() {
             self.review(|_| true);
-            self.hops.publish();
         } else if has_route_news {
             // The route back to a sender may have changed.
             self.review(|entry| {
@@ -259,15 +264,30 @@ impl Kernel {
         }
     }
 
-    /// Asks the host's policy again about some of the streams.
     fn review(&mut self, is_affected: impl Fn(&RouteEntry) -> bool) {
         let affected = self.routes.iter().filter(|(_, entry)| is_affected(entry));
-        for stream in Vec::from_iter(affected.map(|(stream, _)| stream)) {
+        self.to_review.extend(affected.map(|(stream, _)| stream));
+    }
+
+    /// Asks the host's policy again about a few of the streams that a change has affected. Returns
+    /// whether some are left.
+    pub fn continue_review(&mut self) -> bool {
+        for stream in self.to_review.split_off(self.to_review.len().saturating_sub(REVIEW_STEP)) {
             let Some(mirrored) = self.routes.get(stream) else { continue };
             let (mut entry, expects_rtp) = (mirrored.entry, mirrored.expects_rtp);
             let held_by = self.apply_policy(stream, &mut entry);
             self.rewrite(stream, entry, held_by, expects_rtp);
         }
+        if !self.to_review.is_empty() {
+            return true;
+        }
+        self.to_review = Vec::new();
+        // Only now does the program use a hop that has moved, or take the packets of a new device.
+        self.hops.publish();
+        for (&id, attachment) in &self.attachments {
+            self.shared.ifindex(id).store(attachment.ifindex.unwrap_or(0), Ordering::Release);
+        }
+        false
     }
 
     /// Writes an entry, which keeps its hops unless the kernel refuses it.
@@ -394,10 +414,10 @@ impl Kernel {
             return None;
         };
         let flow = rtp_flow(binding);
-        let shares_floor = |sink: &[Target; Flow::ALL.len()]| {
+        let shares_floor = |sink: &OpenSink| {
             [Flow::Media, Flow::Audio]
                 .iter()
-                .any(|&flow| sink[flow as usize].address == sink[Flow::Floor as usize].address)
+                .any(|&flow| sink[flow].address == sink[Flow::Floor].address)
         };
         let mut entry = RouteEntry {
             meter: *meter,
@@ -413,9 +433,7 @@ impl Kernel {
             sinks: [SinkEntry::default(); MAX_SINKS],
             source: binding.filter.source.map(layout::address).unwrap_or_default(),
         };
-        for (slot, target) in
-            entry.sinks.iter_mut().zip(sinks.iter().map(|sink| &sink[flow as usize]))
-        {
+        for (slot, target) in entry.sinks.iter_mut().zip(sinks.iter().map(|sink| &sink[flow])) {
             let Some(hop) = self.hops.acquire(target) else { break };
             *slot = SinkEntry { hop, port: target.address.port().to_be_bytes() };
             entry.sink_count += 1;
@@ -481,8 +499,8 @@ fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, S
     let mut open = route.bindings.iter().filter(|binding| binding.is_open());
     let binding = open.next().ok_or(SocketReason::NotJoined)?;
     let sinks = binding.sinks.as_ref().ok_or(SocketReason::NotJoined)?;
-    let is_udp = |sink: &[Target; Flow::ALL.len()]| {
-        matches!(sink[rtp_flow(binding) as usize].sink_socket.transport, Transport::Udp(_))
+    let is_udp = |sink: &OpenSink| {
+        matches!(sink[rtp_flow(binding)].sink_socket.transport, Transport::Udp(_))
     };
     Err(if binding.merge.is_some() {
         SocketReason::Merged

@@ -83,6 +83,6 @@ fn jitter_goes_by_the_announced_clock_rate() {
         control.announce(&message).unwrap();
         control.catch_up(Time::START + std::time::Duration::from_secs(seconds));
         let lookup = control.table().lookup(address(MEDIA).into());
-        assert_eq!(lookup.route().unwrap().bindings[0].tick, ClockPeriod::of(rate));
+        assert_eq!(lookup.route().unwrap().bindings[0].clock_period, ClockPeriod::of(rate));
     }
 }

@@ -48,15 +48,12 @@ struct Loop {
     reports: RingBuf<MapData>,
     rules: Rules,
     news: SyncSender<News>,
-    control_waker: Arc<EventFd>,
+    waker: Arc<EventFd>,
 }
 
 impl Watcher {
-    /// Returns the rules as they are now. `control_waker` is rung when there is news.
-    pub fn spawn(
-        reports: RingBuf<MapData>,
-        control_waker: Arc<EventFd>,
-    ) -> io::Result<(Self, Rules)> {
+    /// Returns the rules as they are now. `waker` is rung when there is news.
+    pub fn spawn(reports: RingBuf<MapData>, waker: Arc<EventFd>) -> io::Result<(Self, Rules)> {
         let poll = Poll::new()?;
         let stop = Waker::new(poll.registry(), STOP)?;
         // Before the first reading, so that no change falls between the two.
@@ -67,8 +64,7 @@ impl Watcher {
         }
         let rules = Rules::read();
         let (news, receiver) = mpsc::sync_channel(MAX_NEWS);
-        let state =
-            Loop { poll, nftables, ipsec, reports, rules: rules.clone(), news, control_waker };
+        let state = Loop { poll, nftables, ipsec, reports, rules: rules.clone(), news, waker };
         let thread = std::thread::Builder::new().name("policy".into()).spawn(|| state.run())?;
         Ok((Self { running: Some((receiver, thread)), stop }, rules))
     }
@@ -129,7 +125,7 @@ impl Loop {
 
     fn tell(&self, news: News) {
         if self.news.send(news).is_ok() {
-            self.control_waker.ring();
+            self.waker.ring();
         }
     }
 }

@@ -1,0 +1,111 @@
+//! A subscription in the form in which it is kept.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::{Group, Sink, SinkAddress};
+use crate::wire::GroupId;
+
+/// A [`Group`] in half the memory. Cloning is cheap.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PackedGroup(Arc<Fields>);
+
+#[derive(Debug, PartialEq)]
+struct Fields {
+    id: GroupId,
+    sinks: Box<[PackedSink]>,
+    call: Option<Box<str>>,
+    clock_rate: Option<u32>,
+    reorder_ms: Option<u16>,
+}
+
+#[derive(Debug, PartialEq)]
+enum PackedSink {
+    /// Nearly every sink is no more than this.
+    Udp {
+        media: SocketAddr,
+        floor: Option<SocketAddr>,
+    },
+    Other(Box<Sink>),
+}
+
+impl PackedSink {
+    fn new(sink: &Sink) -> Self {
+        let udp = |address: &SinkAddress| address.udp().map(|(address, _)| address);
+        let short = udp(&sink.media)
+            .map(|media| Self::Udp { media, floor: sink.floor.as_ref().and_then(udp) });
+        short
+            .filter(|short| short.to_sink() == *sink)
+            .unwrap_or_else(|| Self::Other(Box::new(sink.clone())))
+    }
+
+    fn to_sink(&self) -> Sink {
+        match self {
+            &Self::Udp { media, floor } => {
+                Sink { floor: floor.map(Into::into), ..Sink::new(media) }
+            }
+            Self::Other(sink) => Sink::clone(sink),
+        }
+    }
+}
+
+impl From<&Group> for PackedGroup {
+    fn from(Group { id, sinks, call, clock_rate, reorder_ms }: &Group) -> Self {
+        Self(Arc::new(Fields {
+            id: id.clone(),
+            sinks: sinks.iter().map(PackedSink::new).collect(),
+            call: call.as_deref().map(Into::into),
+            clock_rate: *clock_rate,
+            reorder_ms: *reorder_ms,
+        }))
+    }
+}
+
+impl PackedGroup {
+    pub fn id(&self) -> &GroupId {
+        &self.0.id
+    }
+
+    pub fn sinks(&self) -> impl Iterator<Item = Sink> {
+        self.0.sinks.iter().map(PackedSink::to_sink)
+    }
+
+    pub fn call(&self) -> Option<&str> {
+        self.0.call.as_deref()
+    }
+
+    pub fn clock_rate(&self) -> Option<u32> {
+        self.0.clock_rate
+    }
+
+    pub fn reorder_ms(&self) -> Option<u16> {
+        self.0.reorder_ms
+    }
+
+    pub fn to_group(&self) -> Group {
+        Group {
+            id: self.id().clone(),
+            sinks: self.sinks().collect(),
+            call: self.call().map(Into::into),
+            clock_rate: self.clock_rate(),
+            reorder_ms: self.reorder_ms(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_of_sink_comes_back_as_it_went_in() {
+        let group: Group = serde_json::from_str(
+            r#"{"id": "*", "call": "sip:c@x", "clock_rate": 8000, "reorder_ms": 0, "sinks": [
+                {"media": "127.0.0.1:1"}, {"media": "[::1]:1", "floor": "127.0.0.1:2"},
+                {"media": "127.0.0.1:1-1"}, {"media": "127.0.0.1:1", "floor": "unix:/a"},
+                {"media": "127.0.0.1:1", "decrypt": true}, {"media": "record"}]}"#,
+        )
+        .unwrap();
+        assert_eq!(PackedGroup::from(&group).to_group(), group);
+    }
+}
