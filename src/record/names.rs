@@ -1,6 +1,6 @@
 //! The names of files, and dates as text.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use crate::wire::GroupId;
 
@@ -38,21 +38,9 @@ fn sealed(start: &str, extension: &str) -> String {
 
 /// In UTC, to the millisecond.
 pub(super) fn rfc3339(since_epoch: Duration) -> String {
+    // A later date has no such text.
     const LAST_OF_9999: u64 = 253_402_300_799;
     let seconds = since_epoch.as_secs().min(LAST_OF_9999);
-    let (mut days, mut year, mut month) = (seconds / 86_400, 1970u64, 1);
-    loop {
-        let is_leap =
-            year.is_multiple_of(4) && !year.is_multiple_of(100) || year.is_multiple_of(400);
-        let length = match month {
-            2 => 28 + u64::from(is_leap),
-            4 | 6 | 9 | 11 => 30,
-            _ => 31,
-        };
-        let Some(left) = days.checked_sub(length) else { break };
-        (days, year, month) = (left, year + month / 12, month % 12 + 1);
-    }
-    let (day, hour, minute) = (days + 1, seconds / 3600 % 24, seconds / 60 % 60);
-    let (second, milli) = (seconds % 60, since_epoch.subsec_millis());
-    format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z")
+    let date = UNIX_EPOCH + Duration::new(seconds, since_epoch.subsec_nanos());
+    humantime::format_rfc3339_millis(date).to_string()
 }
