@@ -14,6 +14,7 @@ use std::time::Duration;
 use crossbeam::queue::SegQueue;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
+use slab::Slab;
 use socket2::Socket;
 
 use super::clock::{self, ClockSample};
@@ -62,8 +63,7 @@ pub struct Worker {
     registry: Registry,
     waker: Waker,
     thread: Option<JoinHandle<()>>,
-    tokens: usize,
-    free_tokens: Vec<InputToken>,
+    tokens: Slab<()>,
 }
 
 impl Worker {
@@ -102,15 +102,7 @@ impl Worker {
                 .run();
             })?;
         Ok((
-            Self {
-                counters,
-                commands,
-                registry,
-                waker,
-                thread: Some(thread),
-                tokens: 0,
-                free_tokens: Vec::new(),
-            },
+            Self { counters, commands, registry, waker, thread: Some(thread), tokens: Slab::new() },
             inbox,
         ))
     }
@@ -125,7 +117,7 @@ impl Worker {
     }
 
     pub(super) fn inputs(&self) -> usize {
-        self.tokens - self.free_tokens.len()
+        self.tokens.len()
     }
 
     pub(super) fn add(
@@ -134,8 +126,7 @@ impl Worker {
         port: u16,
         decapsulator: Option<Box<DatagramReader>>,
     ) -> io::Result<InputToken> {
-        let token = self.free_tokens.pop().unwrap_or(InputToken(self.tokens));
-        self.tokens = self.tokens.max(token.0 + 1);
+        let token = InputToken(self.tokens.insert(()));
         let input = Input {
             socket: SocketAtHand::new(socket.clone()),
             port,
@@ -158,7 +149,7 @@ impl Worker {
         // It fails only if the socket was never registered.
         let _ = self.registry.deregister(&mut SourceFd(&socket.as_raw_fd()));
         self.commands.push(Command::Set(token, None));
-        self.free_tokens.push(token);
+        self.tokens.remove(token.0);
         self.wake();
     }
 
