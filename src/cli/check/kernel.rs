@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Finding, warning};
+use super::{Finding, bearer_interfaces, warning};
 use crate::config::{Config, PathChoice};
-use crate::model::Flow;
-use crate::model::InterfaceName;
+use crate::model::{Flow, InterfaceName};
 use crate::net::kernel::{self, Survey};
 
 /// How many channels, and how many addresses of sinks, are looked at.
@@ -37,7 +36,7 @@ pub(super) fn findings(config: &Config) -> Vec<Finding> {
         Ok(survey) => survey,
         Err(reason) => return vec![refusal(reason)],
     };
-    let interfaces = receiving_interfaces(config);
+    let interfaces = bearer_interfaces(config);
     let faults = interfaces.iter().filter_map(|&name| survey.try_attaching(name).err());
     let mut findings: Vec<Finding> = faults.map(refusal).collect();
     if findings.is_empty() {
@@ -82,12 +81,6 @@ fn bypassed(
             .push(Finding::Fine("this host has no policy for the kernel path to bypass".into()));
     }
     findings
-}
-
-fn receiving_interfaces(config: &Config) -> BTreeSet<InterfaceName> {
-    let bearers = config.bearers.iter().map(|bearer| bearer.interface);
-    let conversations = config.conversations.iter().map(|conversation| conversation.interface);
-    bearers.chain(conversations).chain([config.receive.interface]).flatten().collect()
 }
 
 /// The multicast that the file names. A general purpose subchannel stands for the calls of its bearer.

@@ -111,10 +111,15 @@ fn interfaces(config: &Config) -> BTreeSet<InterfaceName> {
 }
 
 fn receiving_interfaces(config: &Config) -> BTreeSet<InterfaceName> {
+    let mut all = bearer_interfaces(config);
+    all.extend(config.upstream.as_ref().map(|upstream| upstream.interface));
+    all
+}
+
+fn bearer_interfaces(config: &Config) -> BTreeSet<InterfaceName> {
     let bearers = config.bearers.iter().map(|bearer| bearer.interface);
     let conversations = config.conversations.iter().map(|conversation| conversation.interface);
-    let upstream = config.upstream.as_ref().map(|upstream| upstream.interface);
-    bearers.chain(conversations).chain([config.receive.interface, upstream]).flatten().collect()
+    bearers.chain(conversations).chain([config.receive.interface]).flatten().collect()
 }
 
 fn obstacles(config: &Config) -> Vec<Finding> {
