@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use super::parameters::{find, quote, unquote};
-use crate::wire::signalling::split_unquoted;
+use super::parameters::{quote, unquote};
+use crate::wire::hex::Hex;
+use crate::wire::signalling::{find_parameter, split_unquoted};
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Credentials {
@@ -29,7 +30,7 @@ fn md5_hex(text: &str) -> String {
 
 fn sha256_hex(text: &str) -> String {
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-    digest.as_ref().iter().map(|octet| format!("{octet:02x}")).collect()
+    Hex(digest.as_ref()).to_string()
 }
 
 /// `None` if the challenge is of a kind that cannot be answered.
@@ -40,7 +41,7 @@ pub(super) fn answer(
     cnonce: &str,
 ) -> Option<Authorization> {
     let (scheme, pairs) = challenge.split_once([' ', '\t'])?;
-    let parameter = |name| find(split_unquoted(pairs, ','), name).map(unquote);
+    let parameter = |name| find_parameter(split_unquoted(pairs, ','), name).map(unquote);
     let (realm, nonce) = (parameter("realm")?, parameter("nonce")?);
     let algorithm = parameter("algorithm").unwrap_or("MD5".into()).to_ascii_uppercase();
     let hash = match algorithm.as_str() {

@@ -4,8 +4,8 @@
 //! configured peer to a handler, whose [`Answer`] is the response. [`Endpoint::send`] sends one
 //! and returns its final status. Both need a tokio runtime; a current-thread one will do.
 //!
-//! No name is ever resolved: requests go to the address that the caller
-//! gives, and responses to the address and port that the request came from (RFC 3581).
+//! No name is ever resolved: requests go to the address that the caller gives, and responses to
+//! the address and port that the request came from (RFC 3581).
 //!
 //! | Request | Response |
 //! |---|---|

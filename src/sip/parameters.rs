@@ -2,16 +2,11 @@
 
 use std::io;
 
-use crate::wire::signalling::split_unquoted;
+use crate::wire::signalling::{find_parameter, split_unquoted};
 
 /// The value of a header's parameter, as in `;branch=z9hG4bK1`.
 pub(super) fn parameter<'a>(header: &'a str, name: &str) -> Option<&'a str> {
-    find(split_unquoted(header, ';').skip(1), name)
-}
-
-pub(super) fn find<'a>(pairs: impl Iterator<Item = &'a str>, name: &str) -> Option<&'a str> {
-    let mut pairs = pairs.filter_map(|pair| pair.split_once('='));
-    pairs.find(|(have, _)| have.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+    find_parameter(split_unquoted(header, ';').skip(1), name)
 }
 
 /// The text of a quoted string, or else the token as it is.

@@ -90,8 +90,11 @@ pub(super) fn media_type(content_type: &str) -> String {
 }
 
 pub(super) fn parameter<'a>(content_type: &'a str, name: &str) -> Option<&'a str> {
-    split_unquoted(content_type, ';')
-        .filter_map(|parameter| parameter.split_once('='))
-        .find(|(have, _)| have.trim().eq_ignore_ascii_case(name))
-        .map(|(_, value)| value.trim().trim_matches('"'))
+    find_parameter(split_unquoted(content_type, ';'), name).map(|value| value.trim_matches('"'))
+}
+
+/// The value of the first `name=value` with that name in either case. It keeps its quotes.
+pub fn find_parameter<'a>(pairs: impl Iterator<Item = &'a str>, name: &str) -> Option<&'a str> {
+    let mut pairs = pairs.filter_map(|pair| pair.split_once('='));
+    pairs.find(|(have, _)| have.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
 }

@@ -33,7 +33,7 @@ pub use framer::{Framer, Unframed};
 pub use incoming::Parties;
 pub use incoming::{Announcements, Incoming, Reports, sender};
 pub use message::{Head, MAX_MESSAGE, StartLine};
-pub use mime::split_unquoted;
+pub use mime::{find_parameter, split_unquoted};
 pub use names::{Dialect, Misspelt};
 pub use outgoing::{Body, Hop, Outgoing, Transport};
 pub use refusal::Refusal;
