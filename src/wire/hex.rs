@@ -22,3 +22,22 @@ impl fmt::Display for Hex<'_> {
         self.0.iter().try_for_each(|octet| write!(f, "{octet:02x}"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::wire::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(2000))]
+
+        #[test]
+        fn only_pairs_of_hex_digits_decode(text in "[0-9a-gA-F é]{0,8}") {
+            let digits = text.replace(' ', "").to_lowercase();
+            let is_hex = digits.len().is_multiple_of(2) && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+            prop_assert_eq!(decode(&text).map(|bytes| Hex(&bytes).to_string()), is_hex.then_some(digits));
+        }
+    }
+}

@@ -245,3 +245,6 @@ macro_rules! text_forms {
 }
 
 text_forms!(BearerId, GroupId);
+
+#[cfg(test)]
+mod tests;

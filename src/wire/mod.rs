@@ -10,6 +10,8 @@ pub mod rtp;
 pub mod signalling;
 pub mod subchannel;
 pub mod subchannel_control;
+#[cfg(test)]
+pub(crate) mod testing;
 pub mod text;
 
 pub use ids::{BearerId, GroupId, IdError, Service, Ssrc, System, Tmgi};

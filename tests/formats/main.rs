@@ -4,7 +4,6 @@ mod containers;
 mod control;
 mod corpus;
 mod dissector;
-mod identifiers;
 mod packets;
 mod reassembly;
 mod streams;

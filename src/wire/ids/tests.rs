@@ -1,10 +1,7 @@
-//! Bearer and group IDs, and hexadecimal.
-
-use mbsrelay::__internal::wire::hex::{self, Hex};
-use mbsrelay::__internal::wire::{BearerId, GroupId, IdError, Tmgi};
 use proptest::prelude::*;
 
-use crate::support::{octets, seeded};
+use super::*;
+use crate::wire::testing::seeded;
 
 fn id(text: &str) -> BearerId {
     text.parse().unwrap()
@@ -16,7 +13,7 @@ fn a_session_id_is_read_as_a_tmgi_in_each_coding() {
         for id in prefixes.map(|prefix| id(&format!("{prefix}{tmgi}"))) {
             assert_eq!(
                 (id.tmgi().unwrap(), id.source_specific()),
-                (Tmgi::parse(&octets(tmgi)).unwrap(), None)
+                (Tmgi::parse(&hex::decode(tmgi).unwrap()).unwrap(), None)
             );
         }
     }
@@ -85,12 +82,5 @@ proptest! {
         let bearer = id(&Hex(&bytes).to_string().to_uppercase());
         prop_assert_eq!(bearer.octets(), &bytes[..]);
         prop_assert!(bearer.names_same_bearer(&serde_json::from_value(serde_json::json!(bearer)).unwrap()));
-    }
-
-    #[test]
-    fn only_pairs_of_hex_digits_decode(text in "[0-9a-gA-F é]{0,8}") {
-        let digits = text.replace(' ', "").to_lowercase();
-        let is_hex = digits.len().is_multiple_of(2) && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
-        prop_assert_eq!(hex::decode(&text).map(|bytes| Hex(&bytes).to_string()), is_hex.then_some(digits));
     }
 }
