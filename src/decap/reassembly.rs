@@ -8,10 +8,10 @@ use std::time::Duration;
 use crate::wire::ip::{self, Fragment, Packet, Tcp, Udp, Unreadable};
 
 /// The most packets that wait for fragments.
-pub const MAX_PACKETS: usize = 256;
+const MAX_PACKETS: usize = 256;
 /// The most memory that their payloads take. This and the age are the defaults of Linux for IPv4.
-pub const MAX_BYTES: usize = 4 << 20;
-pub const MAX_AGE: Duration = Duration::from_secs(30);
+const MAX_BYTES: usize = 4 << 20;
+const MAX_AGE: Duration = Duration::from_secs(30);
 
 const MAX_PAYLOAD: usize = 65_535;
 /// Fragments start at multiples of this.
@@ -198,3 +198,6 @@ impl Partial {
         units.filter(|unit| self.filled[unit / 64] >> (unit % 64) & 1 != 0).count()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -5,7 +5,6 @@ mod control;
 mod corpus;
 mod dissector;
 mod packets;
-mod reassembly;
 mod streams;
 mod support;
 mod tshark;

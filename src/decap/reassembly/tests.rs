@@ -1,13 +1,25 @@
-//! Joining IP fragments.
+use std::net::SocketAddr;
 
-use std::time::Duration;
-
-use mbsrelay::__internal::decap::reassembly::{
-    MAX_AGE, MAX_BYTES, MAX_PACKETS, Reassembler, Skipped, UpperLayer,
-};
 use proptest::prelude::*;
 
-use crate::support::{endpoints, seeded, udp_packet};
+use super::*;
+use crate::wire::testing::seeded;
+
+fn endpoints(ipv6: bool) -> (SocketAddr, SocketAddr) {
+    let [source, destination] = if ipv6 {
+        ["[2001:db8::1]:40000", "[ff3e::4d01]:46000"]
+    } else {
+        ["192.0.2.1:40000", "239.77.1.10:46000"]
+    };
+    (source.parse().unwrap(), destination.parse().unwrap())
+}
+
+fn udp_packet(ipv6: bool, payload: &[u8]) -> Vec<u8> {
+    let (source, destination) = endpoints(ipv6);
+    let mut packet = Vec::new();
+    ip::write_udp(source, destination, payload, &mut packet).unwrap();
+    packet
+}
 
 fn fragment(ipv6: bool, id: u16, offset: usize, more: bool, data: &[u8]) -> Vec<u8> {
     let mut packet = udp_packet(ipv6, b"");
