@@ -172,3 +172,6 @@ impl<'de> Visitor<'de> for AnyValue {
         Ok(Value::Table(entries))
     }
 }
+
+#[cfg(test)]
+mod tests;

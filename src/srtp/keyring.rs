@@ -42,3 +42,35 @@ impl Keyring {
         self.0.values()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srtp::KeyId;
+
+    const MSCCK: KeyId = KeyId(0x5000_0b02);
+    const MUSIK: KeyId = KeyId(0x6000_0c03);
+
+    fn key(id: KeyId, fill: u8) -> Key {
+        Key::derived(id, &[fill; 16], &[7; 16], 4).unwrap()
+    }
+
+    #[test]
+    fn removing_an_id_removes_every_talker_under_it() {
+        let master =
+            |mki: &str| Key::master(mki.parse::<Mki>().unwrap(), &[1; 16], &[2; 12]).unwrap();
+        let keys = [master("00000a0100000001"), master("00000a0100000002"), key(MUSIK, 1)];
+        let all = Keyring::default().with(keys.clone()).unwrap();
+        assert_eq!(all.without(keys[0].mki()).unwrap().keys().len(), 2);
+        assert_eq!(all.without(KeyId(0xa01)).unwrap().keys().len(), 1);
+        assert!(all.without(MSCCK).is_none());
+    }
+
+    #[test]
+    fn a_full_keyring_takes_replacements_only() {
+        let ids = (0..MAX_KEYS as u32).map(KeyId);
+        let full = Keyring::default().with(ids.map(|id| key(id, 1))).unwrap();
+        assert_eq!(full.with([key(KeyId(0), 2)]).unwrap().keys().len(), MAX_KEYS);
+        assert!(full.with([key(MSCCK, 2)]).is_none());
+    }
+}

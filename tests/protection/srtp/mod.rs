@@ -1,4 +1,3 @@
-mod keys;
 pub mod libsrtp;
 mod opening;
 mod vectors;

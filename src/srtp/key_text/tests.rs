@@ -1,11 +1,7 @@
-//! Keys as text, and the keyring.
-
-use mbsrelay::__internal::srtp::{
-    Key, KeyId, Keyring, MAX_KEYS, Mki, parse_key_json, parse_keys_file,
-};
 use proptest::prelude::*;
 
-use super::{MSCCK, MUSIK, key};
+use super::*;
+use crate::wire::testing::seeded;
 
 const SECRET: &str = "31415926535897932384626433832795";
 
@@ -80,26 +76,8 @@ fn errors_in_json_name_the_field_and_never_the_value() {
     }
 }
 
-#[test]
-fn removing_an_id_removes_every_talker_under_it() {
-    let master = |mki: &str| Key::master(mki.parse::<Mki>().unwrap(), &[1; 16], &[2; 12]).unwrap();
-    let keys = [master("00000a0100000001"), master("00000a0100000002"), key(MUSIK, 1)];
-    let all = Keyring::default().with(keys.clone()).unwrap();
-    assert_eq!(all.without(keys[0].mki()).unwrap().keys().len(), 2);
-    assert_eq!(all.without(KeyId(0xa01)).unwrap().keys().len(), 1);
-    assert!(all.without(MSCCK).is_none());
-}
-
-#[test]
-fn a_full_keyring_takes_replacements_only() {
-    let ids = (0..MAX_KEYS as u32).map(KeyId);
-    let full = Keyring::default().with(ids.map(|id| key(id, 1))).unwrap();
-    assert_eq!(full.with([key(KeyId(0), 2)]).unwrap().keys().len(), MAX_KEYS);
-    assert!(full.with([key(MSCCK, 2)]).is_none());
-}
-
 proptest! {
-    #![proptest_config(crate::seeded(500))]
+    #![proptest_config(seeded(500))]
 
     #[test]
     fn no_slip_of_the_hand_shows_the_key(
