@@ -225,3 +225,6 @@ impl<S: Clone> TableWriter<S> {
         self.table.spare_histories.refill();
     }
 }
+
+#[cfg(test)]
+mod tests;

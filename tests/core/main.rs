@@ -20,4 +20,3 @@ mod relay;
 mod replay;
 mod sharing;
 mod subscriptions;
-mod table;

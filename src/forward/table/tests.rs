@@ -1,15 +1,10 @@
-//! The association table under a concurrent writer.
-
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, ThreadId};
 
-use mbsrelay::__internal::forward::{
-    Binding, ClockPeriod, MeterSlot, Role, Route, SharedConversation, TableWriter,
-};
-use mbsrelay::__internal::model::{Filter, StreamId, Time};
-
-use crate::air::*;
+use super::*;
+use crate::forward::{Binding, ClockPeriod, MeterSlot, Role, SharedConversation, SinkMode};
+use crate::model::{Filter, Time};
 
 /// Stands for a set of sinks, which only the writer may close.
 struct Sinks {
@@ -26,11 +21,17 @@ impl Drop for Sinks {
     }
 }
 
+fn numbered(number: u16) -> StreamId {
+    let [high, low] = number.to_be_bytes();
+    SocketAddr::from(([239, 78, high, low], 46000)).into()
+}
+
 #[test]
 fn readers_see_whole_routes_in_order_and_never_free_one() {
     // Enough for many buckets to hold a chain.
-    let streams: Vec<StreamId> = (0..5000).map(|number| numbered(number).1.into()).collect();
-    let call = SharedConversation::new(&ENGINE.parse().unwrap(), MeterSlot::default());
+    let streams: Vec<StreamId> = (0..5000).map(numbered).collect();
+    let call =
+        SharedConversation::new(&"sip:engine-7@example.org".parse().unwrap(), MeterSlot::default());
     let open = Arc::new(AtomicUsize::new(0));
     let route = |stream, version| {
         open.fetch_add(1, SeqCst);
@@ -45,7 +46,7 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
             sinks: Some(Arc::new(sinks)),
             merge: None,
             clock_period: ClockPeriod::VOICE,
-            sink_mode: mbsrelay::__internal::forward::SinkMode::AsSent,
+            sink_mode: SinkMode::AsSent,
             decrypted: None,
             role: Role::Media,
             filter: Filter::default(),
