@@ -44,3 +44,21 @@ pub(super) fn rfc3339(since_epoch: Duration) -> String {
     let date = UNIX_EPOCH + Duration::new(seconds, since_epoch.subsec_nanos());
     humantime::format_rfc3339_millis(date).to_string()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dates_are_cut_to_the_millisecond_and_end_with_the_year_9999() {
+        for (since_epoch, text) in [
+            (Duration::ZERO, "1970-01-01T00:00:00.000Z"),
+            (Duration::new(951_868_799, 999_999_999), "2000-02-29T23:59:59.999Z"),
+            (Duration::from_secs(4_107_542_400), "2100-03-01T00:00:00.000Z"),
+            (Duration::from_secs(253_402_300_800), "9999-12-31T23:59:59.000Z"),
+            (Duration::MAX, "9999-12-31T23:59:59.999Z"),
+        ] {
+            assert_eq!(rfc3339(since_epoch), text);
+        }
+    }
+}
