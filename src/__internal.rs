@@ -9,6 +9,6 @@ macro_rules! open {
 }
 
 open!(
-    capture, control, decap, forward, model, net, record, replay, rohc, signalling, simulate, sip,
-    srtp, wire
+    capture, control, decap, forward, model, net, replay, rohc, signalling, simulate, sip, srtp,
+    wire
 );
