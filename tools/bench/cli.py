@@ -4,17 +4,19 @@ Three private network namespaces (sender, gateway, sink) are joined by veth pair
 core, and warmed up with packets that are checked at the sinks. A run counts only if every packet arrives.
 
 measures:
-  cpu     CPU time of sender and forwarder, on the same core, per packet received, less that of sending to a tc
-          program that drops every packet. The two take turns of 50 ms, and each run is scaled by how fast the
-          machine then was. 30,000 packets a second (10,000 with fan-out) in bursts of 64.
-  delay   From sender to sink, at 5,000 evenly paced packets a second, less the median of a single veth pair.
-  rate    The highest rate that leaves neither loss nor backlog. The sender is on another core, which therefore also
-          does the kernel's share of receiving.
-  load    Loss with 10,000 conversations at 50 packets a second each, sent from another core.
-  memory  Resident memory after traffic.
-  idle    Context switches a second, of all threads, without traffic.
-  map     From a Map for a fresh group and port until the first packet of its stream reaches the sink.
-  replay  `mbsrelay replay` against tshark on a generated capture.
+  cpu       CPU time of sender and forwarder, on the same core, per packet received, less that of sending to a tc
+            program that drops every packet. The two take turns of 50 ms, and each run is scaled by how fast the
+            machine then was. 30,000 packets a second (10,000 with fan-out) in bursts of 64.
+  delay     From sender to sink, at 5,000 evenly paced packets a second, less the median of a single veth pair.
+  rate      The highest rate that leaves neither loss nor backlog. The sender is on another core, which therefore also
+            does the kernel's share of receiving.
+  load      Loss with 10,000 conversations at 50 packets a second each, sent from another core.
+  memory    Resident memory after traffic.
+  idle      Context switches a second, of all threads, without traffic.
+  map       From a Map for a fresh group and port until the first packet of its stream reaches the sink.
+  map-wait  The longest of those times, for Maps 3 ms apart, while 10,000 calls on one port are cancelled, unmapped
+            or unsubscribed, while their interface appears, and while a reload changes their sinks.
+  replay    `mbsrelay replay` against tshark on a generated capture.
 
 Exit status: 0 done (targets met or not), 1 a measurement failed, 2 wrong usage.
 """
@@ -38,7 +40,7 @@ import report
 from forwarder import Forwarder, missing_packages, version_of
 from peers import BareTc, Baseline, GStreamer, Nginx, PlainLoop, Rtpengine, Socat
 from plan import MEASURES, Plan
-from results import MAP, REPLAY, Results
+from results import REPLAY, WITHOUT_WORKLOAD, Results
 from rig import BUILD, ROOT, Rig
 from subject import Mbsrelay
 from system import Failure
@@ -71,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add_list("--only", [each.name for each in _forwarders(Path())])
     add_list("--workloads", [each.name for each in all_workloads(None)])
-    add_list("--measures", list(MEASURES), " (default: all, but with --workloads not map and replay)")
+    add_list("--measures", list(MEASURES), " (default: all, but with --workloads not map, map-wait and replay)")
     add = parser.add_argument
     add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (3); rate, load and idle run once")
     add("--seconds", type=float, default=0.6, metavar="S", help="length of a CPU run (0.6), tripled for tc programs")
@@ -118,7 +120,7 @@ def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list
 
     measures = [name for name in MEASURES if name in (args.measures or MEASURES)]
     if not has_subject or (args.workloads and not args.measures):
-        measures = [name for name in measures if name not in (MAP, REPLAY)]
+        measures = [name for name in measures if name not in WITHOUT_WORKLOAD]
     if args.smoke:
         measures = ["delivery"]
     if REPLAY in measures and (packages := _lacks(replay.NEEDS, args.install)):
@@ -145,7 +147,7 @@ def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list
     runs = 1 if args.smoke else args.runs
     plan = Plan(workloads, forwarders, measures, runs, args.seconds, args.binary.resolve(), args.perf)
     cells = [forwarder for _, forwarder, _ in plan.cells(0) if not isinstance(forwarder, Baseline)]
-    if not cells and MAP not in measures and REPLAY not in measures:
+    if not cells and not any(name in WITHOUT_WORKLOAD for name in measures):
         parser.error(" ".join(["none of these forwarders takes these measures on these workloads.", *notes]))
     if args.perf and len(cells) != 1:
         parser.error("--perf needs one forwarder (--only) and one workload (--workloads)")

@@ -16,7 +16,7 @@ from traffic import drain, packet_socket, tap
 from workloads import FIRST_MEDIA_PORT, FIRST_SINK_PORT, VOICE_BYTES
 
 WARM_UP, MAPS = 5, 400
-PROBE_NS, PATIENCE_NS = 20_000, 1_000_000_000
+PROBE_NS = 20_000
 PAUSE_SECONDS = 0.003
 TABLES = f"""
 [[bearer]]
@@ -28,7 +28,9 @@ sinks = [{{ media = "{SINK}:{FIRST_SINK_PORT}" }}]
 """
 
 
-def _map_one(air: socket.socket, wire: socket.socket, index: int) -> tuple[float, int]:
+def map_one(
+    air: socket.socket, wire: socket.socket, index: int, patience_seconds: int = 1, nap_seconds: float = 0
+) -> tuple[float, int]:
     """Maps a fresh group and port, then probes its stream. Gives the microseconds and the probes that took."""
     media = Endpoint(group_address(index), FIRST_MEDIA_PORT + 2 * index)
     announcement = frame(GENERAL_PURPOSE, map_message(group_id(index), media))
@@ -36,16 +38,18 @@ def _map_one(air: socket.socket, wire: socket.socket, index: int) -> tuple[float
     probe, probes = bytearray(frame(media, payload, udp_checksum=False)), 0
     start = time.time_ns()
     air.send(announcement)
-    while (now := time.time_ns()) < start + PATIENCE_NS:
+    while (now := time.time_ns()) < start + patience_seconds * 10**9:
         struct.pack_into("!H", probe, RTP_SEQUENCE, probes)
         air.send(probe)
         probes += 1
         for arrival in drain(wire):
             if arrival.payload[8:] == payload[8:]:
                 return (arrival.time_ns - start) / 1000, probes
+        if nap_seconds:
+            time.sleep(nap_seconds)
         while time.time_ns() < now + PROBE_NS:
             pass
-    raise Failure(f"Map number {index + 1} was not followed within a second")
+    raise Failure(f"Map number {index + 1} was not followed within {patience_seconds} s")
 
 
 def measure(rig: Rig, subject: Mbsrelay) -> Figures:
@@ -58,7 +62,7 @@ def measure(rig: Rig, subject: Mbsrelay) -> Figures:
         samples = []
         for index in range(WARM_UP + MAPS):
             time.sleep(PAUSE_SECONDS)
-            samples.append(_map_one(air, wire, index))
+            samples.append(map_one(air, wire, index))
     times = [micros for micros, _ in samples[WARM_UP:]]
     return {
         "map_p50_us": percentile(times, 50),

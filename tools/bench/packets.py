@@ -40,13 +40,21 @@ def rtp(ssrc: int, size: int) -> bytes:
     return struct.pack("!BBHII", 0x80, 96, 0, 0, ssrc) + (bytes(range(256)) * 6)[: size - 12]
 
 
-def map_group_to_bearer(group: str, media: Endpoint) -> bytes:
+def _subchannel_control(subtype: int, *fields: tuple[int, bytes]) -> bytes:
+    body = b""
+    for field, value in fields:
+        body += bytes([field, len(value)]) + value + bytes(-(len(value) + 2) % 4)
+    return struct.pack("!BBHI4s", 0x80 | subtype, 204, 2 + len(body) // 4, 1, b"MCMC") + body
+
+
+def map_group_to_bearer(group: str, media: Endpoint, bearer: str = BEARER) -> bytes:
     """TS 24.380 8.4, with floor control on the media port."""
     subchannel = struct.pack("!BBI4s", 0x10, 0, media.port, inet_aton(media.address))
-    body = b""
-    for field, value in (2, group.encode()), (1, bytes.fromhex(BEARER)), (0, subchannel):
-        body += bytes([field, len(value)]) + value + bytes(-(len(value) + 2) % 4)
-    return struct.pack("!BBHI4s", 0x80, 204, 2 + len(body) // 4, 1, b"MCMC") + body
+    return _subchannel_control(0, (2, group.encode()), (1, bytes.fromhex(bearer)), (0, subchannel))
+
+
+def unmap_group_to_bearer(group: str) -> bytes:
+    return _subchannel_control(1, (2, group.encode()))
 
 
 def _checksum(data: bytes) -> bytes:

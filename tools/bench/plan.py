@@ -7,19 +7,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import map_wait
 import mapping
 import replay
 from forwarder import Forwarder
 from peers import Baseline
-from results import MAP, REPLAY, Results
+from results import MAP, MAP_WAIT, REPLAY, Results
 from rig import Rig
 from subject import Mbsrelay
 from system import Failure
 from trial import Trial
+from upheavals import UPHEAVALS
 from workloads import Workload
 
 # In the order taken: overload comes last, so that it cannot colour the rest.
-MEASURES = ("cpu", "delay", "memory", "idle", "rate", "load", MAP, REPLAY)
+MEASURES = ("cpu", "delay", "memory", "idle", "rate", "load", MAP, MAP_WAIT, REPLAY)
 # Each is already a series of runs, or a long one.
 TAKEN_ONCE = ("idle", "rate", "load")
 
@@ -74,6 +76,10 @@ class Plan:
                 if MAP in self.measures and isinstance(forwarder, Mbsrelay):
                     with step(f"{MAP}, {forwarder.name}"):
                         results.add(MAP, forwarder.name, mapping.measure(rig, forwarder))
+                if MAP_WAIT in self.measures and isinstance(forwarder, Mbsrelay):
+                    for upheaval in UPHEAVALS:
+                        with step(f"{MAP_WAIT}, {upheaval.name}, {forwarder.name}"):
+                            results.add(MAP_WAIT, forwarder.name, map_wait.measure(rig, upheaval(rig, forwarder)))
             if REPLAY in self.measures:
                 with step(REPLAY):
                     results.add(REPLAY, REPLAY, replay.measure(rig, self.binary))

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import replay
 from forwarder import Forwarder
-from results import MAP, REPLAY, Results
+from results import MAP, MAP_WAIT, REPLAY, Results
 from targets import measured_targets
+from upheavals import UPHEAVALS
 from workloads import Workload
 
 
@@ -61,6 +62,14 @@ def _sections(results: Results, workloads: list[Workload], forwarders: list[Forw
     yield _table(
         ["From a Map until its stream is forwarded", "Median, µs", "99th percentile, µs", "Resolution, µs"],
         ([f.title, *(_number(results.median(MAP, f.name, name)) for name in figures)] for f in forwarders),
+        1,
+    )
+    yield _table(
+        ["Longest wait of a Map during an event with 10,000 calls", *(f"{f.title}, ms" for f in forwarders)],
+        (
+            [u.title, *(_number(results.median(MAP_WAIT, f.name, f"{u.name}_wait_ms"), 1) for f in forwarders)]
+            for u in UPHEAVALS
+        ),
         1,
     )
     yield _table(

@@ -7,7 +7,8 @@ from statistics import median
 Figures = dict[str, float]
 BASELINE = "baseline"
 # The measurements that bring their own traffic are filed under these in place of a workload.
-MAP, REPLAY = "map", "replay"
+MAP, MAP_WAIT, REPLAY = "map", "map-wait", "replay"
+WITHOUT_WORKLOAD = (MAP, MAP_WAIT, REPLAY)
 
 
 def percentile(values: list[float], rank: int) -> float:

@@ -15,14 +15,30 @@ SOCKET, KERNEL = "mbsrelay-socket", "mbsrelay-kernel"
 HTTP = Endpoint(LOOPBACK, 9470)
 
 
-def _get(rig: Rig, path: str) -> str | None:
+def call(rig: Rig, method: str, path: str, body: str | None = None, content_type: str | None = None) -> str:
     try:
         with rig.gateway.entered(), closing(HTTPConnection(*HTTP, timeout=10)) as connection:
-            connection.request("GET", path)
+            connection.request(method, path, body, {"Content-Type": content_type} if content_type else {})
             response = connection.getresponse()
-            return response.read().decode() if response.status == 200 else None
-    except (OSError, HTTPException):
+            text = response.read().decode()
+    except (OSError, HTTPException) as error:
+        raise Failure(f"{method} {path}: {error}") from None
+    if response.status // 100 != 2:
+        raise Failure(f"{method} {path} answered {response.status}: {text.strip()[:300]}")
+    return text
+
+
+def _get(rig: Rig, path: str) -> str | None:
+    try:
+        return call(rig, "GET", path)
+    except Failure:
         return None
+
+
+def metrics(rig: Rig) -> dict[str, float]:
+    """By name and labels, without the prefix."""
+    series = re.findall(r"^mbsrelay_(.+) (\S+)$", call(rig, "GET", "/metrics"), re.MULTILINE)
+    return {name: float(value) for name, value in series}
 
 
 def forwarded_by_kernel(rig: Rig) -> float:
@@ -50,15 +66,18 @@ class Mbsrelay(Forwarder):
             tables.append(f'[[conversation]]\ngroup = "{group}"\nbearer = "{BEARER}"\nmedia = "{each.media}"\n')
         return self.start_with(stack, rig, "".join(tables))
 
-    def start_with(self, stack: ExitStack, rig: Rig, tables: str) -> Running:
+    def configure(self, rig: Rig, tables: str) -> Path:
         config = f'[http]\nlisten = "{HTTP}"\n[receive]\ninterface = "{IN}"\npath = "{self._path}"\n{tables}'
+        return rig.write("mbsrelay.toml", config)
+
+    def start_with(self, stack: ExitStack, rig: Rig, tables: str, ready_at: str = "/readyz") -> Running:
         stack.callback(rig.remove_tc_filters)
-        process = stack.enter_context(rig.start([self._binary, "run", "--config", rig.write("mbsrelay.toml", config)]))
+        process = stack.enter_context(rig.start([self._binary, "run", "--config", self.configure(rig, tables)]))
 
         def ready() -> bool:
             process.check_alive()
-            return _get(rig, "/readyz") is not None
+            return _get(rig, ready_at) is not None
 
         if not wait_until(ready, 60, 0.01):
-            raise Failure("/readyz did not answer 200 within 60 s")
+            raise Failure(f"{ready_at} did not answer 200 within 60 s")
         return Running(process)

@@ -32,6 +32,10 @@ def wait_until(condition: Callable[[], bool], seconds: float, step: float = 0.00
     return True
 
 
+def die_with_parent() -> None:
+    LIBC.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
 def _check(result: int) -> None:
     if result != 0:
         raise Failure(f"network namespaces need root: {os.strerror(ctypes.get_errno())}")
@@ -73,7 +77,7 @@ class Process:
     def __init__(self, command: Command, namespace: Namespace, core: int) -> None:
         def prepare() -> None:
             os.sched_setaffinity(0, {core})
-            LIBC.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+            die_with_parent()
 
         self._name = Path(str(command[0])).name
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed in __exit__)

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from results import MAP, REPLAY, Results
+from results import MAP, MAP_WAIT, REPLAY, Results
 from subject import KERNEL, SOCKET
+from upheavals import UPHEAVALS
 
 ONE_PORT, PORTS = "voice-1k-one-port", "voice-1k-ports"
 CROWDS = {"voice-10k-one-port": "one port", "voice-10k-ports": "a port each"}
@@ -32,6 +33,12 @@ class Target(NamedTuple):
 def _ratio(part: float | None, whole: float | None) -> float | None:
     # A cost at or below the baseline is noise, and must not pass for a target met.
     return part / whole if part and whole and part > 0 and whole > 0 else None
+
+
+def _longest_wait(results: Results, forwarder: str) -> float | None:
+    waits = [results.median(MAP_WAIT, forwarder, f"{each.name}_wait_ms") for each in UPHEAVALS]
+    # The event that failed may have been the worst.
+    return None if None in waits else max(wait or 0 for wait in waits)
 
 
 def _cpu_targets(results: Results) -> Iterator[Target]:
@@ -63,12 +70,14 @@ def _other_targets(results: Results) -> Iterator[Target]:
     yield Target("Socket path added delay, 100 conversations, 99th percentile", delay, 200, unit=" µs")
     for name, path in PATHS.items():
         mapping = results.median(MAP, name, "map_p99_us")
-        yield Target(f"{path}, Map to forwarding, 99th percentile", mapping, 1000, unit=" µs")
+        yield Target(f"{path}, Map to forwarding, 99th percentile", mapping, 2000, 1000, unit=" µs")
+        title = f"{path}, longest wait of a Map during an event with 10,000 calls"
+        yield Target(title, _longest_wait(results, name), 20, 5, unit=" ms")
         few = results.median("voice-16", name, "resident_mb")
         yield Target(f"{path} memory, 16 conversations", few, 12, unit=" MB")
         for crowd, ports in CROWDS.items():
             many = results.median(crowd, name, "resident_mb")
-            yield Target(f"{path} memory, 10,000 conversations, {ports}", many, 64, unit=" MB")
+            yield Target(f"{path} memory, 10,000 conversations, {ports}", many, 40, 25, unit=" MB")
         yield Target(f"{path} wake-ups a second when idle", results.median("voice-16", name, "idle_wakeups"), 10)
 
     def replay(part: str, whole: str) -> float | None:
