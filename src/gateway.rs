@@ -25,8 +25,6 @@ use crate::record;
 
 /// Enough for 10,000 conversations with a media and a floor port each.
 const DESCRIPTORS: RawFd = 1 << 15;
-/// In tables.
-const LARGE_FILE: usize = 1000;
 /// How long one write to the state folder may take, and how long once the gateway is stopping.
 const STATE_PATIENCE: Duration = Duration::from_secs(5);
 const STATE_PATIENCE_AT_STOP: Duration = Duration::from_secs(1);
@@ -76,11 +74,6 @@ impl Gateway {
     /// missing is waited for; see [`Handle::waiting_for`].
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         config.validate()?;
-        if config.groups.len() + config.conversations.len() > LARGE_FILE {
-            // Or the workers' buffers, most of which is never touched, would get pages that the
-            // check has used.
-            net::trim_heap();
-        }
         // Reloads compare with the file as it was, and saved state changes `config`.
         let file = config.state_dir.is_some().then(|| config.clone());
         let (waits, state_patience) = (Waits::default(), Patience::new(STATE_PATIENCE));
@@ -108,6 +101,9 @@ impl Gateway {
             LinkMonitor::new(fast.kernel.is_ok()).map_err(cannot("watch the interfaces"))?;
         // Without it the table grows when it must.
         let _ = net::reserve_descriptors(control_waker.as_fd(), DESCRIPTORS);
+        // Or the workers' buffers, most of which is never touched, would get the pages that checking
+        // the file and loading the program have used.
+        net::trim_heap();
         let interfaces = Arc::new(InterfaceIndexes::default());
         let mut io = Io::new(&config.receive, interfaces.clone(), fast);
         if let Some(recording) = &config.recording {

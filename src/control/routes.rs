@@ -21,11 +21,9 @@ pub(super) fn route_spec(
     relay: Option<&RelayServer>,
 ) -> RouteSpec {
     let mut route = Route::default();
-    let mut joins = Vec::new();
-    for spec in general_purpose_at(stream, tables, upstream) {
-        route.general_purpose.push(spec.filter());
-        joins.push(NeededJoin { spec, near: stream });
-    }
+    let general_purpose = general_purpose_at(stream, tables, upstream);
+    let mut joins: Vec<_> = general_purpose.map(|spec| NeededJoin { spec, near: stream }).collect();
+    route.general_purpose = joins.iter().map(|join| join.spec.filter()).collect();
     for occupant in tables.conversations.occupancy().at(stream) {
         if let Some(open) = tables.conversations.open_port(stream, occupant) {
             route.bindings.push(open.conversation.binding(open.leg, open.port));
@@ -41,12 +39,14 @@ pub(super) fn route_spec(
         }
     }
     if let Some(relay) = relay {
+        let mut outputs = Vec::new();
         for (output, join) in
             relay.outputs(stream, &route.bindings, tables, upstream.interface_id())
         {
-            route.repeats.push(output);
+            outputs.push(output);
             joins.push(join);
         }
+        route.repeats = outputs.into();
     }
     RouteSpec { route, joins }
 }

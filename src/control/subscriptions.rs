@@ -142,7 +142,7 @@ impl Subscriptions {
         if self.get(&group.id) == Some(&packed) {
             return false;
         }
-        if let Some(old) = self.groups.insert(group.id.clone(), packed) {
+        if let Some(old) = self.groups.insert(packed.id().clone(), packed) {
             self.sink_ports.remove(&old.to_group());
         }
         self.sink_ports.add(group);

@@ -61,7 +61,7 @@ impl<S: Clone> Reorder<S> {
         let pool = Pool {
             slots: Vec::with_capacity(SLOTS),
             free: None,
-            bytes: vec![0; SLOTS * SLOT_BYTES],
+            bytes: Vec::with_capacity(SLOTS * SLOT_BYTES),
         };
         Self { stalls: Vec::with_capacity(STALLS), pool, deadline: Time::NEVER }
     }
@@ -151,6 +151,7 @@ impl Pool {
 
     fn store(&mut self, rtp: Rtp<'_>, next: Option<usize>) -> Option<usize> {
         let index = self.free.unwrap_or(self.slots.len());
+        self.bytes.resize(self.bytes.len().max((index + 1).min(SLOTS) * SLOT_BYTES), 0);
         let place = self.bytes.chunks_mut(SLOT_BYTES).nth(index)?.get_mut(..rtp.packet.len())?;
         place.copy_from_slice(rtp.packet);
         let slot =

@@ -237,14 +237,14 @@ pub struct Route<S> {
     /// Oldest first.
     pub bindings: SmallVec<[Binding<S>; 1]>,
     /// One for each general purpose subchannel at this address.
-    pub general_purpose: Vec<Filter>,
+    pub general_purpose: Box<[Filter]>,
     /// For remote devices. The first that admits a datagram sends it.
-    pub repeats: Vec<RelayOutput<S>>,
+    pub repeats: Box<[RelayOutput<S>]>,
 }
 
 impl<S> Default for Route<S> {
     fn default() -> Self {
-        Self { bindings: SmallVec::new(), general_purpose: Vec::new(), repeats: Vec::new() }
+        Self { bindings: SmallVec::new(), general_purpose: Box::default(), repeats: Box::default() }
     }
 }
 

@@ -52,7 +52,8 @@ impl PackedSink {
 impl From<&Group> for PackedGroup {
     fn from(Group { id, sinks, call, clock_rate, reorder_ms }: &Group) -> Self {
         Self(Arc::new(Fields {
-            id: id.clone(),
+            // A copy, or the name would keep the pages of a large file from being given back.
+            id: id.to_own_memory(),
             sinks: sinks.iter().map(PackedSink::new).collect(),
             call: call.as_deref().map(Into::into),
             clock_rate: *clock_rate,

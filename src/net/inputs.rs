@@ -31,10 +31,10 @@ struct BoundSocket {
 /// The sockets on one port of one family. They all belong to one worker.
 #[derive(Clone, Copy)]
 struct Port {
-    worker: usize,
+    worker: u8,
     /// Whether the socket on the unspecified address takes multicast too.
     takes_every_group: bool,
-    streams: usize,
+    streams: u32,
 }
 
 impl Port {
@@ -54,7 +54,7 @@ pub struct Inputs {
     /// How many joins each stream has.
     users: HashMap<StreamId, u32>,
     /// By the address that each is bound to.
-    inputs: HashMap<StreamId, Result<BoundSocket, String>>,
+    inputs: HashMap<StreamId, Result<BoundSocket, Box<str>>>,
     /// The link-local addresses among those, each with its interface and the index that had.
     scopes: HashMap<StreamId, (InterfaceName, u32)>,
     encapsulated: EncapsulatedInputs,
@@ -100,15 +100,16 @@ impl Inputs {
             let least_busy = (0..self.workers.len())
                 .min_by_key(|&index| self.workers[index].inputs())
                 .unwrap_or(0);
-            let worker = self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker);
+            let worker =
+                self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker.into());
             let takes_all = stream.address().is_multicast() && !spec.port_is_shared;
             let whole = takes_all.then(|| self.bind(worker, wildcard, true).ok()).flatten();
             let takes_every_group = whole.is_some();
             self.inputs.extend(whole.map(|input| (wildcard, Ok(input))));
-            Port { worker, takes_every_group, streams: 0 }
+            Port { worker: worker as u8, takes_every_group, streams: 0 }
         });
         let users = self.users.entry(stream).or_default();
-        port.streams += usize::from(*users == 0);
+        port.streams += u32::from(*users == 0);
         *users += 1;
         self.ports.insert(wildcard, port);
         let address = port.bound_address(stream);
@@ -135,12 +136,12 @@ impl Inputs {
         port.streams -= 1;
         let port = *port;
         if !port.takes_every_group || port.bound_address(stream) != wildcard {
-            self.unbind(port.worker, stream);
+            self.unbind(port.worker.into(), stream);
             self.scopes.remove(&stream);
         }
         if port.streams == 0 {
             self.ports.remove(&wildcard);
-            self.unbind(port.worker, wildcard);
+            self.unbind(port.worker.into(), wildcard);
         }
     }
 
@@ -152,7 +153,7 @@ impl Inputs {
     }
 
     fn worker_of(&self, stream: StreamId) -> usize {
-        self.ports.get(&stream.wildcard()).map_or(0, |port| port.worker)
+        self.ports.get(&stream.wildcard()).map_or(0, |port| port.worker.into())
     }
 
     pub fn side(&self, stream: StreamId) -> SocketSide {
@@ -164,7 +165,11 @@ impl Inputs {
 
     pub fn fault(&self, spec: &JoinSpec) -> Option<String> {
         let port = self.ports.get(&spec.stream.wildcard())?;
-        self.inputs.get(&port.bound_address(spec.stream))?.as_ref().err().cloned()
+        self.inputs
+            .get(&port.bound_address(spec.stream))?
+            .as_ref()
+            .err()
+            .map(|error| error.to_string())
     }
 
     pub fn set_encapsulation(
@@ -217,7 +222,7 @@ impl Inputs {
 
     fn bind_own(&mut self, address: StreamId) {
         let input = self.bind(self.worker_of(address), address, false);
-        let explained = |error| format!("cannot bind {address}: {}", explain(&error));
+        let explained = |error| format!("cannot bind {address}: {}", explain(&error)).into();
         self.inputs.insert(address, input.map_err(explained));
     }
 

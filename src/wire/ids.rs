@@ -182,6 +182,10 @@ impl GroupId {
     /// The ID that subscribes to every group.
     pub const EVERY: &str = "*";
 
+    pub(crate) fn to_own_memory(&self) -> Self {
+        Self(self.as_str().into())
+    }
+
     /// The ID within `text`, without allocating. Control characters are refused so that an ID is
     /// safe in a log line, a terminal and a header.
     pub(crate) fn checked(text: &str) -> Option<&str> {

@@ -91,8 +91,10 @@ fn channels(config: &Config) -> impl Iterator<Item = (InterfaceName, SocketAddr,
         Some((bearer.interface.or(default)?, bearer.general_purpose?, bearer.source))
     });
     let standing = config.conversations.iter().filter_map(move |conversation| {
-        let bearer =
-            config.bearers.iter().find(|bearer| Some(&bearer.id) == conversation.bearer.as_ref());
+        let bearer = config
+            .bearers
+            .iter()
+            .find(|bearer| conversation.bearer.iter().any(|id| id.names_same_bearer(&bearer.id)));
         let interface =
             conversation.interface.or(bearer.and_then(|bearer| bearer.interface)).or(default)?;
         Some((
