@@ -6,9 +6,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use criterion::Criterion;
-use mbsrelay::__internal::forward::{
-    Batch, Binding, Counters, DropReason, Forwarder, Output, Totals,
-};
+use mbsrelay::__internal::forward::{Binding, Counters, DropReason, Forwarder, Output, Totals};
 use mbsrelay::__internal::model::{Arrival, StreamId, Time};
 use mbsrelay::Flow;
 
@@ -18,8 +16,6 @@ use crate::support::{control_with, shuffled, standing};
 
 /// Each conversation has a packet this often.
 const PERIOD_NS: u64 = 20_000_000;
-/// What a busy worker reads in one call. Filling the batch is part of the figure.
-const BATCH: usize = 32;
 const SECOND_LEG_PORT: u16 = 46010;
 
 struct Count(Arc<Counters>);
@@ -43,13 +39,7 @@ fn add_second_leg(control: &mut Offline, number: usize) {
 }
 
 /// With two legs every other packet is a copy.
-fn speech(
-    criterion: &mut Criterion,
-    name: &str,
-    conversations: usize,
-    legs: u64,
-    batch_length: usize,
-) {
+fn speech(criterion: &mut Criterion, name: &str, conversations: usize, legs: u64) {
     let mut control = control_with(conversations);
     let mut streams: Vec<(StreamId, u32)> =
         shuffled(conversations).map(|n| (numbered(n).1.into(), n as u32)).collect();
@@ -62,7 +52,6 @@ fn speech(
     let (mut forwarder, _inbox) = Forwarder::new(control.table().clone(), out.0.clone());
     let (mut arrival, mut packet) = (arrival(GENERAL_PURPOSE), rtp(0, 0));
     let (mut index, mut round, gap) = (0, 0u32, PERIOD_NS / streams.len() as u64);
-    let mut batch = Batch::new(batch_length, batch_length * packet.len());
     let mut step = || {
         let (stream, ssrc) = streams[index];
         (arrival.stream, arrival.at.0) = (stream, arrival.at.0 + gap);
@@ -72,12 +61,7 @@ fn speech(
             | u128::from(round.wrapping_mul(320)) << 64
             | u128::from(ssrc) << 32;
         packet[..16].copy_from_slice(&header.to_be_bytes());
-        if batch_length == 1 {
-            forwarder.forward(black_box(&arrival), black_box(&packet), &mut out);
-        } else if batch.push(arrival, &packet) && batch.len() == batch_length {
-            forwarder.forward_batch(black_box(&batch), &mut out, |_, _| true);
-            batch.clear();
-        }
+        forwarder.forward(black_box(&arrival), black_box(&packet), &mut out);
         index += 1;
         if index == streams.len() {
             (index, round) = (0, round.wrapping_add(1));
@@ -115,11 +99,9 @@ fn repeated_map(criterion: &mut Criterion, conversations: usize) {
 
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    for (name, legs, batch_length) in
-        [("one_leg", 1, BATCH), ("two_legs", 2, BATCH), ("one_by_one", 1, 1)]
-    {
+    for (name, legs) in [("one_leg", 1), ("two_legs", 2)] {
         for conversations in [1, 1000, 10_000] {
-            speech(&mut criterion, name, conversations, legs, batch_length);
+            speech(&mut criterion, name, conversations, legs);
         }
     }
     repeated_map(&mut criterion, 1000);

@@ -1,10 +1,11 @@
-//! A census of the RTP streams in a capture, by destination and SSRC.
+//! The RTP streams in a capture, by destination and SSRC.
 
 use std::net::SocketAddr;
 
 use foldhash::HashMap;
 use serde::Serialize;
 
+use crate::model::{ClockPeriod, Fingerprints, RtpSample, SequenceTracker, Sequencing, Time};
 use crate::wire::Ssrc;
 use crate::wire::ip::Udp;
 use crate::wire::rtp::{self, Header, Kind};
@@ -12,12 +13,8 @@ use crate::wire::rtp::{self, Header, Kind};
 pub const MAX_STREAMS: usize = 65_536;
 /// Doubtful streams are forgotten together when there are this many.
 const MAX_DOUBTFUL: usize = 4096;
-/// How many of the latest sequence numbers are remembered.
-const WINDOW: u16 = 1024;
-/// A longer step forward is not taken for loss (RFC 3550 A.1).
-const MAX_DROPOUT: u16 = 3000;
-/// How closely a packet must follow one that is out of range to show that the sender restarted.
-const MAX_RESTART_STEP: u16 = 16;
+/// It is known which of the latest 1,024 sequence numbers were seen.
+const WINDOW_WORDS: usize = 16;
 
 /// The figures of one stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -52,11 +49,12 @@ pub struct Streams {
 impl Streams {
     /// Takes any datagram, cut short or not, and ignores it unless it is RTP.
     #[inline]
-    pub fn observe(&mut self, udp: &Udp<'_>) {
+    pub fn observe(&mut self, udp: &Udp<'_>, at: Time) {
         let Kind::Rtp(header) = rtp::classify(udp.payload) else { return };
+        let sample = RtpSample::new(header.ssrc.0, &header, udp.payload, ClockPeriod::VOICE, at);
         match self.index.get(&(udp.destination, header.ssrc)) {
-            Some(&index) => self.listed[index].count(header.sequence),
-            None => self.admit(udp, &header),
+            Some(&index) => self.listed[index].count(&sample),
+            None => self.admit(udp, &header, &sample),
         }
     }
 
@@ -72,16 +70,16 @@ impl Streams {
         self.unlisted_packets
     }
 
-    fn admit(&mut self, udp: &Udp<'_>, header: &Header) {
+    fn admit(&mut self, udp: &Udp<'_>, header: &Header, sample: &RtpSample) {
         let key = (udp.destination, header.ssrc);
         let mut believed = !is_doubtful(udp);
         let tracker = if let Some(mut tracker) = self.doubtful.remove(&key) {
-            believed |= header.sequence == tracker.run.highest.wrapping_add(1);
-            tracker.count(header.sequence);
+            believed |= header.sequence == tracker.sequence.highest().wrapping_add(1);
+            tracker.count(sample);
             tracker
         } else {
             self.started += 1;
-            Tracker::new(self.started, udp.destination, header)
+            Tracker::new(self.started, udp.destination, header, sample)
         };
         if !believed {
             if self.doubtful.len() == MAX_DOUBTFUL {
@@ -109,23 +107,15 @@ fn is_doubtful(udp: &Udp<'_>) -> bool {
 struct Tracker {
     rank: u64,
     stream: Stream,
-    run: Run,
-    /// The number of the previous packet, if it was out of range.
-    stray: Option<u16>,
-}
-
-/// The sequence numbers since the stream began or restarted.
-struct Run {
-    highest: u16,
-    /// How far the lowest number lies behind `highest`, counted up to the window's length.
-    depth: u16,
-    /// A ring with a bit for each number.
-    seen: [u64; WINDOW as usize / 64],
+    sequence: SequenceTracker<WINDOW_WORDS>,
+    prints: Fingerprints,
+    /// The last stray was counted as late, which it was not if it turns out to begin a restart.
+    is_stray_late: bool,
 }
 
 impl Tracker {
-    fn new(rank: u64, destination: SocketAddr, header: &Header) -> Self {
-        let &Header { ssrc, payload_type, sequence, .. } = header;
+    fn new(rank: u64, destination: SocketAddr, header: &Header, sample: &RtpSample) -> Self {
+        let &Header { ssrc, payload_type, .. } = header;
         let stream = Stream {
             destination,
             ssrc,
@@ -136,72 +126,30 @@ impl Tracker {
             late: 0,
             restarts: 0,
         };
-        Self { rank, stream, run: Run::new(sequence), stray: None }
+        let (sequence, prints) = (SequenceTracker::default(), Fingerprints::default());
+        sequence.begin(sample, &prints);
+        Self { rank, stream, sequence, prints, is_stray_late: false }
     }
 
     #[inline]
-    fn count(&mut self, sequence: u16) {
-        self.stream.packets += 1;
-        let stray = self.stray.take();
-        if self.run.record(sequence, &mut self.stream) {
-            return;
-        }
-        // Behind the window a packet is taken as late, though whether it fills a gap is not known.
-        let is_behind = |number: u16| number.wrapping_sub(self.run.highest) >= 0x8000;
-        match stray {
-            Some(first) if (1..=MAX_RESTART_STEP).contains(&sequence.wrapping_sub(first)) => {
-                self.stream.late -= u64::from(is_behind(first));
-                self.stream.restarts += 1;
-                self.run = Run::new(first);
-                self.run.record(sequence, &mut self.stream);
-                return;
+    fn count(&mut self, sample: &RtpSample) {
+        let sequencing = self.sequence.track(sample, &self.prints);
+        let stream = &mut self.stream;
+        stream.packets += 1;
+        stream.lost += u64::from(sequencing.gap(sample.sequence).1);
+        stream.late += u64::from(sequencing.is_late());
+        match sequencing {
+            Sequencing::Recovered => stream.lost -= 1,
+            Sequencing::Duplicate => stream.duplicates += 1,
+            Sequencing::Stray { is_behind } => {
+                self.is_stray_late = is_behind;
+                stream.late += u64::from(is_behind);
             }
-            Some(previous) if previous == sequence => self.stream.duplicates += 1,
-            _ => self.stream.late += u64::from(is_behind(sequence)),
-        }
-        self.stray = Some(sequence);
-    }
-}
-
-impl Run {
-    fn new(sequence: u16) -> Self {
-        let mut run = Self { highest: sequence, depth: 0, seen: [0; _] };
-        run.replace(sequence, true);
-        run
-    }
-
-    /// False, with nothing changed, if the number is out of range.
-    #[inline]
-    fn record(&mut self, sequence: u16, stream: &mut Stream) -> bool {
-        let (ahead, behind) =
-            (sequence.wrapping_sub(self.highest), self.highest.wrapping_sub(sequence));
-        if (1..=MAX_DROPOUT).contains(&ahead) {
-            for step in 1..ahead.min(WINDOW) {
-                self.replace(sequence.wrapping_sub(step), false);
+            Sequencing::Restart { .. } => {
+                stream.late -= u64::from(self.is_stray_late);
+                stream.restarts += 1;
             }
-            self.replace(sequence, true);
-            stream.lost += u64::from(ahead - 1);
-            (self.highest, self.depth) = (sequence, (self.depth + ahead).min(WINDOW));
-        } else if behind >= WINDOW {
-            return false;
-        } else if self.replace(sequence, true) {
-            stream.duplicates += 1;
-        } else {
-            // A number below the lowest first widens the span, in which it then fills a gap.
-            stream.lost = stream.lost + u64::from(behind.saturating_sub(self.depth)) - 1;
-            stream.late += 1;
-            self.depth = self.depth.max(behind);
+            Sequencing::First | Sequencing::Next { .. } | Sequencing::Earlier { .. } => {}
         }
-        true
-    }
-
-    /// Sets whether a number was seen, and tells whether it had been.
-    #[inline]
-    fn replace(&mut self, sequence: u16, seen: bool) -> bool {
-        let (word, bit) =
-            (&mut self.seen[usize::from(sequence % WINDOW / 64)], 1 << (sequence % 64));
-        let before = *word & bit != 0;
-        *word = if seen { *word | bit } else { *word & !bit };
-        before
     }
 }

@@ -11,9 +11,9 @@ use super::sampler::LegSampling;
 use super::subscriptions::Assignment;
 use super::{Event, LegPackets};
 use crate::forward::{
-    self, Binding, ClockPeriod, Merge, MergeAlert, MeterSlot, Role, SharedConversation, SinkMode,
+    self, Binding, Merge, MergeAlert, MeterSlot, Role, SharedConversation, SinkMode,
 };
-use crate::model::{StreamId, Time};
+use crate::model::{ClockPeriod, StreamId, Time};
 use crate::wire::{GroupId, Service, floor};
 
 /// A conversation's place in the table. Another may get it once it has ended.
@@ -157,11 +157,20 @@ impl ConversationState {
     }
 
     pub(super) fn last_packet(&self, leg: &LegState) -> Option<Time> {
-        self.merging.last_packet(&self.call, leg)
+        self.merging.last_packet(&self.call, self.carrier_of(leg))
     }
 
     pub(super) fn leg_packets(&self, leg: &LegState) -> LegPackets {
-        self.merging.leg_packets(&self.call, leg)
+        let carrier = self.carrier_of(leg);
+        let packets = self.merging.leg_packets(&self.call, carrier);
+        if carrier.id == leg.id { packets } else { LegPackets { first: 0, repaired: 0, ..packets } }
+    }
+
+    /// A modem that mixes two bearers on one interface gives both copies the same address. The first
+    /// leg there gets every packet, and its figures are then those of both.
+    fn carrier_of<'a>(&'a self, leg: &'a LegState) -> &'a LegState {
+        let there = self.legs.iter().filter(|other| other.addresses.has_same_media(&leg.addresses));
+        there.min_by_key(|other| other.id).unwrap_or(leg)
     }
 
     /// A leg's last Map or packet.
@@ -317,6 +326,7 @@ impl ConversationState {
         let was_wanted = self.is_wanted();
         self.subscribed = assignment.map(|assignment| Subscribed::new(assignment, self.group()));
         if let Some(call) = fresh_call {
+            call.inherit_talkers(&self.call);
             self.call = call;
         }
         if self.is_wanted() != was_wanted {
@@ -411,7 +421,7 @@ impl ConversationState {
         self.subscribed.as_ref()?.decrypted.as_deref()
     }
 
-    fn republish(&self, pending: &mut Pending) {
+    pub(super) fn republish(&self, pending: &mut Pending) {
         for stream in self.legs.iter().flat_map(|leg| leg.addresses.streams()) {
             pending.route_changed(stream);
         }
@@ -445,6 +455,7 @@ impl ConversationState {
                 .and_then(|assignment| assignment.group.reorder_ms())
                 .unwrap_or(0),
             is_urgent: self.floor.is_urgent(),
+            shares_port: self.call.shares_port() && leg.addresses.control_ssrc.is_some(),
             role: port.role,
             filter: port.join.filter(),
             control_ssrc: leg.addresses.control_ssrc,
@@ -458,7 +469,7 @@ impl ConversationState {
                 call: branch.call.clone(),
                 merge: Some(branch.merge.clone()),
                 reorder_ms: if binding.merge.is_some() { binding.reorder_ms } else { 0 },
-                leg: Arc::new(forward::Leg::new(leg.shared.number, None)),
+                leg: Arc::new(forward::Leg::new(leg.shared.number, None).with_meter()),
                 ..binding.clone()
             }));
         }

@@ -342,6 +342,11 @@ impl Control {
                     conversation.handle_merge_alert(call, *alert, &mut self.pending);
                 }
             }
+            WorkerEventKind::PortShared(call) => {
+                if let Some(conversation) = self.tables.conversations.find(&call.group) {
+                    conversation.republish(&mut self.pending);
+                }
+            }
             WorkerEventKind::KeyMissing(id) => self.keys.note_missing(*id, &mut self.pending),
         }
     }

@@ -10,8 +10,8 @@ use crate::model::{Conversation, JoinSpec, Refusal, StreamId, Time, validate_inp
 use crate::signalling::Announcement;
 use crate::wire::{BearerId, GroupId, Service, Ssrc};
 
-/// No two legs ever have the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A later leg has a higher one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LegId(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,6 +120,12 @@ impl LegAddresses {
         other.bearer.as_ref().map_or(self.bearer.is_none(), |bearer| self.is_on(bearer))
             && other.service.is_none_or(|service| self.serves(service))
             && self.is_relayed() == other.is_relayed()
+    }
+
+    /// Whether some packet of media would be of both.
+    pub(super) fn has_same_media(&self, other: &Self) -> bool {
+        let (own, theirs) = (self.media(), other.media());
+        own.stream == theirs.stream && own.filter().overlaps(&theirs.filter())
     }
 
     pub(super) fn has_same_streams(&self, other: &Self) -> bool {

@@ -98,6 +98,9 @@ impl MergeState {
         legs: &mut [LegState],
     ) {
         let before = std::mem::replace(self, Self { merge, ..Self::default() });
+        if self.merge.is_none() {
+            call.meter.forget_old_numberings();
+        }
         for leg in legs {
             let earlier = before.leg_packets(call, leg);
             let last_packet = before.last_packet(call, leg);
@@ -149,16 +152,14 @@ impl MergeState {
             .store_in(leg);
     }
 
-    /// A modem that mixes its bearers on one interface gives both copies the same stream.
     fn note_shared_address(&self, leg: &LegState, legs: &[LegState]) {
-        let own = leg.addresses.media();
-        let mut others =
-            legs.iter().filter(|other| other.id != leg.id).map(|other| other.addresses.media());
-        if let Some(merge) = &self.merge
-            && others
-                .any(|other| other.stream == own.stream && other.filter().overlaps(&own.filter()))
+        let Some(merge) = &self.merge else { return };
+        for other in legs
+            .iter()
+            .filter(|other| other.id != leg.id && other.addresses.has_same_media(&leg.addresses))
         {
-            merge.note_shared_address();
+            merge.note_shared_address(leg.shared.number);
+            merge.note_shared_address(other.shared.number);
         }
     }
 

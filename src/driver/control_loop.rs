@@ -8,12 +8,15 @@ use std::time::Duration;
 use super::Handle;
 use crate::forward::{Inbox, WorkerEventKind};
 use crate::model::Time;
-use crate::net::{EventFd, clock, watch};
+use crate::net::{EventFd, Worker, clock, watch};
 
 /// Timers run no more often than this, which bounds the wake-ups however many there are.
 const TIMER_SPACING: Duration = Duration::from_millis(200);
 /// With no timer due, old routes are still freed, and the kernel path told that legs have not expired.
 const LONGEST_SLEEP: Duration = Duration::from_secs(4);
+/// Timers that are later than this show that the process has been paused.
+const PAUSE: Duration = Duration::from_millis(200);
+const LONGEST_CATCH_UP: Duration = Duration::from_secs(2);
 /// How many of one worker's events are applied before others get a turn at the lock.
 const EVENTS_AT_ONCE: usize = 64;
 
@@ -33,12 +36,27 @@ pub(crate) async fn run(
             rung = alarm.sleep_until(wake_at) => {
                 rung?;
                 timers_ran = clock::now();
+                if timers_ran - wake_at > PAUSE {
+                    await_workers(&handle, &mut inboxes, timers_ran).await;
+                }
                 run_timers(&handle, &mut inboxes, timers_ran);
             }
             ready = woken.readable() => ready?.clear_ready(),
         }
         if apply_worker_events(&handle, &mut inboxes) {
             waker.ring();
+        }
+    }
+}
+
+/// After a pause of the process, the Maps that keep a leg alive are still in the sockets.
+async fn await_workers(handle: &Handle, inboxes: &mut [Inbox], until: Time) {
+    let is_behind = |worker: &&Worker| !worker.has_read_until(until);
+    while clock::now() < until + LONGEST_CATCH_UP
+        && handle.lock().io.inputs.workers().iter().filter(is_behind).map(Worker::wake).count() > 0
+    {
+        if !apply_worker_events(handle, inboxes) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 }
@@ -67,7 +85,7 @@ fn apply_worker_events(handle: &Handle, inboxes: &mut [Inbox]) -> bool {
                 machine.control.handle_worker_event(event, message);
                 // Returning tells the worker that the table reflects this event.
                 machine.run_actions();
-                matches!(event.kind, WorkerEventKind::Control(_))
+                matches!(event.kind, WorkerEventKind::Control(_) | WorkerEventKind::PortShared(_))
             })
         {
             applied += 1;

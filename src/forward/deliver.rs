@@ -1,20 +1,21 @@
 //! What happens to a packet once its leg is known: merging, accounting, and handing it on.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::history::SpareHistories;
-use super::hold::Fences;
+use super::history::{History, SpareHistories};
+use super::hold::{FenceScope, Fences};
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
-use super::merge::{DedupResult, Signature};
-use super::meter::Gaps;
-use super::reorder::{Reorder, Rtp};
+use super::merge::{FloorSignature, MergedRtp};
+use super::reorder::{Outgoing, Stalls};
 use super::{
-    Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, WorkerEventKind,
+    Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, Table, Undeliverable,
+    WorkerEventKind,
 };
-use crate::model::{Arrival, Flow};
+use crate::model::{Arrival, Flow, RtpSample, Sequencing, Time};
 use crate::srtp::Error;
-use crate::wire::rtp::{Header, Kind};
+use crate::wire::rtp::Kind;
 
 /// What has become of a datagram.
 #[derive(Clone, Copy)]
@@ -24,6 +25,8 @@ pub(super) enum Disposition {
     Consumed,
     Dropped(DropReason),
     AwaitsTalker,
+    /// Until this time at most.
+    AwaitsKeptLeg(Time),
 }
 
 impl Disposition {
@@ -45,28 +48,27 @@ pub(super) struct DeliveryState<S> {
     pub fences: Fences,
     /// The ticket of the last event that is known to have been applied.
     pub applied: u64,
-    pub reorder: Reorder<S>,
+    pub now: Time,
+    pub stalls: Stalls<S>,
     pub keys: WorkerKeys,
     spares: Arc<SpareHistories>,
 }
 
 impl<S: Clone> DeliveryState<S> {
-    pub(super) fn new(
-        counters: Arc<Counters>,
-        outbox: Outbox,
-        spares: Arc<SpareHistories>,
-    ) -> Self {
+    pub(super) fn new(counters: Arc<Counters>, outbox: Outbox, table: &Table<S>) -> Self {
         Self {
             counters,
             outbox,
             fences: Fences::new(),
             applied: 0,
-            reorder: Reorder::new(),
+            now: Time::START,
+            stalls: Stalls::new(table.reordered_bytes.clone()),
             keys: WorkerKeys::new(),
-            spares,
+            spares: table.spare_histories.clone(),
         }
     }
 
+    /// `readable` is the packet unprotected, if that could be done.
     #[inline(always)]
     pub(super) fn deliver(
         &mut self,
@@ -74,36 +76,65 @@ impl<S: Clone> DeliveryState<S> {
         arrival: &Arrival,
         kind: Kind,
         packet: &[u8],
+        readable: &[u8],
         out: &mut impl Output<S>,
     ) -> Disposition {
         if binding.sinks.is_none() {
             return Disposition::Dropped(DropReason::Unwanted);
         }
         let (flow, header) = match (binding.role, kind) {
-            (Role::Fec, _) => return self.deliver_other(binding, Flow::Fec, arrival, packet, out),
-            (Role::Data, _) => {
-                return self.deliver_other(binding, Flow::Data, arrival, packet, out);
-            }
-            (Role::Audio, Kind::Rtp(header)) => (Flow::Audio, header),
-            (_, Kind::Rtp(header)) => (Flow::Media, header),
-            (_, Kind::Rtcp) => {
-                return self.deliver_other(binding, Flow::Floor, arrival, packet, out);
-            }
+            (Role::Fec, _) => (Flow::Fec, None),
+            (Role::Data, _) => (Flow::Data, None),
+            (Role::Audio, Kind::Rtp(header)) => (Flow::Audio, Some(header)),
+            (_, Kind::Rtp(header)) => (Flow::Media, Some(header)),
+            (_, Kind::Rtcp) => (Flow::Floor, None),
             (_, Kind::Other) => return Disposition::Dropped(DropReason::Malformed),
         };
-        let rtp = Rtp {
-            flow,
-            sender: flow.sender_key(header.ssrc),
-            sequence: header.sequence,
-            arrival,
-            packet,
+        let outgoing = Outgoing { flow, arrival, packet };
+        let Some(header) = header else {
+            return self.deliver_other(binding, outgoing, readable, out);
         };
+        let sample = RtpSample::new(
+            flow.sender_key(header.ssrc),
+            &header,
+            packet,
+            binding.clock_period,
+            arrival.at,
+        );
         if let Some(merge) = &binding.merge {
-            return self.deliver_merged(binding, merge, &header, rtp, out);
+            return self.deliver_merged(binding, merge, &sample, outgoing, out);
         }
-        self.account(binding, &header, rtp, false);
+        let tracked = binding.meter.record_rtp(&sample, packet.len());
+        self.note_losses(binding, &sample, tracked.sequencing);
         out.deliver(binding, flow, arrival, packet);
         Disposition::Delivered
+    }
+
+    /// Until when a packet must wait to know whether its leg, which is set aside, is the only one sending.
+    #[inline(never)]
+    pub(super) fn wait_for_kept_leg(
+        &self,
+        binding: &Binding<S>,
+        arrival: &Arrival,
+    ) -> Option<Time> {
+        // A forger can make the packets as sent differ, and must not delay the authentic ones.
+        let merge = binding.decrypted.as_deref().unwrap_or(binding).merge.as_ref()?;
+        merge.divergence().verdict_due(binding.leg.number, arrival.at).filter(|&due| self.now < due)
+    }
+
+    pub(super) fn history_of<'a>(&self, binding: &'a Binding<S>) -> &'a History {
+        self.spares.history_of(&binding.call)
+    }
+
+    /// The conversation's packets then wait until its routes say that the port is shared.
+    pub(super) fn report_shared_port(&mut self, binding: &Binding<S>, arrival: &Arrival) {
+        binding.call.shares_port.store(true, Relaxed);
+        match self.outbox.send(arrival, WorkerEventKind::PortShared(binding.call.clone()), &[]) {
+            Some(ticket) => {
+                self.fences.raise(FenceScope::Group(binding.call.group.as_str()), ticket)
+            }
+            None => binding.call.shares_port.store(false, Relaxed),
+        }
     }
 
     /// For anything but RTCP, of a conversation with a sink that decrypts.
@@ -142,12 +173,20 @@ impl<S: Clone> DeliveryState<S> {
         out: &mut impl Output<S>,
     ) -> (Disposition, bool) {
         let disposition = match (binding.sink_mode, opened) {
-            (SinkMode::Decrypted, Ok(plain)) => self.deliver(binding, arrival, kind, plain, out),
-            (SinkMode::Decrypted, Err(reason)) => return (Disposition::Dropped(reason), false),
-            _ => self.deliver(binding, arrival, kind, packet, out),
+            (SinkMode::Decrypted, Ok(plain)) => {
+                self.deliver(binding, arrival, kind, plain, plain, out)
+            }
+            (SinkMode::Decrypted, Err(reason)) => {
+                if kind != Kind::Rtcp && binding.role != Role::Fec && reason != DropReason::Replayed
+                {
+                    binding.leg.undelivered.add(Undeliverable::Unopened);
+                }
+                return (Disposition::Dropped(reason), false);
+            }
+            _ => self.deliver(binding, arrival, kind, packet, opened.unwrap_or(packet), out),
         };
         let copy = match (&binding.decrypted, opened) {
-            (Some(copy), Ok(plain)) => Some(self.deliver(copy, arrival, kind, plain, out)),
+            (Some(copy), Ok(plain)) => Some(self.deliver(copy, arrival, kind, plain, plain, out)),
             (_, Err(reason)) => {
                 self.counters.unopened[reason as usize].add(1);
                 None
@@ -175,31 +214,18 @@ impl<S: Clone> DeliveryState<S> {
     }
 
     #[inline(always)]
-    fn account(
-        &self,
-        binding: &Binding<S>,
-        header: &Header,
-        rtp: Rtp<'_>,
-        is_unique: bool,
-    ) -> Gaps {
-        let gaps = binding.meter.record_rtp(
-            rtp.sender,
-            header,
-            rtp.packet.len(),
-            rtp.arrival.at,
-            binding.clock_period,
-            is_unique,
-        );
-        if gaps.missed > 0 || gaps.is_late {
-            if binding.sink_mode.is_counted() {
-                self.counters.missed.add(gaps.missed.into());
-                self.counters.recovered.add(gaps.recovered.into());
-            }
-            let losses = &self.spares.history_of(&binding.call).losses;
-            losses.note_missing(rtp.sender, gaps.first_missed, gaps.missed, rtp.arrival.at);
-            losses.note_arrival(rtp.sender, rtp.sequence, rtp.arrival.at);
+    fn note_losses(&self, binding: &Binding<S>, sample: &RtpSample, sequencing: Sequencing) {
+        let (first, missed) = sequencing.gap(sample.sequence);
+        if missed == 0 && !sequencing.is_late() {
+            return;
         }
-        gaps
+        if binding.sink_mode.is_counted() {
+            self.counters.missed.add(missed.into());
+            self.counters.recovered.add((sequencing == Sequencing::Recovered).into());
+        }
+        let losses = &self.history_of(binding).losses;
+        losses.note_missing(sample.sender, first, missed, sample.at);
+        losses.note_arrival(sample.sender, sample.sequence, sample.at);
     }
 
     #[inline(never)]
@@ -207,79 +233,78 @@ impl<S: Clone> DeliveryState<S> {
         &mut self,
         binding: &Binding<S>,
         merge: &Merge,
-        header: &Header,
-        rtp: Rtp<'_>,
+        sample: &RtpSample,
+        outgoing: Outgoing<'_>,
         out: &mut impl Output<S>,
     ) -> Disposition {
-        let (leg, at) = (binding.leg.number, rtp.arrival.at);
-        if let Some(own) = binding.leg.meter.get() {
-            let gaps = own.record_rtp(
-                rtp.sender,
-                header,
-                rtp.packet.len(),
-                at,
-                binding.clock_period,
-                false,
-            );
-            if gaps.missed > 0 {
-                merge.credit_earlier(rtp.sender, gaps, at);
-            }
+        // Legs may be on different workers, and what one finds missing another must find waited for.
+        let mut queue = (binding.reorder_ms != 0).then(|| merge.reorder_queue());
+        let (merged, alert) =
+            merge.admit_rtp(&binding.call, &binding.leg, sample, outgoing.packet, self.now);
+        self.raise(binding, merge, alert, outgoing.arrival);
+        let tracked = match merged {
+            MergedRtp::First(tracked) => Some(tracked),
+            MergedRtp::Repeat => None,
+            MergedRtp::Dropped(reason) => return Disposition::Dropped(reason),
+        };
+        if let Some(tracked) = tracked {
+            self.note_losses(binding, sample, tracked.sequencing);
         }
-        if merge.sets_aside(leg, at) {
-            return Disposition::Dropped(DropReason::Divergent);
+        let Some(queue) = &mut queue else {
+            out.deliver(binding, outgoing.flow, outgoing.arrival, outgoing.packet);
+            return Disposition::Delivered;
+        };
+        match self.stalls.deliver(
+            queue,
+            binding,
+            outgoing,
+            tracked.map(|tracked| (sample, tracked)),
+            out,
+        ) {
+            true => Disposition::Delivered,
+            false => Disposition::Dropped(DropReason::TooLate),
         }
-        let (result, alert) =
-            merge.admit_rtp(&binding.call, rtp.sender, rtp.sequence, rtp.packet, leg, at);
-        self.raise(binding, merge, alert, rtp.arrival);
-        if result == DedupResult::OtherLegDuplicate {
-            return Disposition::Dropped(DropReason::Duplicate);
-        }
-        let gaps = self.account(binding, header, rtp, result == DedupResult::First);
-        if gaps.recovered {
-            merge.credit(leg);
-        }
-        if binding.reorder_ms == 0 || result == DedupResult::SameLegDuplicate {
-            out.deliver(binding, rtp.flow, rtp.arrival, rtp.packet);
-        } else if !self.reorder.deliver(binding, rtp, gaps, out) {
-            return Disposition::Dropped(DropReason::TooLate);
-        }
-        Disposition::Delivered
     }
 
+    /// For floor control, MCData and FEC.
     fn deliver_other(
         &mut self,
         binding: &Binding<S>,
-        flow: Flow,
-        arrival: &Arrival,
-        packet: &[u8],
+        outgoing: Outgoing<'_>,
+        readable: &[u8],
         out: &mut impl Output<S>,
     ) -> Disposition {
+        let Outgoing { flow, arrival, packet } = outgoing;
         let (leg, at, merge) = (binding.leg.number, arrival.at, binding.merge.as_deref());
-        if let Some(merge) = merge {
-            binding.leg.meter.get().inspect(|own| own.touch(at));
-            if merge.sets_aside(leg, at) {
-                return Disposition::Dropped(DropReason::Divergent);
-            }
-        }
-        let signature = (flow == Flow::Floor).then(|| Signature::of(packet)).flatten();
-        let lags = merge.is_some_and(|merge| merge.lags(leg));
+        let signature = (flow == Flow::Floor).then(|| FloorSignature::of(readable)).flatten();
+        let lag = merge.and_then(|merge| merge.lag(leg));
         let by_meaning = signature.and_then(|signature| {
-            self.spares.history_of(&binding.call).floor_log.admit(signature, leg, lags, at)
+            self.history_of(binding).floor_log.admit(signature, leg, lag, at)
         });
         if let Some(merge) = merge {
-            let by_meaning = by_meaning.map(|result| (merge.on_shared_address(result), None));
-            let (result, alert) = by_meaning.unwrap_or_else(|| merge.admit_opaque(packet, leg, at));
+            if let Some(own) = binding.leg.meter.get() {
+                own.touch(at);
+            }
+            if flow != Flow::Floor && merge.divergence().excludes(leg, at, self.now) {
+                return Disposition::Dropped(DropReason::Divergent);
+            }
+            let (result, alert) = by_meaning
+                .map_or_else(|| merge.admit_opaque(packet, leg, at), |result| (result, None));
             self.raise(binding, merge, alert, arrival);
-            if result == DedupResult::OtherLegDuplicate {
+            if merge.is_copy(result, leg) {
                 return Disposition::Dropped(DropReason::Duplicate);
             }
         }
-        if flow == Flow::Floor {
-            binding.meter.record_floor(at)
-        } else {
-            binding.meter.record_data(at)
+        match flow {
+            Flow::Floor => binding.meter.record_floor(at),
+            _ => binding.meter.record_data(at),
         }
-        out.deliver(binding, flow, arrival, packet);
+        match merge.filter(|_| binding.reorder_ms != 0) {
+            Some(merge) => {
+                _ = self.stalls.deliver(&mut merge.reorder_queue(), binding, outgoing, None, out)
+            }
+            None => out.deliver(binding, flow, arrival, packet),
+        }
         Disposition::Delivered
     }
 

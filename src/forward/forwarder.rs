@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use super::deliver::{DeliveryState, Disposition};
 use super::hold::{FenceScope, Held, Hold, HoldReason};
-use super::route::Owner;
 use super::rtcp::RtcpWalk;
-use super::table::PREFETCH;
-use super::{Batch, Binding, Counters, DropReason, Inbox, SinkMode, Table, inbox};
+use super::talkers::Owner;
+use super::{Binding, Counters, DropReason, Inbox, SinkMode, Table, Undeliverable, inbox};
 use crate::model::{Arrival, Flow, Time};
 use crate::wire::rtp::{self, Kind};
 
@@ -19,6 +18,9 @@ pub trait Output<S> {
 
     /// Sends a copy for remote devices. It does not bear on the datagram's own fate.
     fn repeat(&mut self, _to: &S, _datagram: &[u8]) {}
+
+    /// Sends what it has collected, so that no other worker can overtake that.
+    fn send_now(&mut self) {}
 }
 
 /// One worker's view of the table, and its state between packets.
@@ -30,15 +32,14 @@ pub struct Forwarder<S> {
     promiscuous: bool,
     /// What was true of the table when the hold was last gone through.
     talker_serial: u32,
-    now: Time,
 }
 
 impl<S: Clone> Forwarder<S> {
     pub fn new(table: Arc<Table<S>>, counters: Arc<Counters>) -> (Self, Inbox) {
         let (outbox, inbox) = inbox::pair();
-        let state = DeliveryState::new(counters, outbox, table.spare_histories.clone());
+        let state = DeliveryState::new(counters, outbox, &table);
         let hold = Hold::new();
-        (Self { table, state, hold, promiscuous: false, talker_serial: 0, now: Time::START }, inbox)
+        (Self { table, state, hold, promiscuous: false, talker_serial: 0 }, inbox)
     }
 
     pub fn trust_every_stream(&mut self) {
@@ -57,14 +58,14 @@ impl<S: Clone> Forwarder<S> {
 
     /// When [`resume`](Self::resume) is next needed, if nothing happens before.
     pub fn deadline(&self) -> Time {
-        let due = self.hold.deadline().min(self.state.reorder.deadline());
-        if self.has_news_of_talkers() { self.now } else { due }
+        let due = self.hold.deadline().min(self.state.stalls.deadline());
+        if self.has_news_of_talkers() { self.state.now } else { due }
     }
 
     /// Tells the time, and lets go of held packets that need wait no longer. Call it before each
     /// run of packets, at the deadline, and after the inbox has been worked on.
     pub fn resume(&mut self, now: Time, out: &mut impl Output<S>) {
-        self.now = now;
+        self.state.now = now;
         self.state.keys.follow(&self.table);
         let before = std::mem::replace(&mut self.state.applied, self.state.outbox.applied());
         let changed =
@@ -72,15 +73,15 @@ impl<S: Clone> Forwarder<S> {
         if !self.hold.is_empty() && (changed || now >= self.hold.deadline()) {
             self.review_hold(now, out);
         }
-        if now >= self.state.reorder.deadline() {
-            self.state.reorder.expire(now, out);
+        if now >= self.state.stalls.deadline() {
+            self.state.stalls.expire(now, out);
         }
     }
 
     /// Lets go of every held packet, before stopping.
     pub fn finish(&mut self, out: &mut impl Output<S>) {
         self.review_hold(Time::NEVER, out);
-        self.state.reorder.expire(Time::NEVER, out);
+        self.state.stalls.expire(Time::NEVER, out);
     }
 
     /// Whether a datagram is neither control nor part of an emergency call.
@@ -100,24 +101,6 @@ impl<S: Clone> Forwarder<S> {
     pub fn reject(&self, reason: DropReason) {
         self.state.counters.received.add(1);
         self.state.counters.count_dropped(reason);
-    }
-
-    /// Forwards the packets of a batch in order, except those for which `takes` says no.
-    #[inline]
-    pub fn forward_batch(
-        &mut self,
-        batch: &Batch<Arrival>,
-        out: &mut impl Output<S>,
-        mut takes: impl FnMut(&Arrival, &[u8]) -> bool,
-    ) {
-        for (index, (arrival, datagram)) in batch.iter().enumerate() {
-            if index % PREFETCH == 0 {
-                self.table.prefetch((index..batch.len()).map(|next| batch.get(next).0.stream));
-            }
-            if takes(arrival, datagram) {
-                self.forward(arrival, datagram, out);
-            }
-        }
     }
 
     #[inline]
@@ -159,11 +142,33 @@ impl<S: Clone> Forwarder<S> {
             Disposition::Consumed => self.state.counters.consumed.add(1),
             Disposition::Dropped(reason) => self.state.counters.count_dropped(reason),
             Disposition::AwaitsTalker => {
-                let deadline = deadline.unwrap_or(self.now + HoldReason::Talker.limit());
+                let deadline = deadline.unwrap_or(self.state.now + HoldReason::Talker.limit());
                 let held = Held { arrival: *arrival, wait: HoldReason::Talker, deadline };
-                if deadline <= self.now || !self.hold.push(held, datagram) {
-                    self.state.counters.count_dropped(DropReason::UnknownTalker);
+                if deadline <= self.state.now || !self.hold.push(held, datagram) {
+                    self.withhold(arrival);
                 }
+            }
+            Disposition::AwaitsKeptLeg(deadline) => {
+                if !self
+                    .hold
+                    .push(Held { arrival: *arrival, wait: HoldReason::KeptLeg, deadline }, datagram)
+                {
+                    self.state.counters.count_dropped(DropReason::Divergent);
+                }
+            }
+        }
+    }
+
+    /// Drops speech whose group is not known. Any call on its port that is hearing nothing else may
+    /// be missing it.
+    #[cold]
+    fn withhold(&self, arrival: &Arrival) {
+        self.state.counters.count_dropped(DropReason::UnknownTalker);
+        let lookup = self.table.lookup(arrival.stream);
+        let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
+        for binding in bindings.filter(|binding| binding.covers(arrival)) {
+            if binding.meter.trackers().iter().all(|tracker| tracker.arrived() < arrival.at) {
+                binding.leg.undelivered.add(Undeliverable::UnknownTalker);
             }
         }
     }
@@ -178,14 +183,15 @@ impl<S: Clone> Forwarder<S> {
         out: &mut impl Output<S>,
     ) -> bool {
         if self.has_news_of_talkers() {
-            self.review_hold(self.now, out);
+            self.review_hold(self.state.now, out);
         }
         if !self.is_fenced(arrival) {
             return false;
         }
-        let held = self
-            .hold
-            .push(Held { arrival: *arrival, wait, deadline: self.now + wait.limit() }, datagram);
+        let held = self.hold.push(
+            Held { arrival: *arrival, wait, deadline: self.state.now + wait.limit() },
+            datagram,
+        );
         if !held {
             // Going by the table as it stands is better than losing speech.
             self.review_hold(Time::NEVER, out);
@@ -225,11 +231,11 @@ impl<S: Clone> Forwarder<S> {
         let Some(batch) = self.hold.take() else { return };
         let mut must_start_over = false;
         self.talker_serial = self.table.talker_serial();
-        let real_now = std::mem::replace(&mut self.now, now);
+        let real_now = std::mem::replace(&mut self.state.now, now);
         for (held, datagram) in batch.iter() {
             // The stream may since have gone to a group that has a change of its own to come.
             let stays = must_start_over
-                || held.wait != HoldReason::Talker
+                || held.wait.is_for_control()
                     && now < held.deadline
                     && self.is_fenced(&held.arrival);
             if stays && self.hold.push(*held, datagram) {
@@ -245,7 +251,7 @@ impl<S: Clone> Forwarder<S> {
             let deadline = (held.wait == HoldReason::Talker).then_some(held.deadline);
             self.conclude(disposition, &held.arrival, datagram, deadline);
         }
-        self.now = real_now;
+        self.state.now = real_now;
         self.hold.recycle(batch);
     }
 
@@ -293,10 +299,18 @@ impl<S: Clone> Forwarder<S> {
             Kind::Other => None,
         };
         match route.map_or(Owner::Nobody, |route| route.for_sender(arrival, ssrc)) {
+            Owner::Known(binding)
+                if binding.merge.is_some()
+                    && let Some(deadline) = self.state.wait_for_kept_leg(binding, arrival) =>
+            {
+                Disposition::AwaitsKeptLeg(deadline)
+            }
             Owner::Known(binding) if binding.sink_mode != SinkMode::AsSent => {
                 self.state.deliver_decrypting(binding, arrival, kind, datagram, out)
             }
-            Owner::Known(binding) => self.state.deliver(binding, arrival, kind, datagram, out),
+            Owner::Known(binding) => {
+                self.state.deliver(binding, arrival, kind, datagram, datagram, out)
+            }
             Owner::Nobody => Disposition::Dropped(DropReason::Unassociated),
             Owner::Undecided if ssrc.is_some() => Disposition::AwaitsTalker,
             Owner::Undecided => Disposition::Dropped(DropReason::UnknownTalker),

@@ -1,9 +1,11 @@
-//! What a conversation remembers even while it has one leg, since a second may join it and lag.
+//! What a conversation remembers even while it has one leg, since a second may join it and lag,
+//! or another group its port.
 
 use crossbeam::queue::ArrayQueue;
 
 use super::SharedConversation;
 use super::merge::{FloorLog, Losses};
+use super::talkers::Talkers;
 
 const SPARES: usize = 64;
 
@@ -11,6 +13,7 @@ const SPARES: usize = 64;
 pub(super) struct History {
     pub losses: Losses,
     pub floor_log: FloorLog,
+    pub talkers: Talkers,
 }
 
 /// Many conversations never need a history, so the control thread makes a few ahead for the workers.

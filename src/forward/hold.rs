@@ -28,14 +28,21 @@ pub(super) enum HoldReason {
     Channel,
     /// A floor message that names its SSRC.
     Talker,
+    /// The leg that is kept to show whether it is still sending, since the packet's own is set aside.
+    KeptLeg,
 }
 
 impl HoldReason {
-    pub(super) fn limit(self) -> Duration {
+    pub(super) const fn limit(self) -> Duration {
         Duration::from_millis(match self {
             Self::Control | Self::Channel => 100,
             Self::Talker => 200,
+            Self::KeptLeg => 400,
         })
+    }
+
+    pub(super) fn is_for_control(self) -> bool {
+        matches!(self, Self::Control | Self::Channel)
     }
 }
 
@@ -70,8 +77,8 @@ impl Hold {
 
     #[must_use]
     pub(super) fn push(&mut self, held: Held, datagram: &[u8]) -> bool {
-        // Unknown talkers may be noise, and must leave room for the rest.
-        let stored = !(held.wait == HoldReason::Talker && self.packets.is_half_full())
+        // Unknown talkers and legs that are set aside may be noise, and must leave room for the rest.
+        let stored = (held.wait.is_for_control() || !self.packets.is_half_full())
             && self.packets.push(held, datagram);
         if stored {
             self.deadline = self.deadline.min(held.deadline);

@@ -27,6 +27,8 @@ pub enum WorkerEventKind {
     Floor(Arc<SharedConversation>),
     /// Something is amiss with the merging of a conversation's legs.
     Merge(Arc<SharedConversation>, MergeAlert),
+    /// A group that is not mapped talks on a conversation's port, so its routes must say so.
+    PortShared(Arc<SharedConversation>),
     /// A packet was under a key that is not installed.
     KeyMissing(KeyId),
 }

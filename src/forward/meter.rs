@@ -2,55 +2,18 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Counter;
-use crate::model::Time;
-use crate::wire::rtp::Header;
+use crate::model::{Fingerprints, Place, RtpSample, SequenceTracker, Sequencing, Time};
 
-/// A longer step forward is a restart of the sender rather than loss.
-const MAX_DROPOUT: u16 = 3000;
-/// How far back it is known which packets were seen.
-const WINDOW: u16 = 64;
-/// How far back a packet that is known to be no repeat still counts as a repair.
-pub(super) const MAX_REPAIR: u16 = 30_000;
-/// And how far its timestamp may be from the latest: 11 s of video. Further off is a restart.
-const MAX_REPAIR_TICKS: u32 = 1 << 20;
 /// A larger change of delay is a pause between talk bursts and not jitter.
 const MAX_DELAY_STEP_NS: u64 = 1_000_000_000;
 /// The most senders that are followed at once; a new one replaces the longest silent.
 pub(super) const SENDERS: usize = 4;
 
-/// Set in a packet's time if the kernel path forwarded it.
-const BY_KERNEL: u64 = 1;
-
-/// The length of one RTP timestamp unit, in 1/256 ns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ClockPeriod(pub u32);
-
-impl ClockPeriod {
-    /// AMR-WB, the codec that MCPTT requires.
-    pub const VOICE: Self = Self::of(16_000);
-    pub const VIDEO: Self = Self::of(90_000);
-
-    pub const fn of(hertz: u32) -> Self {
-        Self((256_000_000_000 / if hertz < 100 { 100 } else { hertz as u64 }) as u32)
-    }
-
-    /// The static payload types of RFC 3551 have rates of their own.
-    #[inline]
-    fn for_payload(self, payload_type: u8) -> Self {
-        match payload_type {
-            35.. => self,
-            0..=5 | 7..=9 | 12 | 13 | 15 | 18 => Self::of(8000),
-            14 | 25..=34 => Self::VIDEO,
-            _ => self,
-        }
-    }
-}
-
-/// The state of one conversation. A steady stream from its first sender touches one cache line.
+/// The state of one conversation, or of one of its legs.
 ///
 /// The kernel path's program works on the same memory; see `bpf/maps.h` and `bpf/meter.h`.
 #[derive(Debug, Default)]
@@ -62,7 +25,8 @@ pub struct Meter {
     jitter: AtomicU64,
     /// The kernel path leaves packets to the workers until they have sent the one stamped so.
     gate: AtomicU64,
-    senders: [Sender; SENDERS],
+    /// While legs are merged, one sender may have several: its numberings before and after a restart.
+    senders: [SequenceTracker; SENDERS],
     missed: Counter,
     recovered: Counter,
     late: Counter,
@@ -71,58 +35,19 @@ pub struct Meter {
     floor: Counter,
     data: Counter,
     last_other: AtomicU64,
-    /// Only the kernel path's program writes the rest.
+    /// Only the kernel path's program writes these four.
     detour: AtomicU64,
     wait_settled: AtomicU64,
-    wait_began: AtomicU64,
-    sender_reported: AtomicU64,
+    wait_began: AtomicU32,
+    sender_reported: AtomicU32,
+    prints: Fingerprints,
 }
 
-#[derive(Debug, Default)]
-#[repr(C)]
-struct Sender {
-    key: AtomicU32,
-    timestamp: AtomicU32,
-    highest: AtomicU16,
-    /// How many numbers, up to `highest`, have been followed; 0 marks an unused entry.
-    span: AtomicU16,
-    /// One more than the number that would confirm a restart, or 0.
-    probation: AtomicU32,
-    /// Bit n is set if `highest - n` was seen.
-    window: AtomicU64,
-    /// A time whose lowest bit is [`BY_KERNEL`].
-    arrived: AtomicU64,
-}
-
-/// What one packet changed in the count of missing sequence numbers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Gaps {
-    /// How many numbers were skipped, from `first_missed` on.
-    pub missed: u16,
-    pub first_missed: u16,
-    /// It came after a later packet.
-    pub is_late: bool,
-    /// It had been counted as missed.
-    pub recovered: bool,
-}
-
-/// What a [`Meter`] has seen of one sender.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct SenderHistory {
-    key: u32,
-    highest: u16,
-    span: u16,
-    window: u64,
-}
-
-impl SenderHistory {
-    /// Packets too old for the window are taken to have been seen.
-    pub(super) fn has_seen(&self, key: u32, sequence: u16) -> bool {
-        let behind = self.highest.wrapping_sub(sequence);
-        key == self.key
-            && behind < self.span.min(MAX_REPAIR)
-            && (behind >= WINDOW || self.window >> behind & 1 != 0)
-    }
+/// What a packet was to which of a meter's trackers.
+#[derive(Clone, Copy)]
+pub(super) struct Tracked {
+    pub tracker: usize,
+    pub sequencing: Sequencing,
 }
 
 /// The figures of a [`Meter`].
@@ -149,99 +74,114 @@ pub struct RtpCounts {
 }
 
 impl Meter {
-    /// Accounts for an RTP packet of the sender `key`. `unique` vouches that it is no repeat.
+    /// Accounts for an RTP packet of one path.
     #[inline(always)]
-    pub(super) fn record_rtp(
+    pub(super) fn record_rtp(&self, sample: &RtpSample, length: usize) -> Tracked {
+        self.count_packet(length);
+        let Some(tracker) = self.senders.iter().position(|tracker| tracker.follows(sample.sender))
+        else {
+            return self.begin_tracking(sample, self.spare_tracker());
+        };
+        let delay_change = self.senders[tracker].delay_change(sample);
+        let sequencing = self.senders[tracker].track(sample, &self.prints);
+        self.count(sequencing, delay_change);
+        Tracked { tracker, sequencing }
+    }
+
+    /// Accounts for the first copy of a merged packet. It has its place in a tracker's numbering, or
+    /// else begins one there.
+    pub(super) fn record_first_copy(
         &self,
-        key: u32,
-        header: &Header,
+        sample: &RtpSample,
         length: usize,
-        at: Time,
-        clock_period: ClockPeriod,
-        unique: bool,
-    ) -> Gaps {
+        tracker: usize,
+        place: Option<Place>,
+    ) -> Tracked {
+        self.count_packet(length);
+        let Some(place) = place else { return self.begin_tracking(sample, tracker) };
+        let own = &self.senders[tracker];
+        // As on one path, it takes a second packet to show a restart.
+        if own.span() == 1 && self.numberings(sample.sender).nth(1).is_some() {
+            self.restarts.add(1);
+        }
+        let delay_change = own.delay_change(sample);
+        let sequencing = own.accept(sample, place, &self.prints);
+        self.count(sequencing, delay_change);
+        Tracked { tracker, sequencing }
+    }
+
+    /// Accounts for a merged packet that has come twice on one leg.
+    pub(super) fn record_duplicate(&self, length: usize) {
+        self.count_packet(length);
+        self.duplicates.add(1);
+    }
+
+    #[inline(always)]
+    fn count_packet(&self, length: usize) {
         self.packets.add(1);
         self.bytes.add(length as u64);
-        let known = |s: &&Sender| s.key.load(Relaxed) == key && s.span.load(Relaxed) != 0;
-        let Some(sender) = self.senders.iter().find(known) else {
-            self.add_sender(key, header, at);
-            return Gaps::default();
-        };
-        let ahead = header.sequence.wrapping_sub(sender.highest.load(Relaxed));
-        if !(1..=MAX_DROPOUT).contains(&ahead) {
-            return self.record_out_of_order(sender, header, at, unique);
-        }
-        let window = sender.window.load(Relaxed).checked_shl(ahead.into()).unwrap_or(0);
-        let ticks = header.timestamp.wrapping_sub(sender.timestamp.load(Relaxed)) as i32;
-        let sent_apart =
-            (i64::from(ticks) * i64::from(clock_period.for_payload(header.payload_type).0)) >> 8;
-        let step = (at.0.wrapping_sub(sender.arrived.load(Relaxed)) as i64).abs_diff(sent_apart);
-        if step < MAX_DELAY_STEP_NS {
+    }
+
+    #[inline(always)]
+    fn count(&self, sequencing: Sequencing, delay_change: i64) {
+        if matches!(sequencing, Sequencing::Next { .. })
+            && delay_change.unsigned_abs() < MAX_DELAY_STEP_NS
+        {
             let jitter = self.jitter.load(Relaxed);
-            self.jitter.store(jitter + step - (jitter >> 4), Relaxed);
+            self.jitter.store(jitter + delay_change.unsigned_abs() - (jitter >> 4), Relaxed);
         }
-        sender.advance(header, at, window | 1, sender.span.load(Relaxed).saturating_add(ahead));
-        if ahead > 1 {
-            self.missed.add(u64::from(ahead - 1));
-        }
-        Gaps {
-            missed: ahead - 1,
-            first_missed: header.sequence.wrapping_sub(ahead - 1),
-            ..Gaps::default()
+        if sequencing != (Sequencing::Next { missed: 0 }) {
+            self.count_unusual(sequencing);
         }
     }
 
     #[cold]
-    fn add_sender(&self, key: u32, header: &Header, at: Time) {
-        let age = |s: &&Sender| (s.span.load(Relaxed) != 0, s.arrived.load(Relaxed));
-        if let Some(sender) = self.senders.iter().min_by_key(age) {
-            sender.key.store(key, Relaxed);
-            sender.advance(header, at, 1, 1);
+    fn count_unusual(&self, sequencing: Sequencing) {
+        self.missed.add(sequencing.gap(0).1.into());
+        self.late.add(sequencing.is_late().into());
+        match sequencing {
+            Sequencing::Recovered => self.recovered.add(1),
+            Sequencing::Duplicate => self.duplicates.add(1),
+            Sequencing::Restart { .. } => self.restarts.add(1),
+            _ => {}
         }
     }
 
     #[cold]
-    fn record_out_of_order(
+    fn begin_tracking(&self, sample: &RtpSample, tracker: usize) -> Tracked {
+        self.senders[tracker].begin(sample, &self.prints);
+        Tracked { tracker, sequencing: Sequencing::First }
+    }
+
+    /// One that is unused, or else the longest silent.
+    pub(super) fn spare_tracker(&self) -> usize {
+        let age = |&index: &usize| (self.senders[index].span() != 0, self.senders[index].arrived());
+        (0..SENDERS).min_by_key(age).unwrap_or(0)
+    }
+
+    pub(super) fn trackers(&self) -> &[SequenceTracker; SENDERS] {
+        &self.senders
+    }
+
+    pub(super) fn prints(&self) -> &Fingerprints {
+        &self.prints
+    }
+
+    /// The trackers that follow a sender, each with its index.
+    #[inline]
+    pub(super) fn numberings(
         &self,
-        sender: &Sender,
-        header: &Header,
-        at: Time,
-        unique: bool,
-    ) -> Gaps {
-        let behind = sender.highest.load(Relaxed).wrapping_sub(header.sequence);
-        let ticks = header.timestamp.wrapping_sub(sender.timestamp.load(Relaxed)) as i32;
-        let may_repair = unique && ticks.unsigned_abs() < MAX_REPAIR_TICKS;
-        if behind >= if may_repair { MAX_REPAIR } else { WINDOW } {
-            // A stray packet, unless the next one follows it.
-            if sender.probation.load(Relaxed) == u32::from(header.sequence) + 1 {
-                self.restarts.add(1);
-                sender.advance(header, at, 0b11, 2);
-            } else {
-                sender.probation.store(u32::from(header.sequence.wrapping_add(1)) + 1, Relaxed);
+        sender: u32,
+    ) -> impl Iterator<Item = (usize, &SequenceTracker)> {
+        self.senders.iter().enumerate().filter(move |(_, tracker)| tracker.follows(sender))
+    }
+
+    /// Leaves each sender its latest numbering, as a lone leg needs.
+    pub fn forget_old_numberings(&self) {
+        for old in &self.senders {
+            if self.numberings(old.sender()).any(|(_, other)| other.arrived() > old.arrived()) {
+                old.clear();
             }
-            return Gaps::default();
-        }
-        let (window, bit) =
-            (sender.window.load(Relaxed), 1u64.checked_shl(behind.into()).unwrap_or(0));
-        if window & bit != 0 {
-            self.duplicates.add(1);
-            return Gaps::default();
-        }
-        sender.window.store(window | bit, Relaxed);
-        self.late.add(1);
-        let span = sender.span.load(Relaxed);
-        if behind < span {
-            self.recovered.add(1);
-            return Gaps { is_late: true, recovered: true, ..Gaps::default() };
-        }
-        // Older than the first packet seen, so what lies between the two is missing.
-        sender.span.store(behind + 1, Relaxed);
-        self.missed.add(u64::from(behind - span));
-        Gaps {
-            missed: behind - span,
-            first_missed: header.sequence.wrapping_add(1),
-            is_late: true,
-            recovered: false,
         }
     }
 
@@ -267,8 +207,8 @@ impl Meter {
 
     /// When the latest RTP arrived, if a worker forwarded it.
     pub fn last_rtp_by_worker(&self) -> Option<Time> {
-        let latest = self.senders.iter().map(|sender| sender.arrived.load(Relaxed)).max()?;
-        (latest != 0 && latest & BY_KERNEL == 0).then_some(Time(latest))
+        let latest = self.senders.iter().max_by_key(|tracker| tracker.arrived())?;
+        (latest.span() != 0 && !latest.is_by_kernel()).then(|| latest.arrived())
     }
 
     /// When and why the kernel path last left RTP to a worker.
@@ -296,56 +236,40 @@ impl Meter {
             wait_settled,
             wait_began,
             sender_reported,
+            prints: _,
         } = self;
         for counter in [packets, bytes, missed, recovered, late, duplicates, restarts, floor, data]
         {
             counter.add(counter.get().wrapping_neg());
         }
-        for word in [jitter, gate, last_other, detour, wait_settled, wait_began, sender_reported]
-            .into_iter()
-            .chain(senders.iter().map(|sender| &sender.arrived))
-        {
+        for word in [jitter, gate, last_other, detour, wait_settled] {
             word.store(0, Relaxed);
         }
-        senders.iter().for_each(|sender| sender.span.store(0, Relaxed));
-    }
-
-    pub(super) fn histories(&self) -> [SenderHistory; SENDERS] {
-        self.senders.each_ref().map(|sender| SenderHistory {
-            key: sender.key.load(Relaxed),
-            highest: sender.highest.load(Relaxed),
-            span: sender.span.load(Relaxed),
-            window: sender.window.load(Relaxed),
-        })
+        wait_began.store(0, Relaxed);
+        sender_reported.store(0, Relaxed);
+        senders.iter().for_each(SequenceTracker::clear);
     }
 
     /// Whether the latest sender here is another stream than any that `other` follows: one that
     /// it has never had, or has had with numbers further off than `lag` explains.
     pub fn is_foreign_to(&self, other: &Self, lag: u16) -> bool {
-        let latest = self
-            .senders
-            .iter()
-            .zip(self.histories())
-            .max_by_key(|(sender, _)| sender.arrived.load(Relaxed));
-        let Some((_, own)) = latest.filter(|(_, history)| history.span != 0) else { return false };
-        let is_near = |theirs: &SenderHistory| {
-            (theirs.highest.wrapping_sub(own.highest) as i16).unsigned_abs() <= lag
-        };
-        !other
-            .histories()
-            .iter()
-            .any(|theirs| theirs.span != 0 && theirs.key == own.key && is_near(theirs))
+        let in_use = self.senders.iter().filter(|tracker| tracker.span() != 0);
+        in_use.max_by_key(|tracker| tracker.arrived()).is_some_and(|own| {
+            other.numberings(own.sender()).all(|(_, theirs)| {
+                theirs.highest().wrapping_sub(own.highest()).cast_signed().unsigned_abs() > lag
+            })
+        })
     }
 
     /// No later than [`last_packet`](Self::last_packet), and in the first cache line.
     #[inline(always)]
     pub(super) fn first_sender_heard(&self) -> Time {
-        Time(self.senders[0].arrived.load(Relaxed))
+        self.senders[0].arrived()
     }
 
     pub fn last_packet(&self) -> Option<Time> {
-        let times = self.senders.iter().map(|sender| &sender.arrived).chain([&self.last_other]);
-        times.map(|time| Time(time.load(Relaxed))).max().filter(|&time| time != Time::START)
+        let times = self.senders.iter().map(SequenceTracker::arrived);
+        times.chain([Time(self.last_other.load(Relaxed))]).max().filter(|&time| time != Time::START)
     }
 
     #[inline]
@@ -371,18 +295,6 @@ impl Meter {
             jitter: Duration::from_nanos(self.jitter.load(Relaxed) >> 4),
             last_packet: self.last_packet(),
         }
-    }
-}
-
-impl Sender {
-    #[inline]
-    fn advance(&self, header: &Header, at: Time, window: u64, span: u16) {
-        self.highest.store(header.sequence, Relaxed);
-        self.timestamp.store(header.timestamp, Relaxed);
-        self.arrived.store(at.0 & !BY_KERNEL, Relaxed);
-        self.window.store(window, Relaxed);
-        self.span.store(span, Relaxed);
-        self.probation.store(0, Relaxed);
     }
 }
 
@@ -419,9 +331,8 @@ pub(crate) fn c_facts() -> crate::model::c_layout::CFacts {
         c_layout!(Meter = "meter" {
             packets, bytes, jitter, gate, senders, missed, recovered, late, duplicates, restarts,
             floor = "for_the_process[0]", data = "for_the_process[1]", last_other = "for_the_process[2]",
-            detour, wait_settled, wait_began, sender_reported,
+            detour, wait_settled, wait_began, sender_reported, prints,
         }),
-        c_layout!(Sender = "sender" { key, timestamp, highest, span, probation, window, arrived }),
         vec![("SENDERS".into(), SENDERS)],
     ]
     .concat()

@@ -23,6 +23,8 @@ mod rtcp;
 mod rtcp_runs;
 mod subchannel_control;
 mod table;
+mod talkers;
+mod undelivered;
 
 pub use arc_pool::ArcPool;
 pub use batch::Batch;
@@ -32,9 +34,10 @@ pub use inbox::{Inbox, WorkerEvent, WorkerEventKind};
 pub use merge::{Merge, MergeAlert};
 #[cfg(test)]
 pub(crate) use meter::c_facts as meter_c_facts;
-pub use meter::{ClockPeriod, Meter, MeterSlot, MeterSnapshot};
+pub use meter::{Meter, MeterSlot, MeterSnapshot};
 pub use policy::Policy;
 pub use route::{Binding, Leg, Mapping, Role, Route, SharedConversation, SinkMode};
 pub use table::{Table, TableWriter};
+pub use undelivered::Undeliverable;
 
 pub use relay_output::{RELAY_SOURCE_PORT, RelayOutput};

@@ -1,69 +1,94 @@
 //! Holds the packets behind a gap for a moment, so that another leg's repair goes out in sequence.
+//!
+//! All of a conversation waits in one queue, so floor control and the next talker keep their places.
+//! Waiting is only ever an attempt: where it cannot be done, packets go out as they come.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::meter::Gaps;
-use super::{Binding, Output};
-use crate::model::{Arrival, Flow, Time};
+use super::meter::Tracked;
+use super::{Binding, Merge, Output};
+use crate::model::{Arrival, Flow, RtpSample, Time};
 
-/// For all of one worker's conversations together. Memory that is never used is never touched.
-const SLOTS: usize = 4096;
-const SLOT_BYTES: usize = 1536;
-const STALLS: usize = 512;
+/// For one conversation: 3 s of video.
+const MAX_PACKETS: usize = 8192;
+/// For all conversations together.
+const MAX_BYTES: usize = 64 << 20;
+/// How many gaps are remembered as given up.
+const CLOSED_GAPS: usize = 32;
 
-/// An RTP packet that is about to be forwarded.
+/// A packet that is about to be forwarded.
 #[derive(Clone, Copy)]
-pub(super) struct Rtp<'a> {
+pub(super) struct Outgoing<'a> {
     pub flow: Flow,
-    pub sender: u32,
-    pub sequence: u16,
     pub arrival: &'a Arrival,
     pub packet: &'a [u8],
 }
 
-struct Slot {
-    arrival: Arrival,
-    sequence: u16,
-    length: usize,
-    next: Option<usize>,
+/// An RTP packet's number, and how many of those just before it are still missing.
+#[derive(Clone, Copy)]
+struct Gap {
+    /// The sender and the tracker, which tell its numbering from others.
+    numbering: (u32, usize),
+    before: u16,
+    length: u16,
+    /// When waiting for them ends.
+    due: Time,
 }
 
-/// One sender's packets that wait, as a list in order of sequence.
-struct Stall<S> {
-    binding: Binding<S>,
+impl Gap {
+    /// How far before its end a number lies, if it is one of those missing.
+    fn depth_of(&self, other: &Self) -> Option<u16> {
+        let depth = self.before.wrapping_sub(other.before);
+        (self.numbering == other.numbering && (1..=self.length).contains(&depth)).then_some(depth)
+    }
+}
+
+struct Waiting {
     flow: Flow,
-    sender: u32,
-    expected: u16,
-    first: Option<usize>,
-    last: usize,
+    arrival: Arrival,
+    packet: Box<[u8]>,
+    gap: Option<Gap>,
 }
 
+impl Waiting {
+    fn cost(packet: &[u8]) -> usize {
+        size_of::<Self>() + packet.len()
+    }
+
+    fn open_gap(&self) -> Option<Gap> {
+        self.gap.filter(|gap| gap.length > 0)
+    }
+}
+
+/// One conversation's packets that wait, in the order in which they will leave.
 #[derive(Default)]
-struct Pool {
-    slots: Vec<Slot>,
-    free: Option<usize>,
-    bytes: Vec<u8>,
+pub(super) struct ReorderQueue {
+    waiting: VecDeque<Waiting>,
+    closed_gaps: VecDeque<Gap>,
+    /// Some worker will come back to it.
+    is_scheduled: bool,
+    last_worker: Option<usize>,
+    has_several_workers: bool,
 }
 
-pub(super) struct Reorder<S> {
-    stalls: Vec<Stall<S>>,
-    pool: Pool,
+/// The conversations that one worker must come back to.
+pub(super) struct Stalls<S> {
+    due: BTreeMap<(Time, u64), Binding<S>>,
+    serial: u64,
     deadline: Time,
+    worker: usize,
+    bytes: Arc<AtomicUsize>,
 }
 
-fn window<S>(binding: &Binding<S>) -> Duration {
-    Duration::from_millis(binding.reorder_ms.into())
-}
-
-impl<S: Clone> Reorder<S> {
-    pub(super) fn new() -> Self {
-        let pool = Pool {
-            slots: Vec::with_capacity(SLOTS),
-            free: None,
-            bytes: Vec::with_capacity(SLOTS * SLOT_BYTES),
-        };
-        Self { stalls: Vec::with_capacity(STALLS), pool, deadline: Time::NEVER }
+impl<S: Clone> Stalls<S> {
+    /// `bytes` counts what waits, on every worker.
+    pub(super) fn new(bytes: Arc<AtomicUsize>) -> Self {
+        static WORKERS: AtomicUsize = AtomicUsize::new(0);
+        let worker = WORKERS.fetch_add(1, Relaxed);
+        Self { due: BTreeMap::new(), serial: 0, deadline: Time::NEVER, worker, bytes }
     }
 
     #[inline]
@@ -71,134 +96,118 @@ impl<S: Clone> Reorder<S> {
         self.deadline
     }
 
-    /// Sends a packet, now or in its turn. False if its turn has passed.
+    /// Sends a packet, now or in its turn. False if it came after its window had passed.
     pub(super) fn deliver(
         &mut self,
+        queue: &mut ReorderQueue,
         binding: &Binding<S>,
-        rtp: Rtp<'_>,
-        gaps: Gaps,
+        outgoing: Outgoing<'_>,
+        rtp: Option<(&RtpSample, Tracked)>,
         out: &mut impl Output<S>,
     ) -> bool {
-        let is_its = |stall: &Stall<S>| {
-            stall.sender == rtp.sender && Arc::ptr_eq(&stall.binding.call, &binding.call)
+        let is_late = rtp.is_some_and(|(_, tracked)| tracked.sequencing.is_late());
+        let mut gap = rtp.map(|(sample, tracked)| Gap {
+            numbering: (sample.sender, tracked.tracker),
+            before: sample.sequence,
+            length: if is_late { 0 } else { tracked.sequencing.gap(sample.sequence).1 },
+            due: sample.at + Duration::from_millis(binding.reorder_ms.into()),
+        });
+        let cost = Waiting::cost(outgoing.packet);
+        let has_room =
+            queue.waiting.len() < MAX_PACKETS && self.bytes.load(Relaxed) + cost <= MAX_BYTES;
+        if !has_room {
+            self.release(queue, binding, |_| true, out);
+        }
+        let place = match gap.as_mut() {
+            Some(gap) if is_late && queue.has_closed(gap, outgoing.arrival.at) => return false,
+            Some(gap) if is_late => queue.make_place_for_repair(gap),
+            gap => (!queue.waiting.is_empty() || gap.is_some_and(|gap| gap.length > 0))
+                .then_some(queue.waiting.len()),
         };
-        let index = match self.stalls.iter().position(is_its) {
-            Some(index) => index,
-            None if gaps.is_late => return false,
-            None if gaps.missed == 0 || self.stalls.len() == STALLS => {
-                out.deliver(binding, rtp.flow, rtp.arrival, rtp.packet);
-                return true;
-            }
-            None => {
-                let (binding, Rtp { flow, sender, .. }) = (binding.clone(), rtp);
-                self.stalls.push(Stall {
-                    binding,
-                    flow,
-                    sender,
-                    expected: gaps.first_missed,
-                    first: None,
-                    last: 0,
-                });
-                self.stalls.len() - 1
-            }
-        };
-        let stall = &mut self.stalls[index];
-        let ahead = rtp.sequence.wrapping_sub(stall.expected) as i16;
-        if ahead < 0 && gaps.is_late {
-            return false;
-        } else if ahead > 0 && stall.insert(&mut self.pool, rtp) {
-            self.deadline = self.deadline.min(rtp.arrival.at + window(binding));
-            return true;
+        let Outgoing { flow, arrival, packet } = outgoing;
+        if let Some(place) = place.filter(|_| has_room) {
+            self.bytes.fetch_add(cost, Relaxed);
+            queue
+                .waiting
+                .insert(place, Waiting { flow, arrival: *arrival, packet: packet.into(), gap });
+            self.release(queue, binding, |_| false, out);
+        } else {
+            out.deliver(binding, flow, arrival, packet);
         }
-        // It is next, or there is no room to wait, or the sender has begun its numbering afresh.
-        if ahead != 0 {
-            stall.release(&mut self.pool, ahead.try_into().unwrap_or(u16::MAX), out);
-        }
-        out.deliver(binding, rtp.flow, rtp.arrival, rtp.packet);
-        stall.expected = rtp.sequence.wrapping_add(1);
-        stall.release(&mut self.pool, 0, out);
-        if stall.first.is_none() {
-            self.stalls.swap_remove(index);
-        }
+        self.leave(queue, binding, out);
         true
     }
 
     /// Gives up on the gaps that packets have waited behind for long enough.
     pub(super) fn expire(&mut self, now: Time, out: &mut impl Output<S>) {
-        self.deadline = Time::NEVER;
-        self.stalls.retain_mut(|stall| {
-            let window = window(&stall.binding);
-            let overdue =
-                self.pool.list(stall.first).filter(|slot| slot.arrival.at + window <= now).last();
-            if let Some(ahead) = overdue.map(|slot| slot.sequence.wrapping_sub(stall.expected)) {
-                stall.release(&mut self.pool, ahead, out);
+        while let Some(entry) = self.due.first_entry().filter(|entry| entry.key().0 <= now) {
+            let binding = entry.remove();
+            let Some(mut queue) = binding.merge.as_deref().map(Merge::reorder_queue) else {
+                continue;
+            };
+            queue.is_scheduled = false;
+            self.release(&mut queue, &binding, |gap| gap.due <= now, out);
+            self.leave(&mut queue, &binding, out);
+        }
+        self.deadline = self.due.keys().next().map_or(Time::NEVER, |&(due, _)| due);
+    }
+
+    /// Sends packets up to the first gap that is not to be given up.
+    fn release(
+        &self,
+        queue: &mut ReorderQueue,
+        binding: &Binding<S>,
+        gives_up: impl Fn(&Gap) -> bool,
+        out: &mut impl Output<S>,
+    ) {
+        while let Some(next) =
+            queue.waiting.pop_front_if(|next| next.open_gap().is_none_or(|gap| gives_up(&gap)))
+        {
+            if let Some(gap) = next.open_gap() {
+                queue.closed_gaps.truncate(CLOSED_GAPS - 1);
+                queue.closed_gaps.push_front(gap);
             }
-            self.deadline = self
-                .pool
-                .list(stall.first)
-                .map(|slot| slot.arrival.at + window)
-                .fold(self.deadline, Time::min);
-            stall.first.is_some()
-        });
+            self.bytes.fetch_sub(Waiting::cost(&next.packet), Relaxed);
+            out.deliver(binding, next.flow, &next.arrival, &next.packet);
+        }
+    }
+
+    /// The last step before the queue is unlocked.
+    fn leave(&mut self, queue: &mut ReorderQueue, binding: &Binding<S>, out: &mut impl Output<S>) {
+        match queue.waiting.front().and_then(Waiting::open_gap) {
+            Some(gap) if !queue.is_scheduled => {
+                queue.is_scheduled = true;
+                self.serial += 1;
+                self.due.insert((gap.due, self.serial), binding.clone());
+                self.deadline = self.deadline.min(gap.due);
+            }
+            Some(_) => {}
+            None => queue.waiting = VecDeque::new(),
+        }
+        queue.has_several_workers |=
+            queue.last_worker.replace(self.worker).is_some_and(|last| last != self.worker);
+        if queue.has_several_workers {
+            out.send_now();
+        }
     }
 }
 
-impl Pool {
-    fn list(&self, first: Option<usize>) -> impl Iterator<Item = &Slot> {
-        std::iter::successors(first, |&index| self.slots[index].next)
-            .map(|index| &self.slots[index])
+impl ReorderQueue {
+    /// Whether a repair that arrived `at` is for a gap whose window had passed by then.
+    fn has_closed(&self, repair: &Gap, at: Time) -> bool {
+        let mut closed =
+            self.closed_gaps.iter().filter(|gap| gap.due < at && at < gap.due + Merge::MEMORY);
+        closed.any(|gap| gap.depth_of(repair).is_some())
     }
 
-    fn store(&mut self, rtp: Rtp<'_>, next: Option<usize>) -> Option<usize> {
-        let index = self.free.unwrap_or(self.slots.len());
-        self.bytes.resize(self.bytes.len().max((index + 1).min(SLOTS) * SLOT_BYTES), 0);
-        let place = self.bytes.chunks_mut(SLOT_BYTES).nth(index)?.get_mut(..rtp.packet.len())?;
-        place.copy_from_slice(rtp.packet);
-        let slot =
-            Slot { arrival: *rtp.arrival, sequence: rtp.sequence, length: rtp.packet.len(), next };
-        match self.slots.get_mut(index) {
-            Some(free) => self.free = std::mem::replace(free, slot).next,
-            None => self.slots.push(slot),
-        }
-        Some(index)
-    }
-}
-
-impl<S> Stall<S> {
-    fn insert(&mut self, pool: &mut Pool, rtp: Rtp<'_>) -> bool {
-        let distance = |sequence: u16| sequence.wrapping_sub(self.expected);
-        let precedes =
-            |&index: &usize| distance(pool.slots[index].sequence) <= distance(rtp.sequence);
-        let in_order = self.first.and(Some(self.last)).filter(precedes);
-        let previous = in_order.or_else(|| {
-            std::iter::successors(self.first, |&i| pool.slots[i].next).take_while(precedes).last()
-        });
-        let next = previous.map_or(self.first, |previous| pool.slots[previous].next);
-        let Some(index) = pool.store(rtp, next) else { return false };
-        *previous.map_or(&mut self.first, |previous| &mut pool.slots[previous].next) = Some(index);
-        if next.is_none() {
-            self.last = index;
-        }
-        true
-    }
-
-    /// Sends the packets up to `ahead` past the one expected, and those that follow without a gap.
-    fn release(&mut self, pool: &mut Pool, ahead: u16, out: &mut impl Output<S>) {
-        let start = self.expected;
-        while let Some(index) = self.first {
-            let slot = &mut pool.slots[index];
-            let follows = slot.sequence.wrapping_add(1).wrapping_sub(self.expected) <= 1;
-            if !follows && slot.sequence.wrapping_sub(start) > ahead {
-                return;
-            }
-            out.deliver(
-                &self.binding,
-                self.flow,
-                &slot.arrival,
-                &pool.bytes[index * SLOT_BYTES..][..slot.length],
-            );
-            self.expected = slot.sequence.wrapping_add(1);
-            self.first = std::mem::replace(&mut slot.next, pool.free.replace(index));
-        }
+    /// Splits the gap that a repair lies in, and returns its place. `None` if nothing waits for it.
+    fn make_place_for_repair(&mut self, repair: &mut Gap) -> Option<usize> {
+        self.waiting.iter_mut().enumerate().find_map(|(place, next)| {
+            let gap = next.gap.as_mut()?;
+            let depth = gap.depth_of(repair)?;
+            (repair.length, repair.due) = (gap.length - depth, gap.due);
+            gap.length = depth - 1;
+            Some(place)
+        })
     }
 }

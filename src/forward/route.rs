@@ -9,9 +9,10 @@ use smallvec::SmallVec;
 
 use super::history::History;
 use super::keys::Senders;
-use super::{ClockPeriod, Merge, Meter, MeterSlot, RelayOutput};
-use crate::model::{Arrival, Filter, Time};
-use crate::wire::floor::MAX_TALKERS;
+use super::talkers::{Owner, owner_on_shared_port};
+use super::undelivered::UndeliveredPackets;
+use super::{Merge, Meter, MeterSlot, RelayOutput};
+use crate::model::{Arrival, ClockPeriod, Filter, Time};
 use crate::wire::subchannel::Subchannel;
 use crate::wire::{BearerId, GroupId, Service, Ssrc, System, amr};
 
@@ -35,6 +36,8 @@ pub struct SharedConversation {
     /// There from its first loss or floor message.
     pub(super) history: OnceLock<Box<History>>,
     pub(super) senders: Senders,
+    /// See [`Binding::shares_port`].
+    pub(super) shares_port: AtomicBool,
 }
 
 impl SharedConversation {
@@ -45,7 +48,20 @@ impl SharedConversation {
             speech: AtomicCell::default(),
             history: OnceLock::new(),
             senders: Senders::default(),
+            shares_port: AtomicBool::new(false),
         })
+    }
+
+    pub fn shares_port(&self) -> bool {
+        self.shares_port.load(Relaxed)
+    }
+
+    /// For a conversation whose counters start again.
+    pub fn inherit_talkers(&self, earlier: &Self) {
+        self.shares_port.store(earlier.shares_port(), Relaxed);
+        if let Some(history) = earlier.history.get() {
+            self.history.get_or_init(Box::default).talkers.copy_from(&history.talkers);
+        }
     }
 }
 
@@ -70,9 +86,8 @@ pub struct Leg {
     last_map: AtomicU64,
     /// Whether it ends after [`EXPIRY`](Self::EXPIRY) with neither Map nor traffic.
     expires: AtomicBool,
-    /// The SSRCs that floor control has named. Each is in the low 32 bits, with the serial number of
-    /// that message in the high 32.
-    talkers: [AtomicU64; MAX_TALKERS],
+    floor_changed: AtomicU64,
+    pub undelivered: UndeliveredPackets,
     /// What arrived on this leg. A lone leg has none, since the conversation's meter says it all.
     pub meter: OnceLock<Box<Meter>>,
 }
@@ -87,6 +102,10 @@ impl Leg {
 
     pub fn on(self, bearer: Option<BearerId>) -> Self {
         Self { bearer, ..self }
+    }
+
+    pub fn with_meter(self) -> Self {
+        Self { meter: Box::<Meter>::default().into(), ..self }
     }
 
     pub fn expires(&self) -> bool {
@@ -105,23 +124,13 @@ impl Leg {
         Some(Time(self.last_map.load(Relaxed))).filter(|&at| at != Time::START)
     }
 
-    /// Remembers that `ssrc` talks here, in place of its earlier mention or else the oldest.
-    pub(super) fn note_talker(&self, ssrc: Ssrc, serial: u32) {
-        let rank = |slot: &&AtomicU64| match slot.load(Relaxed) {
-            talker if talker != 0 && talker as u32 == ssrc.0 => None,
-            talker => Some(talker),
-        };
-        if let Some(slot) = self.talkers.iter().min_by_key(rank) {
-            slot.store(u64::from(serial) << 32 | u64::from(ssrc.0), Relaxed);
-        }
+    /// When the floor was last taken or became idle, as this leg has it.
+    pub(super) fn floor_changed(&self) -> Time {
+        Time(self.floor_changed.load(Relaxed))
     }
 
-    /// The serial number of the last floor message that named `ssrc`.
-    pub(super) fn named_talker(&self, ssrc: Ssrc) -> Option<u32> {
-        let mut talkers = self.talkers.iter().map(|slot| slot.load(Relaxed));
-        talkers
-            .find(|&talker| talker != 0 && talker as u32 == ssrc.0)
-            .map(|talker| (talker >> 32) as u32)
+    pub(super) fn note_floor_change(&self, at: Time) {
+        self.floor_changed.store(at.0, Relaxed);
     }
 }
 
@@ -163,6 +172,8 @@ pub struct Binding<S> {
     pub reorder_ms: u16,
     /// An emergency or imminent peril call, which is served first when not all can be.
     pub is_urgent: bool,
+    /// Floor control has shown that a group which is not mapped talks here too.
+    pub shares_port: bool,
     pub role: Role,
     pub sink_mode: SinkMode,
     pub filter: Filter,
@@ -185,6 +196,7 @@ impl<S> Binding<S> {
             clock_period: self.clock_period,
             reorder_ms: self.reorder_ms,
             is_urgent: self.is_urgent,
+            shares_port: self.shares_port,
             role: self.role,
             sink_mode: self.sink_mode,
             filter: self.filter,
@@ -217,6 +229,10 @@ impl<S> Binding<S> {
         };
         self.leg.expires()
             && at >= self.leg.last_map().max(meter.last_packet()).unwrap_or(self.from) + Leg::EXPIRY
+    }
+
+    pub(super) fn is_of_same_call(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.call, &other.call)
     }
 
     pub fn is_open(&self) -> bool {
@@ -282,33 +298,8 @@ impl<S> Route<S> {
     #[inline(always)]
     pub(super) fn for_sender(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Owner<'_, S> {
         match self.bindings.as_slice() {
-            [only] if only.covers(arrival) => Owner::Known(only),
-            [] | [_] => Owner::Nobody,
-            _ => self.for_sender_on_shared_port(arrival, ssrc),
+            [only] if !only.shares_port && only.covers(arrival) => Owner::Known(only),
+            bindings => owner_on_shared_port(bindings, arrival, ssrc),
         }
     }
-
-    fn for_sender_on_shared_port(&self, arrival: &Arrival, ssrc: Option<Ssrc>) -> Owner<'_, S> {
-        let mut live = self.bindings.iter().filter(|binding| binding.covers(arrival));
-        let Some(first) = live.next() else { return Owner::Nobody };
-        // A group that shared the port until a moment ago keeps its talker's last packets.
-        let claimant = (self.bindings.iter())
-            .filter(|b| b.covers(arrival) || b.filter.admits(arrival) && b.shared_port_with(first))
-            .filter_map(|b| Some((b.leg.named_talker(ssrc?)?, b)))
-            .max_by_key(|&(serial, _)| serial);
-        match claimant {
-            Some((_, binding)) if binding.covers(arrival) => Owner::Known(binding),
-            Some(_) => Owner::Nobody,
-            None if live.all(|other| Arc::ptr_eq(&other.call, &first.call)) => Owner::Known(first),
-            None => Owner::Undecided,
-        }
-    }
-}
-
-/// Whose packet it is.
-pub(super) enum Owner<'a, S> {
-    Known(&'a Binding<S>),
-    Nobody,
-    /// Floor control has yet to say.
-    Undecided,
 }

@@ -5,6 +5,7 @@
 
 use super::deliver::{DeliveryState, Disposition};
 use super::rtcp_runs::{RunOwner, first_owner, runs};
+use super::talkers::FloorSource;
 use super::{
     Binding, DropReason, Output, Route, SinkMode, Table, WorkerEventKind, subchannel_control,
 };
@@ -104,7 +105,11 @@ impl<S: Clone> RtcpWalk<'_, S> {
         for (owner, run) in runs(route, self.arrival, datagram) {
             let outcome = match owner {
                 RunOwner::Gateway if self.is_control_channel => Disposition::Consumed,
-                RunOwner::Gateway | RunOwner::Nobody => continue,
+                RunOwner::Gateway => continue,
+                RunOwner::Nobody => {
+                    self.learn_unmapped_talkers(route, run, false);
+                    continue;
+                }
                 RunOwner::Leg(index) => self.forward_clear(&route.bindings[index], run, out),
             };
             disposition = Some(self.add_part(disposition, outcome));
@@ -119,7 +124,7 @@ impl<S: Clone> RtcpWalk<'_, S> {
         out: &mut impl Output<S>,
     ) -> Disposition {
         let mut plain = std::mem::take(&mut self.state.keys.buffer);
-        let mut disposition = None;
+        let mut disposition;
         if srtp::srtcp_parts(datagram).any(|(key, _)| is_under_mscck(key)) {
             disposition = self.is_control_channel.then_some(Disposition::Consumed);
             for (_, part) in srtp::srtcp_parts(datagram).filter(|&(key, _)| !is_under_mscck(key)) {
@@ -127,7 +132,7 @@ impl<S: Clone> RtcpWalk<'_, S> {
                 disposition = Some(self.add_part(disposition, outcome).best(disposition));
             }
         } else {
-            disposition.replace(self.forward_protected(route, datagram, &mut plain, out));
+            disposition = Some(self.forward_protected(route, datagram, &mut plain, out));
         }
         self.state.keys.buffer = plain;
         disposition.unwrap_or(UNASSOCIATED)
@@ -154,14 +159,14 @@ impl<S: Clone> RtcpWalk<'_, S> {
         run: &[u8],
         out: &mut impl Output<S>,
     ) -> Disposition {
-        // Once floor control has come under a key, anyone could have forged a clear message.
-        let trusts_clear_floor =
-            binding.call.senders.floor_key().is_none_or(|key| !self.state.keys.has(key));
+        let trusts_clear_floor = self.trusts_clear_floor(binding);
         if trusts_clear_floor {
             self.learn_talkers(binding, run);
         }
         let disposition = match binding.sink_mode {
-            SinkMode::AsSent => self.state.deliver(binding, self.arrival, Kind::Rtcp, run, out),
+            SinkMode::AsSent => {
+                self.state.deliver(binding, self.arrival, Kind::Rtcp, run, run, out)
+            }
             _ => {
                 self.state
                     .deliver_to_all(
@@ -215,7 +220,12 @@ impl<S: Clone> RtcpWalk<'_, S> {
         }
         let is_all_consumed = unprotected.is_ok() && is_all_subchannel_control(plain);
         match (binding.filter(|_| !is_all_consumed), unprotected) {
-            (None, Ok(_)) => consumed.unwrap_or(UNASSOCIATED),
+            (None, Ok(_)) => {
+                if let Some(route) = route {
+                    self.learn_unmapped_talkers(route, plain, true);
+                }
+                consumed.unwrap_or(UNASSOCIATED)
+            }
             (None, Err(Error::UnknownKey(_))) => UNASSOCIATED,
             (None, Err(error)) => Disposition::Dropped(error.into()),
             (Some(binding), Ok(key)) => {
@@ -230,7 +240,7 @@ impl<S: Clone> RtcpWalk<'_, S> {
             }
             // No sink needs the key.
             (Some(binding), Err(Error::UnknownKey(_))) if binding.sink_mode == SinkMode::AsSent => {
-                self.state.deliver(binding, arrival, Kind::Rtcp, packet, out)
+                self.state.deliver(binding, arrival, Kind::Rtcp, packet, packet, out)
             }
             (Some(binding), Err(error)) => {
                 let reason = self.state.refuse(error, true, arrival);
@@ -241,17 +251,45 @@ impl<S: Clone> RtcpWalk<'_, S> {
 
     /// Notes who talks, which later RTP needs to find its key and, on a shared port, its group.
     fn learn_talkers(&self, binding: &Binding<S>, rtcp: &[u8]) {
+        let source = FloorSource { leg: binding.leg.number, unmapped: None };
         for (message, _) in floor_messages(rtcp) {
             if binding.sink_mode != SinkMode::AsSent {
                 binding.call.senders.note_talkers(&message);
             }
-            if binding.control_ssrc.is_some() {
-                for ssrc in message.ssrcs() {
-                    binding.leg.note_talker(ssrc, self.table.talker_serial().wrapping_add(1));
-                    self.table.advance_talker_serial();
+            self.state.history_of(binding).talkers.note(&message, source, self.arrival.at);
+            if message.change != floor::Change::Released {
+                binding.leg.note_floor_change(self.arrival.at);
+            }
+            self.table.advance_talker_serial();
+        }
+    }
+
+    /// Floor control that is no conversation's is that of a 5G group whose Map has not been heard. Its
+    /// talkers must not reach the groups that are mapped to the port.
+    fn learn_unmapped_talkers(&mut self, route: &Route<S>, rtcp: &[u8], is_protected: bool) {
+        let arrival = self.arrival;
+        let sharing =
+            route.bindings.iter().filter(|b| b.control_ssrc.is_some() && b.covers(arrival));
+        for binding in sharing {
+            if !is_protected && !self.trusts_clear_floor(binding) {
+                continue;
+            }
+            for (message, packet) in floor_messages(rtcp) {
+                let unmapped = App::parse(packet).and_then(|app| app.ssrc);
+                let Some(unmapped) = unmapped.map(Some) else { continue };
+                let source = FloorSource { leg: binding.leg.number, unmapped };
+                self.state.history_of(binding).talkers.note(&message, source, arrival.at);
+                self.table.advance_talker_serial();
+                if message.ssrcs().next().is_some() && !binding.call.shares_port() {
+                    self.state.report_shared_port(binding, arrival);
                 }
             }
         }
+    }
+
+    /// Once floor control has come under a key, anyone could have forged a clear message.
+    fn trusts_clear_floor(&self, binding: &Binding<S>) -> bool {
+        binding.call.senders.floor_key().is_none_or(|key| !self.state.keys.has(key))
     }
 
     fn report_floor(&mut self, binding: &Binding<S>, rtcp: &[u8]) {

@@ -1,6 +1,6 @@
 //! Which parts of a compound RTCP datagram belong to which leg.
 
-use super::route::Owner;
+use super::talkers::Owner;
 use super::{Binding, Route};
 use crate::model::Arrival;
 use crate::wire::Ssrc;

@@ -7,12 +7,10 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
-use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
-use arrayvec::ArrayVec;
 use foldhash::fast::RandomState;
 
 use super::history::SpareHistories;
@@ -21,10 +19,6 @@ use crate::model::{InterfaceId, StreamId};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
 const BUCKETS: usize = 1 << 16;
-/// As many lookups as a thread can hold at once without counting references.
-pub(super) const PREFETCH: usize = 8;
-/// With fewer streams than this, their entries stay in the processor's cache.
-const CACHED_STREAMS: usize = 2000;
 
 #[repr(C)] // The key first, then the binding that a packet needs next.
 struct Node<S> {
@@ -55,8 +49,8 @@ pub struct Table<S> {
     /// Counts the floor messages that named a talker.
     talker_serial: AtomicU32,
     pub(super) spare_histories: Arc<SpareHistories>,
-    /// How many streams have a route.
-    streams: AtomicUsize,
+    /// What waits behind gaps in all conversations together, in bytes.
+    pub(super) reordered_bytes: Arc<AtomicUsize>,
     policy: ArcSwap<Policy>,
     /// Counts its changes, so that a worker can keep its own reference.
     policy_serial: AtomicU32,
@@ -82,29 +76,6 @@ impl<S> Table<S> {
         Lookup(self.bucket(stream).load(), stream)
     }
 
-    /// Reads the entries and counters of the next packets, so that their cache misses overlap. A
-    /// lookup is a memory barrier, so the misses of packets that are taken one by one cannot.
-    #[inline]
-    pub(super) fn prefetch(&self, streams: impl ExactSizeIterator<Item = StreamId>) {
-        if streams.len() < 2 || self.streams.load(Ordering::Relaxed) < CACHED_STREAMS {
-            return;
-        }
-        let mut heads = ArrayVec::<_, PREFETCH>::new();
-        for stream in streams.take(PREFETCH) {
-            heads.push(self.bucket(stream).load());
-        }
-        for node in heads.iter().filter_map(|head| head.as_deref()) {
-            if let Some(binding) = node.route.bindings.first() {
-                black_box((
-                    node.stream.port,
-                    binding.role,
-                    binding.filter.interface,
-                    binding.meter.first_sender_heard(),
-                ));
-            }
-        }
-    }
-
     #[inline(always)]
     fn bucket(&self, stream: StreamId) -> &ArcSwapOption<Node<S>> {
         // Addresses and ports come from pools. Keeping neighbours together saves a page walk for each.
@@ -125,7 +96,7 @@ impl<S> Table<S> {
         self.talker_serial.load(Ordering::Acquire)
     }
 
-    /// Call after a talker has been noted under `talker_serial() + 1`.
+    /// Call it after a talker has been noted.
     pub(super) fn advance_talker_serial(&self) {
         self.talker_serial.fetch_add(1, Ordering::Release);
     }
@@ -179,7 +150,8 @@ impl<S> Default for TableWriter<S> {
             hasher: RandomState::default(),
             talker_serial: AtomicU32::new(0),
             spare_histories: Arc::new(SpareHistories::new()),
-            streams: AtomicUsize::new(0),
+            reordered_bytes: Arc::default(),
+
             policy: ArcSwap::default(),
             policy_serial: AtomicU32::new(0),
         };
@@ -196,9 +168,6 @@ impl<S: Clone> TableWriter<S> {
     pub fn set(&mut self, stream: StreamId, route: Route<S>) {
         let bucket = self.table.bucket(stream);
         let old = bucket.load_full();
-        let had_route = chain(&old).any(|node| node.stream == stream);
-        let streams = self.table.streams.load(Ordering::Relaxed) + usize::from(!route.is_empty());
-        self.table.streams.store(streams - usize::from(had_route), Ordering::Relaxed);
         let others = chain(&old)
             .filter(|node| node.stream != stream)
             .map(|node| (node.stream, node.route.clone()));

@@ -3,12 +3,15 @@
 #[cfg(test)]
 pub(crate) mod c_layout;
 mod encapsulation;
+mod fingerprints;
 mod flow;
 mod interface;
 mod interned;
 mod lag;
 mod packed_group;
 mod refusal;
+mod rtp_sample;
+mod sequence;
 mod sink;
 mod spec;
 mod stream;
@@ -17,12 +20,17 @@ mod timers;
 pub(crate) mod typed;
 
 pub use encapsulation::{Encapsulation, Rohc};
+pub use fingerprints::Fingerprints;
 pub use flow::{Flow, PacketKind};
 pub use interface::{Interface, InterfaceName, JoinSpec};
 pub use interned::Interned;
 pub use lag::LONGEST_LAG;
 pub use packed_group::PackedGroup;
 pub use refusal::{Refusal, RefusalKind, Rejection};
+pub use rtp_sample::{ClockPeriod, RtpSample};
+#[cfg(test)]
+pub(crate) use sequence::c_facts as sequence_c_facts;
+pub use sequence::{Place, SequenceTracker, Sequencing};
 pub use sink::{Sink, SinkAddress};
 pub(crate) use spec::validate_input;
 pub use spec::{Bearer, Conversation, Group, Limits};

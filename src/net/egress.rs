@@ -122,6 +122,10 @@ impl Output<Sinks> for Egress {
         }
     }
 
+    fn send_now(&mut self) {
+        self.flush();
+    }
+
     fn repeat(&mut self, to: &Sinks, datagram: &[u8]) {
         self.make_room(datagram);
         let index = self.packets.len() as u16;

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -59,6 +60,8 @@ enum Command {
 /// The control plane's handle on a worker thread.
 pub struct Worker {
     pub counters: Arc<Counters>,
+    /// See [`has_read_until`](Self::has_read_until).
+    read_until: Arc<AtomicU64>,
     commands: Arc<SegQueue<Command>>,
     registry: Registry,
     waker: Waker,
@@ -72,10 +75,12 @@ impl Worker {
         let (registry, waker) = (poll.registry().try_clone()?, Waker::new(poll.registry(), WAKER)?);
         let (counters, commands) = (Arc::new(Counters::default()), Arc::new(SegQueue::new()));
         let (forwarder, inbox) = Forwarder::new(setup.table.clone(), counters.clone());
-        let shared = (counters.clone(), commands.clone(), registry.try_clone()?);
+        let read_until = Arc::new(AtomicU64::new(0));
+        let shared =
+            (counters.clone(), commands.clone(), registry.try_clone()?, read_until.clone());
         let thread =
             std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-                let (counters, commands, registry) = shared;
+                let (counters, commands, registry, read_until) = shared;
                 let batch = || {
                     Batch::new(
                         ROUND_PACKETS + RECEIVE_BATCH,
@@ -94,6 +99,7 @@ impl Worker {
                     latest_forwarded: Time::START,
                     events_signalled: 0,
                     stop_at: Time::NEVER,
+                    read_until,
                     poll,
                     commands,
                     forwarder,
@@ -102,7 +108,15 @@ impl Worker {
                 .run();
             })?;
         Ok((
-            Self { counters, commands, registry, waker, thread: Some(thread), tokens: Slab::new() },
+            Self {
+                counters,
+                read_until,
+                commands,
+                registry,
+                waker,
+                thread: Some(thread),
+                tokens: Slab::new(),
+            },
             inbox,
         ))
     }
@@ -110,6 +124,11 @@ impl Worker {
     pub fn wake(&self) {
         // It fails only if the thread has gone.
         let _ = self.waker.wake();
+    }
+
+    /// Whether every packet that had arrived by then has been dealt with. Wake it first.
+    pub fn has_read_until(&self, time: Time) -> bool {
+        self.read_until.load(Ordering::Acquire) >= time.0
     }
 
     pub fn is_running(&self) -> bool {
@@ -205,6 +224,7 @@ struct WorkerLoop {
     latest_forwarded: Time,
     events_signalled: u64,
     stop_at: Time,
+    read_until: Arc<AtomicU64>,
 }
 
 impl WorkerLoop {
@@ -223,6 +243,9 @@ impl WorkerLoop {
             let moment = ClockSample::now();
             let complete_until = self.gather(polled_at, moment);
             self.forward(complete_until, moment.now);
+            if complete_until != Time::NEVER {
+                self.read_until.store(complete_until.0, Ordering::Release);
+            }
             // Not simply `complete_until`: a packet has its timestamp before it reaches a socket.
             if let Some(progress) = &self.setup.progress
                 && complete_until != Time::NEVER
@@ -336,14 +359,13 @@ impl WorkerLoop {
         let is_overdue = self.waiting_rounds >= MAX_WAITING_ROUNDS || !self.can_read();
         self.forwarder.resume(now, &mut self.egress);
         self.arrived.sort_by_key(|arrival| arrival.at);
-        self.forwarder.forward_batch(&self.arrived, &mut self.egress, |arrival, datagram| {
-            let waits =
-                arrival.at > complete_until && !is_overdue && self.waiting.push(*arrival, datagram);
-            if !waits {
+        for (arrival, datagram) in self.arrived.iter() {
+            if arrival.at <= complete_until || is_overdue || !self.waiting.push(*arrival, datagram)
+            {
+                self.forwarder.forward(arrival, datagram, &mut self.egress);
                 self.latest_forwarded = self.latest_forwarded.max(arrival.at);
             }
-            !waits
-        });
+        }
         self.arrived.clear();
         self.waiting_rounds = if self.waiting.is_empty() { 0 } else { self.waiting_rounds + 1 };
         if !self.waiting.is_empty() {

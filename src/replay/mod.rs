@@ -192,7 +192,7 @@ impl Replay {
             Ok(UpperLayer::Udp(udp)) if self.unwrapping.takes(&udp) => return Ok(()),
             Ok(UpperLayer::Udp(udp)) => {
                 self.udp += 1;
-                self.streams.observe(&udp);
+                self.streams.observe(&udp, now);
                 if udp.truncated {
                     self.pipeline.forwarder.reject(DropReason::Truncated);
                 } else {

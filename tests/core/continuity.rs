@@ -168,9 +168,9 @@ fn legs_whose_packets_differ_are_cut_to_one_and_the_other_takes_over_from_silenc
     );
     assert!(has_diverged(&mut rig));
     let heard = rig.take(ENGINE);
-    assert_eq!(heard[5..100], speech(7, 5..100));
-    assert_eq!(heard[100..], other[200..]);
-    assert_eq!(rig.dropped(DropReason::Divergent), 195);
+    assert_eq!(heard[5..103], speech(7, 2..100));
+    assert_eq!(heard[103..], other[100..], "nothing is lost of the only leg that is sending");
+    assert_eq!(rig.dropped(DropReason::Divergent), 97);
     let legs = rig.status(ENGINE).unwrap().legs;
     assert_eq!((legs[0].set_aside, legs[1].set_aside), (true, false));
 }
@@ -255,9 +255,9 @@ fn protected_floor_control_is_merged_by_its_index() {
         [&header[..], &[index ^ 0x5a; 24], &[0x80, 0, 0, index, 0x60, 0, 0, 1]].concat()
     };
     let mut rig = two_legs();
-    rig.send(MEDIA, &[protected(5, 9)]);
-    rig.send(OTHER_MEDIA, &[protected(2, 8), protected(5, 9), protected(2, 10)]);
-    assert_eq!(rig.take(ENGINE), [protected(5, 9), protected(2, 10)]);
+    rig.send(MEDIA, &[protected(5, 7), protected(5, 9)]);
+    rig.send(OTHER_MEDIA, &[protected(5, 7), protected(2, 8), protected(5, 9), protected(2, 10)]);
+    assert_eq!(rig.take(ENGINE), [protected(5, 7), protected(5, 9), protected(2, 10)]);
 }
 
 #[test]
@@ -293,6 +293,12 @@ fn with_reorder_window(milliseconds: u16) -> Rig {
 fn the_reorder_window_puts_repairs_back_in_sequence() {
     let mut rig = with_reorder_window(500);
     let numbers = || (65_500..=65_535).chain(0..64).zip((0..).step_by(20));
+    // The timestamp goes on through the wrap of the sequence number.
+    let rtp = |ssrc, sequence: u16| {
+        let mut packet = rtp(ssrc, sequence.wrapping_add(100));
+        packet[2..4].copy_from_slice(&sequence.to_be_bytes());
+        packet
+    };
     let lead = numbers()
         .filter(|(n, _)| !matches!(n % 16, 3..=5 | 15))
         .map(|(n, at)| (at, MEDIA, rtp(7, n)));

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use mbsrelay::__internal::capture::streams::{MAX_STREAMS, Streams};
+use mbsrelay::__internal::model::Time;
 use mbsrelay::__internal::wire::Ssrc;
 use mbsrelay::__internal::wire::ip::Udp;
 use mbsrelay::__internal::wire::rtp::Header;
@@ -17,7 +18,8 @@ fn observe(streams: &mut Streams, port: u16, ssrc: u32, sequence: u16) {
         .write(&mut payload);
     let (source, mut destination) = endpoints(false);
     destination.set_port(port);
-    streams.observe(&Udp { source, destination, payload: &payload, truncated: false });
+    streams
+        .observe(&Udp { source, destination, payload: &payload, truncated: false }, Time(1 << 30));
 }
 
 /// Lost, duplicates, late and restarts.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use mbsrelay::__internal::capture::streams::{Stream, Streams};
 use mbsrelay::__internal::capture::{Error, Payload, Reader, network_layer};
-use mbsrelay::__internal::decap::reassembly::{Reassembler, Transport};
+use mbsrelay::__internal::decap::reassembly::{Reassembler, UpperLayer};
 use mbsrelay::__internal::wire::{hex, ip};
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -110,12 +110,17 @@ pub fn census(source: impl Read + 'static) -> Result<Census, Error> {
         census.frames += 1;
         match network_layer(&frame) {
             Payload::Ip(packet) => match reassembler.push(packet, frame.time.unwrap_or_default()) {
-                Ok(Transport::Udp(udp)) => {
+                Ok(UpperLayer::Udp(udp)) => {
                     census.udp += 1;
                     census.truncated += u64::from(udp.truncated);
-                    streams.observe(&udp);
+                    streams.observe(
+                        &udp,
+                        mbsrelay::__internal::model::Time(
+                            frame.time.unwrap_or_default().as_nanos() as u64,
+                        ),
+                    );
                 }
-                Ok(Transport::Tcp(_)) => census.tcp += 1,
+                Ok(UpperLayer::Tcp(_)) => census.tcp += 1,
                 Err(_) => {}
             },
             Payload::Rohc(_) => census.rohc += 1,

@@ -1,9 +1,10 @@
-//! Merges floor control, so that a lagging leg's old message never follows a newer one.
+//! Merges floor control: each message goes out once, and a lagging leg's old one does not follow a newer.
 //!
-//! Legs may number their messages alike or, as unicast and multicast can, apart. Numbers that are
-//! close are compared. Otherwise a message is matched by what it says.
+//! A server may number each leg's messages apart (TS 24.380 8.2.3.10), with counters that are close
+//! or even the same. So a lower number does not make a message old. It is matched by what it says,
+//! and dropped only on evidence.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -11,60 +12,101 @@ use crossbeam::atomic::AtomicCell;
 use foldhash::quality::FixedState;
 
 use super::DedupResult;
-use crate::model::LONGEST_LAG;
-use crate::model::Time;
+use crate::model::{LONGEST_LAG, Time};
 use crate::wire::app::{self, App};
-use crate::wire::floor::{Change, Message};
+use crate::wire::floor::{Change, Indicator, Message};
 
 /// A little more than legs may be apart. A message that comes later than this is news.
 const REMEMBERED_FOR: Duration = LONGEST_LAG.saturating_add(Duration::from_millis(500));
-/// Numbers further apart than this are of different counters.
-const SAME_COUNTER: u16 = 32;
+/// How much more than its speech a leg's floor control may lag, and how much less.
+const MORE_LAG: Duration = Duration::from_millis(350);
+const LESS_LAG: Duration = Duration::from_millis(100);
+/// A longer step of a leg's counter is not loss.
+const MAX_LOST: u16 = 8;
 /// What SRTCP adds: a tag, the index and the key ID.
 const SRTCP_TRAILER: usize = 24;
 
 /// What identifies a floor message on any leg.
-#[derive(Clone, Copy)]
-pub(in crate::forward) struct Signature {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::forward) struct FloorSignature {
     meaning: u32,
     sequence: Option<u16>,
+    content: FloorContent,
 }
 
-impl Signature {
-    /// That of the last floor message in some RTCP. Of SRTCP only the type and index can be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FloorContent {
+    Ordinary,
+    /// The floor is taken for an emergency or an imminent peril.
+    Urgent,
+    /// Under a key that is not installed. Its meaning is then its octets, and its number the SRTCP index.
+    Unreadable,
+}
+
+impl FloorSignature {
+    /// `None` for RTCP that tells of no change of the floor.
     pub(in crate::forward) fn of(rtcp: &[u8]) -> Option<Self> {
-        let hasher = FixedState::default();
-        if let Some(message) =
-            app::pieces(rtcp).filter_map(|piece| Message::parse(&App::parse(piece)?)).last()
-        {
-            let talker =
-                (message.change != Change::Idle).then_some((message.user, message.audio_ssrc));
-            return Some(Self {
-                meaning: hasher.hash_one((message.change as u8, talker)) as u32,
-                sequence: message.sequence,
-            });
+        let mut hasher = FixedState::default().build_hasher();
+        let mut last = None;
+        for message in app::pieces(rtcp).filter_map(|piece| Message::parse(&App::parse(piece)?)) {
+            let urgency = [Indicator::EMERGENCY, Indicator::IMMINENT_PERIL]
+                .map(|flag| message.indicator.is_some_and(|indicator| indicator.has(flag)));
+            (message.change as u8, urgency).hash(&mut hasher);
+            if message.change != Change::Idle {
+                (message.user, &message.granted_users).hash(&mut hasher);
+                message.ssrcs().for_each(|ssrc| hasher.write_u32(ssrc.0));
+            }
+            let is_urgent = message.change == Change::Taken && urgency.contains(&true);
+            last = Some((
+                message.sequence,
+                if is_urgent { FloorContent::Urgent } else { FloorContent::Ordinary },
+            ));
         }
-        let app = App::parse(rtcp)
+        if let Some((sequence, content)) = last {
+            return Some(Self { meaning: hasher.finish() as u32, sequence, content });
+        }
+        App::parse(rtcp)
             .filter(|_| app::stated_length(rtcp) == rtcp.len().checked_sub(SRTCP_TRAILER))?;
         let &[high, low, _, _, _, _] = rtcp.last_chunk()?;
+        rtcp.hash(&mut hasher);
         Some(Self {
-            meaning: (app.subtype & 15).into(),
+            meaning: hasher.finish() as u32,
             sequence: Some(u16::from_be_bytes([high, low])),
+            content: FloorContent::Unreadable,
         })
     }
 }
 
 #[derive(Clone, Copy)]
 struct LoggedMessage {
-    signature: Signature,
+    signature: FloorSignature,
+    /// The number of the message that its leg had before it.
+    previous: Option<u16>,
     at: Time,
     leg: u8,
     /// One bit for each leg that has got this far.
     reached: u16,
 }
 
-/// The floor messages that a conversation has lately forwarded, oldest first.
-pub struct FloorLog(AtomicCell<Option<Box<ArrayVec<LoggedMessage, 8>>>>);
+impl LoggedMessage {
+    /// Whether its leg lost the message with this number just before.
+    fn skipped(&self, sequence: u16) -> bool {
+        self.previous.zip(self.signature.sequence).is_some_and(|(previous, own)| {
+            let step = own.wrapping_sub(previous);
+            step <= MAX_LOST && (1..step).contains(&sequence.wrapping_sub(previous))
+        })
+    }
+}
+
+#[derive(Default)]
+struct Messages {
+    /// Oldest first.
+    forwarded: ArrayVec<LoggedMessage, 16>,
+    last_sequences: [Option<u16>; 16],
+}
+
+/// The floor messages that a conversation has lately forwarded.
+pub struct FloorLog(AtomicCell<Option<Box<Messages>>>);
 
 impl Default for FloorLog {
     fn default() -> Self {
@@ -73,70 +115,94 @@ impl Default for FloorLog {
 }
 
 impl FloorLog {
-    /// `lags` says that the leg's media is behind another's. `None` if another worker is busy with
-    /// this conversation's floor control at the same instant.
+    /// `lag` is how far the leg's speech is behind, if that is known. `None` if another worker is busy
+    /// with this conversation's floor control at the same instant.
     pub(in crate::forward) fn admit(
         &self,
-        signature: Signature,
+        signature: FloorSignature,
         leg: u8,
-        lags: bool,
+        lag: Option<Duration>,
         at: Time,
     ) -> Option<DedupResult> {
-        let mut log = self.0.take()?;
-        log.retain(|entry| at - entry.at <= REMEMBERED_FOR);
-        let (result, reached) = judge(&log, signature, leg, lags);
-        log[..reached].iter_mut().for_each(|entry| entry.reached |= 1 << leg);
-        if result == DedupResult::First {
-            if log.is_full() {
-                log.remove(0);
-            }
-            log.push(LoggedMessage { signature, at, leg, reached: 1 << leg });
-        }
-        self.0.store(Some(log));
+        let mut messages = self.0.take()?;
+        let result = messages.admit(signature, leg, lag, at);
+        self.0.store(Some(messages));
         Some(result)
     }
 }
 
-/// What a message is, and how many of the log's entries its leg has now passed.
-fn judge(log: &[LoggedMessage], signature: Signature, leg: u8, lags: bool) -> (DedupResult, usize) {
-    let Some(newest) = log.last() else { return (DedupResult::First, 0) };
-    let ahead = signature
-        .sequence
-        .zip(newest.signature.sequence)
-        .map(|(own, newest)| own.wrapping_sub(newest) as i16);
-    let says_the_same = |entry: &LoggedMessage| entry.signature.meaning == signature.meaning;
-    let is_unreached = |entry: &LoggedMessage| entry.reached >> leg & 1 == 0;
-    match ahead.filter(|ahead| ahead.unsigned_abs() <= SAME_COUNTER) {
-        Some(1..) => (DedupResult::First, log.len()),
-        Some(0) if !says_the_same(newest) => (DedupResult::First, log.len()),
-        Some(0) => (
-            if newest.leg == leg {
-                DedupResult::SameLegDuplicate
-            } else {
-                DedupResult::OtherLegDuplicate
-            },
-            log.len(),
-        ),
-        // A leg's own disorder is passed on, unless another leg has delivered the message.
-        Some(_) if newest.leg == leg => {
-            let is_copy = |entry: &LoggedMessage| {
-                entry.leg != leg && entry.signature.sequence == signature.sequence
-            };
-            (
-                if log.iter().any(is_copy) {
-                    DedupResult::OtherLegDuplicate
-                } else {
-                    DedupResult::SameLegDuplicate
-                },
-                0,
-            )
+impl Messages {
+    fn admit(
+        &mut self,
+        signature: FloorSignature,
+        leg: u8,
+        lag: Option<Duration>,
+        at: Time,
+    ) -> DedupResult {
+        self.forwarded.retain(|message| at - message.at <= REMEMBERED_FOR);
+        let previous =
+            std::mem::replace(&mut self.last_sequences[usize::from(leg & 15)], signature.sequence);
+        let reached = self
+            .forwarded
+            .iter()
+            .rposition(|message| message.reached >> leg & 1 != 0)
+            .map_or(0, |index| index + 1);
+        if let Some(index) = find_original(&self.forwarded[reached..], signature, lag, at) {
+            self.forwarded[reached + index].reached |= 1 << leg;
+            return DedupResult::OtherLegDuplicate;
+        } else if self.is_outdated(reached, signature, lag, at) {
+            return DedupResult::OtherLegDuplicate;
         }
-        Some(_) => (DedupResult::OtherLegDuplicate, 0),
-        None => match log.iter().position(|entry| is_unreached(entry) && says_the_same(entry)) {
-            Some(index) => (DedupResult::OtherLegDuplicate, index + 1),
-            // The leading leg lost it, and has moved on since.
-            None if lags && is_unreached(newest) => (DedupResult::OtherLegDuplicate, 0),
-            None => (DedupResult::First, log.len()),
-        },
+        // Without a number, only the latest can be told to have come again.
+        let oldest =
+            if signature.sequence.is_some() { 0 } else { self.forwarded.len().saturating_sub(1) };
+        let is_repeat = self.forwarded[oldest..]
+            .iter()
+            .any(|message| message.leg == leg && message.signature == signature);
+        if self.forwarded.is_full() {
+            self.forwarded.remove(0);
+        }
+        // Should it be old after all, the leg's next messages now go out too, and put the sink right.
+        self.forwarded.push(LoggedMessage { signature, previous, at, leg, reached: 1 << leg });
+        if is_repeat { DedupResult::SameLegDuplicate } else { DedupResult::First }
     }
+
+    /// Whether a leading leg lost the message, and has moved on since.
+    fn is_outdated(
+        &self,
+        reached: usize,
+        signature: FloorSignature,
+        lag: Option<Duration>,
+        at: Time,
+    ) -> bool {
+        let mut newer = self.forwarded[reached..].iter();
+        let by_number = signature.sequence.is_some_and(|sequence| {
+            let counts_apart =
+                self.forwarded.iter().any(|message| message.signature.sequence == Some(sequence));
+            !counts_apart && newer.clone().any(|message| message.skipped(sequence))
+        });
+        let by_time = lag.is_some_and(|lag| newer.any(|message| at - message.at + LESS_LAG < lag));
+        match signature.content {
+            FloorContent::Ordinary => by_number || by_time,
+            FloorContent::Unreadable => by_number,
+            FloorContent::Urgent => false,
+        }
+    }
+}
+
+/// Which of the messages that a leg has yet to reach this one is a copy of.
+fn find_original(
+    unreached: &[LoggedMessage],
+    signature: FloorSignature,
+    lag: Option<Duration>,
+    at: Time,
+) -> Option<usize> {
+    let says_the_same = |message: &LoggedMessage| message.signature.meaning == signature.meaning;
+    unreached.iter().position(|message| message.signature == signature).or_else(|| match lag {
+        Some(lag) => unreached
+            .iter()
+            .position(|message| says_the_same(message) && at - message.at <= lag + MORE_LAG),
+        // It would tell the sink what that has just been told.
+        None => unreached.last().is_some_and(says_the_same).then(|| unreached.len() - 1),
+    })
 }

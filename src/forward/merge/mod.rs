@@ -1,39 +1,38 @@
 //! Makes one stream of a conversation's legs (TS 23.280 10.7.3.7.2): the first copy of each packet
-//! goes out at once, and later ones are dropped.
+//! goes out at once, and later ones are dropped. A copy is the same packet, and not just the same
+//! number, since a talker may use its numbers again. What is in doubt is forwarded.
 
+mod before;
+mod divergence;
 mod floor;
 mod losses;
+mod numberings;
 mod recent;
 
 use std::hash::BuildHasher;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use floor::FloorLog;
-pub(super) use floor::Signature;
-use foldhash::fast::FixedState;
+pub(super) use floor::FloorSignature;
+use foldhash::quality::FixedState;
 pub use losses::Losses;
+use parking_lot::{Mutex, MutexGuard};
 
-use self::recent::{Forwarded, PacketKey, Recent};
-use super::meter::{Gaps, SENDERS, SenderHistory};
-use super::{Counter, Meter, SharedConversation};
-use crate::model::Time;
+use self::before::BeforeMerge;
+use self::divergence::Divergence;
+use self::numberings::Numberings;
+use self::recent::{FirstCopy, PacketKey, Recent};
+use super::meter::Tracked;
+use super::reorder::ReorderQueue;
+use super::{Counter, DropReason, Leg, Meter, SharedConversation};
+use crate::model::{LONGEST_LAG, RtpSample, Sequencing, Time};
 
-/// One packet in this many has its content compared between legs.
-const COMPARED: u16 = 4;
-/// So many comparisons in a row must fail before the legs are taken to differ.
-const MISMATCHES: u8 = 2;
-/// Legs that take turns this often without one packet in common are looked into.
-const TURNS: u8 = 16;
-/// When legs differ, another takes over after the one that is kept has been silent this long.
-const TAKEOVER: Duration = Duration::from_secs(2);
 /// How many packets of one gap are looked up to credit the leg that made up for them.
 const LONGEST_CREDIT: u16 = 512;
-/// In place of a leg's number.
-const EVERY_LEG: u8 = u8::MAX;
 
-/// What a packet is to the conversation.
+/// What a packet without a sequence number is to the conversation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum DedupResult {
     First,
@@ -43,22 +42,23 @@ pub(super) enum DedupResult {
     OtherLegDuplicate,
 }
 
-/// What a worker has noticed and the control plane must look into.
+/// What has become of an RTP packet. The meters have counted it.
+pub(super) enum MergedRtp {
+    First(Tracked),
+    /// Sent again on the leg that delivered it first, and so forwarded again.
+    Repeat,
+    Dropped(DropReason),
+}
+
+/// What a worker has noticed and the control thread must look into.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MergeAlert {
     /// There are too many packets to remember; see [`Merge::grow`].
     Rate,
-    /// Packets with the same SSRC and sequence number differ.
+    /// Legs keep sending different packets with the same SSRC and sequence number.
     Mismatch,
     /// The legs are all busy and have nothing in common.
     Disjoint,
-}
-
-/// What the first leg delivered while it was alone.
-struct PreMergeHistory {
-    leg: u8,
-    until: Time,
-    senders: [SenderHistory; SENDERS],
 }
 
 /// What one leg has contributed.
@@ -72,55 +72,43 @@ struct LegShare {
 #[repr(C)] // What every packet needs comes first.
 pub struct Merge {
     recent: Recent,
-    /// The only leg that is forwarded, if the legs differ.
-    kept: AtomicU8,
-    /// The leg of the last packet forwarded, and how often that has changed since the last copy.
-    last_first: AtomicU8,
-    turns: AtomicU8,
-    mismatches: AtomicU8,
-    /// One bit for each leg whose last RTP packet was a copy.
-    lagging: AtomicU16,
-    /// Two legs have one stream, so a copy looks like a repeat.
-    legs_share_address: AtomicBool,
+    divergence: Divergence,
+    /// One bit for each leg that has its address in common with another, so that a copy looks like a repeat.
+    shared_addresses: AtomicU16,
     asked_to_grow: AtomicBool,
-    last_copy: AtomicU64,
-    kept_heard: AtomicU64,
+    /// For each leg, one more than the milliseconds that it is behind the first; 0 if not known.
+    lags: [AtomicU16; 16],
+    numberings: Numberings,
     shares: [LegShare; 16],
-    pre_merge: OnceLock<PreMergeHistory>,
+    before: OnceLock<Box<BeforeMerge>>,
+    reorder: Mutex<ReorderQueue>,
 }
 
 impl Default for Merge {
     fn default() -> Self {
         Self {
             recent: Recent::new(),
-            kept: AtomicU8::new(EVERY_LEG),
-            last_first: AtomicU8::new(EVERY_LEG),
-            turns: AtomicU8::new(0),
-            mismatches: AtomicU8::new(0),
-            lagging: AtomicU16::new(0),
-            legs_share_address: AtomicBool::new(false),
+            divergence: Divergence::default(),
+            shared_addresses: AtomicU16::new(0),
             asked_to_grow: AtomicBool::new(false),
-            last_copy: AtomicU64::new(0),
-            kept_heard: AtomicU64::new(0),
+            lags: Default::default(),
+            numberings: Numberings::default(),
             shares: Default::default(),
-            pre_merge: OnceLock::new(),
+            before: OnceLock::new(),
+            reorder: Mutex::default(),
         }
     }
 }
 
-/// The control plane's side.
+/// The control thread's side.
 impl Merge {
     /// How long a packet is remembered: twice as long as legs may be apart.
-    pub const MEMORY: Duration = crate::model::LONGEST_LAG.saturating_mul(2);
+    pub const MEMORY: Duration = LONGEST_LAG.saturating_mul(2);
 
     /// Records what `leg` has delivered so far. Call it once workers use this merge for that leg,
     /// and before they see the second.
     pub fn begin(&self, leg: u8, meter: &Meter, now: Time) {
-        self.pre_merge.get_or_init(|| PreMergeHistory {
-            leg,
-            until: now + Self::MEMORY,
-            senders: meter.histories(),
-        });
+        self.before.get_or_init(|| Box::new(BeforeMerge::new(leg, meter, now)));
     }
 
     /// Makes room for video rates.
@@ -128,25 +116,23 @@ impl Merge {
         self.recent.grow(now);
     }
 
-    /// Says that two legs arrive on one stream. Repeats are dropped from then on.
-    pub fn note_shared_address(&self) {
-        self.legs_share_address.store(true, Relaxed);
+    /// Says that another leg arrives on this one's stream. Its repeats are dropped from then on.
+    pub fn note_shared_address(&self, leg: u8) {
+        self.shared_addresses.fetch_or(1 << leg, Relaxed);
     }
 
-    /// Forwards only one leg for as long as it is heard, or with `None` every leg again.
+    /// Forwards only one leg until they agree again, or with `None` every leg.
     pub fn keep(&self, leg: Option<u8>, now: Time) {
-        self.kept_heard.store(now.0, Relaxed);
-        self.mismatches.store(0, Relaxed);
-        self.kept.store(leg.unwrap_or(EVERY_LEG), Relaxed);
+        self.divergence.keep(leg, now);
     }
 
     pub fn kept(&self) -> Option<u8> {
-        Some(self.kept.load(Relaxed)).filter(|&leg| leg != EVERY_LEG)
+        self.divergence.kept()
     }
 
     /// When the legs last had a packet in common.
     pub fn last_copy(&self) -> Time {
-        Time(self.last_copy.load(Relaxed))
+        self.divergence.last_copy()
     }
 
     /// How many RTP packets the leg with this number has delivered first, and how many of those
@@ -160,72 +146,89 @@ impl Merge {
 /// The workers' side.
 impl Merge {
     #[inline]
-    fn share_of(&self, leg: u8) -> &LegShare {
-        &self.shares[usize::from(leg & 15)]
+    pub(super) fn divergence(&self) -> &Divergence {
+        &self.divergence
     }
 
-    /// Whether a leg's packets are held back because they differ from those of the leg that is kept.
-    #[inline]
-    pub(super) fn sets_aside(&self, leg: u8, at: Time) -> bool {
-        let Some(kept) = self.kept() else { return false };
-        if kept != leg {
-            if at - Time(self.kept_heard.load(Relaxed)) < TAKEOVER {
-                return true;
-            }
-            // It fails only if the control plane has just decided otherwise.
-            let _ = self.kept.compare_exchange(kept, leg, Relaxed, Relaxed);
-        }
-        self.kept_heard.store(at.0, Relaxed);
-        false
+    /// Only workers take this lock, and only for a group with `reorder_ms`.
+    pub(super) fn reorder_queue(&self) -> MutexGuard<'_, ReorderQueue> {
+        self.reorder.lock()
     }
 
-    pub(super) fn lags(&self, leg: u8) -> bool {
-        self.lagging.load(Relaxed) >> leg & 1 != 0
+    /// How far a leg's speech is behind, if it has had any in common with another.
+    pub(super) fn lag(&self, leg: u8) -> Option<Duration> {
+        let milliseconds = self.lags[usize::from(leg & 15)].load(Relaxed).checked_sub(1)?;
+        Some(Duration::from_millis(milliseconds.into()))
+    }
+
+    pub(super) fn is_copy(&self, result: DedupResult, leg: u8) -> bool {
+        result == DedupResult::OtherLegDuplicate
+            || result == DedupResult::SameLegDuplicate && self.shares_address(leg)
     }
 
     #[inline]
     pub(super) fn admit_rtp(
         &self,
         call: &SharedConversation,
-        sender: u32,
-        sequence: u16,
+        leg: &Leg,
+        sample: &RtpSample,
         packet: &[u8],
-        leg: u8,
-        at: Time,
-    ) -> (DedupResult, Option<MergeAlert>) {
-        let key = PacketKey::rtp(sender, sequence);
-        let is_compared = sequence.is_multiple_of(COMPARED);
+        now: Time,
+    ) -> (MergedRtp, Option<MergeAlert>) {
+        let (number, at) = (leg.number, sample.at);
         // The first word is left out, since a server may give each leg its own payload type.
-        let content = if is_compared {
-            (FixedState::default().hash_one(packet.get(4..)) >> 56) as u8
-        } else {
-            0
+        let content = FixedState::with_seed(self.recent.seed(at)).hash_one(packet.get(4..));
+        let key = PacketKey::rtp(sample.sender, sample.sequence, content);
+        let is_missing = || {
+            call.history.get().is_some_and(|history| {
+                history.losses.is_missing(sample.sender, sample.sequence, at)
+            })
         };
-        let pre_merge = self.pre_merge.get().filter(|pre_merge| at < pre_merge.until);
-        let before_merge = || {
-            let pre_merge = pre_merge?;
-            let was_seen =
-                pre_merge.senders.iter().any(|history| history.has_seen(sender, sequence));
-            (was_seen
-                && call
-                    .history
-                    .get()
-                    .is_none_or(|history| !history.losses.is_missing(sender, sequence, at)))
-            .then_some(Forwarded { leg: pre_merge.leg, content })
-        };
-        let is_steady = pre_merge.is_none() && !self.recent.is_growing(at);
-        let earlier =
-            if is_steady { None } else { self.recent.find(key, at).or_else(before_merge) };
-        match earlier.map_or_else(|| self.recent.insert(key, Forwarded { leg, content }, at), Err) {
-            Ok(is_crowded) => (DedupResult::First, self.note_first(leg, is_crowded)),
-            Err(earlier) if earlier.leg == leg && !self.legs_share_address.load(Relaxed) => {
-                (DedupResult::SameLegDuplicate, None)
-            }
-            Err(earlier) => (
-                DedupResult::OtherLegDuplicate,
-                self.note_copy(leg, is_compared.then_some(earlier.content == content), at),
-            ),
+        let first = self.recent.find(key, at).or_else(|| {
+            self.before.get().filter(|before| before.matters(at))?.find(sample, number, is_missing)
+        });
+        let is_on_same_leg = first.is_some_and(|first| first.leg == number);
+        if is_on_same_leg && self.shares_address(number) {
+            return (MergedRtp::Dropped(DropReason::Duplicate), None);
         }
+        let own = self.count_on_leg(leg, sample, packet.len());
+        if let Some(first) = first.filter(|_| !is_on_same_leg) {
+            self.note_copy(first, number, own, at);
+            if first.tracker.is_some() {
+                return (MergedRtp::Dropped(DropReason::Duplicate), None);
+            }
+        }
+        if self.divergence.excludes(number, at, now) {
+            // It is remembered all the same, so that the leg which is kept can be seen to agree with it.
+            let _ = self.recent.insert(key, FirstCopy { leg: number, tracker: None, at });
+            return (MergedRtp::Dropped(DropReason::Divergent), None);
+        }
+        self.divergence.note_sending(number, at);
+        // A sender may also restart with the very same packets, which its leg can tell.
+        let is_repeat = own
+            .is_none_or(|own| matches!(own.sequencing, Sequencing::Duplicate | Sequencing::First));
+        if is_on_same_leg && is_repeat {
+            call.meter.record_duplicate(packet.len());
+            return (MergedRtp::Repeat, None);
+        }
+        let (tracker, place) = self.numberings.choose(&call.meter, sample, number, own, is_missing);
+        let is_mismatch =
+            || self.recent.find_number(key, at).is_some_and(|other| other.leg != number);
+        let alert = self.divergence.note_first(number, at, is_mismatch);
+        let Ok(is_crowded) =
+            self.recent.insert(key, FirstCopy { leg: number, tracker: Some(tracker), at })
+        else {
+            self.divergence.note_agreement(at);
+            return (MergedRtp::Dropped(DropReason::Duplicate), None);
+        };
+        if place.is_none() {
+            self.numberings.note_begun(tracker);
+        }
+        self.numberings.note_leg_in(number, own, tracker);
+        let tracked = call.meter.record_first_copy(sample, packet.len(), tracker, place);
+        self.share_of(number).first.add(1);
+        self.share_of(number).repaired.add((tracked.sequencing == Sequencing::Recovered).into());
+        (MergedRtp::First(tracked), alert.or_else(|| self.ask_to_grow(is_crowded)))
     }
 
     /// For packets without a sequence number, which are known by their content.
@@ -235,81 +238,66 @@ impl Merge {
         leg: u8,
         at: Time,
     ) -> (DedupResult, Option<MergeAlert>) {
-        let key = PacketKey::hashed(foldhash::quality::FixedState::default().hash_one(packet));
-        match self
-            .recent
-            .find(key, at)
-            .map_or_else(|| self.recent.insert(key, Forwarded { leg, content: 0 }, at), Err)
-        {
+        let key = PacketKey::hashed(FixedState::with_seed(self.recent.seed(at)).hash_one(packet));
+        let copy = FirstCopy { leg, tracker: Some(0), at };
+        match self.recent.find(key, at).map_or_else(|| self.recent.insert(key, copy), Err) {
             Ok(is_crowded) => (DedupResult::First, self.ask_to_grow(is_crowded)),
-            Err(earlier) => (
-                self.on_shared_address(if earlier.leg == leg {
-                    DedupResult::SameLegDuplicate
-                } else {
-                    DedupResult::OtherLegDuplicate
-                }),
-                None,
-            ),
+            Err(first) if first.leg == leg => (DedupResult::SameLegDuplicate, None),
+            Err(_) => (DedupResult::OtherLegDuplicate, None),
         }
     }
 
-    pub(super) fn on_shared_address(&self, result: DedupResult) -> DedupResult {
-        if result == DedupResult::SameLegDuplicate && self.legs_share_address.load(Relaxed) {
-            DedupResult::OtherLegDuplicate
-        } else {
-            result
+    /// For when the control thread could not be told.
+    pub(super) fn ask_again(&self) {
+        self.asked_to_grow.store(false, Relaxed);
+    }
+
+    /// `None` if the leg does not see its sender's packets in their order.
+    #[inline]
+    fn count_on_leg(&self, leg: &Leg, sample: &RtpSample, length: usize) -> Option<Tracked> {
+        let meter = leg.meter.get()?;
+        if self.shares_address(leg.number) {
+            let (tracker, place) = numberings::search(meter, sample, |_| true, || true);
+            meter.record_first_copy(sample, length, tracker, place);
+            return None;
+        }
+        let own = meter.record_rtp(sample, length);
+        // Legs that have already delivered what this one turns out to have lost have repaired it.
+        let (first, missed) = own.sequencing.gap(sample.sequence);
+        for offset in 0..missed.min(LONGEST_CREDIT) {
+            let key = PacketKey::rtp(sample.sender, first.wrapping_add(offset), 0);
+            if let Some(other) =
+                self.recent.find_number(key, sample.at).filter(|other| other.leg != leg.number)
+            {
+                self.share_of(other.leg).repaired.add(1);
+            }
+        }
+        Some(own)
+    }
+
+    #[inline]
+    fn note_copy(&self, first: FirstCopy, leg: u8, own: Option<Tracked>, at: Time) {
+        self.divergence.note_agreement(at);
+        let lag = (at - first.at).min(Self::MEMORY).as_millis() as u16;
+        self.lags[usize::from(leg & 15)].store(lag + 1, Relaxed);
+        self.lags[usize::from(first.leg & 15)].store(1, Relaxed);
+        if let Some(tracker) = first.tracker {
+            self.numberings.note_leg_in(leg, own, tracker);
         }
     }
 
     #[inline]
-    fn note_first(&self, leg: u8, is_crowded: bool) -> Option<MergeAlert> {
-        self.share_of(leg).first.add(1);
-        self.lagging.store(self.lagging.load(Relaxed) & !(1 << leg), Relaxed);
-        if self.last_first.load(Relaxed) != leg {
-            self.last_first.store(leg, Relaxed);
-            let turns = (self.turns.load(Relaxed) + 1) % TURNS;
-            self.turns.store(turns, Relaxed);
-            if turns == 0 {
-                return Some(MergeAlert::Disjoint);
-            }
-        }
-        self.ask_to_grow(is_crowded)
+    fn share_of(&self, leg: u8) -> &LegShare {
+        &self.shares[usize::from(leg & 15)]
+    }
+
+    #[inline]
+    fn shares_address(&self, leg: u8) -> bool {
+        self.shared_addresses.load(Relaxed) >> leg & 1 != 0
     }
 
     #[inline]
     fn ask_to_grow(&self, is_crowded: bool) -> Option<MergeAlert> {
         (is_crowded && !self.asked_to_grow.swap(true, Relaxed)).then_some(MergeAlert::Rate)
-    }
-
-    /// For when the control plane could not be told.
-    pub(super) fn ask_again(&self) {
-        self.asked_to_grow.store(false, Relaxed);
-    }
-
-    #[inline]
-    fn note_copy(&self, leg: u8, matches: Option<bool>, at: Time) -> Option<MergeAlert> {
-        self.lagging.store(self.lagging.load(Relaxed) | 1 << leg, Relaxed);
-        self.turns.store(0, Relaxed);
-        self.last_copy.store(at.0, Relaxed);
-        let mismatches = if matches? { 0 } else { self.mismatches.load(Relaxed) + 1 };
-        self.mismatches.store(mismatches % MISMATCHES, Relaxed);
-        (mismatches == MISMATCHES).then_some(MergeAlert::Mismatch)
-    }
-
-    /// Credits the legs that have already delivered what one leg turns out to have lost.
-    #[cold]
-    pub(super) fn credit_earlier(&self, sender: u32, gaps: Gaps, at: Time) {
-        let sequences = (0..gaps.missed.min(LONGEST_CREDIT))
-            .map(|offset| gaps.first_missed.wrapping_add(offset));
-        for forwarded in
-            sequences.filter_map(|sequence| self.recent.find(PacketKey::rtp(sender, sequence), at))
-        {
-            self.credit(forwarded.leg);
-        }
-    }
-
-    /// Credits a leg with a packet that another had lost.
-    pub(super) fn credit(&self, leg: u8) {
-        self.share_of(leg).repaired.add(1);
     }
 }

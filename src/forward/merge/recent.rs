@@ -12,14 +12,17 @@ const SLOW_SETS: usize = 256;
 /// 32,768 packets: half the sequence space.
 const FAST_SETS: usize = 8192;
 
-/// An entry is, from the top: 40 bits of tag, 8 of content, 4 of leg and 12 of a clock that counts
-/// in units of 134 ms.
+/// An entry is, from the top: 16 bits for the packet's sender and number, 24 for its content, 4 for
+/// its leg, 4 for its tracker, and 16 of a clock that counts in units of 8 ms.
+const NUMBER_MASK: u64 = !0 << 48;
 const TAG_MASK: u64 = !0 << 24;
-const CLOCK_SHIFT: u32 = 27;
-const CLOCK_MASK: u64 = (1 << 12) - 1;
-/// Another worker may have stored a slightly later packet.
-const CLOCK_SLACK: u64 = 2;
+const CLOCK_SHIFT: u32 = 23;
+const CLOCK_MASK: u64 = (1 << 16) - 1;
+/// Another worker may have stored a later packet, and a held one may be older than it looks.
+const CLOCK_SLACK: u64 = 128;
 const MEMORY: u64 = (Merge::MEMORY.as_nanos() as u64 >> CLOCK_SHIFT) + CLOCK_SLACK;
+/// In place of a tracker.
+const SET_ASIDE: u64 = 15;
 
 /// What a packet is known by.
 #[derive(Clone, Copy)]
@@ -29,11 +32,15 @@ pub(super) struct PacketKey {
 }
 
 impl PacketKey {
-    /// Consecutive packets take consecutive sets, and the tag is exact.
+    /// Consecutive packets take consecutive sets. `content` is a hash.
     #[inline]
-    pub(super) fn rtp(sender: u32, sequence: u16) -> Self {
-        let index = usize::from(sequence) + (sender.wrapping_mul(0x9e37_79b9) >> 16) as usize;
-        Self { index, tag: u64::from(sender) << 32 | u64::from(sequence >> 8) << 24 }
+    pub(super) fn rtp(sender: u32, sequence: u16, content: u64) -> Self {
+        let spread = u64::from(sender).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let number = (spread ^ u64::from(sequence >> 8) << 48) & NUMBER_MASK;
+        Self {
+            index: usize::from(sequence) + usize::from((spread >> 32) as u16),
+            tag: number | content & TAG_MASK & !NUMBER_MASK,
+        }
     }
 
     pub(super) fn hashed(hash: u64) -> Self {
@@ -41,11 +48,13 @@ impl PacketKey {
     }
 }
 
-/// The copy of a packet that was forwarded.
+/// The copy of a packet that came first.
 #[derive(Clone, Copy)]
-pub(super) struct Forwarded {
+pub(super) struct FirstCopy {
     pub leg: u8,
-    pub content: u8,
+    /// Which of the conversation's trackers counted it. `None` if it was set aside, and not forwarded.
+    pub tracker: Option<usize>,
+    pub at: Time,
 }
 
 #[derive(Default)]
@@ -54,8 +63,8 @@ struct CacheSet([AtomicU64; WAYS]);
 
 impl CacheSet {
     #[inline]
-    fn find(&self, key: PacketKey, at: Time) -> Option<Forwarded> {
-        self.0.iter().find_map(|way| matching(way.load(Relaxed), key, at))
+    fn find(&self, key: PacketKey, mask: u64, at: Time) -> Option<FirstCopy> {
+        self.0.iter().find_map(|way| matching(way.load(Relaxed), key, mask, at))
     }
 }
 
@@ -73,15 +82,22 @@ fn age(entry: u64, at: Time) -> u64 {
 }
 
 #[inline]
-fn matching(entry: u64, key: PacketKey, at: Time) -> Option<Forwarded> {
-    (entry & TAG_MASK == key.tag && age(entry, at) <= MEMORY)
-        .then_some(Forwarded { leg: (entry >> 12) as u8 & 15, content: (entry >> 16) as u8 })
+fn matching(entry: u64, key: PacketKey, mask: u64, at: Time) -> Option<FirstCopy> {
+    ((entry ^ key.tag) & mask == 0 && age(entry, at) <= MEMORY).then(|| FirstCopy {
+        leg: (entry >> 20) as u8 & 15,
+        tracker: Some(entry >> 16 & 15)
+            .filter(|&tracker| tracker != SET_ASIDE)
+            .map(|tracker| tracker as usize),
+        at: Time(at.0.saturating_sub(age(entry, at).saturating_sub(CLOCK_SLACK) << CLOCK_SHIFT)),
+    })
 }
 
 pub(super) struct Recent {
     slow: Box<[CacheSet]>,
     /// Takes over from `slow` once the control plane has allocated it.
     fast: OnceLock<Fast>,
+    last_use: AtomicU64,
+    seed: AtomicU64,
 }
 
 struct Fast {
@@ -92,7 +108,7 @@ struct Fast {
 
 impl Recent {
     pub(super) fn new() -> Self {
-        Self { slow: sets(SLOW_SETS), fast: OnceLock::new() }
+        Self { slow: sets(SLOW_SETS), fast: OnceLock::new(), last_use: 0.into(), seed: 0.into() }
     }
 
     pub(super) fn grow(&self, now: Time) {
@@ -100,46 +116,51 @@ impl Recent {
         self.fast.get_or_init(|| Fast { sets: sets(FAST_SETS), slow_spent });
     }
 
-    /// Whether [`find`](Self::find) may know of packets that [`insert`](Self::insert) does not.
     #[inline]
-    pub(super) fn is_growing(&self, at: Time) -> bool {
-        self.fast.get().is_some_and(|fast| at < fast.slow_spent)
+    pub(super) fn find(&self, key: PacketKey, at: Time) -> Option<FirstCopy> {
+        self.find_by(key, TAG_MASK, at)
+    }
+
+    /// Any packet with the same sender and sequence number.
+    pub(super) fn find_number(&self, key: PacketKey, at: Time) -> Option<FirstCopy> {
+        self.find_by(key, NUMBER_MASK, at)
     }
 
     #[inline]
-    pub(super) fn find(&self, key: PacketKey, at: Time) -> Option<Forwarded> {
+    fn find_by(&self, key: PacketKey, mask: u64, at: Time) -> Option<FirstCopy> {
         if let Some(fast) = self.fast.get() {
-            let found = fast.sets[key.index % FAST_SETS].find(key, at);
+            let found = fast.sets[key.index % FAST_SETS].find(key, mask, at);
             if found.is_some() || at >= fast.slow_spent {
                 return found;
             }
         }
-        self.slow[key.index % SLOW_SETS].find(key, at)
+        self.slow[key.index % SLOW_SETS].find(key, mask, at)
     }
 
-    /// Records a packet, and says whether there is need to [`grow`](Self::grow). It fails if the
-    /// packet is there, even if a leg on another worker has only just recorded it.
+    /// Records a packet, and says whether there is need to [`grow`](Self::grow). It fails if another
+    /// leg has forwarded the packet, even if that was on another worker and only just now.
     #[inline]
-    pub(super) fn insert(
-        &self,
-        key: PacketKey,
-        packet: Forwarded,
-        at: Time,
-    ) -> Result<bool, Forwarded> {
+    pub(super) fn insert(&self, key: PacketKey, copy: FirstCopy) -> Result<bool, FirstCopy> {
         let fast = self.fast.get().map(|fast| &fast.sets[key.index % FAST_SETS]);
         let set = fast.unwrap_or(&self.slow[key.index % SLOW_SETS]);
-        let details = u64::from(packet.content) << 16
-            | u64::from(packet.leg) << 12
-            | at.0 >> CLOCK_SHIFT & CLOCK_MASK;
+        let details = u64::from(copy.leg) << 20
+            | copy.tracker.map_or(SET_ASIDE, |tracker| tracker as u64) << 16
+            | copy.at.0 >> CLOCK_SHIFT & CLOCK_MASK;
         loop {
             let (mut oldest, mut young) = ((&set.0[0], 0, 0), 0);
             for way in &set.0 {
                 let entry = way.load(Relaxed);
-                if let Some(earlier) = matching(entry, key, at) {
-                    return Err(earlier);
-                }
-                let age = age(entry, at);
-                young += u8::from(age <= MEMORY / 2);
+                let age = match matching(entry, key, TAG_MASK, copy.at) {
+                    Some(first) if first.leg != copy.leg && first.tracker.is_some() => {
+                        return Err(first);
+                    }
+                    Some(_) => u64::MAX,
+                    None => age(entry, copy.at),
+                };
+                // More sets would not help against a number that is used again.
+                young += u8::from(
+                    age <= (MEMORY + CLOCK_SLACK) / 2 && (entry ^ key.tag) & NUMBER_MASK != 0,
+                );
                 if age >= oldest.2 {
                     oldest = (way, entry, age);
                 }
@@ -149,5 +170,16 @@ impl Recent {
                 return Ok(fast.is_none() && young >= 2);
             }
         }
+    }
+
+    /// Mixed into a packet's content. It changes after a silence, or the entries from before would
+    /// look new again when their clock wraps.
+    #[inline]
+    pub(super) fn seed(&self, at: Time) -> u64 {
+        if at > Time(self.last_use.load(Relaxed)) + 2 * Merge::MEMORY {
+            self.seed.store(at.0, Relaxed);
+        }
+        self.last_use.store(at.0, Relaxed);
+        self.seed.load(Relaxed)
     }
 }

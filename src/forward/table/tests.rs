@@ -3,8 +3,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, ThreadId};
 
 use super::*;
-use crate::forward::{Binding, ClockPeriod, MeterSlot, Role, SharedConversation, SinkMode};
-use crate::model::{Filter, Time};
+use crate::forward::{Binding, MeterSlot, Role, SharedConversation, SinkMode};
+use crate::model::{ClockPeriod, Filter, Time};
 
 /// Stands for a set of sinks, which only the writer may close.
 struct Sinks {
@@ -40,6 +40,7 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
             meter: call.meter.clone(),
             reorder_ms: 0,
             is_urgent: false,
+            shares_port: false,
             from: Time(version),
             until: Time(version),
             call: call.clone(),

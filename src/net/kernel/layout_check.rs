@@ -27,7 +27,12 @@ fn complaints(facts: &CFacts) -> String {
 #[test]
 #[ignore = "needs clang-14 and libbpf-dev"]
 fn c_and_rust_agree_on_every_offset_and_constant() {
-    let mut facts = [super::layout::c_facts(), crate::forward::meter_c_facts()].concat();
+    let mut facts = [
+        super::layout::c_facts(),
+        crate::forward::meter_c_facts(),
+        crate::model::sequence_c_facts(),
+    ]
+    .concat();
     assert_eq!(complaints(&facts), "");
     facts[1].1 += 1;
     assert!(complaints(&facts).contains("Rust has"));

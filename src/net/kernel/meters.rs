@@ -14,8 +14,10 @@ use crate::model::Time;
 use crate::net::clock;
 use crate::net::sys::SharedMemory;
 
-/// Meters are mapped as they are needed, this many at a time: 64 KiB, a multiple of any page size.
-const CHUNK: usize = 256;
+/// Meters are mapped as they are needed, this many at a time: 192 KiB, a multiple of any page size.
+const CHUNK: usize = 512;
+/// The room that is asked for is rounded up to this, since ended calls keep their meters for a moment.
+const ROOM_STEP: usize = 256;
 /// Far longer than the program can take over a packet that it looked up before a removal.
 pub(super) const QUARANTINE: Duration = Duration::from_millis(50);
 
@@ -57,10 +59,10 @@ pub(super) struct Meters {
 }
 
 impl Meters {
-    pub(super) fn new(map: OwnedFd, capacity: u32) -> Self {
+    pub(super) fn new(map: OwnedFd, conversations: usize) -> Self {
         Self {
             map,
-            capacity,
+            capacity: conversations.next_multiple_of(ROOM_STEP).try_into().unwrap_or(u32::MAX),
             chunks: Vec::new(),
             never_used: 0,
             returned: Arc::default(),

@@ -136,7 +136,7 @@ impl Kernel {
                 mode,
                 routes: Routes::new(maps.routes, Shortcuts::new(maps.copies, shared.clone())),
                 hops: Hops::new(maps.hops, Netlink::new()?),
-                meters: Some(Meters::new(maps.meters, capacity)),
+                meters: Some(Meters::new(maps.meters, conversations)),
                 counters: maps.counters,
                 shared,
                 policy: HostPolicy::new(rules)?,
@@ -419,6 +419,8 @@ impl Kernel {
                 .iter()
                 .any(|&flow| sink[flow].address == sink[Flow::Floor].address)
         };
+        // On 5G, floor control may show that the RTP behind it is another group's.
+        let orders_floor = binding.control_ssrc.is_some() || sinks.iter().any(shares_floor);
         let mut entry = RouteEntry {
             meter: *meter,
             tick: binding.clock_period.0,
@@ -426,7 +428,7 @@ impl Kernel {
             interface: binding.filter.interface?.0.get() - 1,
             group_fence: layout::group_fence(&binding.call.group),
             flags: if binding.filter.source.is_some() { RouteEntry::HAS_SOURCE } else { 0 }
-                | if sinks.iter().any(shares_floor) { RouteEntry::ORDERS_FLOOR } else { 0 }
+                | if orders_floor { RouteEntry::ORDERS_FLOOR } else { 0 }
                 | if binding.leg.expires() { RouteEntry::EXPIRES } else { 0 },
             worker: worker.try_into().ok()?,
             sink_count: 0,
@@ -509,6 +511,7 @@ fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, S
     } else if !route.repeats.is_empty() {
         SocketReason::Relayed
     } else if open.next().is_some()
+        || binding.shares_port
         || route.bindings.iter().any(|other| other.shared_port_with(binding))
     {
         SocketReason::SharedPort

@@ -32,7 +32,7 @@ pub unsafe trait Atomic: Sync {}
 unsafe impl Atomic for SharedState {}
 // SAFETY: every field is an atomic integer, or a structure of nothing else.
 unsafe impl<const N: usize> Atomic for [Meter; N] {}
-const _: () = assert!(size_of::<Meter>() == 256);
+const _: () = assert!(size_of::<Meter>() == 384);
 
 /// Part of a BPF array, mapped into this process.
 pub struct SharedMemory<T: Atomic>(NonNull<T>);

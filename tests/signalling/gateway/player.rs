@@ -71,7 +71,7 @@ fn ffmpeg_decodes_amr_wb_through_the_gateway() {
 
 #[test]
 fn jitter_goes_by_the_announced_clock_rate() {
-    use mbsrelay::__internal::forward::ClockPeriod;
+    use mbsrelay::__internal::model::ClockPeriod;
     use mbsrelay::__internal::model::Time;
     use mbsrelay::{Conversation, Group};
     let mut control = crate::offline::Offline::new(Default::default());

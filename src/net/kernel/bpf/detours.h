@@ -38,16 +38,16 @@ static __always_inline int may_have_expired(struct shared *state, const struct m
 static __always_inline int has_waited_in_vain(struct meter *meter, __u64 settled, __u64 now)
 {
 	if (meter->wait_began && meter->wait_settled == settled)
-		return now - meter->wait_began > MAX_WAIT;
+		return short_time(now) - meter->wait_began > short_time(MAX_WAIT);
 	meter->wait_settled = settled;
-	meter->wait_began = now;
+	meter->wait_began = short_time(now);
 	return 0;
 }
 
 static __always_inline void report_sender(struct meter *meter, const struct stream *stream, const struct address *source)
 {
-	__u64 now = clock_now();
-	if (now - meter->sender_reported < SECOND)
+	__u32 now = short_time(clock_now());
+	if (now - meter->sender_reported < short_time(SECOND))
 		return;
 	meter->sender_reported = now;
 	struct sender_report report = { *stream, *source };

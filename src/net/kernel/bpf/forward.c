@@ -146,7 +146,7 @@ static __always_inline int forward(struct __sk_buff *skb, void *data, const __u3
 	struct counters *totals = only_entry(&counters);
 	if (!totals)
 		return GO_UP;
-	const struct sample sample = sample_of(&header, route, length);
+	const struct sample sample = sample_of(skb, payload, &header, route, length);
 	record_rtp(meter, totals, &sample, now);
 	if (skb->vlan_present && bpf_skb_vlan_pop(skb))
 		goto failed;

@@ -1,4 +1,4 @@
-/* What the program shares with the process. layout.rs and forward/meter.rs have the same layouts. */
+/* What the program shares with the process. layout_check.rs holds the Rust to it. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -12,6 +12,7 @@
 #define FENCES 4096
 #define INTERFACES 4096
 #define SENDERS 4
+#define FINGERPRINTS 128
 #define SHORTCUTS 65536
 
 /* IPv4 is held in its mapped form. */
@@ -84,15 +85,22 @@ struct hop {
 	__u16 flags;
 };
 
-struct sender {
-	__u32 key;
+struct tracker {
+	__u32 sender;
 	__u32 timestamp;
 	__u16 highest;
 	__u16 span;
-	__u32 probation;
-	__u64 window;
-	/* Its lowest bit is set if the program forwarded that packet. */
+	__u16 step;
+	__u16 stray;
+	/* A time, with BY_KERNEL and HAS_STRAY in its lowest bits. */
 	__u64 arrived;
+	__u64 window;
+};
+
+struct fingerprints {
+	__u32 owner;
+	__u16 depth;
+	__u8 by_sequence[FINGERPRINTS];
 };
 
 struct meter {
@@ -101,7 +109,7 @@ struct meter {
 	__u64 jitter;
 	/* The timestamp of the last packet left to the socket path. */
 	__u64 gate;
-	struct sender senders[SENDERS];
+	struct tracker senders[SENDERS];
 	__u64 missed;
 	__u64 recovered;
 	__u64 late;
@@ -110,10 +118,12 @@ struct meter {
 	__u64 for_the_process[3];
 	/* When RTP was last left to the socket path, with the cause in the lowest bits. */
 	__u64 detour;
-	/* How far the worker had got when the present wait for it began, and when that was. */
+	/* How far the worker had got when the present wait for it began, and when that was. These
+	 * two times are `short_time`s. */
 	__u64 wait_settled;
-	__u64 wait_began;
-	__u64 sender_reported;
+	__u32 wait_began;
+	__u32 sender_reported;
+	struct fingerprints prints;
 };
 
 #define DETOUR_BITS 7
@@ -206,6 +216,12 @@ static __always_inline void *only_entry(void *map)
 static __always_inline __u64 clock_now(void)
 {
 	return bpf_ktime_get_boot_ns();
+}
+
+/* In units of about a millisecond, and never 0. */
+static __always_inline __u32 short_time(__u64 time)
+{
+	return time >> 20 | 1;
 }
 
 /* Copies `length` octets of the packet, or 64 if there are more. Returns 0 on success. */

@@ -1,0 +1,60 @@
+//! What a conversation's first leg delivered while it was alone, which a second may bring again.
+
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
+use super::Merge;
+use super::recent::FirstCopy;
+use crate::forward::Meter;
+use crate::forward::meter::SENDERS;
+use crate::model::{Fingerprints, Place, RtpSample, SequenceTracker, Time};
+
+pub(super) struct BeforeMerge {
+    leg: u8,
+    until: Time,
+    trackers: [SequenceTracker; SENDERS],
+    prints: Fingerprints,
+    /// One bit for each leg whose last packet differed. A fingerprint is short, and may match by chance.
+    doubted: AtomicU16,
+}
+
+impl BeforeMerge {
+    pub(super) fn new(leg: u8, meter: &Meter, now: Time) -> Self {
+        Self {
+            leg,
+            until: now + Merge::MEMORY,
+            trackers: meter.trackers().clone(),
+            prints: meter.prints().clone(),
+            doubted: 0.into(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn matters(&self, at: Time) -> bool {
+        at < self.until
+    }
+
+    /// `is_missing` tells whether the conversation has noted the packet as lost.
+    pub(super) fn find(
+        &self,
+        sample: &RtpSample,
+        leg: u8,
+        is_missing: impl Fn() -> bool,
+    ) -> Option<FirstCopy> {
+        let index = self.trackers.iter().position(|tracker| tracker.follows(sample.sender))?;
+        let tracker = &self.trackers[index];
+        let Place::Behind(behind) = tracker.place(sample)? else { return None };
+        if !tracker.has_seen(behind).unwrap_or_else(|| !is_missing()) {
+            return None;
+        }
+        let was_doubted = self.doubted.load(Relaxed) & 1 << leg != 0;
+        let is_same =
+            self.prints.matches(sample, behind).unwrap_or_else(|| !tracker.is_overdue(sample));
+        match is_same {
+            true => self.doubted.fetch_and(!(1 << leg), Relaxed),
+            false => self.doubted.fetch_or(1 << leg, Relaxed),
+        };
+        let at =
+            Time(sample.at.0.saturating_sub(tracker.delay_change(sample).max(0).cast_unsigned()));
+        (is_same && !was_doubted).then_some(FirstCopy { leg: self.leg, tracker: Some(index), at })
+    }
+}

@@ -1,0 +1,119 @@
+//! Legs that send different packets at the same time. Only one of them is forwarded, for as long as
+//! that one is sending and they have nothing in common.
+
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::MergeAlert;
+use crate::forward::hold::HoldReason;
+use crate::model::{LONGEST_LAG, Time};
+
+/// So many times must legs take turns with different packets under one number.
+const MISMATCHES: u8 = 3;
+/// Legs that take turns this often without one packet in common are looked into.
+const TURNS: u8 = 16;
+/// The leg that is kept has stopped if it is silent this long. A bearer may deliver only every 320 ms.
+const SILENCE: Duration = HoldReason::KeptLeg.limit();
+/// In place of a leg's number.
+const EVERY_LEG: u8 = u8::MAX;
+
+pub(in crate::forward) struct Divergence {
+    /// The only leg that is forwarded, if the legs differ.
+    kept: AtomicU8,
+    /// The leg of the last packet forwarded, and how often that has changed since the last copy.
+    last_first: AtomicU8,
+    turns: AtomicU8,
+    mismatches: AtomicU8,
+    last_copy: AtomicU64,
+    kept_heard: AtomicU64,
+}
+
+impl Default for Divergence {
+    fn default() -> Self {
+        Self {
+            kept: EVERY_LEG.into(),
+            last_first: EVERY_LEG.into(),
+            turns: 0.into(),
+            mismatches: 0.into(),
+            last_copy: 0.into(),
+            kept_heard: 0.into(),
+        }
+    }
+}
+
+impl Divergence {
+    pub(super) fn keep(&self, leg: Option<u8>, now: Time) {
+        self.kept_heard.store(now.0, Relaxed);
+        self.mismatches.store(0, Relaxed);
+        self.kept.store(leg.unwrap_or(EVERY_LEG), Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn kept(&self) -> Option<u8> {
+        Some(self.kept.load(Relaxed)).filter(|&leg| leg != EVERY_LEG)
+    }
+
+    pub(super) fn last_copy(&self) -> Time {
+        Time(self.last_copy.load(Relaxed))
+    }
+
+    /// When the leg that is kept will count as stopped, if it has sent nothing since a packet of another.
+    #[inline]
+    pub(in crate::forward) fn verdict_due(&self, leg: u8, at: Time) -> Option<Time> {
+        self.kept().filter(|&kept| kept != leg)?;
+        let heard = Time(self.kept_heard.load(Relaxed));
+        (heard <= at).then(|| heard + SILENCE)
+    }
+
+    /// Whether a packet that arrived `at` is set aside.
+    #[inline]
+    pub(in crate::forward) fn excludes(&self, leg: u8, at: Time, now: Time) -> bool {
+        self.kept().is_some_and(|kept| kept != leg)
+            && self.verdict_due(leg, at).is_none_or(|due| now < due)
+    }
+
+    /// Notes RTP that is not set aside. If one leg is kept, it is this one from now on.
+    #[inline]
+    pub(super) fn note_sending(&self, leg: u8, at: Time) {
+        if let Some(kept) = self.kept() {
+            // It fails only if the control thread has just decided otherwise.
+            let _ = self.kept.compare_exchange(kept, leg, Relaxed, Relaxed);
+            self.kept_heard.store(at.0, Relaxed);
+        }
+    }
+
+    /// Two legs have had the same packet, so all are merged again.
+    #[inline]
+    pub(super) fn note_agreement(&self, at: Time) {
+        self.turns.store(0, Relaxed);
+        self.mismatches.store(0, Relaxed);
+        self.last_copy.store(at.0, Relaxed);
+        self.kept.store(EVERY_LEG, Relaxed);
+    }
+
+    /// `is_mismatch` tells whether another leg has had another packet under the same number. A
+    /// restart does that too, but then legs do not take turns, or they have packets in common.
+    #[inline]
+    pub(super) fn note_first(
+        &self,
+        leg: u8,
+        at: Time,
+        is_mismatch: impl FnOnce() -> bool,
+    ) -> Option<MergeAlert> {
+        if self.last_first.load(Relaxed) == leg {
+            return None;
+        }
+        self.last_first.store(leg, Relaxed);
+        let goes_round = |count: &AtomicU8, limit: u8| {
+            let next = (count.load(Relaxed) + 1) % limit;
+            count.store(next, Relaxed);
+            next == 0
+        };
+        let has_agreed_lately =
+            self.last_copy() != Time::START && at < self.last_copy() + LONGEST_LAG;
+        if !has_agreed_lately && is_mismatch() && goes_round(&self.mismatches, MISMATCHES) {
+            return Some(MergeAlert::Mismatch);
+        }
+        goes_round(&self.turns, TURNS).then_some(MergeAlert::Disjoint)
+    }
+}

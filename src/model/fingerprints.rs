@@ -1,0 +1,70 @@
+//! The content of a sender's latest packets, which tells a repeat from a number that is used again.
+
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, Ordering::Relaxed};
+
+use super::RtpSample;
+
+/// More packets of speech than legs may be apart.
+pub(super) const LENGTH: u16 = 128;
+
+/// It serves one sender at a time: the last to send.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Fingerprints {
+    owner: AtomicU32,
+    /// How many of the owner's latest sequence numbers it reaches back.
+    depth: AtomicU16,
+    by_sequence: [AtomicU8; LENGTH as usize],
+}
+
+impl Default for Fingerprints {
+    fn default() -> Self {
+        let by_sequence = std::array::from_fn(|_| AtomicU8::new(0));
+        Self { owner: AtomicU32::new(0), depth: AtomicU16::new(0), by_sequence }
+    }
+}
+
+impl Clone for Fingerprints {
+    fn clone(&self) -> Self {
+        Self {
+            owner: self.owner.load(Relaxed).into(),
+            depth: self.depth.load(Relaxed).into(),
+            by_sequence: self.by_sequence.each_ref().map(|print| print.load(Relaxed).into()),
+        }
+    }
+}
+
+impl Fingerprints {
+    #[inline(always)]
+    fn slot(&self, sequence: u16) -> &AtomicU8 {
+        &self.by_sequence[usize::from(sequence % LENGTH)]
+    }
+
+    /// Notes a packet that is `ahead` of its sender's last, or with 0 the first of its numbering.
+    #[inline(always)]
+    pub(super) fn note_newest(&self, sample: &RtpSample, ahead: u16) {
+        let goes_on = self.owner.load(Relaxed) == sample.sender && ahead != 0;
+        let depth = if goes_on { LENGTH.min(self.depth.load(Relaxed) + ahead) } else { 1 };
+        self.owner.store(sample.sender, Relaxed);
+        self.depth.store(depth, Relaxed);
+        self.slot(sample.sequence).store(sample.fingerprint, Relaxed);
+    }
+
+    pub(super) fn note_late(&self, sample: &RtpSample, behind: u16) {
+        if self.matches(sample, behind).is_some() {
+            self.slot(sample.sequence).store(sample.fingerprint, Relaxed);
+        }
+    }
+
+    /// Whether the packet that had this number was the same, if that is known.
+    pub fn matches(&self, sample: &RtpSample, behind: u16) -> Option<bool> {
+        let is_known =
+            self.owner.load(Relaxed) == sample.sender && behind < self.depth.load(Relaxed);
+        is_known.then(|| self.slot(sample.sequence).load(Relaxed) == sample.fingerprint)
+    }
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> super::c_layout::CFacts {
+    super::c_layout::c_layout!(Fingerprints = "fingerprints" { owner, depth, by_sequence })
+}
