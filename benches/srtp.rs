@@ -3,10 +3,10 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use criterion::Criterion;
 use mbsrelay::__internal::srtp::{Key, KeyId, Keyring, Opener, Protector, Talker};
 use mbsrelay::__internal::wire::{Ssrc, rtp};
+use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
 const TALKER: &str = "sip:unit-1@example.org";
 /// Packets protected ahead of each timed run. None can be used twice: it would be a replay.
@@ -20,8 +20,8 @@ fn cipher_alone(criterion: &mut Criterion) {
     let tag = key.seal_in_place_separate_tag(nonce(), header(), &mut sealed).unwrap();
     criterion.bench_function("srtp/cipher_alone", |bencher| {
         bencher.iter(|| {
-            key.open_separate_gather(nonce(), header(), black_box(&sealed), tag.as_ref(), &mut out)
-                .unwrap();
+            out = black_box(sealed);
+            key.open_in_place_separate_tag(nonce(), header(), tag, &mut out, 0..).unwrap();
         });
     });
 }

@@ -29,7 +29,7 @@ fn md5_hex(text: &str) -> String {
 }
 
 fn sha256_hex(text: &str) -> String {
-    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
     Hex(digest.as_ref()).to_string()
 }
 

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use ring::rand::{SecureRandom, SystemRandom};
+
 use crate::wire::signalling::{find_parameter, split_unquoted};
 
 /// The value of a header's parameter, as in `;branch=z9hG4bK1`.
@@ -30,6 +32,8 @@ pub(super) fn quote(text: &str) -> String {
 pub(super) fn random_token() -> io::Result<String> {
     const ALPHABET: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
     let mut octets = [0; 16];
-    getrandom::fill(&mut octets).map_err(|error| io::Error::other(error.to_string()))?;
+    SystemRandom::new()
+        .fill(&mut octets)
+        .map_err(|_| io::Error::other("the kernel gives no random numbers"))?;
     Ok(octets.iter().map(|octet| char::from(ALPHABET[usize::from(octet % 32)])).collect())
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use aws_lc_rs::hmac;
+use ring::hmac;
 use zeroize::Zeroizing;
 
 use super::session::Session;

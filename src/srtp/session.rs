@@ -1,7 +1,8 @@
 //! The packet keys under one master key, and the transform itself (RFC 3711 4.3, RFC 7714 8, 9).
 
-use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::cipher::{AES_128, EncryptingKey, UnboundCipherKey};
+use aes::Aes128;
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
 use super::Error;
@@ -23,15 +24,14 @@ pub struct Session {
 
 impl Session {
     pub fn new(master_key: &[u8; 16], master_salt: &[u8; 12]) -> Self {
-        let aes = UnboundCipherKey::new(&AES_128, master_key)
-            .and_then(EncryptingKey::ecb)
-            .expect("the key has the length of AES-128");
+        // `ring` offers no bare block cipher.
+        let aes = Aes128::new(master_key.into());
         // No output is longer than a block, so counter mode comes down to its first block.
         let derive = |label: u8| {
             let mut block = Zeroizing::new([0; 16]);
             block[..12].copy_from_slice(master_salt);
             block[7] ^= label;
-            aes.encrypt(&mut *block).expect("the input is one block");
+            aes.encrypt_block((&mut *block).into());
             block
         };
         let cipher = |key, salt| Cipher::new(&derive(key), &derive(salt)[..12]);
@@ -49,11 +49,22 @@ pub struct Cipher {
     salt: Zeroizing<u128>,
 }
 
+fn gcm_key(key: &[u8; 16]) -> LessSafeKey {
+    LessSafeKey::new(UnboundKey::new(&AES_128_GCM, key).expect("the key has the length of AES-128"))
+}
+
+impl Drop for Cipher {
+    fn drop(&mut self) {
+        // `ring` does not wipe its keys, but holds them inline.
+        self.key = gcm_key(&[0; 16]);
+        std::hint::black_box(&mut self.key);
+    }
+}
+
 impl Cipher {
     fn new(key: &[u8; 16], salt: &[u8]) -> Self {
-        let key = UnboundKey::new(&AES_128_GCM, key).expect("the key has the length of AES-128");
         let salt = salt.iter().fold(0, |salt, &octet| salt << 8 | u128::from(octet));
-        Self { key: LessSafeKey::new(key), salt: Zeroizing::new(salt) }
+        Self { key: gcm_key(key), salt: Zeroizing::new(salt) }
     }
 
     #[inline]
@@ -76,10 +87,15 @@ impl Cipher {
         let (ciphertext, tag) = sealed.split_last_chunk::<TAG>().ok_or(Error::Cut)?;
         out.extend_from_slice(header);
         let start = out.len();
-        out.resize(start + ciphertext.len(), 0);
-        self.key
-            .open_separate_gather(nonce, Aad::from(associated), ciphertext, tag, &mut out[start..])
-            .map_err(|_| Error::Forged)
+        out.extend_from_slice(ciphertext);
+        let opened = self.key.open_in_place_separate_tag(
+            nonce,
+            Aad::from(associated),
+            (*tag).into(),
+            &mut out[start..],
+            0..,
+        );
+        opened.map(drop).map_err(|_| Error::Forged)
     }
 
     /// Appends `header`, the ciphertext of `body` and the tag to `out`.
@@ -126,7 +142,10 @@ impl Cipher {
         let start = out.len();
         [header, body, &word.to_be_bytes()].iter().for_each(|part| out.extend_from_slice(part));
         let associated = Aad::from(&out[start..]);
-        let result = self.key.open_separate_gather(nonce, associated, &[], tag, &mut []);
+        let result = self
+            .key
+            .open_in_place_separate_tag(nonce, associated, (*tag).into(), &mut [], 0..)
+            .map(drop);
         out.truncate(start + RTCP_HEADER + body.len());
         result.map_err(|_| Error::Forged)
     }
