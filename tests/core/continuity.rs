@@ -6,7 +6,7 @@ use mbsrelay::__internal::forward::DropReason;
 use mbsrelay::__internal::model::{Arrival, Time};
 use mbsrelay::__internal::wire::Ssrc;
 use mbsrelay::__internal::wire::floor::{self, Change};
-use mbsrelay::{Event, Flow, Group, LegPackets};
+use mbsrelay::{Event, Flow, LegPackets};
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 
@@ -17,7 +17,7 @@ use crate::rig::*;
 const UNICAST: &str = "192.0.2.50:46000";
 
 /// Sends each datagram at its time, in milliseconds from now.
-fn play(rig: &mut Rig, mut timeline: Vec<(u64, &str, Vec<u8>)>) {
+pub fn play(rig: &mut Rig, mut timeline: Vec<(u64, &str, Vec<u8>)>) {
     timeline.sort_by_key(|&(at, ..)| at);
     let mut now = 0;
     for (at, to, datagram) in timeline {
@@ -27,7 +27,7 @@ fn play(rig: &mut Rig, mut timeline: Vec<(u64, &str, Vec<u8>)>) {
 }
 
 /// Voice on one leg, from `start` milliseconds on.
-fn voice(to: &str, start: u64, packets: Vec<Vec<u8>>) -> Vec<(u64, &str, Vec<u8>)> {
+pub fn voice(to: &str, start: u64, packets: Vec<Vec<u8>>) -> Vec<(u64, &str, Vec<u8>)> {
     (start..).step_by(20).zip(packets).map(|(at, packet)| (at, to, packet)).collect()
 }
 
@@ -279,49 +279,4 @@ fn the_sink_hears_one_stream_through_a_switch_to_unicast_and_back() {
     let mut heard = rig.take(ENGINE);
     heard.sort();
     assert_eq!(heard, speech(7, 0..400));
-}
-
-fn with_reorder_window(milliseconds: u16) -> Rig {
-    let mut rig = two_legs();
-    let mut group = Group::new(ENGINE.parse().unwrap(), []);
-    group.reorder_ms = Some(milliseconds);
-    rig.control.input().subscribe(group).unwrap();
-    rig
-}
-
-#[test]
-fn the_reorder_window_puts_repairs_back_in_sequence() {
-    let mut rig = with_reorder_window(500);
-    let numbers = || (65_500..=65_535).chain(0..64).zip((0..).step_by(20));
-    // The timestamp goes on through the wrap of the sequence number.
-    let rtp = |ssrc, sequence: u16| {
-        let mut packet = rtp(ssrc, sequence.wrapping_add(100));
-        packet[2..4].copy_from_slice(&sequence.to_be_bytes());
-        packet
-    };
-    let lead = numbers()
-        .filter(|(n, _)| !matches!(n % 16, 3..=5 | 15))
-        .map(|(n, at)| (at, MEDIA, rtp(7, n)));
-    play(
-        &mut rig,
-        lead.chain(numbers().map(|(n, at)| (at + 310, OTHER_MEDIA, rtp(7, n)))).collect(),
-    );
-    assert_eq!(rig.take(ENGINE), numbers().map(|(n, _)| rtp(7, n)).collect::<Vec<_>>());
-    assert_eq!(rig.held(), 0);
-}
-
-#[test]
-fn the_reorder_window_gives_up_on_a_gap_and_drops_what_fills_it_too_late() {
-    let mut rig = with_reorder_window(100);
-    rig.send(MEDIA, &[rtp(7, 0), rtp(7, 2), rtp(7, 3)]);
-    rig.pass(60);
-    rig.send(MEDIA, &[rtp(7, 5)]);
-    assert_eq!(rig.take(ENGINE), [rtp(7, 0)]);
-    rig.pass(41);
-    assert_eq!(rig.take(ENGINE), speech(7, 2..4));
-    rig.send(OTHER_MEDIA, &speech(7, 0..7));
-    assert_eq!(
-        (rig.take(ENGINE), rig.dropped(DropReason::TooLate), rig.held()),
-        (speech(7, 4..7), 1, 0)
-    );
 }

@@ -17,6 +17,8 @@ mod legs;
 mod meter;
 mod model;
 mod relay;
+mod reorder;
 mod replay;
+mod restarts;
 mod sharing;
 mod subscriptions;

@@ -1,6 +1,6 @@
 //! Groups on one port of a 5G session.
 
-use mbsrelay::__internal::forward::DropReason;
+use mbsrelay::__internal::forward::{DropReason, Undeliverable};
 use mbsrelay::EndReason;
 
 use crate::air::*;
@@ -115,4 +115,62 @@ fn at_most_256_groups_share_a_port() {
     (0..260).for_each(|n| rig.map(&Map::new(&numbered(n).0, MEDIA).five_g(n as u32)));
     let census = rig.control.view().counts();
     assert_eq!((census.conversations, census.refused_maps), (256, 4));
+}
+
+fn speech_in(rig: &mut Rig, group: &str) -> Vec<Vec<u8>> {
+    rig.take(group).into_iter().filter(|packet| packet[1] == 96).collect()
+}
+
+#[test]
+fn a_second_groups_map_does_not_cut_the_talker_off() {
+    let mut rig = Rig::new(&["*"]);
+    rig.map(&maps()[0]);
+    rig.send(MEDIA, &speech(1, 0..5));
+    rig.map(&maps()[1]);
+    rig.send(MEDIA, &[rtp(1, 5), rtp(2, 0), rtp(1, 6)]);
+    assert_eq!((rig.take(ENGINE), rig.held()), (speech(1, 0..7), 1));
+}
+
+#[test]
+fn a_talker_is_still_known_after_a_handover_and_after_subscribing() {
+    let mut rig = shared(&[LADDER]);
+    rig.send(MEDIA, &[taken(ENGINE_CONTROL, 1)]);
+    rig.subscribe(ENGINE, []).unwrap();
+    for (group, control) in [(ENGINE, ENGINE_CONTROL), (LADDER, LADDER_CONTROL)] {
+        rig.map(&Map::new(group, OTHER_MEDIA).five_g(control).on(OTHER_BEARER));
+    }
+    rig.send(GENERAL_PURPOSE, &[maps()[0].unmap()]);
+    rig.pass(5000);
+    rig.send(OTHER_MEDIA, &speech(1, 0..3));
+    assert_eq!(rig.take(ENGINE), speech(1, 0..3));
+}
+
+#[test]
+fn the_talker_of_a_group_that_is_not_mapped_yet_reaches_only_that_group() {
+    let mut rig = Rig::new(&["*"]);
+    rig.map(&maps()[0]);
+    rig.rush(MEDIA, &[taken(ENGINE_CONTROL, 1), taken(LADDER_CONTROL, 2), rtp(2, 0), rtp(1, 0)]);
+    rig.catch_up();
+    rig.map(&maps()[1]);
+    rig.send(MEDIA, &[rtp(2, 1), rtp(1, 1)]);
+    assert_eq!((speech_in(&mut rig, ENGINE), rig.take(LADDER)), (speech(1, 0..2), vec![rtp(2, 1)]));
+}
+
+#[test]
+fn a_talker_who_may_have_gone_to_another_group_is_withheld_and_counted() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &[taken(ENGINE_CONTROL, 1), rtp(1, 0), idle(ENGINE_CONTROL), rtp(1, 1)]);
+    rig.pass(500);
+    rig.send(MEDIA, &[rtp(1, 2)]);
+    rig.pass(201);
+    assert_eq!(
+        (speech_in(&mut rig, ENGINE), rig.dropped(DropReason::UnknownTalker)),
+        (speech(1, 0..2), 1)
+    );
+    let lookup = rig.control.table().lookup(address(MEDIA).into());
+    let legs = lookup.route().unwrap().bindings.iter().map(|binding| &binding.leg);
+    assert_eq!(
+        Vec::from_iter(legs.map(|leg| leg.undelivered.get(Undeliverable::UnknownTalker))),
+        [1, 1]
+    );
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use crate::air::*;
 use crate::harness::*;
@@ -40,6 +41,27 @@ fn after_a_suspend_a_leg_that_has_expired_forwards_nothing_until_its_next_map() 
         lab.air.send(MEDIA, &rtp(7, 1));
         sink.try_recv().is_some()
     });
+}
+
+/// The Maps wait behind so much else that the timers would otherwise come first.
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_leg_does_not_expire_while_its_maps_are_queued() {
+    let lab = Lab::new("socket");
+    let sink = lab.sink();
+    let relay = lab.relay(&group(ENGINE, &[&sink]));
+    let map = Map::new(ENGINE, MEDIA).bytes();
+    lab.air.send(GENERAL_PURPOSE, &map);
+    relay.await_leg(ENGINE, MEDIA);
+    relay.while_stopped(|| {
+        lab.air.burst(GENERAL_PURPOSE, &vec![vec![0]; 3000]);
+        for _ in 0..37 {
+            std::thread::sleep(Duration::from_secs(1));
+            lab.air.send(GENERAL_PURPOSE, &map);
+        }
+    });
+    relay.await_metric("consumed_packets_total", 38);
+    assert!(relay.conversation(ENGINE).unwrap()["age_seconds"].as_f64().unwrap() > 36.0);
 }
 
 fn a_time_namespace_changes_neither_ages_nor_timers(path: &'static str) {

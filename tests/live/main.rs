@@ -12,6 +12,7 @@ mod commands;
 mod delivery;
 mod deploy;
 mod firewall;
+mod generated;
 mod host_policy;
 mod kernel;
 mod kernel_frames;
