@@ -12,3 +12,19 @@ open!(
     capture, control, decap, forward, model, net, replay, rohc, signalling, simulate, sip, srtp,
     wire
 );
+
+/// Enters what a state folder holds, as a gateway does at its start.
+pub fn restore_state(
+    folder: &std::path::Path,
+    control: &mut control::Control,
+) -> std::io::Result<()> {
+    let patience = crate::outside::Patience::new(std::time::Duration::from_secs(5));
+    let state = crate::driver::StateFolder::open(
+        folder,
+        &mut Default::default(),
+        patience,
+        Default::default(),
+    )?;
+    state.restore(control);
+    Ok(())
+}

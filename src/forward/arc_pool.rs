@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-const RUN: usize = 128;
+use super::room::room;
+
+const RUN: usize = room(128);
 
 pub struct ArcPool<T>(Vec<Arc<T>>);
 

@@ -5,9 +5,10 @@ use crossbeam::queue::ArrayQueue;
 
 use super::SharedConversation;
 use super::merge::{FloorLog, Losses};
+use super::room::room;
 use super::talkers::Talkers;
 
-const SPARES: usize = 64;
+const SPARES: usize = room(64);
 
 #[derive(Default)]
 pub(super) struct History {

@@ -11,12 +11,13 @@ use std::time::Duration;
 use foldhash::fast::RandomState;
 
 use super::Batch;
+use super::room::room;
 use crate::model::{Arrival, Time};
 
-const PACKETS: usize = 4096;
-const BYTES: usize = 1 << 20;
+const PACKETS: usize = room(4096);
+const BYTES: usize = room(1 << 20);
 /// Keys that collide only wait for each other.
-const FENCES: usize = 1 << 14;
+const FENCES: usize = room(1 << 14);
 
 /// What a held packet waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

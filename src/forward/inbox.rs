@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::room::room;
 use super::{MergeAlert, SharedConversation};
 use crate::model::Arrival;
 use crate::srtp::KeyId;
 
 /// Enough for every conversation of a large relay box to be mapped in one burst.
-const EVENTS: usize = 10_240;
+const EVENTS: usize = room(10_240);
 const BYTES: usize = 80 * EVENTS;
 
 /// Something for the control plane to act on.

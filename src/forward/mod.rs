@@ -18,6 +18,7 @@ mod meter;
 mod policy;
 mod relay_output;
 mod reorder;
+mod room;
 mod route;
 mod rtcp;
 mod rtcp_runs;

@@ -9,11 +9,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::meter::Tracked;
+use super::room::room;
 use super::{Binding, Merge, Output};
 use crate::model::{Arrival, Flow, RtpSample, Time};
 
 /// For one conversation: 3 s of video.
-const MAX_PACKETS: usize = 8192;
+const MAX_PACKETS: usize = room(8192);
 /// For all conversations together.
 const MAX_BYTES: usize = 64 << 20;
 /// How many gaps are remembered as given up.

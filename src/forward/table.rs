@@ -14,11 +14,12 @@ use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
 use super::history::SpareHistories;
+use super::room::room;
 use super::{ArcPool, Policy, Route};
 use crate::model::{InterfaceId, StreamId};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
-const BUCKETS: usize = 1 << 16;
+const BUCKETS: usize = room(1 << 16);
 
 #[repr(C)] // The key first, then the binding that a packet needs next.
 struct Node<S> {
