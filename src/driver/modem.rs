@@ -90,14 +90,14 @@ impl Rates {
 
 /// What has been read since the modem last synchronised.
 #[derive(Default)]
-struct History {
+struct ModemHistory {
     mcch: Rates,
     mchs: Vec<Rates>,
 }
 
 pub(crate) async fn run(handle: Handle, radio: Radio, token: Option<String>) -> io::Result<()> {
     let (mut given, mut misses) = (BTreeMap::new(), 0u32);
-    let (mut history, mut random) = (History::default(), fastrand::Rng::with_seed(0));
+    let (mut history, mut random) = (ModemHistory::default(), fastrand::Rng::with_seed(0));
     loop {
         let polled = poll(&radio, token.as_deref(), &mut history);
         let heard = tokio::time::timeout(TIMEOUT, polled).await;
@@ -112,7 +112,7 @@ pub(crate) async fn run(handle: Handle, radio: Radio, token: Option<String>) -> 
                     handle.warn(format_args!("no news from the modem at {}: {fault}", radio.modem));
                 }
                 if misses >= PATIENCE {
-                    history = History::default();
+                    history = ModemHistory::default();
                     pass_on(&handle, &radio, &Heard::new(), &mut given);
                 }
             }
@@ -123,7 +123,11 @@ pub(crate) async fn run(handle: Handle, radio: Radio, token: Option<String>) -> 
     }
 }
 
-async fn poll(radio: &Radio, token: Option<&str>, history: &mut History) -> Result<Heard, Fault> {
+async fn poll(
+    radio: &Radio,
+    token: Option<&str>,
+    history: &mut ModemHistory,
+) -> Result<Heard, Fault> {
     let get = async |route: &str| -> Result<Bytes, Fault> {
         match http_client::get(radio.modem, &format!("/modem-api/{route}"), token, MAX_ANSWER)
             .await?
@@ -134,7 +138,7 @@ async fn poll(radio: &Radio, token: Option<&str>, history: &mut History) -> Resu
     };
     let (mut heard, window) = (Heard::new(), window(radio.interval_ms));
     if parse::<Status>(&get("status").await?)?.state != "synchronized" {
-        *history = History::default();
+        *history = ModemHistory::default();
         return Ok(heard);
     }
     // That state needs only the MIB, and `mch_info` stays as it was when the MCCH was last read.

@@ -70,3 +70,36 @@ fn each_folder_imports_only_those_below_it() {
     }
     assert_eq!(seen, LAYERS.len());
 }
+
+fn type_names(path: &Path) -> Vec<String> {
+    if path.is_dir() {
+        return path
+            .read_dir()
+            .unwrap()
+            .flat_map(|entry| type_names(&entry.unwrap().path()))
+            .collect();
+    }
+    let source = fs::read_to_string(path).unwrap();
+    let declared = |line: &str| {
+        let mut words = line.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+        let keyword =
+            words.find(|word| !["pub", "crate", "super", "in", "forward"].contains(word))?;
+        words.next().filter(|_| ["struct", "enum", "trait"].contains(&keyword)).map(String::from)
+    };
+    source
+        .lines()
+        .filter(|line| line.starts_with(char::is_alphabetic))
+        .filter_map(declared)
+        .collect()
+}
+
+#[test]
+fn no_two_types_of_the_core_share_a_name() {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let core = ["model", "signalling", "forward", "control", "driver"];
+    let names: Vec<String> =
+        core.iter().flat_map(|folder| type_names(&source.join(folder))).collect();
+    let mut seen = BTreeSet::new();
+    let twice: Vec<&String> = names.iter().filter(|name| !seen.insert(*name)).collect();
+    assert!(twice.is_empty() && names.len() > 100, "{twice:?}");
+}
