@@ -147,7 +147,7 @@ impl Gateway {
             (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
         let activator = activation::Activator::of(&config)?;
         let file = RunningFile::new(file.unwrap_or(config), |group| {
-            control.view().subscription(&group.id).cloned()
+            control.view().subscription(&group.key()).cloned()
         });
         let shared =
             Shared::new(Machine::new(control, io, control_waker.clone()), state, file, waits);

@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::{Failure, table};
 use crate::capture::{self, Reader, Writer};
 use crate::config::Config;
-use crate::model::Rohc;
+use crate::model::{ConversationKey, Rohc};
 use crate::outside::FileId;
 use crate::replay::{Options, Replay, Report, Written, create_capture};
 use crate::wire::text::printable;
@@ -273,7 +273,7 @@ fn print(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let rows = report.conversations.iter().map(|c| {
         let [calls, rtp, floor, data, lost] =
             [c.calls, c.rtp, c.floor, c.data, c.lost].map(|n| n.to_string());
-        [c.group.to_string(), calls, rtp, floor, data, lost]
+        [ConversationKey::new(&c.group, c.service).to_string(), calls, rtp, floor, data, lost]
     });
     writeln!(out)?;
     table::write(out, ["GROUP", "CALLS", "RTP", "FLOOR", "DATA", "LOST"], rows)

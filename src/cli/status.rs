@@ -107,6 +107,15 @@ fn joined(list: &Value, key: &str, absent: &str) -> String {
         .unwrap_or("-".into())
 }
 
+/// Voice is the usual case, and goes by the group's name alone.
+fn name(conversation: &Value) -> String {
+    let group = cell(&conversation["group"]);
+    match conversation["service"].as_str() {
+        None | Some("mcptt") => group,
+        Some(service) => format!("{group} ({service})"),
+    }
+}
+
 fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io::Result<()> {
     let keys = [
         "id",
@@ -140,7 +149,7 @@ fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io
         let packets = &conversation["packets"];
         let alarm = if conversation["emergency"] == true { " (emergency)" } else { "" };
         [
-            cell(&conversation["group"]),
+            name(conversation),
             cell(&conversation["state"]),
             cell(&conversation["path"]),
             joined(&conversation["legs"], "bearer", "unicast"),
@@ -161,7 +170,7 @@ fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io
         conversations.iter().filter(|conversation| conversation["state"] != "unwanted")
     {
         if let Some(reason) = conversation["path_reason"].as_str() {
-            reasons.entry(reason).or_default().push(&conversation["group"]);
+            reasons.entry(reason).or_default().push(conversation);
         }
     }
     for (reason, groups) in reasons {
@@ -173,7 +182,7 @@ fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io
         writeln!(
             out,
             "sockets carry {}{more}: {}",
-            printable(&cell(groups[0])),
+            printable(&name(groups[0])),
             printable(reason)
         )?;
     }

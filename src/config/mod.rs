@@ -19,8 +19,8 @@ pub use signalling::{Activation, Radio, Signalling, SipTransport};
 
 use self::dry_run::DryRun;
 use crate::control::{Control, ControlSetup, DisplacedLeg, Identity};
-use crate::model::typed;
 use crate::model::{Bearer, Conversation, Group, InterfaceName, Limits, Refusal};
+use crate::model::{ConversationKey, typed};
 use crate::record::Recording;
 use crate::srtp::Key;
 
@@ -298,8 +298,8 @@ impl Config {
             control.use_upstream(upstream.settings(self)?)?;
         }
         for (index, group) in self.groups.iter().enumerate() {
-            if strict && control.view().subscription(&group.id).is_some() {
-                let reason = "this group is given twice; put all its sinks in one table";
+            if strict && control.view().subscription(&group.key()).is_some() {
+                let reason = "this group is given twice; put all its sinks in one table, or give each table a `service` of its own";
                 return Err(at("group", index)(Refusal::invalid("id", reason)));
             }
             control.subscribe(group.clone()).map_err(at("group", index))?;
@@ -330,10 +330,11 @@ fn refuse_displacing(control: &mut Control, conversation: &Conversation) -> Resu
             "this group already has a leg on this bearer; remove one",
         ));
     }
-    plan.conflicting.last().map_or(Ok(()), |DisplacedLeg { group, .. }| {
+    plan.conflicting.last().map_or(Ok(()), |DisplacedLeg { group, service, .. }| {
+        let call = ConversationKey::new(group, *service);
         Err(Refusal::invalid(
             "media",
-            format!("{group} already has this address and port; change one of them"),
+            format!("{call} already has this address and port; change one of them"),
         ))
     })
 }

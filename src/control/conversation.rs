@@ -13,7 +13,7 @@ use super::{Event, LegPackets};
 use crate::forward::{
     self, Binding, Merge, MergeAlert, MeterSlot, Role, SharedConversation, SinkMode,
 };
-use crate::model::{ClockPeriod, StreamId, Time};
+use crate::model::{ClockPeriod, ConversationKey, StreamId, Time};
 use crate::wire::{GroupId, Service, floor};
 
 /// A conversation's place in the table. Another may get it once it has ended.
@@ -26,7 +26,7 @@ impl ConversationId {
     }
 }
 
-/// A group's call. Between inputs it has at least one leg.
+/// A group's call in one service. Between inputs it has at least one leg.
 pub(super) struct ConversationState {
     id: ConversationId,
     call: Arc<SharedConversation>,
@@ -62,7 +62,7 @@ struct DecryptedBranch {
 }
 
 impl Subscribed {
-    fn new(assignment: Assignment, group: &GroupId) -> Self {
+    fn new(assignment: Assignment, call: &SharedConversation) -> Self {
         let sinks = assignment.sinks();
         let mode = match sinks.iter().filter(|sink| sink.decrypt).count() {
             0 => SinkMode::AsSent,
@@ -71,7 +71,7 @@ impl Subscribed {
         };
         let decrypted = (mode == SinkMode::Both).then(|| {
             Box::new(DecryptedBranch {
-                call: SharedConversation::new(group, MeterSlot::default()),
+                call: SharedConversation::new(&call.group, call.service, MeterSlot::default()),
                 merge: Arc::default(),
             })
         });
@@ -92,7 +92,7 @@ impl ConversationState {
     ) -> Self {
         Self {
             id,
-            subscribed: assignment.map(|assignment| Subscribed::new(assignment, &call.group)),
+            subscribed: assignment.map(|assignment| Subscribed::new(assignment, &call)),
             call,
             legs: Vec::with_capacity(1),
             merging: MergeState::default(),
@@ -132,10 +132,6 @@ impl ConversationState {
         self.subscribed.as_ref().map(|subscribed| &subscribed.assignment)
     }
 
-    pub(super) fn slot(&self) -> Option<u16> {
-        self.assignment()?.slot
-    }
-
     pub(super) fn is_wanted(&self) -> bool {
         self.subscribed.is_some()
     }
@@ -153,7 +149,11 @@ impl ConversationState {
     }
 
     pub(super) fn service(&self) -> Service {
-        self.legs.first().and_then(|leg| leg.addresses.service).unwrap_or(Service::Mcptt)
+        self.call.service
+    }
+
+    pub(super) fn key(&self) -> ConversationKey {
+        ConversationKey::new(self.group(), self.service())
     }
 
     pub(super) fn last_packet(&self, leg: &LegState) -> Option<Time> {
@@ -281,8 +281,7 @@ impl ConversationState {
 
     /// MCData has no sequence numbers, so what a lone leg delivers must be remembered all along.
     fn needs_merge(&self, new: Option<&LegState>) -> bool {
-        let has_data =
-            self.legs.iter().chain(new).any(|leg| leg.addresses.service == Some(Service::Mcdata));
+        let has_data = self.service() == Service::Mcdata;
         self.is_wanted() && (has_data || self.legs.len() + usize::from(new.is_some()) > 1)
     }
 
@@ -324,7 +323,7 @@ impl ConversationState {
         pending: &mut Pending,
     ) {
         let was_wanted = self.is_wanted();
-        self.subscribed = assignment.map(|assignment| Subscribed::new(assignment, self.group()));
+        self.subscribed = assignment.map(|assignment| Subscribed::new(assignment, &self.call));
         if let Some(call) = fresh_call {
             call.inherit_talkers(&self.call);
             self.call = call;
@@ -365,6 +364,7 @@ impl ConversationState {
             let FloorState { talkers, emergency, imminent_peril } = self.floor.clone();
             pending.event(Event::Talker {
                 group: self.group().clone(),
+                service: self.service(),
                 talkers,
                 emergency,
                 imminent_peril,
@@ -403,15 +403,14 @@ impl ConversationState {
             MergeAlert::Mismatch => true,
             MergeAlert::Disjoint => self.merging.are_disjoint(&self.legs, now),
         };
-        // A group's voice and its video are meant to differ.
-        let is_one_service = self.legs.iter().all(|leg| leg.addresses.serves(self.service()));
-        if legs_differ && is_one_service && self.legs.len() > 1 && merge.kept().is_none() {
+        if legs_differ && self.legs.len() > 1 && merge.kept().is_none() {
             let is_heard =
                 |leg: &&LegState| self.last_packet(leg).is_some_and(|at| now - at < LAG_ALLOWANCE);
             let kept = self.legs.iter().find(is_heard).unwrap_or(&self.legs[0]);
             merge.keep(Some(kept.shared.number), now);
             pending.event(Event::LegsDiverged {
                 group: self.group().clone(),
+                service: self.service(),
                 bearer: kept.addresses.bearer.clone(),
             });
         }
@@ -485,7 +484,7 @@ impl ConversationState {
             Role::Media => chosen.or(media_rate),
             Role::Control | Role::Fec | Role::Data => chosen,
         };
-        let is_video = leg.addresses.service == Some(Service::Mcvideo) && role != Role::Audio;
+        let is_video = self.service() == Service::Mcvideo && role != Role::Audio;
         rate.map_or(if is_video { ClockPeriod::VIDEO } else { ClockPeriod::VOICE }, ClockPeriod::of)
     }
 }

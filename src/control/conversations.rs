@@ -14,9 +14,9 @@ use super::pending::{Pending, Timer};
 use super::subscriptions::Assignment;
 use super::{EndReason, Event};
 use crate::forward::{Binding, SharedConversation};
-use crate::model::{StreamId, Time};
+use crate::model::{ConversationKey, StreamId, Time};
 use crate::signalling::Announcement;
-use crate::wire::{BearerId, GroupId};
+use crate::wire::{BearerId, GroupId, Service};
 
 /// One port of a leg that has not ended.
 pub(super) struct OpenPort<'a> {
@@ -27,9 +27,9 @@ pub(super) struct OpenPort<'a> {
 
 pub(super) struct ConversationTable {
     conversations: Slab<ConversationState>,
-    by_group: BTreeMap<GroupId, ConversationId>,
+    by_key: BTreeMap<ConversationKey, ConversationId>,
     /// Those that are only listed. They give way when the limit is reached.
-    unwanted: BTreeSet<GroupId>,
+    unwanted: BTreeSet<ConversationKey>,
     occupancy: Occupancy,
     bearer_use: BearerUse,
     last_leg: LegId,
@@ -40,7 +40,7 @@ impl ConversationTable {
     pub(super) fn new(limit: usize) -> Self {
         Self {
             conversations: Slab::new(),
-            by_group: BTreeMap::new(),
+            by_key: BTreeMap::new(),
             unwanted: BTreeSet::new(),
             occupancy: Occupancy::new(limit),
             bearer_use: BearerUse::default(),
@@ -78,21 +78,40 @@ impl ConversationTable {
         self.conversations.get_mut(id.index())
     }
 
-    pub(super) fn find(&self, group: &GroupId) -> Option<&ConversationState> {
-        self.get(*self.by_group.get(group)?)
+    pub(super) fn find(&self, key: &ConversationKey) -> Option<&ConversationState> {
+        self.get(*self.by_key.get(key)?)
     }
 
-    pub(super) fn find_mut(&mut self, group: &GroupId) -> Option<&mut ConversationState> {
-        self.get_mut(*self.by_group.get(group)?)
+    pub(super) fn find_mut(&mut self, key: &ConversationKey) -> Option<&mut ConversationState> {
+        self.get_mut(*self.by_key.get(key)?)
     }
 
-    /// In order of group.
+    /// The present conversation of the group and service that a worker has named.
+    pub(super) fn find_call(
+        &mut self,
+        call: &SharedConversation,
+    ) -> Option<&mut ConversationState> {
+        self.find_mut(&ConversationKey::new(&call.group, call.service))
+    }
+
+    /// A group's call in `service`, or else all its calls, voice first.
+    pub(super) fn of_group(
+        &self,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> impl Iterator<Item = &ConversationState> + use<'_> {
+        let [first, .., last] = Service::ALL.map(|own| service.unwrap_or(own));
+        let keys = ConversationKey::new(group, first)..=ConversationKey::new(group, last);
+        self.by_key.range(keys).filter_map(|(_, &id)| self.get(id))
+    }
+
+    /// In order of group, and then of service.
     pub(super) fn after(
         &self,
-        last: Option<&GroupId>,
+        last: Option<&ConversationKey>,
     ) -> impl Iterator<Item = &ConversationState> + use<'_> {
         let rest = (last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        self.by_group.range::<GroupId, _>(rest).filter_map(|(_, &id)| self.get(id))
+        self.by_key.range::<ConversationKey, _>(rest).filter_map(|(_, &id)| self.get(id))
     }
 
     pub(super) fn first_unwanted(&self) -> Option<&ConversationState> {
@@ -112,7 +131,7 @@ impl ConversationTable {
         &self,
         bearer: &BearerId,
     ) -> impl Iterator<Item = &ConversationState> + use<'_> {
-        self.bearer_use.groups_on(bearer).filter_map(|group| self.find(group))
+        self.bearer_use.on(bearer).filter_map(|id| self.get(id))
     }
 
     /// The legs that end if an announcement is cancelled, in order of group.
@@ -120,10 +139,12 @@ impl ConversationTable {
         &'a self,
         announcement: &'a Announcement,
     ) -> impl Iterator<Item = (&'a ConversationState, &'a LegState)> {
-        let groups: BTreeSet<_> =
-            announcement.names().flat_map(|name| self.bearer_use.groups_on(name)).collect();
-        groups.into_iter().filter_map(|group| self.find(group)).flat_map(move |conversation| {
-            let legs = conversation.legs().iter().filter(|leg| leg.goes_with(announcement));
+        let on_bearer = announcement.names().flat_map(|name| self.on_bearer(name));
+        let in_order: BTreeMap<_, _> =
+            on_bearer.map(|it| ((it.group(), it.service()), it)).collect();
+        in_order.into_iter().flat_map(move |((_, service), conversation)| {
+            let legs =
+                conversation.legs().iter().filter(move |leg| leg.goes_with(service, announcement));
             legs.map(move |leg| (conversation, leg))
         })
     }
@@ -152,9 +173,10 @@ impl ConversationTable {
         at: Time,
     ) -> ConversationId {
         let id = ConversationId(self.conversations.vacant_key() as u32);
-        self.by_group.insert(call.group.clone(), id);
+        let key = ConversationKey::new(&call.group, call.service);
+        self.by_key.insert(key.clone(), id);
         if assignment.is_none() {
-            self.unwanted.insert(call.group.clone());
+            self.unwanted.insert(key);
         }
         self.conversations.insert(ConversationState::new(id, call, assignment, at));
         id
@@ -164,7 +186,7 @@ impl ConversationTable {
     pub(super) fn add_leg(&mut self, id: ConversationId, spec: LegSpec, pending: &mut Pending) {
         let Some(conversation) = self.conversations.get_mut(id.index()) else { return };
         let LegSpec { addresses, at, .. } = spec.clone();
-        let group = conversation.group().clone();
+        let ConversationKey { group, service } = conversation.key();
         self.last_leg.0 += 1;
         let old = conversation.add_leg(self.last_leg, spec, pending);
         conversation.schedule_review(pending);
@@ -180,13 +202,19 @@ impl ConversationTable {
             self.retire(id, old, at.before(), has_moved.then_some(EndReason::Remapped), pending);
         }
         if let Some(bearer) = &addresses.bearer {
-            self.bearer_use.add_leg(bearer, &group);
+            self.bearer_use.add_leg(bearer, id);
             pending.bearers_in_other_use.push_back(bearer.clone());
         }
         if has_moved {
             let media = addresses.media().stream.into();
             let relayed = addresses.is_relayed();
-            pending.event(Event::LegStarted { group, bearer: addresses.bearer, media, relayed });
+            pending.event(Event::LegStarted {
+                group,
+                service,
+                bearer: addresses.bearer,
+                media,
+                relayed,
+            });
         }
     }
 
@@ -223,10 +251,11 @@ impl ConversationTable {
             return None;
         }
         let conversation = self.conversations.remove(id.index());
-        self.by_group.remove(conversation.group());
-        self.unwanted.remove(conversation.group());
+        self.by_key.remove(&conversation.key());
+        self.unwanted.remove(&conversation.key());
         pending.timers.set(Timer::Review(id), None);
-        pending.event(Event::ConversationEnded { group: conversation.group().clone(), reason });
+        let ConversationKey { group, service } = conversation.key();
+        pending.event(Event::ConversationEnded { group, service, reason });
         Some(conversation)
     }
 
@@ -247,12 +276,13 @@ impl ConversationTable {
         });
         self.occupancy.linger(leg.id, ports, pending);
         if let Some(bearer) = &leg.addresses.bearer {
-            self.bearer_use.remove_leg(bearer, conversation.group());
+            self.bearer_use.remove_leg(bearer, id);
             pending.bearers_in_other_use.push_back(bearer.clone());
         }
         if let Some(reason) = reason {
             pending.event(Event::LegEnded {
                 group: conversation.group().clone(),
+                service: conversation.service(),
                 media: leg.addresses.media().stream.into(),
                 relayed: leg.addresses.is_relayed(),
                 bearer: leg.addresses.bearer,
@@ -282,10 +312,10 @@ impl ConversationTable {
         let bearers = conversation.legs().iter().filter_map(|leg| leg.addresses.bearer.clone());
         pending.bearers_in_other_use.extend(bearers);
         if conversation.is_wanted() {
-            self.unwanted.remove(conversation.group());
+            self.unwanted.remove(&conversation.key());
             return;
         }
-        self.unwanted.insert(conversation.group().clone());
+        self.unwanted.insert(conversation.key());
         for leg in conversation.legs() {
             let joins = leg.addresses.joins();
             let ports = joins.map(|join| EndedPort {

@@ -26,14 +26,14 @@ use super::{
 };
 use crate::forward::{Mapping, WorkerEvent, WorkerEventKind};
 use crate::model::{
-    Arrival, Bearer, Conversation, Group, Interface, InterfaceName, JoinSpec, Limits, Refusal,
-    RefusalKind, Rejection, StreamId, Time,
+    Arrival, Bearer, Conversation, ConversationKey, Group, Interface, InterfaceName, JoinSpec,
+    Limits, Refusal, RefusalKind, Rejection, StreamId, SubscriptionKey, Time,
 };
 use crate::signalling::{Announcement, Outcome, Plan, RadioUpdate, Ticket};
 use crate::srtp::{Key, KeyId, Mki};
 use crate::wire::app::App;
 use crate::wire::subchannel_control::{Body, Message};
-use crate::wire::{BearerId, GroupId, floor};
+use crate::wire::{BearerId, GroupId, Service, floor};
 
 /// How many reports are published for one input. A timer brings the rest.
 const REPORTS_AT_ONCE: usize = 64;
@@ -331,19 +331,19 @@ impl Control {
             }
             WorkerEventKind::Floor(call) => {
                 if let Some(message) = app.as_ref().and_then(floor::Message::parse)
-                    && let Some(conversation) = self.tables.conversations.find_mut(&call.group)
+                    && let Some(conversation) = self.tables.conversations.find_call(call)
                     && Arc::ptr_eq(conversation.call(), call)
                 {
                     conversation.handle_floor_message(&message, &mut self.pending);
                 }
             }
             WorkerEventKind::Merge(call, alert) => {
-                if let Some(conversation) = self.tables.conversations.find_mut(&call.group) {
+                if let Some(conversation) = self.tables.conversations.find_call(call) {
                     conversation.handle_merge_alert(call, *alert, &mut self.pending);
                 }
             }
             WorkerEventKind::PortShared(call) => {
-                if let Some(conversation) = self.tables.conversations.find(&call.group) {
+                if let Some(conversation) = self.tables.conversations.find_call(call) {
                     conversation.republish(&mut self.pending);
                 }
             }
@@ -373,7 +373,8 @@ impl Control {
                 let Ok(group) = group.parse() else { return };
                 let media = subchannel
                     .map(|subchannel| StreamId::new(subchannel.address, subchannel.media_port));
-                self.handle_unmap(&group, &Unmap { arrival, key, service, bearer, media });
+                let call = ConversationKey { group, service };
+                self.handle_unmap(&call, &Unmap { arrival, key, bearer, media });
             }
             Body::Paging { group } => {
                 let Ok(group) = group.parse() else { return };
@@ -425,8 +426,8 @@ impl Control {
         }
     }
 
-    fn handle_unmap(&mut self, group: &GroupId, unmap: &Unmap) {
-        let Some(conversation) = self.tables.conversations.find(group) else { return };
+    fn handle_unmap(&mut self, call: &ConversationKey, unmap: &Unmap) {
+        let Some(conversation) = self.tables.conversations.find(call) else { return };
         let id = conversation.id();
         let legs =
             unmap.legs_to_end(conversation, &self.tables, &self.upstream, self.keys.policy());
@@ -448,8 +449,8 @@ impl Control {
         Ok(self.lifecycle().plan(&started.group, &addresses))
     }
 
-    /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
-    /// group's leg on the same stream.
+    /// Conversation Started. It replaces the call's leg on the same bearer, and ends any other
+    /// call's leg on the same stream.
     pub fn start(&mut self, started: &Conversation) -> Result<(), Refusal> {
         let addresses = LegAddresses::resolve(started, &mut self.tables)?;
         let spec =
@@ -459,16 +460,23 @@ impl Control {
 
     /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
     pub fn end(&mut self, group: &GroupId, bearer: Option<&BearerId>) -> Result<(), Refusal> {
+        self.end_in(group, None, bearer)
+    }
+
+    /// The same, for the call in `service` alone if that is given.
+    pub fn end_in(
+        &mut self,
+        group: &GroupId,
+        service: Option<Service>,
+        bearer: Option<&BearerId>,
+    ) -> Result<(), Refusal> {
         let not_found = |field, reason| Refusal::new(RefusalKind::NotFound, field, reason);
-        self.tables
-            .conversations
-            .find(group)
-            .ok_or_else(|| not_found("group", "this group has no conversation"))?;
+        self.view().find(group, service)?;
         let names = bearer.map(|id| [id.clone(), self.tables.bearers.canonical_id(id).clone()]);
         let is_meant = |leg: &LegState| {
             names.as_ref().is_none_or(|names| names.iter().any(|id| leg.addresses.is_on(id)))
         };
-        match self.lifecycle().end_now(group, EndReason::Ended, is_meant) {
+        match self.lifecycle().end_now(group, service, is_meant) {
             true => Ok(()),
             false => Err(not_found("bearer", "the conversation has no leg on this bearer")),
         }
@@ -476,10 +484,16 @@ impl Control {
 
     /// Conversation Ended for the group's unicast leg alone.
     pub fn end_unicast(&mut self, group: &GroupId) -> Result<(), Refusal> {
-        match self
-            .lifecycle()
-            .end_now(group, EndReason::Ended, |leg| leg.addresses.bearer.is_none())
-        {
+        self.end_unicast_in(group, None)
+    }
+
+    /// The same, for the call in `service` alone if that is given.
+    pub fn end_unicast_in(
+        &mut self,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> Result<(), Refusal> {
+        match self.lifecycle().end_now(group, service, |leg| leg.addresses.bearer.is_none()) {
             true => Ok(()),
             false => {
                 Err(Refusal::new(RefusalKind::NotFound, "bearer", "the group has no unicast leg"))
@@ -490,24 +504,23 @@ impl Control {
     /// Whether this Conversation Started is in force.
     pub fn has_standing_leg(&mut self, started: &Conversation) -> bool {
         let Ok(addresses) = LegAddresses::resolve(started, &mut self.tables) else { return false };
-        let conversation = self.tables.conversations.find(&started.group);
-        conversation.is_some_and(|conversation| {
-            conversation.legs().iter().any(|leg| leg.stands_as(&addresses))
-        })
+        self.tables
+            .conversations
+            .of_group(&started.group, None)
+            .any(|conversation| conversation.legs().iter().any(|leg| leg.stands_as(&addresses)))
     }
 
     /// Ends the leg of this Conversation Started and no other. Returns whether it was in force.
     pub fn remove_standing_leg(&mut self, started: &Conversation) -> bool {
         let Ok(addresses) = LegAddresses::resolve(started, &mut self.tables) else { return false };
-        self.lifecycle().end_now(&started.group, EndReason::Ended, |leg| leg.stands_as(&addresses))
+        self.lifecycle().end_now(&started.group, None, |leg| leg.stands_as(&addresses))
     }
 
     /// Ends what Maps have put on a bearer that has gone or moved. A repeat of a Map would
     /// otherwise keep its leg where it is.
     pub fn forget_maps(&mut self, group: &GroupId, bearer: &BearerId) {
-        self.lifecycle().end_now(group, EndReason::Ended, |leg| {
-            !leg.is_standing && leg.addresses.is_on(bearer)
-        });
+        self.lifecycle()
+            .end_now(group, None, |leg| !leg.is_standing && leg.addresses.is_on(bearer));
     }
 
     // Subscriptions.
@@ -516,15 +529,26 @@ impl Control {
     pub fn subscribe(&mut self, group: Group) -> Result<(), Refusal> {
         self.view().validate_group(&group)?;
         if self.tables.subscriptions.insert(&group) {
-            self.lifecycle().apply_subscription(&group.id);
+            self.lifecycle().apply_subscription(&group.key());
         }
         Ok(())
     }
 
-    /// Stops forwarding a group. Its conversation stays listed.
+    /// Removes all of a group's subscriptions. Its conversations stay listed.
     pub fn unsubscribe(&mut self, id: &GroupId) -> Result<(), Refusal> {
-        self.tables.subscriptions.remove(id)?;
-        self.lifecycle().apply_subscription(id);
+        let mut outcome = self.remove_subscription(&SubscriptionKey::new(id, None));
+        for service in Service::ALL {
+            if self.remove_subscription(&SubscriptionKey::new(id, Some(service))).is_ok() {
+                outcome = Ok(());
+            }
+        }
+        outcome
+    }
+
+    /// Removes one subscription, and leaves the group's others.
+    pub fn remove_subscription(&mut self, table: &SubscriptionKey) -> Result<(), Refusal> {
+        self.tables.subscriptions.remove(table)?;
+        self.lifecycle().apply_subscription(table);
         Ok(())
     }
 

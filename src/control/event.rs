@@ -35,7 +35,7 @@ pub enum EndReason {
     Expired,
     /// The group was mapped to another subchannel of the same bearer.
     Remapped,
-    /// Another group was mapped to its subchannel.
+    /// Another call was mapped to its subchannel.
     TakenOver,
     /// It was not wanted, and a wanted conversation needed its place.
     Evicted,
@@ -57,11 +57,12 @@ pub enum Event {
     ConversationStarted { group: GroupId, service: Service, wanted: bool },
     /// The last leg of a conversation has ended.
     #[non_exhaustive]
-    ConversationEnded { group: GroupId, reason: EndReason },
+    ConversationEnded { group: GroupId, service: Service, reason: EndReason },
     /// A conversation is carried on a bearer, or without one by unicast.
     #[non_exhaustive]
     LegStarted {
         group: GroupId,
+        service: Service,
         bearer: Option<BearerId>,
         #[cfg_attr(feature = "internals", schema(value_type = String))]
         media: SocketAddr,
@@ -71,6 +72,7 @@ pub enum Event {
     #[non_exhaustive]
     LegEnded {
         group: GroupId,
+        service: Service,
         bearer: Option<BearerId>,
         #[cfg_attr(feature = "internals", schema(value_type = String))]
         media: SocketAddr,
@@ -80,10 +82,16 @@ pub enum Event {
     /// A conversation's legs do not carry the same content, so only one is forwarded: at first the
     /// one on `bearer`, and another whenever that has been silent for 2 s.
     #[non_exhaustive]
-    LegsDiverged { group: GroupId, bearer: Option<BearerId> },
+    LegsDiverged { group: GroupId, service: Service, bearer: Option<BearerId> },
     /// The talkers or the state of emergency changed. No talkers means that the floor is idle.
     #[non_exhaustive]
-    Talker { group: GroupId, talkers: Vec<Talker>, emergency: bool, imminent_peril: bool },
+    Talker {
+        group: GroupId,
+        service: Service,
+        talkers: Vec<Talker>,
+        emergency: bool,
+        imminent_peril: bool,
+    },
     /// Application Paging: the server is about to use unicast.
     #[non_exhaustive]
     Paging { group: GroupId },
@@ -111,7 +119,7 @@ pub enum Event {
     KeyMissing { key_id: KeyId },
     /// Every port of a sink's range is taken; the conversation gets the next that comes free.
     #[non_exhaustive]
-    PortsExhausted { group: GroupId },
+    PortsExhausted { group: GroupId, service: Service },
     /// A server announced a bearer, or changed an announcement.
     #[non_exhaustive]
     Announced {

@@ -62,7 +62,9 @@ pub(super) fn announced_line<'a>(
     let announcement = cited
         .chain(own_bearer.into_iter().flat_map(|entry| &entry.announced))
         .map(|announced| &announced.announcement)
-        .find(|announcement| leg.addresses.serves(announcement.dialect.service))?;
+        .filter(|announcement| leg.addresses.serves(announcement.dialect.service))
+        // Voice comes first, for a leg that names no service.
+        .min_by_key(|announcement| announcement.dialect.service)?;
     let lines = leg.shared.mapping.as_ref().map(|mapping| mapping.subchannel.lines);
     let (number, kind) = match (role, announcement.dialect.service) {
         (Role::Media, Service::Mcvideo) => (lines.map(|lines| lines.media), "video"),

@@ -25,7 +25,7 @@ pub(super) struct LegPort {
 pub(super) struct LegAddresses {
     /// As the gateway knows it; `None` for a unicast leg.
     pub bearer: Option<BearerId>,
-    /// `None` if Conversation Started did not say, which matches any.
+    /// `None` if Conversation Started did not say; [`service`](super::service) then decides.
     pub service: Option<Service>,
     /// The media first. No stream comes twice.
     pub ports: Box<[LegPort]>,
@@ -42,8 +42,7 @@ impl LegAddresses {
         }
         let own_interface = tables.interfaces.named(started.interface)?;
         let Tables { interfaces, bearers, subscriptions, .. } = &*tables;
-        let is_video = started.audio.is_some() || started.fec.is_some();
-        let service = started.service.or(is_video.then_some(Service::Mcvideo));
+        let service = started.stated_service();
         let entry = started.bearer.as_ref().and_then(|id| bearers.find(id));
         let usual_interface = entry.map_or(interfaces.default(), |entry| entry.interface);
         let media_role = if service == Some(Service::Mcdata) { Role::Data } else { Role::Media };
@@ -122,6 +121,15 @@ impl LegAddresses {
             && self.is_relayed() == other.is_relayed()
     }
 
+    /// Whether a new leg of another of the group's calls replaces this one. A leg that names no
+    /// service was only presumed to be of its call, and a group has one such leg on a bearer.
+    pub(super) fn gives_way_to(&self, new: &Self) -> bool {
+        self.service.is_none()
+            && self.is_same_leg(new)
+            && (new.service.is_none()
+                || self.media().stream == new.media().stream && !self.can_share_with(new))
+    }
+
     /// Whether some packet of media would be of both.
     pub(super) fn has_same_media(&self, other: &Self) -> bool {
         let (own, theirs) = (self.media(), other.media());
@@ -190,11 +198,12 @@ impl LegState {
         self.is_standing && own.is_same_leg(addresses) && own.has_same_streams(addresses)
     }
 
-    /// Whether cancelling an announcement ends it. The bearer may live on for other services.
-    pub(super) fn goes_with(&self, announcement: &Announcement) -> bool {
+    /// Whether cancelling an announcement ends this leg of a call in `service`.
+    /// The bearer may live on for other services.
+    pub(super) fn goes_with(&self, service: Service, announcement: &Announcement) -> bool {
         let dialect = announcement.dialect;
         announcement.names().any(|name| self.addresses.is_on(name))
-            && self.addresses.serves(dialect.service)
+            && service == dialect.service
             && self.shared.mapping.as_ref().is_none_or(|mapping| mapping.system == dialect.system)
     }
 }

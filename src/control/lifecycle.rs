@@ -8,11 +8,12 @@ use super::meters::MeterSource;
 use super::pending::{Backlog, Pending};
 use super::sampler::ReceptionSampler;
 use super::signalling_link::BearerNews;
+use super::subscriptions::Assignment;
 use super::tables::Tables;
 use super::upstream::UpstreamClient;
-use super::{Action, Announced, EndReason, Event, StartPlan, UpstreamState, formats};
+use super::{Action, Announced, EndReason, Event, StartPlan, UpstreamState, formats, service};
 use crate::forward::{MeterSlot, SharedConversation};
-use crate::model::{Refusal, Time};
+use crate::model::{ConversationKey, Refusal, SubscriptionKey, Time};
 use crate::wire::{BearerId, GroupId, Service};
 
 /// How many conversations of a large change are dealt with for one input.
@@ -28,12 +29,9 @@ pub(super) struct Lifecycle<'a> {
 
 impl Lifecycle<'_> {
     pub(super) fn plan(&self, group: &GroupId, addresses: &LegAddresses) -> StartPlan {
-        StartPlan::new(
-            &self.tables.conversations,
-            group,
-            addresses,
-            self.tables.subscriptions.wants(group),
-        )
+        let Tables { conversations, subscriptions, .. } = &*self.tables;
+        let key = service::conversation_of(conversations, group, addresses);
+        StartPlan::new(conversations, &key, addresses, subscriptions.wants(&key))
     }
 
     /// Starts a leg, and a second if the relay is asked for its bearer. A Map that the relay has
@@ -70,10 +68,12 @@ impl Lifecycle<'_> {
     }
 
     fn start_leg(&mut self, spec: LegSpec) -> Result<(), Refusal> {
+        let key =
+            service::conversation_of(&self.tables.conversations, &spec.group, &spec.addresses);
         if self
             .tables
             .conversations
-            .find_mut(&spec.group)
+            .find_mut(&key)
             .is_some_and(|conversation| conversation.renew(&spec))
         {
             return Ok(());
@@ -86,40 +86,53 @@ impl Lifecycle<'_> {
             }
         }
         plan.room?;
-        let id = match self.tables.conversations.find(&spec.group) {
+        let mut stays_standing = false;
+        for old in plan.replaced.iter().filter(|leg| leg.service != key.service) {
+            let leg = self.tables.conversations.get(old.conversation).and_then(|it| it.leg(old.id));
+            stays_standing |= leg.is_some_and(|leg| {
+                leg.is_standing && leg.addresses.has_same_streams(&spec.addresses)
+            });
+            self.end_legs(old.conversation, &[old.id], spec.at.before(), EndReason::TakenOver);
+        }
+        let id = match self.tables.conversations.find(&key) {
             Some(conversation) => conversation.id(),
-            None => self.open_conversation(&spec),
+            None => self.open_conversation(key, spec.at),
         };
+        let standing = stays_standing.then(|| LegSpec { map: None, ..spec.clone() });
         self.tables.conversations.add_leg(id, spec, self.pending);
+        if let Some((conversation, standing)) = self.tables.conversations.get_mut(id).zip(standing)
+        {
+            conversation.renew(&standing);
+        }
         self.apply_formats(id);
         Ok(())
     }
 
-    fn open_conversation(
-        &mut self,
-        LegSpec { group, addresses, at, .. }: &LegSpec,
-    ) -> ConversationId {
+    fn open_conversation(&mut self, mut key: ConversationKey, at: Time) -> ConversationId {
         let conversations = &self.tables.conversations;
         if let Some(unwanted) = conversations.first_unwanted().filter(|_| conversations.is_full()) {
             let legs: Vec<LegId> = unwanted.legs().iter().map(|leg| leg.id).collect();
-            self.end_legs(unwanted.id(), &legs, *at, EndReason::Evicted);
+            self.end_legs(unwanted.id(), &legs, at, EndReason::Evicted);
         }
+        let table = self.tables.subscriptions.serving(&key);
+        let wanted = table.is_some();
         // The subscription's own copy of the name, so that only one is kept.
-        let group = &self.tables.subscriptions.get(group).map_or(group, |own| own.id()).clone();
-        let wanted = self.tables.subscriptions.wants(group);
-        let service = addresses.service.unwrap_or(Service::Mcptt);
-        self.pending.event(Event::ConversationStarted { group: group.clone(), service, wanted });
-        let assignment = self.tables.subscriptions.assign(group, None, self.pending);
+        if let Some(own) = table.filter(|table| !table.id().is_every()) {
+            key.group = own.id().clone();
+        }
+        let ConversationKey { group, service } = key.clone();
+        self.pending.event(Event::ConversationStarted { group, service, wanted });
+        let assignment = self.tables.subscriptions.assign(&key, None, self.pending);
         let call = if wanted {
-            self.open_call(group)
+            self.open_call(&key)
         } else {
-            SharedConversation::new(group, MeterSlot::default())
+            SharedConversation::new(&key.group, service, MeterSlot::default())
         };
-        self.tables.conversations.open(call, assignment, *at)
+        self.tables.conversations.open(call, assignment, at)
     }
 
-    fn open_call(&mut self, group: &GroupId) -> Arc<SharedConversation> {
-        let call = SharedConversation::new(group, self.meters.take());
+    fn open_call(&mut self, key: &ConversationKey) -> Arc<SharedConversation> {
+        let call = SharedConversation::new(&key.group, key.service, self.meters.take());
         self.pending.actions.push_back(Action::ConversationOpened(call.clone()));
         call
     }
@@ -130,17 +143,32 @@ impl Lifecycle<'_> {
         }
     }
 
-    /// Returns whether any leg was meant.
+    /// Ends legs of a group's call in `service`, or else of all its calls. Returns whether any leg
+    /// was meant.
     pub(super) fn end_now(
         &mut self,
         group: &GroupId,
+        service: Option<Service>,
+        is_meant: impl Fn(&LegState) -> bool,
+    ) -> bool {
+        let calls = self.tables.conversations.of_group(group, service);
+        let mut has_ended = false;
+        for id in Vec::from_iter(calls.map(|conversation| conversation.id())) {
+            has_ended |= self.end_meant(id, EndReason::Ended, &is_meant);
+        }
+        has_ended
+    }
+
+    fn end_meant(
+        &mut self,
+        id: ConversationId,
         reason: EndReason,
         is_meant: impl Fn(&LegState) -> bool,
     ) -> bool {
-        let Some(conversation) = self.tables.conversations.find(group) else { return false };
+        let Some(conversation) = self.tables.conversations.get(id) else { return false };
         let legs: Vec<LegId> =
             conversation.legs().iter().filter(|leg| is_meant(leg)).map(|leg| leg.id).collect();
-        self.end_legs(conversation.id(), &legs, self.pending.now, reason);
+        self.end_legs(id, &legs, self.pending.now, reason);
         !legs.is_empty()
     }
 
@@ -153,41 +181,47 @@ impl Lifecycle<'_> {
     ) {
         if let Some(ended) =
             self.tables.conversations.end_legs(id, legs, until, reason, self.pending)
+            && let Some(assignment) = ended.assignment()
         {
-            self.give_back_ports(ended.group(), ended.slot());
+            self.give_back_ports(&ended.key(), assignment);
         }
     }
 
-    pub(super) fn apply_subscription(&mut self, id: &GroupId) {
+    pub(super) fn apply_subscription(&mut self, table: &SubscriptionKey) {
         self.upstream.review_soon(self.pending);
-        if !id.is_every() {
-            return self.reassign(id);
-        }
         let Tables { subscriptions, conversations, .. } = self.tables;
+        if !table.id.is_every() {
+            let calls = conversations.of_group(&table.id, table.service);
+            let keys: Vec<_> = calls.map(|conversation| conversation.key()).collect();
+            return keys.iter().for_each(|key| self.reassign(key));
+        }
         subscriptions.share_out_ports_anew(
-            conversations.after(None).filter_map(|conversation| conversation.slot()),
+            table,
+            conversations.after(None).filter_map(|conversation| conversation.assignment()),
         );
         self.pending.backlog.push_back(Backlog::Reassign { after: None });
         self.continue_change();
     }
 
-    /// Gives a group's conversation the subscription that now serves it.
-    fn reassign(&mut self, group: &GroupId) {
-        let Some(conversation) = self.tables.conversations.find(group) else { return };
-        let id = conversation.id();
-        let old_slot = conversation.slot();
-        let was_wanted = conversation.is_wanted();
-        let assignment = self.tables.subscriptions.assign(group, old_slot, self.pending);
-        let fresh_call = (assignment.is_some() && !was_wanted).then(|| self.open_call(group));
-        self.tables.conversations.subscribe(id, assignment, fresh_call, self.pending);
+    /// Gives a conversation the subscription that now serves it.
+    fn reassign(&mut self, key: &ConversationKey) {
+        let Some(conversation) = self.tables.conversations.find(key) else { return };
+        let (id, old) = (conversation.id(), conversation.assignment().cloned());
+        let new = self.tables.subscriptions.assign(key, old.as_ref(), self.pending);
+        if new == old {
+            return;
+        }
+        let table = new.as_ref().map(|new| new.group.key());
+        let fresh_call = old.is_none().then(|| self.open_call(key));
+        self.tables.conversations.subscribe(id, new, fresh_call, self.pending);
         self.apply_formats(id);
-        if self.tables.subscriptions.get(group).is_some() {
-            self.give_back_ports(group, old_slot);
+        if let Some(old) = old.filter(|old| Some(old.group.key()) != table) {
+            self.give_back_ports(key, &old);
         }
     }
 
-    fn give_back_ports(&mut self, group: &GroupId, slot: Option<u16>) {
-        if let Some(waiting) = self.tables.subscriptions.give_back(group, slot) {
+    fn give_back_ports(&mut self, key: &ConversationKey, old: &Assignment) {
+        if let Some(waiting) = self.tables.subscriptions.give_back(key, old) {
             self.reassign(&waiting);
         }
     }
@@ -229,10 +263,8 @@ impl Lifecycle<'_> {
                 self.tables,
                 self.pending.now,
             ));
-            for group in
-                Vec::from_iter(self.tables.conversations.bearer_use().groups_on(&bearer).cloned())
-            {
-                self.end_now(&group, EndReason::Released, |leg| {
+            for id in Vec::from_iter(self.tables.conversations.bearer_use().on(&bearer)) {
+                self.end_meant(id, EndReason::Released, |leg| {
                     leg.addresses.is_relayed() && leg.addresses.is_on(&bearer)
                 });
             }
@@ -263,17 +295,14 @@ impl Lifecycle<'_> {
         match self.pending.backlog.pop_front() {
             None => return false,
             Some(Backlog::Reassign { after }) => {
-                let Tables { conversations, subscriptions, .. } = &*self.tables;
-                let groups = conversations.after(after.as_ref()).take(STEP);
-                let mut groups: Vec<GroupId> =
-                    groups.map(|conversation| conversation.group().clone()).collect();
-                if let Some(last) = groups.get(STEP - 1) {
+                let next = self.tables.conversations.after(after.as_ref()).take(STEP);
+                let keys: Vec<_> = next.map(|conversation| conversation.key()).collect();
+                if let Some(last) = keys.get(STEP - 1) {
                     self.pending
                         .backlog
                         .push_front(Backlog::Reassign { after: Some(last.clone()) });
                 }
-                groups.retain(|group| subscriptions.get(group).is_none());
-                groups.iter().for_each(|group| self.reassign(group));
+                keys.iter().for_each(|key| self.reassign(key));
             }
             Some(Backlog::Cancel { key, mut legs }) => {
                 for (conversation, leg) in legs.drain(..STEP.min(legs.len())) {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use crate::model::{Group, Interface, InterfaceName, Interned, JoinSpec, Refusal, StreamId};
+use crate::wire::Service;
 
 const LOOP: &str =
     "a sink and an input have this address, so packets would circle; change one of them";
@@ -56,15 +57,15 @@ pub(super) struct SinkPorts {
     /// How many sinks of named groups use each port of each of `hosts`.
     named: BTreeMap<(u16, u32), u32>,
     hosts: Interned<SinkHost>,
-    /// Those of group `*`, whose ranges are not spelt out.
-    of_every: Vec<(SinkHost, RangeInclusive<u16>)>,
+    /// Those of group `*`, whose ranges are not spelt out, each with the service of its table.
+    of_every: Vec<(Option<Service>, SinkHost, RangeInclusive<u16>)>,
 }
 
 impl SinkPorts {
     pub(super) fn add(&mut self, group: &Group) {
         for (.., host, ports) in sink_hosts(group) {
             if group.id.is_every() {
-                self.of_every.push((host, ports));
+                self.of_every.push((group.service, host, ports));
             } else {
                 *self.named.entry((*ports.start(), self.hosts.acquire(host))).or_default() += 1;
             }
@@ -73,7 +74,7 @@ impl SinkPorts {
 
     pub(super) fn remove(&mut self, group: &Group) {
         if group.id.is_every() {
-            return self.of_every.clear();
+            return self.of_every.retain(|(service, ..)| *service != group.service);
         }
         for (.., host, ports) in sink_hosts(group) {
             let Some(host) = self.hosts.number_of(&host) else { continue };
@@ -89,8 +90,8 @@ impl SinkPorts {
     fn hosts_on(&self, port: u16) -> impl Iterator<Item = &SinkHost> {
         let named =
             self.named.range((port, 0)..=(port, u32::MAX)).map(|(&(_, host), _)| &self.hosts[host]);
-        let of_every = self.of_every.iter().filter(move |(_, ports)| ports.contains(&port));
-        named.chain(of_every.map(|(host, _)| host))
+        let of_every = self.of_every.iter().filter(move |(.., ports)| ports.contains(&port));
+        named.chain(of_every.map(|(_, host, _)| host))
     }
 
     /// Something to receive, unless the gateway itself sends to it. `key` names it in a refusal.

@@ -50,6 +50,7 @@ mod publisher;
 mod relay;
 mod routes;
 mod sampler;
+mod service;
 mod signalling_link;
 mod status;
 mod subscriptions;

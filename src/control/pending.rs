@@ -9,7 +9,7 @@ use super::conversation::ConversationId;
 use super::leg::LegId;
 use super::{Action, Event};
 use crate::forward::{Merge, SharedConversation};
-use crate::model::{Interface, JoinSpec, StreamId, Time, Timers};
+use crate::model::{ConversationKey, Interface, JoinSpec, StreamId, Time, Timers};
 use crate::signalling::BearerKey;
 use crate::wire::{BearerId, GroupId};
 
@@ -44,7 +44,7 @@ pub(super) enum Publication {
 /// What is left of a change to many conversations.
 pub(super) enum Backlog {
     /// Group `*` has changed, and the conversations after this one have yet to follow.
-    Reassign { after: Option<GroupId> },
+    Reassign { after: Option<ConversationKey> },
     /// These legs end with an announcement, whose bearer goes last.
     Cancel { key: BearerKey, legs: VecDeque<(ConversationId, LegId)> },
 }

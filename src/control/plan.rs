@@ -4,8 +4,8 @@ use super::conversation::{ConversationId, ConversationState};
 use super::conversations::ConversationTable;
 use super::leg::{LegAddresses, LegId, LegState};
 use super::occupancy::MAX_SHARING;
-use crate::model::{Refusal, StreamId};
-use crate::wire::{BearerId, GroupId};
+use crate::model::{ConversationKey, Refusal, StreamId};
+use crate::wire::{BearerId, GroupId, Service};
 
 const MAX_LEGS: usize = 8;
 
@@ -13,6 +13,7 @@ const MAX_LEGS: usize = 8;
 #[derive(Clone)]
 pub struct DisplacedLeg {
     pub group: GroupId,
+    pub service: Service,
     pub bearer: Option<BearerId>,
     pub media: StreamId,
     /// It is from the file, the API or the library, and not the relay's copy of such a leg.
@@ -25,6 +26,7 @@ impl DisplacedLeg {
     pub(super) fn new(conversation: &ConversationState, leg: &LegState) -> Self {
         Self {
             group: conversation.group().clone(),
+            service: conversation.service(),
             bearer: leg.addresses.bearer.clone(),
             media: leg.addresses.media().stream,
             is_standing: leg.is_standing && !leg.addresses.is_relayed(),
@@ -35,9 +37,10 @@ impl DisplacedLeg {
 }
 
 pub struct StartPlan {
-    /// The group's own legs on the same bearer.
+    /// The conversation's own legs on the same bearer, and those of the group's other calls that
+    /// [give way](LegAddresses::gives_way_to).
     pub replaced: Vec<DisplacedLeg>,
-    /// Other groups' legs whose packets could not be told from the new leg's.
+    /// Other conversations' legs whose packets could not be told from the new leg's.
     pub conflicting: Vec<DisplacedLeg>,
     /// Whether the limits allow the leg once those have gone.
     pub room: Result<(), Refusal>,
@@ -46,25 +49,32 @@ pub struct StartPlan {
 impl StartPlan {
     pub(super) fn new(
         table: &ConversationTable,
-        group: &GroupId,
+        key: &ConversationKey,
         addresses: &LegAddresses,
         is_wanted: bool,
     ) -> Self {
-        let own = table.find(group).into_iter().flat_map(|conversation| {
-            let same =
-                conversation.legs().iter().filter(|leg| leg.addresses.is_same_leg(addresses));
+        let own = table.of_group(&key.group, None).flat_map(|conversation| {
+            let same = conversation.legs().iter().filter(|leg| {
+                match conversation.service() == key.service {
+                    true => leg.addresses.is_same_leg(addresses),
+                    false => leg.addresses.gives_way_to(addresses),
+                }
+            });
             same.map(move |leg| DisplacedLeg::new(conversation, leg))
         });
         let mut plan = Self { replaced: own.collect(), conflicting: Vec::new(), room: Ok(()) };
         let mut most_sharing = 0;
         for join in addresses.joins() {
             let mut sharing = 0;
-            for open in table.open_at(join.stream).filter(|open| open.conversation.group() != group)
-            {
+            for open in table.open_at(join.stream).filter(|open| open.conversation.key() != *key) {
                 sharing += 1;
                 if open.port.join.filter().overlaps(&join.filter())
                     && !open.leg.addresses.can_share_with(addresses)
-                    && plan.conflicting.iter().all(|known| known.id != open.leg.id)
+                    && plan
+                        .conflicting
+                        .iter()
+                        .chain(&plan.replaced)
+                        .all(|known| known.id != open.leg.id)
                 {
                     plan.conflicting.push(DisplacedLeg::new(open.conversation, open.leg));
                 }
@@ -73,7 +83,7 @@ impl StartPlan {
         }
         plan.room = match most_sharing >= MAX_SHARING + plan.conflicting.len() {
             true => Err(Refusal::limit("media", MAX_SHARING, "groups on one address and port")),
-            false => plan.check_counts(table, group, is_wanted),
+            false => plan.check_counts(table, key, is_wanted),
         };
         plan
     }
@@ -81,17 +91,22 @@ impl StartPlan {
     fn check_counts(
         &self,
         table: &ConversationTable,
-        group: &GroupId,
+        key: &ConversationKey,
         is_wanted: bool,
     ) -> Result<(), Refusal> {
-        if let Some(conversation) = table.find(group) {
-            return match conversation.legs().len() - self.replaced.len() < MAX_LEGS {
+        if let Some(conversation) = table.find(key) {
+            let replaced = self.replaced.iter().filter(|leg| leg.service == key.service).count();
+            return match conversation.legs().len() - replaced < MAX_LEGS {
                 true => Ok(()),
                 false => Err(Refusal::limit("bearer", MAX_LEGS, "legs a conversation")),
             };
         }
         let can_evict = is_wanted && table.first_unwanted().is_some();
-        let mut losers = self.conflicting.iter().filter_map(|leg| table.get(leg.conversation));
+        let mut losers = self
+            .conflicting
+            .iter()
+            .chain(&self.replaced)
+            .filter_map(|leg| table.get(leg.conversation));
         match !table.is_full() || can_evict || losers.any(|loser| loser.legs().len() == 1) {
             true => Ok(()),
             false => Err(Refusal::limit("group", table.limit(), "conversations")),

@@ -1,16 +1,16 @@
-//! Shares out the port ranges of group `*`. A slot is one place in every range.
+//! Shares out the port ranges of one table of group `*`. A slot is one place in every range.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use foldhash::HashSet;
 
-use crate::wire::GroupId;
+use crate::model::ConversationKey;
 
 pub(super) struct PortPool {
     capacity: u16,
     /// Longest free first.
     free: VecDeque<u16>,
-    waiting: BTreeSet<GroupId>,
+    waiting: BTreeSet<ConversationKey>,
 }
 
 impl PortPool {
@@ -21,19 +21,23 @@ impl PortPool {
         Self { capacity, free, waiting: BTreeSet::new() }
     }
 
-    /// The slot that a group holds or else a free one. Without either the group waits.
-    pub(super) fn take(&mut self, group: &GroupId, held: Option<u16>) -> Option<u16> {
+    /// The slot that a conversation holds or else a free one. Without either it waits.
+    pub(super) fn take(&mut self, key: &ConversationKey, held: Option<u16>) -> Option<u16> {
         let slot = held.filter(|&slot| slot < self.capacity).or_else(|| self.free.pop_front());
         match slot {
-            Some(_) => self.waiting.remove(group),
-            None => self.waiting.insert(group.clone()),
+            Some(_) => self.waiting.remove(key),
+            None => self.waiting.insert(key.clone()),
         };
         slot
     }
 
-    /// The group needs no slot any more. Returns one that was waiting and can now have its.
-    pub(super) fn give_back(&mut self, group: &GroupId, slot: Option<u16>) -> Option<GroupId> {
-        self.waiting.remove(group);
+    /// The conversation needs no slot any more. Returns one that was waiting and can now have its.
+    pub(super) fn give_back(
+        &mut self,
+        key: &ConversationKey,
+        slot: Option<u16>,
+    ) -> Option<ConversationKey> {
+        self.waiting.remove(key);
         self.free.push_back(slot.filter(|&slot| slot < self.capacity)?);
         self.waiting.pop_first()
     }
@@ -42,10 +46,12 @@ impl PortPool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::Service;
 
     #[test]
-    fn a_freed_slot_goes_to_a_group_that_still_waits() {
-        let [a, b, c] = ["a", "b", "c"].map(|name| name.parse::<GroupId>().unwrap());
+    fn a_freed_slot_goes_to_a_conversation_that_still_waits() {
+        let [a, b, c] = ["a", "b", "c"]
+            .map(|name| ConversationKey::new(&name.parse().unwrap(), Service::Mcptt));
         let mut pool = PortPool::new(1, [0, 7].into_iter());
         assert_eq!(
             [pool.take(&a, Some(0)), pool.take(&b, Some(7)), pool.take(&c, None)],

@@ -169,7 +169,7 @@ pub struct LegStatus {
     pub idle_seconds: Option<f64>,
 }
 
-/// A group's call. `bearer`, `media` and `floor` are those of its first leg.
+/// A group's call in one service. `bearer`, `media` and `floor` are those of its first leg.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]

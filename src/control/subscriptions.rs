@@ -11,16 +11,17 @@ use super::loops::SinkPorts;
 use super::pending::Pending;
 use super::ports::PortPool;
 use crate::model::{
-    Group, Interface, JoinSpec, Limits, PackedGroup, Refusal, RefusalKind, Sink, StreamId,
+    ConversationKey, Group, Interface, JoinSpec, Limits, PackedGroup, Refusal, RefusalKind, Sink,
+    StreamId, SubscriptionKey,
 };
-use crate::wire::GroupId;
 use crate::wire::signalling::{InvalidUri, Uri};
+use crate::wire::{GroupId, Service};
 
 /// The subscription that serves one conversation.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Assignment {
     pub group: PackedGroup,
-    /// Its place in the port ranges of group `*`.
+    /// Its place in the port ranges, if that is a table of group `*`.
     pub slot: Option<u16>,
 }
 
@@ -32,10 +33,12 @@ impl Assignment {
 }
 
 pub(super) struct Subscriptions {
-    groups: BTreeMap<GroupId, PackedGroup>,
+    groups: BTreeMap<SubscriptionKey, PackedGroup>,
+    /// The ID `*`.
+    every: GroupId,
     sink_ports: SinkPorts,
-    /// `None` unless group `*` has port ranges.
-    pool: Option<PortPool>,
+    /// One for each table of group `*` that has port ranges, by its service.
+    pools: BTreeMap<Option<Service>, PortPool>,
     limits: Limits,
     can_record: bool,
 }
@@ -45,7 +48,8 @@ impl Subscriptions {
         Self {
             groups: BTreeMap::new(),
             sink_ports: SinkPorts::default(),
-            pool: None,
+            every: GroupId::EVERY.parse().expect("the constant is a valid ID"),
+            pools: BTreeMap::new(),
             limits,
             can_record,
         }
@@ -55,22 +59,29 @@ impl Subscriptions {
         self.groups.len()
     }
 
-    /// The group's own subscription.
-    pub(super) fn get(&self, id: &GroupId) -> Option<&PackedGroup> {
-        self.groups.get(id)
+    pub(super) fn get(&self, key: &SubscriptionKey) -> Option<&PackedGroup> {
+        self.groups.get(key)
     }
 
-    /// In order of ID.
+    /// In order of ID, and then of service.
     pub(super) fn after(
         &self,
-        last: Option<&GroupId>,
+        last: Option<&SubscriptionKey>,
     ) -> impl Iterator<Item = &PackedGroup> + use<'_> {
         let rest = (last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        self.groups.range::<GroupId, _>(rest).map(|(_, group)| group)
+        self.groups.range::<SubscriptionKey, _>(rest).map(|(_, group)| group)
     }
 
-    pub(super) fn wants(&self, id: &GroupId) -> bool {
-        self.groups.contains_key(id) || self.groups.contains_key(GroupId::EVERY)
+    /// The group's own tables come before those of `*`, and of each the one for the service first.
+    pub(super) fn serving(&self, key: &ConversationKey) -> Option<&PackedGroup> {
+        let table = |id, service| self.get(&SubscriptionKey::new(id, service));
+        [&key.group, &self.every]
+            .into_iter()
+            .find_map(|id| table(id, Some(key.service)).or_else(|| table(id, None)))
+    }
+
+    pub(super) fn wants(&self, key: &ConversationKey) -> bool {
+        self.serving(key).is_some()
     }
 
     /// See [`SinkPorts::join_spec`].
@@ -89,7 +100,7 @@ impl Subscriptions {
         if group.sinks.len() > self.limits.sinks {
             return Err(Refusal::limit("sinks", self.limits.sinks, "sinks a group"));
         } else if self.groups.len() >= self.limits.conversations
-            && !self.groups.contains_key(&group.id)
+            && !self.groups.contains_key(&group.key())
         {
             return Err(Refusal::limit("id", self.limits.conversations, "groups"));
         } else if group.call.as_deref().is_some_and(|call| call.parse::<Uri>().is_err()) {
@@ -107,7 +118,16 @@ impl Subscriptions {
             self.validate_sink(sink, &group.id, &mut slot_of_port)
                 .map_err(|refusal| refusal.within(&format!("sinks[{index}]")))?;
         }
+        if group.id.is_every() && self.has_ranges_in_the_way_of(group) {
+            let reason = "another table of \"*\" has some of these ports; give each its own ranges";
+            return Err(Refusal::invalid("sinks", reason));
+        }
         Ok(())
+    }
+
+    fn has_ranges_in_the_way_of(&self, group: &Group) -> bool {
+        let others = SubscriptionKey::named(&self.every, None).filter(|key| *key != group.key());
+        others.filter_map(|key| self.get(&key)).any(|other| group.ranges_overlap(&other.to_group()))
     }
 
     /// `slot_of_port` has the ranges of the group's earlier sinks.
@@ -139,54 +159,79 @@ impl Subscriptions {
     /// Returns whether anything changed.
     pub(super) fn insert(&mut self, group: &Group) -> bool {
         let packed = PackedGroup::from(group);
-        if self.get(&group.id) == Some(&packed) {
+        if self.get(&group.key()) == Some(&packed) {
             return false;
         }
-        if let Some(old) = self.groups.insert(packed.id().clone(), packed) {
+        if let Some(old) = self.groups.insert(packed.key(), packed) {
             self.sink_ports.remove(&old.to_group());
         }
         self.sink_ports.add(group);
         true
     }
 
-    pub(super) fn remove(&mut self, id: &GroupId) -> Result<(), Refusal> {
-        let unknown = || Refusal::new(RefusalKind::NotFound, "id", "this group is not subscribed");
-        let old = self.groups.remove(id).ok_or_else(unknown)?;
+    pub(super) fn remove(&mut self, key: &SubscriptionKey) -> Result<(), Refusal> {
+        let unknown = || match key.service {
+            None => Refusal::new(RefusalKind::NotFound, "id", "this group is not subscribed"),
+            Some(_) => {
+                let reason = "this group has no subscription for this service alone";
+                Refusal::new(RefusalKind::NotFound, "service", reason)
+            }
+        };
+        let old = self.groups.remove(key).ok_or_else(unknown)?;
         self.sink_ports.remove(&old.to_group());
         Ok(())
     }
 
-    /// Call it when group `*` has changed, and then [`assign`](Self::assign) for all that it served.
-    pub(super) fn share_out_ports_anew(&mut self, held: impl Iterator<Item = u16>) {
-        let sinks = self.groups.get(GroupId::EVERY).into_iter().flat_map(PackedGroup::sinks);
-        let sinks: Vec<Sink> = sinks.collect();
+    /// Call it when a table of group `*` has changed, and then [`assign`](Self::assign) for all that
+    /// `*` served. `assignments` are those of all conversations.
+    pub(super) fn share_out_ports_anew<'a>(
+        &mut self,
+        table: &SubscriptionKey,
+        assignments: impl Iterator<Item = &'a Assignment>,
+    ) {
+        let sinks: Vec<Sink> = self.get(table).into_iter().flat_map(PackedGroup::sinks).collect();
         let capacity =
             sinks.iter().flat_map(Sink::ranges).map(|(.., ports)| ports.len() as u16).min();
-        self.pool = capacity.map(|capacity| PortPool::new(capacity, held));
+        let own = assignments.filter(|it| it.group.service() == table.service);
+        match capacity {
+            Some(capacity) => {
+                let pool = PortPool::new(capacity, own.filter_map(|it| it.slot));
+                self.pools.insert(table.service, pool)
+            }
+            None => self.pools.remove(&table.service),
+        };
     }
 
-    /// What serves a conversation that holds `slot`. If that is a subscription of its own, the slot
-    /// must be [given back](Self::give_back).
+    /// What now serves a conversation. If that is another table than that of `old`, the old
+    /// assignment must be [given back](Self::give_back).
     pub(super) fn assign(
         &mut self,
-        id: &GroupId,
-        slot: Option<u16>,
+        key: &ConversationKey,
+        old: Option<&Assignment>,
         pending: &mut Pending,
     ) -> Option<Assignment> {
-        if let Some(own) = self.groups.get(id) {
-            return Some(Assignment { group: own.clone(), slot: None });
-        }
-        let group = self.groups.get(GroupId::EVERY)?.clone();
-        let Some(pool) = &mut self.pool else { return Some(Assignment { group, slot: None }) };
-        let slot = pool.take(id, slot);
+        let group = self.serving(key)?.clone();
+        let Some(pool) = self.pool_of(&group) else {
+            return Some(Assignment { group, slot: None });
+        };
+        let held = old.filter(|old| old.group.key() == group.key()).and_then(|old| old.slot);
+        let slot = pool.take(key, held);
         if slot.is_none() {
-            pending.event(Event::PortsExhausted { group: id.clone() });
+            pending.event(Event::PortsExhausted { group: key.group.clone(), service: key.service });
         }
         Some(Assignment { group, slot })
     }
 
     /// See [`PortPool::give_back`].
-    pub(super) fn give_back(&mut self, id: &GroupId, slot: Option<u16>) -> Option<GroupId> {
-        self.pool.as_mut()?.give_back(id, slot)
+    pub(super) fn give_back(
+        &mut self,
+        key: &ConversationKey,
+        old: &Assignment,
+    ) -> Option<ConversationKey> {
+        self.pool_of(&old.group)?.give_back(key, old.slot)
+    }
+
+    fn pool_of(&mut self, table: &PackedGroup) -> Option<&mut PortPool> {
+        self.pools.get_mut(&table.service()).filter(|_| table.id().is_every())
     }
 }

@@ -1,7 +1,8 @@
 //! Which legs an Unmap ends (TS 24.380 8.4.5 and 10.3.4).
 //!
-//! On LTE it names only the group, which may have legs on several bearers. Where it arrives must then
-//! say which is meant. The first of these rules that applies decides:
+//! It concerns the call of its own service alone. On LTE it names only the group, whose call may have
+//! legs on several bearers. Where it arrives must then say which is meant. The first of these rules
+//! that applies decides:
 //!
 //! | If | It ends |
 //! |---|---|
@@ -20,7 +21,7 @@ use super::upstream::UpstreamClient;
 use crate::forward::Policy;
 use crate::model::{Arrival, StreamId};
 use crate::srtp::KeyId;
-use crate::wire::{BearerId, Service};
+use crate::wire::BearerId;
 
 /// A leg that has been silent for longer than legs may be apart has nothing more to deliver.
 const SPENT: Duration = crate::model::LONGEST_LAG;
@@ -29,7 +30,6 @@ pub(super) struct Unmap<'a> {
     pub arrival: &'a Arrival,
     /// The one that it was under.
     pub key: Option<KeyId>,
-    pub service: Service,
     pub bearer: Option<BearerId>,
     pub media: Option<StreamId>,
 }
@@ -56,7 +56,7 @@ impl Unmap<'_> {
         let is_relayed = upstream.is_relayed(self.arrival);
         let legs = conversation.legs().iter();
         let named: Vec<&LegState> = legs
-            .filter(|leg| leg.addresses.serves(self.service) && leg.from <= self.arrival.at)
+            .filter(|leg| leg.from <= self.arrival.at)
             .filter(|leg| speaks_for_path(leg, is_relayed, &place, tables, upstream))
             .filter(|leg| self.means(leg, conversation, &place, is_relayed))
             .filter(|leg| policy.permits(self.key, leg.addresses.bearer.as_ref()))
@@ -100,6 +100,7 @@ impl Unmap<'_> {
             {
                 place.is_unknown = false;
                 let is_own = binding.call.group == *conversation.group()
+                    && binding.call.service == conversation.service()
                     && binding.filter.admits(self.arrival);
                 place.own_legs.extend(is_own.then_some(remains.leg));
             }

@@ -15,11 +15,12 @@ use super::{
 };
 use crate::forward::Role;
 use crate::model::{
-    Bearer, Group, JoinSpec, PackedGroup, Refusal, RefusalKind, Rejection, SinkAddress, Time,
+    Bearer, ConversationKey, Group, JoinSpec, PackedGroup, Refusal, RefusalKind, Rejection,
+    SinkAddress, StreamId, SubscriptionKey, Time,
 };
 use crate::signalling::{Plan, RadioUpdate, Reception};
 use crate::wire::signalling::{Announcements, player_sdp};
-use crate::wire::{BearerId, GroupId};
+use crate::wire::{BearerId, GroupId, Service};
 
 /// A conversation that has had no packet for this many seconds is idle.
 const IDLE_AFTER: f64 = 2.0;
@@ -58,7 +59,7 @@ impl<'a> View<'a> {
     /// The path is `socket` in each, since only a driver knows of another.
     pub fn conversations(
         self,
-        last: Option<&GroupId>,
+        last: Option<&ConversationKey>,
     ) -> impl Iterator<Item = ConversationStatus> + use<'a> {
         self.tables
             .conversations
@@ -72,18 +73,50 @@ impl<'a> View<'a> {
         wanted.map(move |conversation| self.conversation_status(conversation))
     }
 
+    /// A group's voice call, or else its video, or else its data.
     pub fn conversation(self, group: &GroupId) -> Option<ConversationStatus> {
-        self.tables
-            .conversations
-            .find(group)
-            .map(|conversation| self.conversation_status(conversation))
+        self.conversation_in(group, None)
+    }
+
+    /// The same, but only the call in `service` if that is given.
+    pub fn conversation_in(
+        self,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> Option<ConversationStatus> {
+        self.find(group, service).ok().map(|conversation| self.conversation_status(conversation))
+    }
+
+    pub(super) fn find(
+        self,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> Result<&'a ConversationState, Refusal> {
+        let first = |service| self.tables.conversations.of_group(group, service).next();
+        first(service).ok_or_else(|| {
+            let (field, reason) = match first(None) {
+                Some(_) => ("service", "this group has no conversation in this service"),
+                None => ("group", "this group has no conversation"),
+            };
+            Refusal::new(RefusalKind::NotFound, field, reason)
+        })
+    }
+
+    /// The service of the call that a Conversation Started without one has joined.
+    pub fn service_of_standing_leg(self, group: &GroupId, media: StreamId) -> Service {
+        let is_it =
+            |leg: &LegState| leg.is_standing && leg.addresses.own_path().media().stream == media;
+        let mut calls = self.tables.conversations.of_group(group, None);
+        calls
+            .find(|call| call.legs().iter().any(is_it))
+            .map_or(Service::Mcptt, ConversationState::service)
     }
 
     /// The conversations at far less cost than their status.
     pub fn urgencies(
         self,
-        last: Option<&GroupId>,
-    ) -> impl Iterator<Item = (&'a GroupId, Urgency, &'a [Talker])> + use<'a> {
+        last: Option<&ConversationKey>,
+    ) -> impl Iterator<Item = (ConversationKey, Urgency, &'a [Talker])> + use<'a> {
         self.tables.conversations.after(last).map(|conversation| {
             let urgency = match conversation.floor() {
                 _ if !conversation.is_wanted() => Urgency::Unwanted,
@@ -92,7 +125,7 @@ impl<'a> View<'a> {
                 floor if !floor.talkers.is_empty() => Urgency::Talking,
                 _ => Urgency::Wanted,
             };
-            (conversation.group(), urgency, &*conversation.floor().talkers)
+            (conversation.key(), urgency, &*conversation.floor().talkers)
         })
     }
 
@@ -174,10 +207,18 @@ impl<'a> View<'a> {
 
     /// Describes what one of a conversation's sinks receives.
     pub fn sdp(self, group: &GroupId, sink: usize) -> Result<String, Refusal> {
+        self.sdp_in(group, None, sink)
+    }
+
+    /// The same, for the call in `service` if that is given.
+    pub fn sdp_in(
+        self,
+        group: &GroupId,
+        service: Option<Service>,
+        sink: usize,
+    ) -> Result<String, Refusal> {
         let missing = |field, reason| Refusal::new(RefusalKind::NotFound, field, reason);
-        let conversation = self.tables.conversations.find(group);
-        let conversation =
-            conversation.ok_or_else(|| missing("group", "this group has no conversation"))?;
+        let conversation = self.find(group, service)?;
         let sinks =
             conversation.assignment().map(|assignment| assignment.sinks()).unwrap_or_default();
         let sink =
@@ -200,27 +241,32 @@ impl<'a> View<'a> {
         Ok(player_sdp(group.as_str(), &lines))
     }
 
-    pub fn groups(self, last: Option<&GroupId>) -> impl Iterator<Item = GroupStatus> + use<'a> {
+    pub fn groups(
+        self,
+        last: Option<&SubscriptionKey>,
+    ) -> impl Iterator<Item = GroupStatus> + use<'a> {
         self.tables.subscriptions.after(last).map(move |group| self.group_status(group.to_group()))
     }
 
-    pub fn group(self, id: &GroupId) -> Option<GroupStatus> {
-        self.subscription(id).map(|group| self.group_status(group.to_group()))
+    /// A group's subscription for `service`, or else its first.
+    pub fn group(self, id: &GroupId, service: Option<Service>) -> Option<GroupStatus> {
+        let group = SubscriptionKey::named(id, service).find_map(|key| self.subscription(&key))?;
+        Some(self.group_status(group.to_group()))
     }
 
-    /// The group's own subscription.
-    pub fn subscription(self, id: &GroupId) -> Option<&'a PackedGroup> {
-        self.tables.subscriptions.get(id)
+    pub fn subscription(self, key: &SubscriptionKey) -> Option<&'a PackedGroup> {
+        self.tables.subscriptions.get(key)
     }
 
     fn group_status(self, group: Group) -> GroupStatus {
         let table = &self.tables.conversations;
+        let is_served = |conversation: &&ConversationState| {
+            let served_by = conversation.assignment().map(|assignment| &assignment.group);
+            served_by.is_some_and(|it| it.service() == group.service && *it.id() == group.id)
+        };
         let conversations = match group.id.is_every() {
-            true => table
-                .after(None)
-                .filter(|conversation| self.subscription(conversation.group()).is_none())
-                .count(),
-            false => table.find(&group.id).is_some().into(),
+            true => table.after(None).filter(is_served).count(),
+            false => table.of_group(&group.id, None).filter(is_served).count(),
         };
         let state = if conversations > 0 { State::Active } else { State::Idle };
         GroupStatus { group, state, conversations }
@@ -242,7 +288,7 @@ impl<'a> View<'a> {
     /// Takes one of [`bearer_ids`](Self::bearer_ids).
     pub fn bearer(self, id: &BearerId) -> Option<BearerStatus> {
         let entry = self.tables.bearers.get(id);
-        let conversations = self.tables.conversations.bearer_use().count_groups_spelling(id);
+        let conversations = self.tables.conversations.bearer_use().count_spelling(id);
         let origin = match entry {
             Some(entry) if entry.is_configured => Origin::File,
             Some(_) => Origin::Announcement,
@@ -300,8 +346,7 @@ impl<'a> View<'a> {
             return (entry.spec.id == *id).then(|| WantedBearer::known(entry));
         }
         let table = &self.tables.conversations;
-        let mut on_bearer =
-            table.bearer_use().groups_spelling(id).filter_map(|group| table.find(group));
+        let mut on_bearer = table.bearer_use().spelling(id).filter_map(|id| table.get(id));
         let conversation = on_bearer.find(|conversation| conversation.is_wanted())?;
         let leg = conversation.legs().iter().find(|leg| leg.addresses.is_on(id))?;
         Some(WantedBearer {
@@ -347,7 +392,7 @@ impl<'a> View<'a> {
     }
 
     pub fn groups_on_bearer(self, id: &BearerId) -> Vec<GroupId> {
-        self.tables.conversations.bearer_use().groups_on(id).cloned().collect()
+        self.tables.conversations.on_bearer(id).map(|it| it.group().clone()).collect()
     }
 
     /// The largest CID of a bearer whose headers are compressed.

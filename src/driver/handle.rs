@@ -18,7 +18,9 @@ use crate::control::{
     WantedBearer,
 };
 use crate::forward::Totals;
-use crate::model::{Conversation, Group, Refusal, Rejection, Sink};
+use crate::model::{
+    Conversation, ConversationKey, Group, Refusal, Rejection, Sink, SubscriptionKey,
+};
 use crate::net::{PacketReceiver, Worker};
 use crate::outside::Waits;
 use crate::record;
@@ -26,7 +28,7 @@ use crate::signalling::{RadioUpdate, Reception};
 use crate::srtp::{Key, Mki};
 use crate::wire::signalling::{Incoming, InvalidUri};
 use crate::wire::text::printable;
-use crate::wire::{BearerId, GroupId};
+use crate::wire::{BearerId, GroupId, Service};
 
 /// How many entries of a list are made before a Map gets a turn at the lock.
 const PAGE: usize = 128;
@@ -106,35 +108,46 @@ impl Handle {
         self.first_bearers(usize::MAX)
     }
 
-    /// The subscriptions, in order of ID. The list is read as the iterator advances.
+    /// The subscriptions, in order of ID and service. The list is read as the iterator advances.
     pub fn groups(&self) -> impl Iterator<Item = GroupStatus> + Send + use<> {
         self.paged(
             |machine, last| machine.view().groups(last).take(PAGE).collect(),
-            |status| &status.group.id,
+            |status| status.group.key(),
         )
     }
 
-    /// The conversations, wanted or not, in order of group. The list is read as the iterator
-    /// advances.
+    /// The conversations, wanted or not, in order of group and service. The list is read as the
+    /// iterator advances.
     pub fn conversations(&self) -> impl Iterator<Item = ConversationStatus> + Send + use<> {
         self.paged(
             |machine, last| {
                 let page = machine.view().conversations(last).take(PAGE);
                 page.map(|status| machine.with_path(status)).collect()
             },
-            |status| &status.group,
+            |status| ConversationKey::new(&status.group, status.service),
         )
     }
 
-    /// One subscription.
+    /// A group's subscription: the one without a service, or else its first.
     pub fn group(&self, id: &GroupId) -> Option<GroupStatus> {
-        self.lock().view().group(id)
+        self.lock().view().group(id, None)
     }
 
-    /// One group's conversation.
+    /// A group's subscription for one service alone.
+    pub fn group_in(&self, id: &GroupId, service: Service) -> Option<GroupStatus> {
+        self.lock().view().group(id, Some(service))
+    }
+
+    /// A group's voice call, or else its video, or else its data.
     pub fn conversation(&self, group: &GroupId) -> Option<ConversationStatus> {
         let machine = self.lock();
         machine.view().conversation(group).map(|status| machine.with_path(status))
+    }
+
+    /// A group's call in one service.
+    pub fn conversation_in(&self, group: &GroupId, service: Service) -> Option<ConversationStatus> {
+        let machine = self.lock();
+        machine.view().conversation_in(group, Some(service)).map(|status| machine.with_path(status))
     }
 
     /// Whether every thread of the gateway is running.
@@ -174,17 +187,26 @@ impl Handle {
         )
     }
 
-    /// Stops forwarding a group.
+    /// Stops forwarding a group, by removing all its subscriptions.
     pub fn unsubscribe(&self, id: &GroupId) -> Result<(), Refusal> {
         changes::change_persistent(
             self,
-            |state, _| Ok(vec![state.unsubscribing(id)]),
+            |state, _| Ok(state.unsubscribing(id, None)),
             |control| control.unsubscribe(id),
         )
     }
 
-    /// Conversation Started. It replaces the group's leg on the same bearer, and ends any other
-    /// group's leg on the same stream.
+    /// Removes a group's subscription for one service alone.
+    pub fn unsubscribe_in(&self, id: &GroupId, service: Service) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, _| Ok(state.unsubscribing(id, Some(service))),
+            |control| control.remove_subscription(&SubscriptionKey::new(id, Some(service))),
+        )
+    }
+
+    /// Conversation Started. It replaces the call's leg on the same bearer, and ends any other
+    /// call's leg on the same stream.
     pub fn start_conversation(&self, conversation: &Conversation) -> Result<(), Refusal> {
         changes::change_persistent(
             self,
@@ -193,26 +215,34 @@ impl Handle {
         )
     }
 
-    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
+    /// Conversation Ended in every service, for the group's legs on `bearer` or else for all.
     pub fn end_conversation(
         &self,
         group: &GroupId,
         bearer: Option<&BearerId>,
     ) -> Result<(), Refusal> {
-        changes::change_persistent(
-            self,
-            |state, control| Ok(state.ending(control.view(), group, bearer)),
-            |control| control.end(group, bearer),
-        )
+        self.end_legs(group, None, bearer)
     }
 
-    /// Conversation Ended for the group's unicast leg alone, as after a switch to multicast.
+    /// The same for the group's call in one service.
+    pub fn end_conversation_in(
+        &self,
+        group: &GroupId,
+        service: Service,
+        bearer: Option<&BearerId>,
+    ) -> Result<(), Refusal> {
+        self.end_legs(group, Some(service), bearer)
+    }
+
+    /// Conversation Ended in every service for the group's unicast legs alone, as after a switch
+    /// to multicast.
     pub fn end_unicast(&self, group: &GroupId) -> Result<(), Refusal> {
-        changes::change_persistent(
-            self,
-            |state, _| Ok(state.ending_unicast(group)),
-            |control| control.end_unicast(group),
-        )
+        self.end_unicast_legs(group, None)
+    }
+
+    /// The same for the group's call in one service.
+    pub fn end_unicast_in(&self, group: &GroupId, service: Service) -> Result<(), Refusal> {
+        self.end_unicast_legs(group, Some(service))
     }
 
     /// Acts on a whole SIP MESSAGE that another SIP stack received and believes.
@@ -266,9 +296,20 @@ impl Handle {
         self.lock().view().reception(bearer)
     }
 
-    /// An SDP for a player that listens at one of a conversation's sinks, counted from 0.
+    /// An SDP for a player that listens at one of a conversation's sinks, counted from 0. The
+    /// conversation is the one that [`conversation`](Self::conversation) gives.
     pub fn sdp(&self, group: &GroupId, sink: usize) -> Result<String, Refusal> {
         self.lock().view().sdp(group, sink)
+    }
+
+    /// The same for the group's call in one service.
+    pub fn sdp_in(
+        &self,
+        group: &GroupId,
+        service: Service,
+        sink: usize,
+    ) -> Result<String, Refusal> {
+        self.lock().view().sdp_in(group, Some(service), sink)
     }
 
     /// Makes or renews a remote device's lease. The bearer is repeated while any lease holds.
@@ -295,6 +336,38 @@ impl Handle {
     /// none. What has been changed through the other methods or the API, or announced, stays.
     pub fn reload(&self, config: Config) -> Result<Reloaded, Refusal> {
         reload::reload(self, config)
+    }
+
+    pub(crate) fn end_legs(
+        &self,
+        group: &GroupId,
+        service: Option<Service>,
+        bearer: Option<&BearerId>,
+    ) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, control| Ok(state.ending(control.view(), group, service, bearer)),
+            |control| control.end_in(group, service, bearer),
+        )
+    }
+
+    pub(crate) fn end_unicast_legs(
+        &self,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> Result<(), Refusal> {
+        changes::change_persistent(
+            self,
+            |state, control| Ok(state.ending_unicast(control.view(), group, service)),
+            |control| control.end_unicast_in(group, service),
+        )
+    }
+
+    /// The conversation that a Conversation Started is part of.
+    pub(crate) fn conversation_of(&self, started: &Conversation) -> Option<ConversationStatus> {
+        let joined =
+            || self.lock().view().service_of_standing_leg(&started.group, started.media.into());
+        self.conversation_in(&started.group, started.stated_service().unwrap_or_else(joined))
     }
 
     pub(crate) fn snapshot(&self, conversations: usize) -> Snapshot {
@@ -377,15 +450,15 @@ impl Handle {
         Guard(self)
     }
 
-    fn paged<T: Send>(
+    fn paged<T: Send, K: Send>(
         &self,
-        page: fn(&Machine, Option<&GroupId>) -> Vec<T>,
-        id: fn(&T) -> &GroupId,
-    ) -> impl Iterator<Item = T> + Send + use<T> {
+        page: fn(&Machine, Option<&K>) -> Vec<T>,
+        key: fn(&T) -> K,
+    ) -> impl Iterator<Item = T> + Send + use<T, K> {
         let (handle, mut last) = (self.clone(), None);
         let pages = std::iter::from_fn(move || {
             let entries = page(&handle.lock(), last.as_ref());
-            last = Some(id(entries.last()?).clone());
+            last = Some(key(entries.last()?));
             Some(entries)
         });
         pages.flatten()

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Handle;
 use crate::control::{BearerStatus, ConversationStatus, State, Urgency};
-use crate::wire::GroupId;
+use crate::model::ConversationKey;
 
 /// How many conversations are ranked before a Map gets a turn at the lock.
 const STEP: usize = 256;
@@ -61,7 +61,8 @@ struct Counts {
 pub(crate) fn summary(handle: &Handle, selection: &Selection) -> Summary {
     let (ranked, mut counts) = rank(handle, &selection.search);
     let shown = ranked.iter().skip(selection.offset).take(selection.limit);
-    let conversations = shown.filter_map(|(_, group)| handle.conversation(group)).collect();
+    let conversations =
+        shown.filter_map(|(_, key)| handle.conversation_in(&key.group, key.service)).collect();
 
     let is_sound =
         |bearer: &BearerStatus| bearer.state != State::Failed && bearer.reception.is_good();
@@ -87,22 +88,22 @@ pub(crate) fn summary(handle: &Handle, selection: &Selection) -> Summary {
     }
 }
 
-fn rank(handle: &Handle, search: &str) -> (Vec<(Urgency, GroupId)>, Counts) {
+fn rank(handle: &Handle, search: &str) -> (Vec<(Urgency, ConversationKey)>, Counts) {
     let (mut ranked, mut counts, mut last) = (Vec::new(), Counts::default(), None);
     loop {
         let (machine, mut reached) = (handle.lock(), None);
-        for (group, urgency, talkers) in machine.view().urgencies(last.as_ref()).take(STEP) {
+        for (key, urgency, talkers) in machine.view().urgencies(last.as_ref()).take(STEP) {
             counts.conversations += usize::from(urgency != Urgency::Unwanted);
             counts.unwanted += usize::from(urgency == Urgency::Unwanted);
             counts.emergencies += usize::from(urgency <= Urgency::ImminentPeril);
             counts.talking += usize::from(!talkers.is_empty());
             let users = talkers.iter().filter_map(|talker| talker.user.as_deref());
-            if users.chain([group.as_str()]).any(|name| contains(name, search)) {
-                ranked.push((urgency, group.clone()));
+            if users.chain([key.group.as_str()]).any(|name| contains(name, search)) {
+                ranked.push((urgency, key.clone()));
             }
-            reached = Some(group);
+            reached = Some(key);
         }
-        let Some(reached) = reached.cloned() else { break };
+        let Some(reached) = reached else { break };
         last = Some(reached);
     }
     // The sort is stable, so equals stay in order of ID.

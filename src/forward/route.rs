@@ -30,6 +30,7 @@ pub enum Role {
 /// What workers know of a conversation.
 pub struct SharedConversation {
     pub group: GroupId,
+    pub service: Service,
     pub meter: MeterSlot,
     /// The announced AMR formats by payload type. Only the recorder reads them.
     pub speech: AtomicCell<[Option<(u8, amr::Format)>; 4]>,
@@ -41,9 +42,10 @@ pub struct SharedConversation {
 }
 
 impl SharedConversation {
-    pub fn new(group: &GroupId, meter: MeterSlot) -> Arc<Self> {
+    pub fn new(group: &GroupId, service: Service, meter: MeterSlot) -> Arc<Self> {
         Arc::new(Self {
             group: group.clone(),
+            service,
             meter,
             speech: AtomicCell::default(),
             history: OnceLock::new(),

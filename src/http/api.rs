@@ -13,8 +13,8 @@ use super::error::{ApiError, JsonBody, Parameters};
 use crate::control::{ConversationStatus, GroupStatus};
 use crate::driver::Handle;
 use crate::driver::changes;
-use crate::model::{Conversation, Group, Refusal};
-use crate::wire::{BearerId, GroupId, IdError};
+use crate::model::{Conversation, Group, Refusal, typed};
+use crate::wire::{BearerId, GroupId, IdError, Service};
 
 /// How much of a long list is held in memory at once.
 const CHUNK: usize = 16 << 10;
@@ -61,11 +61,26 @@ pub(super) async fn groups(State(api): State<Api>) -> Response {
     list(api.gateway.groups())
 }
 
+#[derive(Deserialize)]
+#[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
+#[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
+pub(super) struct WhichService {
+    /// Only the calls in this service.
+    #[serde(default, deserialize_with = "typed::optional_word")]
+    service: Option<Service>,
+}
+
 /// The conversations, wanted or not.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/conversations",
-    responses((status = 200, description = "In order of group", body = Vec<ConversationStatus>))))]
-pub(super) async fn conversations(State(api): State<Api>) -> Response {
-    list(api.gateway.conversations())
+    params(WhichService),
+    responses((status = 200, description = "In order of group and service", body = Vec<ConversationStatus>))))]
+pub(super) async fn conversations(
+    State(api): State<Api>,
+    Parameters(which): Parameters<WhichService>,
+) -> Response {
+    let is_meant =
+        move |call: &ConversationStatus| which.service.is_none_or(|it| it == call.service);
+    list(api.gateway.conversations().filter(is_meant))
 }
 
 /// Subscribes to a group, or replaces its subscription.
@@ -76,9 +91,9 @@ pub(super) async fn subscribe(
     State(api): State<Api>,
     JsonBody(group): JsonBody<Group>,
 ) -> Result<Json<Option<GroupStatus>>, ApiError> {
-    let id = group.id.clone();
+    let key = group.key();
     changes::in_turn(&api.gateway, |gateway| gateway.subscribe(group)).await??;
-    Ok(Json(api.gateway.group(&id)))
+    Ok(Json(api.gateway.lock().view().group(&key.id, key.service)))
 }
 
 #[derive(Deserialize)]
@@ -87,6 +102,9 @@ pub(super) async fn subscribe(
 #[cfg_attr(feature = "internals", into_params(parameter_in = Query))]
 pub(super) struct WhichGroup {
     id: GroupId,
+    /// Only the subscription for this service; by default all of the group's.
+    #[serde(default, deserialize_with = "typed::optional_word")]
+    service: Option<Service>,
 }
 
 /// Unsubscribes from a group.
@@ -97,7 +115,11 @@ pub(super) async fn unsubscribe(
     State(api): State<Api>,
     Parameters(which): Parameters<WhichGroup>,
 ) -> Result<StatusCode, ApiError> {
-    changes::in_turn(&api.gateway, move |gateway| gateway.unsubscribe(&which.id)).await??;
+    let unsubscribe = move |gateway: &Handle| match which.service {
+        Some(service) => gateway.unsubscribe_in(&which.id, service),
+        None => gateway.unsubscribe(&which.id),
+    };
+    changes::in_turn(&api.gateway, unsubscribe).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -109,10 +131,10 @@ pub(super) async fn start(
     State(api): State<Api>,
     JsonBody(conversation): JsonBody<Conversation>,
 ) -> Result<Json<Option<ConversationStatus>>, ApiError> {
-    let group = conversation.group.clone();
+    let started = conversation.clone();
     changes::in_turn(&api.gateway, move |gateway| gateway.start_conversation(&conversation))
         .await??;
-    Ok(Json(api.gateway.conversation(&group)))
+    Ok(Json(api.gateway.conversation_of(&started)))
 }
 
 #[derive(Deserialize)]
@@ -123,6 +145,9 @@ pub(super) struct WhichLegs {
     group: GroupId,
     /// An ID, or `unicast`.
     bearer: Option<String>,
+    /// Only the call in this service; by default all of the group's.
+    #[serde(default, deserialize_with = "typed::optional_word")]
+    service: Option<Service>,
 }
 
 /// Conversation Ended, for one leg or for all.
@@ -135,10 +160,10 @@ pub(super) async fn end(
 ) -> Result<StatusCode, ApiError> {
     let invalid = |error: IdError| Refusal::invalid("bearer", error.to_string());
     let end = move |gateway: &Handle| match which.bearer.as_deref() {
-        Some("unicast") => gateway.end_unicast(&which.group),
+        Some("unicast") => gateway.end_unicast_legs(&which.group, which.service),
         bearer => {
             let bearer = bearer.map(str::parse::<BearerId>).transpose().map_err(invalid)?;
-            gateway.end_conversation(&which.group, bearer.as_ref())
+            gateway.end_legs(&which.group, which.service, bearer.as_ref())
         }
     };
     changes::in_turn(&api.gateway, end).await??;

@@ -1,6 +1,5 @@
 //! The Prometheus metrics. A scrape reads the workers' counters and never touches their path.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,6 +18,7 @@ use crate::driver::Snapshot;
 use crate::forward::DropReason;
 use crate::model::PacketKind;
 use crate::net::{SinkDrops, host};
+use crate::wire::Service;
 
 const AREAS_IN_LABEL: usize = 16;
 
@@ -72,6 +72,13 @@ impl fmt::Debug for Scrape {
 }
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+/// Voice has no `service` label, which Prometheus takes as an empty one.
+fn labels_of(call: &ConversationStatus) -> Labels<'_> {
+    let mut labels = vec![("group", call.group.as_str())];
+    labels.extend((call.service != Service::Mcptt).then(|| ("service", call.service.label())));
+    labels
+}
 
 struct Families<'a>(DescriptorEncoder<'a>);
 
@@ -329,10 +336,7 @@ impl Scrape {
 
     fn conversations(&self, out: &mut Families<'_>) -> fmt::Result {
         let each = |value: fn(&ConversationStatus) -> f64| {
-            self.0
-                .conversations
-                .iter()
-                .map(move |status| (vec![("group", status.group.as_str())], value(status)))
+            self.0.conversations.iter().map(move |status| (labels_of(status), value(status)))
         };
         out.add(
             Counter,
@@ -344,7 +348,7 @@ impl Scrape {
             .0
             .conversations
             .iter()
-            .map(|c| (vec![("group", c.group.as_str()), ("path", c.path.label())], 1.0));
+            .map(|c| ([labels_of(c), vec![("path", c.path.label())]].concat(), 1.0));
         out.add(Gauge, "conversation_path", "The path that forwards a conversation's RTP.", paths)?;
         let help = "Sequence numbers of a conversation that never arrived.";
         out.add(Gauge, "conversation_lost_packets", help, each(|c| c.packets.lost as f64))?;
@@ -353,20 +357,18 @@ impl Scrape {
     }
 
     fn legs(&self, out: &mut Families<'_>) -> fmt::Result {
-        // A group's voice and video may be on one bearer, and must not give one series twice.
-        let mut legs = BTreeMap::<_, LegPackets>::new();
-        for status in &self.0.conversations {
-            for leg in &status.legs {
-                let bearer = leg.bearer.as_ref().map_or("unicast".into(), ToString::to_string);
-                let sum = legs.entry((status.group.as_str(), bearer, leg.relayed)).or_default();
-                *sum = *sum + leg.packets;
-            }
-        }
+        let legs = self.0.conversations.iter().flat_map(|call| {
+            call.legs.iter().map(move |leg| {
+                (call, leg, leg.bearer.as_ref().map_or("unicast".into(), ToString::to_string))
+            })
+        });
+        let legs: Vec<_> = legs.collect();
         let each = |value: fn(&LegPackets) -> u64| {
-            legs.iter().map(move |((group, bearer, relayed), leg)| {
-                let mut labels = vec![("group", *group), ("bearer", bearer.as_str())];
-                labels.extend(relayed.then_some(("relayed", "true")));
-                (labels, value(leg) as f64)
+            legs.iter().map(move |(call, leg, bearer)| {
+                let mut labels = labels_of(call);
+                labels.push(("bearer", bearer.as_str()));
+                labels.extend(leg.relayed.then_some(("relayed", "true")));
+                (labels, value(&leg.packets) as f64)
             })
         };
         out.add(

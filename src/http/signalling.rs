@@ -12,10 +12,10 @@ use super::Api;
 use super::api::list;
 use super::error::{ApiError, Bounded, JsonBody, Parameters};
 use crate::driver::{changes, signalling};
-use crate::model::Rejection;
+use crate::model::{Rejection, typed};
 use crate::signalling::RadioUpdate;
-use crate::wire::GroupId;
 use crate::wire::signalling::{Incoming, Uri};
+use crate::wire::{GroupId, Service};
 
 #[derive(Deserialize)]
 #[cfg_attr(feature = "internals", derive(utoipa::IntoParams))]
@@ -121,6 +121,9 @@ pub(super) struct WhichSink {
     /// The sink's place, counted from 0.
     #[cfg_attr(feature = "internals", param(value_type = Option<u32>))]
     sink: Option<String>,
+    /// Which of the group's calls; by default voice, or else video.
+    #[serde(default, deserialize_with = "typed::optional_word")]
+    service: Option<Service>,
 }
 
 /// An SDP for a player at one of a conversation's sinks.
@@ -135,7 +138,7 @@ pub(super) async fn sdp(
     let sink = which.sink.map_or(Ok(0), |index| index.parse()).map_err(|_| {
         ApiError::new(StatusCode::BAD_REQUEST, "sink", "give the sink's place, counted from 0")
     })?;
-    let sdp = api.gateway.sdp(&segment("group", group)?, sink)?;
+    let sdp = api.gateway.lock().view().sdp_in(&segment("group", group)?, which.service, sink)?;
     Ok(([(header::CONTENT_TYPE, "application/sdp")], sdp))
 }
 

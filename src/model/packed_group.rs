@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Group, Sink, SinkAddress};
-use crate::wire::GroupId;
+use super::{Group, Sink, SinkAddress, SubscriptionKey};
+use crate::wire::{GroupId, Service};
 
 /// A [`Group`] in half the memory. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq)]
@@ -13,6 +13,7 @@ pub struct PackedGroup(Arc<Fields>);
 #[derive(Debug, PartialEq)]
 struct Fields {
     id: GroupId,
+    service: Option<Service>,
     sinks: Box<[PackedSink]>,
     call: Option<Box<str>>,
     clock_rate: Option<u32>,
@@ -50,10 +51,11 @@ impl PackedSink {
 }
 
 impl From<&Group> for PackedGroup {
-    fn from(Group { id, sinks, call, clock_rate, reorder_ms }: &Group) -> Self {
+    fn from(Group { id, service, sinks, call, clock_rate, reorder_ms }: &Group) -> Self {
         Self(Arc::new(Fields {
             // A copy, or the name would keep the pages of a large file from being given back.
             id: id.to_own_memory(),
+            service: *service,
             sinks: sinks.iter().map(PackedSink::new).collect(),
             call: call.as_deref().map(Into::into),
             clock_rate: *clock_rate,
@@ -65,6 +67,14 @@ impl From<&Group> for PackedGroup {
 impl PackedGroup {
     pub fn id(&self) -> &GroupId {
         &self.0.id
+    }
+
+    pub fn service(&self) -> Option<Service> {
+        self.0.service
+    }
+
+    pub fn key(&self) -> SubscriptionKey {
+        SubscriptionKey::new(self.id(), self.service())
     }
 
     pub fn sinks(&self) -> impl Iterator<Item = Sink> {
@@ -86,6 +96,7 @@ impl PackedGroup {
     pub fn to_group(&self) -> Group {
         Group {
             id: self.id().clone(),
+            service: self.service(),
             sinks: self.sinks().collect(),
             call: self.call().map(Into::into),
             clock_rate: self.clock_rate(),

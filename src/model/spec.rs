@@ -1,10 +1,11 @@
 //! What the file, the API and the library can ask for. The fields are the file's keys.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{InterfaceName, Refusal, Rohc, Sink, typed};
+use super::{InterfaceName, Refusal, Rohc, Sink, SubscriptionKey, typed};
 use crate::wire::{BearerId, GroupId, Service};
 
 /// An MBMS bearer or an MBS session.
@@ -68,6 +69,13 @@ impl Bearer {
 pub struct Group {
     /// Its URI, or `*`.
     pub id: GroupId,
+    /// The one service that it is for; by default all that have no subscription of their own.
+    #[serde(
+        default,
+        deserialize_with = "typed::optional_word",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub service: Option<Service>,
     /// Each gets every packet.
     #[serde(default)]
     pub sinks: Vec<Sink>,
@@ -88,11 +96,33 @@ impl Group {
     pub fn new(id: GroupId, sinks: impl IntoIterator<Item = Sink>) -> Self {
         Self {
             id,
+            service: None,
             sinks: sinks.into_iter().collect(),
             call: None,
             clock_rate: None,
             reorder_ms: None,
         }
+    }
+
+    /// The same subscription for one service alone.
+    #[must_use]
+    pub fn for_service(self, service: Service) -> Self {
+        Self { service: Some(service), ..self }
+    }
+
+    pub(crate) fn key(&self) -> SubscriptionKey {
+        SubscriptionKey::new(&self.id, self.service)
+    }
+
+    /// Whether the port ranges of the two could give a conversation of each the same port.
+    pub(crate) fn ranges_overlap(&self, other: &Self) -> bool {
+        let own: BTreeSet<_> = self.range_ports().collect();
+        other.range_ports().any(|port| own.contains(&port))
+    }
+
+    fn range_ports(&self) -> impl Iterator<Item = (IpAddr, u16)> {
+        let ranges = self.sinks.iter().flat_map(Sink::ranges);
+        ranges.flat_map(|(_, first, ports)| ports.into_iter().map(move |port| (first.ip(), port)))
     }
 }
 
@@ -173,6 +203,12 @@ impl Conversation {
             source: None,
             control_ssrc: None,
         }
+    }
+
+    /// The service that it names, or that its ports imply.
+    pub(crate) fn stated_service(&self) -> Option<Service> {
+        let is_video = self.audio.is_some() || self.fec.is_some();
+        self.service.or(is_video.then_some(Service::Mcvideo))
     }
 
     /// The addresses that are given, each with its key.

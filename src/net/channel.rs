@@ -11,9 +11,9 @@ use bytes::{Bytes, BytesMut};
 use crossbeam::queue::ArrayQueue;
 
 use super::sys::{EventFd, MAX_DATAGRAM};
-use crate::forward::DropReason;
+use crate::forward::{DropReason, SharedConversation};
 use crate::model::Flow;
-use crate::wire::GroupId;
+use crate::wire::{GroupId, Service};
 
 /// Room for any packet that was not fragmented on an ordinary link.
 const SMALL: usize = 2048;
@@ -27,6 +27,8 @@ const RESERVE: usize = 64;
 pub struct Packet {
     /// Whose conversation it belongs to.
     pub group: GroupId,
+    /// Which of the group's calls that is.
+    pub service: Service,
     /// What sort of packet it is.
     pub flow: Flow,
     /// The UDP payload.
@@ -54,6 +56,7 @@ struct ChannelState {
 
 struct Filled {
     group: GroupId,
+    service: Service,
     flow: Flow,
     buffer: BytesMut,
     /// Which pool the buffer goes back to.
@@ -88,7 +91,7 @@ impl PacketSender {
     /// Queues a packet. The receiver is not woken until [`ring`](Self::ring).
     pub(super) fn send(
         &self,
-        group: &GroupId,
+        call: &SharedConversation,
         flow: Flow,
         packet: &[u8],
         is_urgent: bool,
@@ -102,7 +105,8 @@ impl PacketSender {
         let is_large = large.is_some();
         let mut buffer = large.or_else(|| self.0.small.pop()).ok_or(DropReason::SinkFull)?;
         buffer.extend_from_slice(packet);
-        let filled = Filled { group: group.clone(), flow, buffer, is_large };
+        let filled =
+            Filled { group: call.group.clone(), service: call.service, flow, buffer, is_large };
         self.0.filled.push(filled).map_err(|_| DropReason::SinkFull)
     }
 
@@ -129,7 +133,7 @@ impl PacketReceiver {
             self.0.control_waker.clear();
             self.0.filled.pop().inspect(|_| self.0.control_waker.ring())
         });
-        let Some(Filled { group, flow, mut buffer, is_large }) = next else {
+        let Some(Filled { group, service, flow, mut buffer, is_large }) = next else {
             if self.0.closed.load(Ordering::Acquire) {
                 self.0.control_waker.ring();
             }
@@ -141,7 +145,7 @@ impl PacketReceiver {
             buffer = BytesMut::with_capacity(SMALL);
         }
         if is_large { &self.0.large } else { &self.0.small }.force_push(buffer);
-        Ok(Packet { group, flow, data })
+        Ok(Packet { group, service, flow, data })
     }
 
     /// Waits for the next packet, for at most `timeout`.
@@ -176,10 +180,11 @@ mod tests {
     fn the_capacity_holds_for_large_packets_too() {
         let (sender, mut receiver) = pair(200).unwrap();
         let group: GroupId = "sip:crew@example.org".parse().unwrap();
+        let call = SharedConversation::new(&group, Service::Mcptt, Default::default());
         let packet = |number: u8| vec![number; 3 * SMALL];
         for _ in 0..2 {
             for number in 0..200 {
-                assert_eq!(sender.send(&group, Flow::Media, &packet(number), false), Ok(()));
+                assert_eq!(sender.send(&call, Flow::Media, &packet(number), false), Ok(()));
             }
             for number in 0..200 {
                 assert_eq!(receiver.try_recv().unwrap().data, packet(number));

@@ -111,7 +111,7 @@ impl Output<Sinks> for Egress {
                 Transport::Unix(_) => self.backlog.send(&target.sink_socket, packet, is_urgent),
                 Transport::Channel(sender) => {
                     self.send_queue(&target.sink_socket);
-                    sender.send(&binding.call.group, flow, packet, is_urgent)
+                    sender.send(&binding.call, flow, packet, is_urgent)
                 }
                 Transport::Recorder(queue) => queue
                     .as_ref()

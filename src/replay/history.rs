@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use serde::Serialize;
 
 use crate::control::{EndReason, Event};
-use crate::model::Time;
+use crate::model::{ConversationKey, Time};
 use crate::wire::BearerId;
 
 const MAX_ENTRIES: usize = 10_000;
@@ -92,22 +92,29 @@ impl fmt::Display for TimelineEntry {
             Event::Cancelled { bearer, service, .. } => {
                 write!(f, "cancelled {bearer}: {}", word(service))
             }
-            Event::LegStarted { group, bearer, media, .. } => {
-                write!(f, "mapped {group} to {}", leg(bearer, media))
+            Event::LegStarted { group, service, bearer, media, .. } => {
+                let call = ConversationKey::new(group, *service);
+                write!(f, "mapped {call} to {}", leg(bearer, media))
             }
-            Event::LegEnded { group, bearer, media, reason: EndReason::Unmapped, .. } => {
-                write!(f, "unmapped {group} from {}", leg(bearer, media))
+            Event::LegEnded {
+                group, service, bearer, media, reason: EndReason::Unmapped, ..
+            } => {
+                let call = ConversationKey::new(group, *service);
+                write!(f, "unmapped {call} from {}", leg(bearer, media))
             }
-            Event::LegEnded { group, bearer, media, reason, .. } => {
-                write!(f, "ended {group} on {}: {}", leg(bearer, media), word(reason))
+            Event::LegEnded { group, service, bearer, media, reason, .. } => {
+                let call = ConversationKey::new(group, *service);
+                write!(f, "ended {call} on {}: {}", leg(bearer, media), word(reason))
             }
-            Event::Talker { group, talkers, .. } if talkers.is_empty() => {
-                write!(f, "floor idle in {group}")
+            Event::Talker { group, service, talkers, .. } if talkers.is_empty() => {
+                let call = ConversationKey::new(group, *service);
+                write!(f, "floor idle in {call}")
             }
-            Event::Talker { group, talkers, emergency, .. } => {
+            Event::Talker { group, service, talkers, emergency, .. } => {
                 let users = talkers.iter().map(|it| it.user.as_deref().unwrap_or("unnamed"));
                 let alarm = if *emergency { " (emergency)" } else { "" };
-                write!(f, "talker in {group}: {}{alarm}", users.collect::<Vec<_>>().join(", "))
+                let call = ConversationKey::new(group, *service);
+                write!(f, "talker in {call}: {}{alarm}", users.collect::<Vec<_>>().join(", "))
             }
             Event::Reception { bearer, reception } => match reception.impairment {
                 Some(cause) => write!(f, "reception of {bearer} is bad: {}", word(cause)),

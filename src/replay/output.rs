@@ -9,7 +9,7 @@ use mio::{Events, Poll};
 use super::files::Written;
 use super::recorder::Recorder;
 use crate::forward::{Binding, Counters, Output, SinkMode};
-use crate::model::{Arrival, Flow, Time};
+use crate::model::{Arrival, ConversationKey, Flow, Time};
 use crate::net::{Egress, Sinks, clock};
 use crate::record;
 
@@ -34,7 +34,8 @@ impl Output<Sinks> for ReplayOutput {
             SinkMode::Decrypted | SinkMode::DecryptedBranch => &mut self.decrypted,
         };
         if let Some(recorder) = recorder {
-            recorder.record(&binding.call.group, arrival, packet);
+            let call = ConversationKey::new(&binding.call.group, binding.call.service);
+            recorder.record(&call, arrival, packet);
         }
         if let Some(recording) = &mut self.recording
             && let Some(sinks) = &binding.sinks

@@ -1,4 +1,4 @@
-//! Writes each group's forwarded packets to a capture of its own.
+//! Writes the forwarded packets of each group and service to a capture of their own.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
@@ -11,10 +11,10 @@ use foldhash::{HashMap, HashSet};
 
 use super::files::{Written, create_capture};
 use crate::capture::{Format, Writer};
-use crate::model::{Arrival, Time};
+use crate::model::{Arrival, ConversationKey, Time};
 use crate::outside::FileId;
 use crate::record::sanitize_file_name;
-use crate::wire::{GroupId, ip};
+use crate::wire::{Service, ip};
 
 const OPEN_FILES: usize = 256;
 const MAX_FILES: usize = 65_536;
@@ -27,11 +27,11 @@ struct Recording {
 pub(super) struct Recorder {
     folder: PathBuf,
     in_use: Vec<FileId>,
-    recordings: HashMap<GroupId, Recording>,
+    recordings: HashMap<ConversationKey, Recording>,
     /// In lower case, since some file systems ignore it.
     names: HashSet<String>,
-    /// The groups whose files are open, longest open first.
-    open: VecDeque<GroupId>,
+    /// The calls whose files are open, longest open first.
+    open: VecDeque<ConversationKey>,
     /// A moment in the replay's time and in the capture's.
     pub clock: (Time, Duration),
     packet: Vec<u8>,
@@ -57,9 +57,9 @@ impl Recorder {
         })
     }
 
-    pub(super) fn record(&mut self, group: &GroupId, arrival: &Arrival, payload: &[u8]) {
+    pub(super) fn record(&mut self, call: &ConversationKey, arrival: &Arrival, payload: &[u8]) {
         if self.error.is_none() {
-            self.error = self.write(group, arrival, payload).err();
+            self.error = self.write(call, arrival, payload).err();
         }
     }
 
@@ -76,13 +76,18 @@ impl Recorder {
         Ok(Written::new(&self.folder, names))
     }
 
-    fn write(&mut self, group: &GroupId, arrival: &Arrival, payload: &[u8]) -> io::Result<()> {
-        if self.recordings.get(group).is_none_or(|recording| recording.writer.is_none()) {
-            self.open(group)?;
+    fn write(
+        &mut self,
+        call: &ConversationKey,
+        arrival: &Arrival,
+        payload: &[u8],
+    ) -> io::Result<()> {
+        if self.recordings.get(call).is_none_or(|recording| recording.writer.is_none()) {
+            self.open(call)?;
         }
         self.packet.clear();
         let source = SocketAddr::new(arrival.source.to_canonical(), arrival.source_port);
-        let Some(Recording { path, writer: Some(writer) }) = self.recordings.get_mut(group) else {
+        let Some(Recording { path, writer: Some(writer) }) = self.recordings.get_mut(call) else {
             return Ok(());
         };
         // Only a datagram whose two addresses are of different families cannot be written again.
@@ -94,14 +99,14 @@ impl Recorder {
         Ok(())
     }
 
-    fn open(&mut self, group: &GroupId) -> io::Result<()> {
+    fn open(&mut self, call: &ConversationKey) -> io::Result<()> {
         if self.open.len() == OPEN_FILES
             && let Some(oldest) =
-                self.open.pop_front().and_then(|group| self.recordings.get_mut(&group))
+                self.open.pop_front().and_then(|call| self.recordings.get_mut(&call))
         {
             oldest.close()?;
         }
-        if let Some(Recording { path, writer }) = self.recordings.get_mut(group) {
+        if let Some(Recording { path, writer }) = self.recordings.get_mut(call) {
             let file = File::options().append(true).open(&path).map_err(naming(path))?;
             *writer = Some(Writer::resume(BufWriter::new(file), Format::Pcap));
         } else if self.recordings.len() == MAX_FILES {
@@ -109,19 +114,25 @@ impl Recorder {
                 "more than {MAX_FILES} groups; choose some with --config"
             )));
         } else {
-            let recording = self.create(group)?;
-            self.recordings.insert(group.clone(), recording);
+            let recording = self.create(call)?;
+            self.recordings.insert(call.clone(), recording);
         }
-        self.open.push_back(group.clone());
+        self.open.push_back(call.clone());
         Ok(())
     }
 
-    /// Takes the first name that neither another group nor somebody else's file has.
-    fn create(&mut self, group: &GroupId) -> io::Result<Recording> {
-        let stem = sanitize_file_name(group);
+    /// Takes the first name that neither another call nor somebody else's file has.
+    fn create(&mut self, call: &ConversationKey) -> io::Result<Recording> {
+        let stem = sanitize_file_name(&call.group);
+        let has_file =
+            |service| self.recordings.contains_key(&ConversationKey::new(&call.group, service));
+        let plain = match Service::ALL.into_iter().any(has_file) {
+            true => format!("{stem}~{}.pcap", call.service.label()),
+            false => format!("{stem}.pcap"),
+        };
         // No stem holds a tilde. Counting on from the number of files seldom meets one of them.
         let numbered = (self.recordings.len().max(1)..).map(|n| format!("{stem}~{n}.pcap"));
-        for name in [format!("{stem}.pcap")].into_iter().chain(numbered).take(2 * MAX_FILES) {
+        for name in [plain].into_iter().chain(numbered).take(2 * MAX_FILES) {
             let path = self.folder.join(&name);
             // A link or a pipe was put there by somebody else.
             let is_special = path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file());

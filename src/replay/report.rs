@@ -9,7 +9,8 @@ use super::files::Written;
 use super::history::Entry;
 use crate::capture::streams::Stream;
 use crate::forward::SharedConversation;
-use crate::wire::GroupId;
+use crate::model::ConversationKey;
+use crate::wire::{GroupId, Service};
 
 const MAX_GROUPS: usize = 65_536;
 
@@ -43,10 +44,11 @@ pub struct Report {
     pub warning: Option<String>,
 }
 
-/// The sum of one wanted group's conversations.
+/// The sum of one wanted group's conversations in one service.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct ConversationReport {
     pub group: GroupId,
+    pub service: Service,
     /// How many times a conversation of the group began.
     pub calls: u64,
     pub rtp: u64,
@@ -70,16 +72,18 @@ impl ConversationReport {
     }
 }
 
-/// Each group's figures so far, and its last conversation, which may still be counting.
+/// The figures so far of each group and service, and its last conversation,
+/// which may still be counting.
 #[derive(Default)]
 pub(super) struct Ledger {
-    groups: BTreeMap<GroupId, (ConversationReport, Arc<SharedConversation>)>,
+    groups: BTreeMap<ConversationKey, (ConversationReport, Arc<SharedConversation>)>,
     unlisted: u64,
 }
 
 impl Ledger {
     pub(super) fn open(&mut self, call: &Arc<SharedConversation>) {
-        if let Some((report, last)) = self.groups.get_mut(&call.group) {
+        let key = ConversationKey::new(&call.group, call.service);
+        if let Some((report, last)) = self.groups.get_mut(&key) {
             report.add(last);
             *last = call.clone();
             report.calls += 1;
@@ -87,6 +91,7 @@ impl Ledger {
             let group = call.group.clone();
             let report = ConversationReport {
                 group,
+                service: call.service,
                 calls: 1,
                 rtp: 0,
                 floor: 0,
@@ -95,7 +100,7 @@ impl Ledger {
                 late: 0,
                 duplicates: 0,
             };
-            self.groups.insert(call.group.clone(), (report, call.clone()));
+            self.groups.insert(key, (report, call.clone()));
         } else {
             self.unlisted += 1;
         }

@@ -44,6 +44,17 @@ pub enum Service {
 }
 
 impl Service {
+    pub(crate) const ALL: [Self; 3] = [Self::Mcptt, Self::Mcvideo, Self::Mcdata];
+
+    /// As the file and JSON spell it.
+    pub(crate) fn label(self) -> &'static str {
+        match self {
+            Self::Mcptt => "mcptt",
+            Self::Mcvideo => "mcvideo",
+            Self::Mcdata => "mcdata",
+        }
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Mcptt => "MCPTT",

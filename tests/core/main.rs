@@ -20,5 +20,6 @@ mod relay;
 mod reorder;
 mod replay;
 mod restarts;
+mod services;
 mod sharing;
 mod subscriptions;

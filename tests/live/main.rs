@@ -32,6 +32,7 @@ mod recording;
 mod relaying;
 mod reload;
 mod replay;
+mod services;
 mod sinks;
 mod stalls;
 mod stand_in;

@@ -19,9 +19,10 @@ use socket2::{Domain, Socket, Type};
 
 use super::Failure;
 use crate::config::Config;
-use crate::model::InterfaceName;
+use crate::model::{ConversationKey, InterfaceName};
 use crate::net::{self, LinkState};
 use crate::wire::text::printable;
+use crate::wire::{GroupId, Service};
 
 /// How many warnings of one kind are printed.
 const MAX_ALIKE: usize = 256;
@@ -137,25 +138,29 @@ fn tables(config: &Config) -> Vec<Finding> {
         let what = "no interface is named, so the routing table chooses where to join";
         findings.push(warning(what, "set `interface` under [receive]"));
     }
-    let groups: BTreeSet<_> = config.groups.iter().map(|group| &group.id).collect();
-    let mut standing = config.conversations.iter().map(|conversation| &conversation.group);
+    let groups: BTreeSet<_> = config.groups.iter().map(|it| (it.id.as_str(), it.service)).collect();
+    let is_served = |call: &ConversationKey| {
+        let has_table =
+            |id| groups.contains(&(id, None)) || groups.contains(&(id, Some(call.service)));
+        has_table(call.group.as_str()) || has_table(GroupId::EVERY)
+    };
+    let mut standing = config.conversations.iter().map(|leg| {
+        ConversationKey::new(&leg.group, leg.stated_service().unwrap_or(Service::Mcptt))
+    });
     if groups.is_empty() {
         findings.push(warning(
             "no group is subscribed, so nothing is forwarded",
             "add a [[group]], or POST /v1/groups",
         ));
-    } else if let Some(group) = standing
-        .find(|group| !groups.contains(group))
-        .filter(|_| !groups.iter().any(|id| id.is_every()))
-    {
+    } else if let Some(call) = standing.find(|call| !is_served(call)) {
         findings.push(warning(
-            format!("{group} has a conversation but is not subscribed"),
+            format!("{call} has a conversation but is not subscribed"),
             "add a [[group]] for it",
         ));
     }
     for group in config.groups.iter().filter(|group| group.sinks.is_empty()).take(MAX_ALIKE) {
         findings.push(warning(
-            format!("group {} has no sinks, so its packets are dropped", group.id),
+            format!("group {} has no sinks, so its packets are dropped", group.key()),
             "add `sinks` to its [[group]]",
         ));
     }

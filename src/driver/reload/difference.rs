@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::config::Config;
 use crate::driver::state::EntryKey;
-use crate::model::{Bearer, Conversation, Group};
-use crate::wire::{BearerId, GroupId};
+use crate::model::{Bearer, Conversation, Group, SubscriptionKey};
+use crate::wire::BearerId;
 
 /// One table before and after. At least one of the two is there.
 pub(super) struct Change<'a, T> {
@@ -15,7 +15,7 @@ pub(super) struct Change<'a, T> {
 
 pub(super) enum ReloadStep<'a> {
     Bearer(BearerId, Change<'a, Bearer>),
-    Group(GroupId, Change<'a, Group>),
+    Group(SubscriptionKey, Change<'a, Group>),
     Leg(EntryKey, Change<'a, Conversation>),
 }
 
@@ -64,14 +64,21 @@ pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<ReloadStep<'a>>
             ReloadStep::Bearer(id, change),
         ));
     }
-    let groups = changes(&old.groups, &new.groups, |group| group.id.clone());
-    // A call that passes to or from group `*` must not be without a subscription in between.
-    let removals = if groups.iter().any(|(id, _)| id.is_every()) {
+    let groups = changes(&old.groups, &new.groups, Group::key);
+    // A call that passes from one table to another must not be without either in between.
+    let removals = if groups.iter().any(|(key, _)| key.id.is_every() || key.service.is_some()) {
         Phase::RemoveGroupsLate
     } else {
         Phase::RemoveGroups
     };
-    for (id, change) in groups {
+    for (id, mut change) in groups {
+        if let Some(old) = change.old.take_if(|old| hands_over_ports(old, new)) {
+            let removal = Change { old: Some(old), new: None };
+            steps.push((Phase::RemoveGroups, ReloadStep::Group(id.clone(), removal)));
+            if change.new.is_none() {
+                continue;
+            }
+        }
         steps.push((
             if change.new.is_none() { removals } else { Phase::SetGroups },
             ReloadStep::Group(id, change),
@@ -79,6 +86,14 @@ pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<ReloadStep<'a>>
     }
     steps.sort_by_key(|&(phase, _)| phase);
     steps.into_iter().map(|(_, step)| step).collect()
+}
+
+/// Such a table must go first, or two conversations would have one port for a moment.
+fn hands_over_ports(old: &Group, new: &Config) -> bool {
+    let is_heir = |other: &Group| {
+        other.id == old.id && other.service != old.service && old.ranges_overlap(other)
+    };
+    old.id.is_every() && new.groups.iter().any(is_heir)
 }
 
 /// Such a leg is replaced in one step, and so loses no packet.

@@ -89,7 +89,7 @@ fn try_reload(handle: &Handle, mut new: Config) -> Result<Reloaded, Refusal> {
         handle.warn(format_args!("{refusal}"));
     }
     let changes = undo.len();
-    *file = RunningFile::new(new, |group| handle.lock().view().subscription(&group.id).cloned());
+    *file = RunningFile::new(new, |group| handle.lock().view().subscription(&group.key()).cloned());
     Ok(Reloaded { changes, needs_restart })
 }
 
@@ -144,7 +144,7 @@ fn take<'a>(
             Some(ReloadStep::Bearer(id.clone(), change.reversed()))
         }
         ReloadStep::Group(id, change)
-            if is_saved(&EntryKey::Group(id.clone()))
+            if is_saved(&EntryKey::of_group(id.clone()))
                 || control.view().subscription(id).map(PackedGroup::to_group).as_ref()
                     != change.old =>
         {
@@ -153,7 +153,7 @@ fn take<'a>(
         ReloadStep::Group(id, change) => {
             match change.new {
                 Some(group) => control.subscribe(group.clone())?,
-                None => control.unsubscribe(id)?,
+                None => control.remove_subscription(id)?,
             }
             Some(ReloadStep::Group(id.clone(), change.reversed()))
         }

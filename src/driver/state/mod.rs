@@ -18,7 +18,7 @@ use self::disk::Disk;
 use self::journal::{Found, Journal, MAX_BYTES};
 use crate::config::Config;
 use crate::control::{Control, DisplacedLeg, View};
-use crate::model::{Conversation, Group, Refusal, RefusalKind, SinkAddress};
+use crate::model::{Conversation, Group, Refusal, RefusalKind, SinkAddress, SubscriptionKey};
 use crate::outside::{Patience, Waits, is_worth_waiting};
 use crate::signalling::{Announcement, BearerKey, Plan};
 use crate::wire::text::printable;
@@ -33,7 +33,16 @@ const SLACK: u64 = 1 << 20;
 pub(super) enum EntryKey {
     Group(GroupId),
     Announcement(BearerKey),
-    Conversation { group: GroupId, bearer: Option<BearerId>, service: Option<Service> },
+    Conversation {
+        group: GroupId,
+        bearer: Option<BearerId>,
+        service: Option<Service>,
+    },
+    /// A subscription for one service alone.
+    GroupService {
+        id: GroupId,
+        service: Service,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,17 +58,36 @@ pub(super) enum Edit {
 }
 
 impl EntryKey {
-    pub(super) fn of_leg(Conversation { group, bearer, service, .. }: &Conversation) -> Self {
-        Self::Conversation { group: group.clone(), bearer: bearer.clone(), service: *service }
+    pub(super) fn of_group(SubscriptionKey { id, service }: SubscriptionKey) -> Self {
+        match service {
+            Some(service) => Self::GroupService { id, service },
+            None => Self::Group(id),
+        }
+    }
+
+    pub(super) fn of_leg(leg: &Conversation) -> Self {
+        Self::of_leg_in(leg, leg.stated_service())
+    }
+
+    fn of_leg_in(
+        Conversation { group, bearer, .. }: &Conversation,
+        service: Option<Service>,
+    ) -> Self {
+        Self::Conversation { group: group.clone(), bearer: bearer.clone(), service }
     }
 }
 
 impl Edit {
+    /// The service that a leg's ports imply is spelt out, so that video and voice are kept apart.
+    fn of_leg(leg: &Conversation) -> Self {
+        Self::Conversation(Box::new(Conversation { service: leg.stated_service(), ..leg.clone() }))
+    }
+
     fn key(&self) -> EntryKey {
         match self {
-            Self::Group(group) => EntryKey::Group(group.id.clone()),
+            Self::Group(group) => EntryKey::of_group(group.key()),
             Self::Announcement(announcement) => EntryKey::Announcement(announcement.key()),
-            Self::Conversation(conversation) => EntryKey::of_leg(conversation),
+            Self::Conversation(leg) => EntryKey::of_leg_in(leg, leg.service),
             Self::Removed(key) | Self::Forgotten(key) => key.clone(),
         }
     }
@@ -130,7 +158,7 @@ pub(crate) struct StateFolder {
     waits: Waits,
     /// Shared with the disk's thread while that writes.
     saved: Arc<Saved>,
-    file_groups: BTreeSet<GroupId>,
+    file_groups: BTreeSet<EntryKey>,
     /// With their media addresses.
     file_legs: BTreeMap<EntryKey, SocketAddr>,
 }
@@ -158,7 +186,7 @@ impl StateFolder {
             outcome => state.note_outcome(&outcome),
         }
         let is_saved = |key| state.saved.edits.contains_key(&key);
-        config.groups.retain(|group| !is_saved(EntryKey::Group(group.id.clone())));
+        config.groups.retain(|group| !is_saved(EntryKey::of_group(group.key())));
         config.conversations.retain(|conversation| !is_saved(EntryKey::of_leg(conversation)));
         Ok(state)
     }
@@ -184,8 +212,30 @@ impl StateFolder {
         };
         let Some(saved) = self.disk.run_or_undo(read, Journal::forget)? else { return Ok(false) };
         self.saved = Arc::new(saved);
+        self.apply(self.spelling_out_video());
         self.apply(self.lapsed_removals());
         Ok(true)
+    }
+
+    /// A journal may keep a leg that only its ports show to be video, or the removal of one, under
+    /// a key without a service. These edits move it to the key that the leg goes by.
+    fn spelling_out_video(&self) -> Vec<Edit> {
+        let moved = self.saved.in_order().filter_map(|edit| match edit {
+            Edit::Conversation(leg) if leg.service != leg.stated_service() => {
+                Some([Edit::Forgotten(edit.key()), Edit::of_leg(leg)])
+            }
+            Edit::Removed(key @ EntryKey::Conversation { group, bearer, service: None }) => {
+                let (group, bearer) = (group.clone(), bearer.clone());
+                let video =
+                    EntryKey::Conversation { group, bearer, service: Some(Service::Mcvideo) };
+                let is_meant = self.file_legs.contains_key(&video)
+                    && !self.file_legs.contains_key(key)
+                    && !self.has_saved(&video);
+                is_meant.then(|| [Edit::Forgotten(key.clone()), Edit::Removed(video)])
+            }
+            _ => None,
+        });
+        moved.flatten().collect()
     }
 
     fn write(&mut self) -> io::Result<()> {
@@ -217,11 +267,19 @@ impl StateFolder {
         for edit in self.saved.in_order() {
             // An entry that is not in force needs no ending.
             let _ = match edit {
-                Edit::Removed(EntryKey::Group(id)) => control.unsubscribe(id),
-                Edit::Removed(EntryKey::Conversation { group, bearer, .. }) => match bearer {
-                    Some(bearer) => control.end(group, Some(bearer)),
-                    None => control.end_unicast(group),
-                },
+                Edit::Removed(EntryKey::Group(id)) => {
+                    control.remove_subscription(&SubscriptionKey::new(id, None))
+                }
+                Edit::Removed(EntryKey::GroupService { id, service }) => {
+                    control.remove_subscription(&SubscriptionKey::new(id, Some(*service)))
+                }
+                Edit::Removed(EntryKey::Conversation { group, bearer, service }) => {
+                    let service = service.or(Some(Service::Mcptt));
+                    match bearer {
+                        Some(bearer) => control.end_in(group, service, Some(bearer)),
+                        None => control.end_unicast_in(group, service),
+                    }
+                }
                 _ => Ok(()),
             };
         }
@@ -270,7 +328,8 @@ impl StateFolder {
     }
 
     fn note_file(&mut self, config: &Config) {
-        self.file_groups = config.groups.iter().map(|group| group.id.clone()).collect();
+        self.file_groups =
+            config.groups.iter().map(|group| EntryKey::of_group(group.key())).collect();
         self.file_legs =
             config.conversations.iter().map(|c| (EntryKey::of_leg(c), c.media)).collect();
     }
@@ -313,13 +372,15 @@ impl StateFolder {
             sink.addresses().all(|(_, address)| !matches!(address, SinkAddress::Channel(_)))
         });
         match lasting.sinks.is_empty() && !group.sinks.is_empty() {
-            true => Edit::Forgotten(EntryKey::Group(lasting.id)),
+            true => Edit::Forgotten(EntryKey::of_group(lasting.key())),
             false => Edit::Group(lasting),
         }
     }
 
-    pub(super) fn unsubscribing(&self, id: &GroupId) -> Edit {
-        self.removal(EntryKey::Group(id.clone()))
+    pub(super) fn unsubscribing(&self, id: &GroupId, service: Option<Service>) -> Vec<Edit> {
+        let keys = SubscriptionKey::named(id, service).map(EntryKey::of_group);
+        let known = keys.filter(|key| self.has_saved(key) || self.file_groups.contains(key));
+        known.map(|key| self.removal(key)).collect()
     }
 
     pub(super) fn starting(
@@ -331,7 +392,7 @@ impl StateFolder {
         let displaced = control.plan_start(conversation)?.into_standing_legs()?;
         let keys = displaced.iter().flat_map(|leg| self.keys_of(control.view(), leg));
         let mut edits: Vec<_> = keys.filter(|key| *key != own).map(|k| self.removal(k)).collect();
-        edits.push(Edit::Conversation(Box::new(conversation.clone())));
+        edits.push(Edit::of_leg(conversation));
         Ok(edits)
     }
 
@@ -339,17 +400,23 @@ impl StateFolder {
         &self,
         view: View<'_>,
         group: &GroupId,
+        service: Option<Service>,
         bearer: Option<&BearerId>,
     ) -> Vec<Edit> {
-        let legs = self.legs(group).filter(|(_, other, _)| {
+        let legs = self.legs_in(view, group, service).filter(|(_, other, _)| {
             bearer
                 .is_none_or(|bearer| other.is_some_and(|other| view.is_same_bearer(other, bearer)))
         });
         legs.map(|(key, ..)| self.removal(key.clone())).collect()
     }
 
-    pub(super) fn ending_unicast(&self, group: &GroupId) -> Vec<Edit> {
-        let legs = self.legs(group).filter(|(_, bearer, _)| bearer.is_none());
+    pub(super) fn ending_unicast(
+        &self,
+        view: View<'_>,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> Vec<Edit> {
+        let legs = self.legs_in(view, group, service).filter(|(_, bearer, _)| bearer.is_none());
         legs.map(|(key, ..)| self.removal(key.clone())).collect()
     }
 
@@ -366,10 +433,7 @@ impl StateFolder {
     }
 
     fn removal(&self, key: EntryKey) -> Edit {
-        let is_in_file = match &key {
-            EntryKey::Group(id) => self.file_groups.contains(id),
-            key => self.file_legs.contains_key(key),
-        };
+        let is_in_file = self.file_groups.contains(&key) || self.file_legs.contains_key(&key);
         if is_in_file { Edit::Removed(key) } else { Edit::Forgotten(key) }
     }
 
@@ -394,12 +458,27 @@ impl StateFolder {
         })
     }
 
+    /// Those of them that belong to the call in `service`, if that is given.
+    fn legs_in(
+        &self,
+        view: View<'_>,
+        group: &GroupId,
+        service: Option<Service>,
+    ) -> impl Iterator<Item = (&EntryKey, Option<&BearerId>, SocketAddr)> {
+        self.legs(group).filter(move |&(key, _, media)| {
+            service.is_none_or(|service| match key {
+                EntryKey::Conversation { service: Some(own), .. } => *own == service,
+                _ => view.service_of_standing_leg(group, media.into()) == service,
+            })
+        })
+    }
+
     fn keys_of(&self, view: View<'_>, leg: &DisplacedLeg) -> Vec<EntryKey> {
         let is_on = |bearer: Option<&BearerId>| match (bearer, &leg.bearer) {
             (Some(ours), Some(other)) => view.is_same_bearer(ours, other),
             (ours, other) => ours.is_none() && other.is_none(),
         };
-        let legs = self.legs(&leg.group);
+        let legs = self.legs_in(view, &leg.group, Some(leg.service));
         let same = legs.filter(|&(_, bearer, media)| leg.media == media.into() && is_on(bearer));
         same.map(|(key, ..)| key.clone()).collect()
     }

@@ -30,8 +30,11 @@ fn numbered(number: u16) -> StreamId {
 fn readers_see_whole_routes_in_order_and_never_free_one() {
     // Enough for many buckets to hold a chain.
     let streams: Vec<StreamId> = (0..5000).map(numbered).collect();
-    let call =
-        SharedConversation::new(&"sip:engine-7@example.org".parse().unwrap(), MeterSlot::default());
+    let call = SharedConversation::new(
+        &"sip:engine-7@example.org".parse().unwrap(),
+        crate::wire::Service::Mcptt,
+        MeterSlot::default(),
+    );
     let open = Arc::new(AtomicUsize::new(0));
     let route = |stream, version| {
         open.fetch_add(1, SeqCst);

@@ -38,17 +38,17 @@ export function showSummary(summary, now) {
 }
 
 // A Map keeps the order of insertion, so the first key is the one shown longest ago.
-function historyOf(group) {
-  const history = histories.get(group) ?? new History();
-  histories.delete(group);
-  histories.set(group, history);
+function historyOf(call) {
+  const history = histories.get(call) ?? new History();
+  histories.delete(call);
+  histories.set(call, history);
   if (histories.size > MOST_HISTORIES) histories.delete(histories.keys().next().value);
   return history;
 }
 
 function conversationRow(conversation, now) {
   const { group, service, talkers, legs, packets, state, path_reason } = conversation;
-  const history = historyOf(group);
+  const history = historyOf(`${service} ${group}`);
   history.add(now, packets.rtp + packets.data, packets.lost);
   const isWanted = state !== "unwanted";
   const names = talkers.map((talker) => element("div", "", foreign(talkerName(talker))));
