@@ -307,3 +307,21 @@ fn two_groups_with_one_port_and_ssrc_are_two_conversations_or_two_legs() {
     assert_eq!(figures(&merged), json!([[seen.len(), missing]]));
     assert_eq!(merged["dropped"]["duplicate"], 374 - seen.len());
 }
+
+#[test]
+fn a_groups_voice_and_video_are_counted_and_written_apart() {
+    let (folder, video) = (Folder::new(), Map::new(ENGINE, OTHER_MEDIA).video(46004, 46006));
+    let maps = [Map::new(ENGINE, MEDIA), video].map(|map| (GENERAL_PURPOSE, map.bytes()));
+    let media = [(MEDIA, rtp(7, 0)), (OTHER_MEDIA, rtp(7, 0)), (OTHER_MEDIA, rtp(7, 1))];
+    folder.write("both.pcap", capture(maps.into_iter().chain(media)));
+    let report = folder.replay("both.pcap --json --out out").json();
+    assert_eq!(
+        columns(&report["conversations"], &["service", "rtp"]),
+        json!([["mcptt", 1], ["mcvideo", 2]])
+    );
+    let files = report["written"][0]["files"].as_array().unwrap();
+    let names: Vec<_> = files.iter().map(|name| name.as_str().unwrap()).collect();
+    assert_eq!(names[1..], [names[0].replace(".pcap", "~mcvideo.pcap")]);
+    let frames = |name| folder.replay(&format!("out/{name} --json")).json()["frames"].clone();
+    assert_eq!([frames(names[0]), frames(names[1])], [1, 2]);
+}
