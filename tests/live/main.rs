@@ -3,6 +3,8 @@
 #[path = "../support/air.rs"]
 mod air;
 mod harness;
+#[path = "../oracle/world/mod.rs"]
+mod world;
 
 mod api;
 mod associations;
@@ -24,6 +26,7 @@ mod memberships;
 mod missing;
 mod odd_packets;
 mod openapi;
+mod oracle;
 mod overload;
 mod page;
 mod ports;

@@ -1,0 +1,168 @@
+//! `lost` and `duplicates` are what the oracle makes them.
+
+use super::super::*;
+use super::delivery::is_too_late;
+use super::evidence::{Evidence, Heard, Standing};
+
+/// A longer gap that ends a pause may be a new numbering.
+const LONGEST_GAP_BEFORE_BURST: u64 = 32;
+/// A longer step is never loss.
+const LONGEST_DROPOUT: u16 = 3000;
+/// How closely a restart's second packet must follow its first for the gap to be known.
+const RESTART_STEP: u64 = 16;
+/// How much later than its neighbours a packet can come.
+const LATENESS: Ms = 2500;
+
+/// A packet that the conversation has counted.
+struct Counted<'a> {
+    serial: usize,
+    at: Ms,
+    burst: &'a Burst,
+    position: u64,
+    offset: u16,
+}
+
+impl Counted<'_> {
+    fn sequence(&self) -> u16 {
+        ((self.burst.index + self.position) as u16).wrapping_add(self.offset)
+    }
+}
+
+#[derive(Debug, Default)]
+struct Expected {
+    lost: u64,
+    /// By how much doubt lets `lost` be lower, or higher.
+    fewer: u64,
+    more: u64,
+    duplicates: u64,
+    more_duplicates: u64,
+    /// Where the numbers first skip or begin again.
+    first_break: Option<usize>,
+}
+
+pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
+    for counters in &evidence.history.counters {
+        let is_it =
+            |call: &Call| (call.group, call.is_video) == (counters.group, counters.is_video);
+        let Some(call) = evidence.plan.calls.iter().position(is_it) else {
+            return Property::Counters.broken(
+                "a call that nobody made",
+                None,
+                format!("{counters:?}"),
+            );
+        };
+        let want = expect(evidence, call, counters.run);
+        let kind = match () {
+            () if counters.lost + want.fewer < want.lost => "too few lost",
+            () if counters.lost > want.lost + want.more => "too many lost",
+            () if counters.duplicates < want.duplicates => "too few duplicates",
+            () if counters.duplicates > want.duplicates + want.more_duplicates => {
+                "too many duplicates"
+            }
+            () => continue,
+        };
+        return Property::Counters.broken(
+            kind,
+            want.first_break,
+            format!("{counters:?}, {want:?}"),
+        );
+    }
+    Ok(())
+}
+
+fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
+    let (call, sink) = (&evidence.plan.calls[number], evidence.plan.sinks()[0]);
+    let (conversation, began) = evidence.last_conversations[run][number];
+    let (mut want, mut counted) = (Expected::default(), Vec::new());
+    for (serial, packet) in evidence.media(number) {
+        let Content::Media(position) = packet.content else { continue };
+        let mut copies: Vec<&Heard> =
+            evidence.joined(serial).filter(|h| h.conversation == conversation).collect();
+        copies.sort_by_key(|heard| heard.form);
+        copies.dedup_by_key(|heard| heard.form);
+        for heard in copies {
+            let is_own =
+                |d: &&&Delivery| (d.run, d.form) == (run, Some(heard.form)) && d.at >= began;
+            let times = evidence.at_sink(serial, sink).filter(is_own).count() as u64;
+            want.duplicates += times.saturating_sub(1);
+            let is_open = !evidence.plan.decrypts(sink)
+                || evidence.plan.is_readable(Protected::Media, heard.at);
+            let mut owed = evidence
+                .joined(serial)
+                .filter(|h| h.form == heard.form && h.standing == Standing::Owed);
+            // What is dropped as too late did arrive, and so did its repeats.
+            if times > 0 || is_open && owed.any(|heard| is_too_late(evidence, serial, heard)) {
+                let (burst, offset) = (&call.bursts[packet.burst], call.legs[heard.leg].offset);
+                counted.push(Counted { serial, at: heard.at, burst, position, offset });
+            }
+        }
+    }
+    counted.sort_by_key(|packet| (packet.burst.ssrc, packet.serial));
+    for sender in counted.chunk_by(|a, b| a.burst.ssrc == b.burst.ssrc) {
+        if sender.iter().all(|packet| packet.offset == sender[0].offset) {
+            follow(call, sender, &mut want);
+        } else {
+            follow_two_numberings(call, sender, &mut want);
+        }
+    }
+    want
+}
+
+/// One SSRC's packets, in the order in which they were sent.
+fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
+    let (mut follows_restart, mut lost_before) = (false, want.lost);
+    for (before, next) in packets.iter().zip(&packets[1..]) {
+        let step = next.sequence().wrapping_sub(before.sequence());
+        let is_restart = before.burst.numbering != next.burst.numbering;
+        if step != 1 || is_restart {
+            want.first_break.get_or_insert(next.serial);
+        }
+        let gap = u64::from(step.wrapping_sub(1));
+        let is_second = std::mem::replace(&mut follows_restart, is_restart);
+        if !is_restart {
+            want.lost += gap;
+            // Doubt: a long gap between bursts may be a new numbering, and so may one after a
+            // restart's first packet.
+            let is_long = before.burst.start != next.burst.start && gap > LONGEST_GAP_BEFORE_BURST;
+            follows_restart = is_long;
+            want.fewer += if is_long || is_second && gap >= RESTART_STEP { gap } else { 0 };
+            continue;
+        }
+        let timestamp = |p: &Counted| p.burst.timestamp.wrapping_add(call.ticks(p.position));
+        let ticks = i64::from(timestamp(next).wrapping_sub(timestamp(before)).cast_signed());
+        let least_ticks = if call.is_video { -90_000 } else { 160 * i64::from(step) };
+        let has_marker = !call.is_video && next.position == next.burst.comfort_noise;
+        if (1..=LONGEST_DROPOUT).contains(&step) {
+            // Doubt: a restart a little higher looks like loss if its timestamp fits, or if it skips
+            // so few that they may have been telephone events.
+            let fits = ticks >= least_ticks && (gap <= LONGEST_GAP_BEFORE_BURST || !has_marker);
+            want.more += if fits || gap <= 4 { gap } else { 0 };
+        } else if ticks <= 0.max(-least_ticks) && next.at <= before.at + LATENESS {
+            // Doubt: a restart a little lower looks like late packets. They may fill the old gaps or
+            // come before the old start, and one in 256 has the fingerprint of the packet before.
+            let behind = u64::from(step.wrapping_neg());
+            if behind < 64 {
+                want.fewer += (want.lost - lost_before).min(behind);
+                want.more += behind.saturating_sub(before.position);
+                want.more_duplicates += 2;
+            }
+        }
+        lost_before = want.lost;
+    }
+}
+
+/// Doubt: where one SSRC comes under two numberings, a gap in one may be the other's turn, and the
+/// distance between them may look like loss at each change.
+fn follow_two_numberings(call: &Call, packets: &[Counted], want: &mut Expected) {
+    let offset = packets.iter().map(|packet| packet.offset).max().unwrap_or(0);
+    for own in [0, offset] {
+        let packets = packets.iter().filter(|packet| packet.offset == own);
+        let mut alone = Expected::default();
+        follow(call, &packets.map(|packet| Counted { ..*packet }).collect::<Vec<_>>(), &mut alone);
+        want.more += alone.lost + alone.more;
+        want.more_duplicates += alone.more_duplicates;
+    }
+    let distance = u64::from(offset.min(offset.wrapping_neg()));
+    let changes = packets.chunk_by(|a, b| a.offset == b.offset).count() as u64 - 1;
+    want.more += if distance < 64 { changes * distance } else { 0 };
+}

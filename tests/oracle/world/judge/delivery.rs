@@ -1,0 +1,175 @@
+//! Each packet reaches its own call's sinks once, and no other sink.
+
+use super::super::*;
+use super::Property::Delivery as Delivered;
+use super::evidence::{Evidence, Heard, Standing};
+
+/// A leg that is kept counts as sending for this long after a packet.
+const KEPT_LEG: Ms = 400;
+
+pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
+    let (plan, sinks) = (evidence.plan, evidence.plan.sinks());
+    if let Some(stray) = evidence.history.deliveries.iter().find(|delivery| delivery.form.is_none())
+    {
+        return Delivered.broken("octets that no sink should get", None, format!("{stray:?}"));
+    }
+    for (serial, packet) in evidence.packets().filter(|(_, p)| p.is_media() || p.is_floor()) {
+        let what = if packet.is_media() { Protected::Media } else { Protected::Floor };
+        for delivery in &evidence.delivered[serial] {
+            let kind = match () {
+                () if delivery.group != plan.calls[packet.call].group => {
+                    misrouting(evidence, packet, delivery)
+                }
+                () if delivery.is_clear
+                    != (plan.decrypts(delivery.sink) || plan.key(what).is_none()) =>
+                {
+                    "in the wrong form"
+                }
+                () => continue,
+            };
+            return Delivered.broken(kind, Some(serial), format!("{delivery:?}"));
+        }
+        for &sink in &sinks {
+            if let Some(kind) = miscount(evidence, serial, what, sink) {
+                return Delivered.broken(kind, Some(serial), format!("at {sink:?}"));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn misrouting(evidence: &Evidence, packet: &Packet, delivery: &Delivery) -> &'static str {
+    let has_shown = |(serial, other): (usize, &Packet)| {
+        let what = if other.is_floor() { Protected::Floor } else { Protected::Maps };
+        let is_sign = |heard: &Heard| {
+            (heard.run, packet.legs.contains(&heard.leg)) == (delivery.run, true)
+                && heard.to.ip().is_multicast()
+                && heard.at < delivery.at
+                && evidence.plan.is_readable(what, heard.at)
+        };
+        other.call == packet.call && !other.is_media() && evidence.joined(serial).any(is_sign)
+    };
+    match evidence.packets().any(has_shown) {
+        true => "at another group's sink",
+        false => "at another group's sink, before any sign that the port is shared",
+    }
+}
+
+fn miscount(
+    evidence: &Evidence,
+    serial: usize,
+    what: Protected,
+    sink: Sink,
+) -> Option<&'static str> {
+    let (plan, packet) = (evidence.plan, &evidence.history.packets[serial]);
+    let decrypts = plan.decrypts(sink);
+    let can_take = |at| !decrypts || plan.key(what).is_some() && plan.is_readable(what, at);
+    let got = evidence.at_sink(serial, sink).count();
+    let Some(last) = evidence.at_sink(serial, sink).last() else {
+        let mut owed =
+            evidence.joined(serial).filter(|h| h.standing == Standing::Owed && can_take(h.at));
+        return match packet.is_media() {
+            true => owed
+                .any(|heard| {
+                    !is_too_late(evidence, serial, heard) && !is_set_aside(evidence, packet, heard)
+                })
+                .then_some("speech lost"),
+            false => (owed.next().is_some_and(|heard| is_news(evidence, serial, heard, sink)))
+                .then_some("floor control lost"),
+        };
+    };
+    // A packet that was held may be opened with a key that came meanwhile.
+    let copies: Vec<_> = evidence.joined(serial).filter(|_| can_take(last.at)).collect();
+    if got == 1 && copies.len() == 1 {
+        return None;
+    }
+    let forms_count = packet.is_media() || floor_is_in_doubt(evidence, serial);
+    let is_same = |a: &Heard, b: &Heard| {
+        a.conversation == b.conversation && (a.form == b.form || !forms_count)
+    };
+    let (mut most, mut repeats) = (0, 0);
+    for (place, heard) in copies.iter().enumerate() {
+        // Doubt: a packet that legs number apart is not the same packet, and may go out under each number.
+        let first = copies[..place].iter().find(|first| is_same(first, heard));
+        // Doubt: until both bearers on one address are mapped, the second's copy is a repeat.
+        let is_repeat = |first: &&Heard| {
+            first.standing != Standing::Owed && first.to != heard.to
+                || first.to == heard.to && !heard.is_twin && !decrypts
+        };
+        most += usize::from(first.is_none_or(is_repeat));
+        repeats += usize::from(first.is_some_and(|first| {
+            (first.leg, first.standing) == (heard.leg, Standing::Owed) && !decrypts
+        }));
+    }
+    let drops_repeats = [Feature::OneAddress, Feature::UnicastApart].iter().any(|&f| plan.has(f));
+    match () {
+        () if most == 0 => Some("delivered from a leg that is not joined"),
+        () if got > most && packet.is_media() => Some("speech doubled"),
+        () if got > most => Some("floor control doubled"),
+        () if got <= repeats && !drops_repeats => Some("a repeat on one leg not forwarded"),
+        () => None,
+    }
+}
+
+/// With `reorder_ms`, what fills a gap after the wait is dropped and counted.
+pub fn is_too_late(evidence: &Evidence, serial: usize, heard: &Heard) -> bool {
+    let Some(wait) = evidence.plan.reorder_ms else { return false };
+    let packet = &evidence.history.packets[serial];
+    let bursts = &evidence.plan.calls[packet.call].bursts;
+    let follows = |(later, other): &(usize, &Packet)| {
+        *later > serial && bursts[other.burst].numbering == bursts[packet.burst].numbering
+    };
+    let waited = |other: &Heard| {
+        other.run == heard.run && other.at + Ms::from(wait) <= heard.at + evidence.history.slack
+    };
+    evidence.media(packet.call).filter(follows).any(|(later, _)| evidence.joined(later).any(waited))
+}
+
+/// Doubt: legs that differ while both send are cut to one, which the gateway must have said.
+fn is_set_aside(evidence: &Evidence, packet: &Packet, heard: &Heard) -> bool {
+    let call = &evidence.plan.calls[packet.call];
+    let is_said = |&(at, group): &(Ms, usize)| group == call.group && at <= heard.at + KEPT_LEG;
+    let differs = |other: &Heard| {
+        call.legs[other.leg].offset != call.legs[heard.leg].offset
+            && other.at.abs_diff(heard.at) <= KEPT_LEG + evidence.history.slack
+    };
+    evidence.history.divergences.iter().any(is_said)
+        && evidence.media(packet.call).any(|(other, _)| evidence.joined(other).any(differs))
+}
+
+/// Whether a floor message would have told a sink something.
+fn is_news(evidence: &Evidence, serial: usize, heard: &Heard, sink: Sink) -> bool {
+    let packet = &evidence.history.packets[serial];
+    let bursts = &evidence.plan.calls[packet.call].bursts;
+    let meaning = |p: &Packet| {
+        let burst = &bursts[p.burst];
+        (p.content == Content::Taken).then_some((burst.talker, burst.is_emergency))
+    };
+    let wait = evidence.plan.reorder_ms.map_or(0, Ms::from) + evidence.history.slack;
+    let is_told = |&(other, p): &(usize, &Packet)| {
+        p.call == packet.call
+            && p.is_floor()
+            && evidence
+                .joined(other)
+                .any(|h| h.conversation == heard.conversation && h.at <= heard.at)
+            && evidence.at_sink(other, sink).any(|delivery| delivery.at <= heard.at + wait)
+    };
+    // Doubt: a lagging leg's old message does not follow a newer one, and one that says what the sink
+    // was last told may be a copy under another number.
+    let last = evidence.packets().rfind(is_told);
+    last.is_none_or(|(other, p)| other < serial && meaning(p) != meaning(packet))
+}
+
+/// Doubt: a message that legs number apart is known by what it says. That cannot be done without its
+/// key, nor for certain once one of those legs has missed a message.
+fn floor_is_in_doubt(evidence: &Evidence, serial: usize) -> bool {
+    let packet = &evidence.history.packets[serial];
+    let is_unreadable = |heard: &Heard| !evidence.plan.is_readable(Protected::Floor, heard.at);
+    let was_missed = |(other, p): (usize, &Packet)| {
+        let came =
+            |copy: &Heard| evidence.joined(other).any(|h| (h.leg, h.run) == (copy.leg, copy.run));
+        let is_near = p.call == packet.call && p.is_floor() && p.sent.abs_diff(packet.sent) <= 2500;
+        is_near && !evidence.joined(serial).all(came)
+    };
+    evidence.joined(serial).any(is_unreadable) || evidence.packets().any(was_missed)
+}

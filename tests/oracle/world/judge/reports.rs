@@ -1,0 +1,130 @@
+//! Reports are true: silence is told of, and a good bearer is left alone.
+
+use super::super::*;
+use super::Property::{GoodBearer, Silence};
+use super::evidence::{Evidence, Standing};
+
+const LONGEST_SILENCE: Ms = 2500;
+/// Speech with a longer pause is another stretch.
+const PAUSE: Ms = 200;
+
+pub fn judge_silence(evidence: &Evidence) -> Result<(), Fault> {
+    for call in 0..evidence.plan.calls.len() {
+        let media: Vec<_> = evidence.media(call).collect();
+        let is_missed = |serial: usize| evidence.delivered[serial].is_empty();
+        let stretches =
+            media.chunk_by(|a, b| is_missed(a.0) == is_missed(b.0) && b.1.sent <= a.1.sent + PAUSE);
+        for stretch in stretches.filter(|stretch| is_missed(stretch[0].0)) {
+            judge_stretch(evidence, call, stretch)?;
+            stretch.iter().try_for_each(|&(serial, _)| judge_withheld(evidence, call, serial))?;
+        }
+    }
+    Ok(())
+}
+
+fn judge_stretch(
+    evidence: &Evidence,
+    number: usize,
+    stretch: &[(usize, &Packet)],
+) -> Result<(), Fault> {
+    let (plan, history) = (evidence.plan, evidence.history);
+    let (call, (serial, first)) = (&plan.calls[number], stretch[0]);
+    let Some(enough) = stretch.iter().position(|(_, p)| p.sent >= first.sent + LONGEST_SILENCE)
+    else {
+        return Ok(());
+    };
+    for (leg, bearer) in plan.bearers.iter().enumerate() {
+        if !stretch[..enough].iter().all(|(_, packet)| packet.legs.contains(&leg)) {
+            continue;
+        }
+        let lag = bearer.delay + bearer.period + history.slack;
+        let arrives = |serial: usize| evidence.heard[serial].iter().find(|heard| heard.leg == leg);
+        let maps =
+            evidence.packets().filter(|(_, p)| p.call == number && p.content == Content::Map);
+        let first_map = maps.filter_map(|(serial, _)| arrives(serial)).next();
+        // Doubt: if Maps are seconds apart and the Floor Taken is lost too, a fade shows only when Maps
+        // fail to come or speech comes again. The report may be that late, but it must be made.
+        let is_unseen =
+            plan.has(Feature::SlowMaps) && evidence.taken(first).and_then(arrives).is_none();
+        let from = if is_unseen { stretch[stretch.len() - 1].1.sent } else { first.sent };
+        let (start, due) = (first.sent, from + lag + LONGEST_SILENCE);
+        let is_locked = first_map.is_some_and(|map| {
+            map.at + LONGEST_SILENCE <= due && !plan.is_readable(Protected::Maps, due)
+        });
+        let believes = |at| match is_locked {
+            true => history.told(at, leg, call.is_video, None),
+            false => history.is_listening(at, leg, call),
+        };
+        if holds_throughout(history, start, due, believes) {
+            let kind = match () {
+                () if is_locked => "listening, though Maps cannot be opened",
+                () if plan.restart.is_some_and(|at| at <= due) => {
+                    "listening through silence, after a restart"
+                }
+                () if arrives(serial).is_some() => "listening, though no sink gets what arrives",
+                () if is_unseen => "listening through a fade between slow Maps",
+                () => "listening through a fade",
+            };
+            return Silence.broken(
+                kind,
+                Some(serial),
+                format!("bearer {leg}, {start} to {due} ms"),
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Speech that came and was withheld is reported, however short it is.
+fn judge_withheld(evidence: &Evidence, call: usize, serial: usize) -> Result<(), Fault> {
+    let (plan, history) = (evidence.plan, evidence.history);
+    for heard in evidence.joined(serial).filter(|heard| heard.standing == Standing::Unnamed) {
+        let due = heard.at + LONGEST_SILENCE + history.slack;
+        let is_cut_short = plan.restart.is_some_and(|at| (heard.at..due).contains(&at));
+        let believes = |at| history.is_listening(at, heard.leg, &plan.calls[call]);
+        if !is_cut_short && holds_throughout(history, heard.at, due, believes) {
+            let detail = format!("bearer {}, {} to {due} ms", heard.leg, heard.at);
+            return Silence.broken("listening, though speech is withheld", Some(serial), detail);
+        }
+    }
+    Ok(())
+}
+
+fn holds_throughout(history: &History, from: Ms, to: Ms, holds: impl Fn(Ms) -> bool) -> bool {
+    let changes =
+        history.reports.iter().map(|report| report.at).filter(|at| (from..=to).contains(at));
+    changes.chain([from]).all(holds)
+}
+
+pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
+    let plan = evidence.plan;
+    for report in evidence.history.reports.iter().filter(|report| !report.is_listening) {
+        let (leg, at) = (report.bearer, report.at);
+        let is_cause = |(serial, packet): (usize, &Packet)| {
+            let mut came =
+                evidence.heard[serial].iter().filter(|heard| heard.leg == leg && heard.at <= at);
+            packet.sent <= at && packet.lost_on.contains(&leg)
+                || came.any(|heard| match packet.content {
+                    Content::Map => !plan.is_readable(Protected::Maps, heard.at),
+                    Content::Unmap => report.group.is_some(),
+                    // The call cannot be heard from this bearer, though the bearer is not to blame.
+                    Content::Media(_) => {
+                        let is_locked = plan.has(Feature::OnlyDecryptingSink)
+                            && !plan.is_readable(Protected::Media, heard.at);
+                        is_locked
+                            || matches!(heard.standing, Standing::Unnamed | Standing::Uncertain)
+                    }
+                    Content::Taken | Content::Idle => false,
+                })
+        };
+        if !evidence.packets().any(is_cause) {
+            let kind = match report.group {
+                Some(_) => "a call on a good bearer is not listening",
+                None => "a good bearer is not listening",
+            };
+            let near = evidence.packets().rfind(|(_, packet)| packet.sent <= at);
+            return GoodBearer.broken(kind, near.map(|(serial, _)| serial), format!("{report:?}"));
+        }
+    }
+    Ok(())
+}
