@@ -1,7 +1,7 @@
 //! `lost` and `duplicates` are what the oracle makes them.
 
 use super::super::*;
-use super::delivery::is_too_late;
+use super::delivery::{is_forgotten, is_too_late};
 use super::evidence::{Evidence, Heard, Standing};
 
 /// A longer gap that ends a pause may be a new numbering.
@@ -12,6 +12,8 @@ const LONGEST_DROPOUT: u16 = 3000;
 const RESTART_STEP: u64 = 16;
 /// How much later than its neighbours a packet can come.
 const LATENESS: Ms = 2500;
+/// Video may send its frames out of order by so many ticks.
+const VIDEO_DISORDER: i64 = 90_000;
 
 /// A packet that the conversation has counted.
 struct Counted<'a> {
@@ -84,7 +86,17 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
             let is_own =
                 |d: &&&Delivery| (d.run, d.form) == (run, Some(heard.form)) && d.at >= began;
             let times = evidence.at_sink(serial, sink).filter(is_own).count() as u64;
-            want.duplicates += times.saturating_sub(1);
+            let again = times.saturating_sub(1);
+            if again > 0
+                && evidence.joined(serial).any(|first| is_forgotten(evidence, serial, first))
+            {
+                want.more_duplicates += again;
+            } else {
+                want.duplicates += again;
+            }
+            let repeats = evidence.joined(serial).filter(|other| other.to == heard.to).skip(1);
+            want.more_duplicates +=
+                repeats.filter(|other| is_too_late(evidence, serial, other)).count() as u64;
             let is_open = !evidence.plan.decrypts(sink)
                 || evidence.plan.is_readable(Protected::Media, heard.at);
             let mut owed = evidence
@@ -111,6 +123,7 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
 /// One SSRC's packets, in the order in which they were sent.
 fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
     let (mut follows_restart, mut lost_before) = (false, want.lost);
+    let mut ends = Vec::new();
     for (before, next) in packets.iter().zip(&packets[1..]) {
         let step = next.sequence().wrapping_sub(before.sequence());
         let is_restart = before.burst.numbering != next.burst.numbering;
@@ -128,26 +141,34 @@ fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
             want.fewer += if is_long || is_second && gap >= RESTART_STEP { gap } else { 0 };
             continue;
         }
-        let timestamp = |p: &Counted| p.burst.timestamp.wrapping_add(call.ticks(p.position));
-        let ticks = i64::from(timestamp(next).wrapping_sub(timestamp(before)).cast_signed());
-        let least_ticks = if call.is_video { -90_000 } else { 160 * i64::from(step) };
-        let has_marker = !call.is_video && next.position == next.burst.comfort_noise;
-        if (1..=LONGEST_DROPOUT).contains(&step) {
-            // Doubt: a restart a little higher looks like loss if its timestamp fits, or if it skips
-            // so few that they may have been telephone events.
-            let fits = ticks >= least_ticks && (gap <= LONGEST_GAP_BEFORE_BURST || !has_marker);
-            want.more += if fits || gap <= 4 { gap } else { 0 };
-        } else if ticks <= 0.max(-least_ticks) && next.at <= before.at + LATENESS {
-            // Doubt: a restart a little lower looks like late packets. They may fill the old gaps or
-            // come before the old start, and one in 256 has the fingerprint of the packet before.
-            let behind = u64::from(step.wrapping_neg());
-            if behind < 64 {
-                want.fewer += (want.lost - lost_before).min(behind);
-                want.more += behind.saturating_sub(before.position);
-                want.more_duplicates += 2;
-            }
-        }
+        ends.push((before, want.lost - lost_before));
         lost_before = want.lost;
+        ends.iter().for_each(|&(end, gaps)| allow_for_likeness(call, end, gaps, next, want));
+    }
+}
+
+/// `next` begins a numbering, and may look like part of one that ended at `end` with so many `gaps`.
+fn allow_for_likeness(call: &Call, end: &Counted, gaps: u64, next: &Counted, want: &mut Expected) {
+    let step = next.sequence().wrapping_sub(end.sequence());
+    let (gap, behind) = (u64::from(step.wrapping_sub(1)), u64::from(step.wrapping_neg()));
+    let timestamp = |p: &Counted| p.burst.timestamp.wrapping_add(call.ticks(p.position));
+    let ticks = i64::from(timestamp(next).wrapping_sub(timestamp(end)).cast_signed());
+    if (1..=LONGEST_DROPOUT).contains(&step) {
+        // Doubt: a restart a little higher looks like loss if its timestamp fits, or if it skips so
+        // few that they may have been telephone events.
+        let least_ticks = if call.is_video { -VIDEO_DISORDER } else { 160 * i64::from(step) };
+        let has_marker = !call.is_video && next.position == next.burst.comfort_noise;
+        let fits = ticks >= least_ticks && (gap <= LONGEST_GAP_BEFORE_BURST || !has_marker);
+        want.more += if fits || gap <= 4 { gap } else { 0 };
+    } else if behind < 64
+        && ticks <= if call.is_video { VIDEO_DISORDER } else { 0 }
+        && next.at <= end.at + LATENESS
+    {
+        // Doubt: a restart a little lower looks like late packets. They may fill the old gaps or come
+        // before the old start, and one in 256 has the fingerprint of the packet before.
+        want.fewer += gaps.min(behind);
+        want.more += behind.saturating_sub(end.position);
+        want.more_duplicates += 2;
     }
 }
 

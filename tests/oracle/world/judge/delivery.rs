@@ -96,12 +96,15 @@ fn miscount(
             first.standing != Standing::Owed && first.to != heard.to
                 || first.to == heard.to && !heard.is_twin && !decrypts
         };
-        most += usize::from(first.is_none_or(is_repeat));
+        most += usize::from(
+            first.is_none_or(|first| is_repeat(first) || is_forgotten(evidence, serial, first)),
+        );
         repeats += usize::from(first.is_some_and(|first| {
             (first.leg, first.standing) == (heard.leg, Standing::Owed) && !decrypts
         }));
     }
-    let drops_repeats = [Feature::OneAddress, Feature::UnicastApart].iter().any(|&f| plan.has(f));
+    let drops_repeats = [Feature::OneAddress, Feature::UnicastApart].iter().any(|&f| plan.has(f))
+        || copies.iter().any(|heard| is_too_late(evidence, serial, heard));
     match () {
         () if most == 0 => Some("delivered from a leg that is not joined"),
         () if got > most && packet.is_media() => Some("speech doubled"),
@@ -109,6 +112,24 @@ fn miscount(
         () if got <= repeats && !drops_repeats => Some("a repeat on one leg not forwarded"),
         () => None,
     }
+}
+
+/// Doubt: a call with one leg remembers only each sender's present numbering. If the sender restarts
+/// before a second leg joins, that leg's copies of the burst before cannot be told from new speech.
+pub fn is_forgotten(evidence: &Evidence, serial: usize, first: &Heard) -> bool {
+    let packet = &evidence.history.packets[serial];
+    let bursts = &evidence.plan.calls[packet.call].bursts;
+    let own = &bursts[packet.burst];
+    let restarts = |(later, other): (usize, &Packet)| {
+        let other = &bursts[other.burst];
+        later > serial
+            && other.ssrc == own.ssrc
+            && other.numbering != own.numbering
+            && evidence
+                .joined(later)
+                .any(|heard| heard.is_alone && heard.conversation == first.conversation)
+    };
+    packet.is_media() && first.is_alone && evidence.media(packet.call).any(restarts)
 }
 
 /// With `reorder_ms`, what fills a gap after the wait is dropped and counted.

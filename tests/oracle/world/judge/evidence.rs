@@ -30,6 +30,8 @@ pub struct Heard {
     pub conversation: usize,
     /// Two mapped legs have this address.
     pub is_twin: bool,
+    /// The call has no other leg.
+    pub is_alone: bool,
 }
 
 pub struct Evidence<'a> {
@@ -121,6 +123,7 @@ impl<'a> Evidence<'a> {
             };
             let is_twin = here(call).filter(|since| at >= since + history.slack).count() > 1;
             let conversation = conversations[call].0;
+            let is_alone = since[call].iter().flatten().count() == 1;
             self.heard[serial].push(Heard {
                 at,
                 run,
@@ -130,6 +133,7 @@ impl<'a> Evidence<'a> {
                 standing,
                 conversation,
                 is_twin,
+                is_alone,
             });
         }
         self.last_conversations.push(conversations);

@@ -103,7 +103,13 @@ pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
         let is_cause = |(serial, packet): (usize, &Packet)| {
             let mut came =
                 evidence.heard[serial].iter().filter(|heard| heard.leg == leg && heard.at <= at);
-            packet.sent <= at && packet.lost_on.contains(&leg)
+            // Doubt: on one address, what the leading bearer loses is missing until this one brings it.
+            let lag = |leg: usize| plan.bearers[leg].delay + plan.bearers[leg].period;
+            let is_missing = |&other: &usize| {
+                other == leg
+                    || plan.has(Feature::OneAddress) && lag(leg) > plan.bearers[other].delay + PAUSE
+            };
+            packet.sent <= at && packet.lost_on.iter().any(is_missing)
                 || came.any(|heard| match packet.content {
                     Content::Map => !plan.is_readable(Protected::Maps, heard.at),
                     Content::Unmap => report.group.is_some(),
