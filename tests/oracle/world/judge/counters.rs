@@ -106,6 +106,9 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
             if times > 0 || is_open && owed.any(|heard| is_too_late(evidence, serial, heard)) {
                 let (burst, offset) = (&call.bursts[packet.burst], call.legs[heard.leg].offset);
                 counted.push(Counted { serial, at: heard.at, burst, position, offset });
+            } else if evidence.joined(serial).any(|heard| is_too_late(evidence, serial, heard)) {
+                // Doubt: on a shared port it may have been withheld, or known and then dropped as too late.
+                want.fewer += 1;
             }
         }
     }

@@ -116,6 +116,7 @@ fn miscount(
 
 /// Doubt: a call with one leg remembers only each sender's present numbering. If the sender restarts
 /// before a second leg joins, that leg's copies of the burst before cannot be told from new speech.
+/// Nor can the first copy of the new burst, since after packets that differ one fingerprint is too little.
 pub fn is_forgotten(evidence: &Evidence, serial: usize, first: &Heard) -> bool {
     let packet = &evidence.history.packets[serial];
     let bursts = &evidence.plan.calls[packet.call].bursts;
@@ -129,7 +130,21 @@ pub fn is_forgotten(evidence: &Evidence, serial: usize, first: &Heard) -> bool {
                 .joined(later)
                 .any(|heard| heard.is_alone && heard.conversation == first.conversation)
     };
-    packet.is_media() && first.is_alone && evidence.media(packet.call).any(restarts)
+    let is_restart = bursts[..packet.burst]
+        .iter()
+        .any(|old| old.ssrc == own.ssrc && old.numbering != own.numbering);
+    let came_twice = |(earlier, other): (usize, &Packet)| {
+        let mut others =
+            evidence.joined(earlier).filter(|heard| heard.conversation == first.conversation);
+        earlier < serial
+            && other.burst == packet.burst
+            && others.clone().any(|heard| heard.leg == first.leg)
+            && others.any(|heard| heard.leg != first.leg)
+    };
+    let media = || evidence.media(packet.call);
+    packet.is_media()
+        && first.is_alone
+        && (media().any(restarts) || is_restart && !media().any(came_twice))
 }
 
 /// With `reorder_ms`, what fills a gap after the wait is dropped and counted.
