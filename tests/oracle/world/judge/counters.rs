@@ -30,6 +30,14 @@ impl Counted<'_> {
     }
 }
 
+/// A numbering that its sender has left.
+struct Ended<'a> {
+    end: &'a Counted<'a>,
+    /// How far before `end` its first packet was, and how many between them were lost.
+    span: u64,
+    gaps: u64,
+}
+
 #[derive(Debug, Default)]
 struct Expected {
     lost: u64,
@@ -126,7 +134,7 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
 /// One SSRC's packets, in the order in which they were sent.
 fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
     let (mut follows_restart, mut lost_before) = (false, want.lost);
-    let mut ends = Vec::new();
+    let (mut ends, mut start) = (Vec::new(), &packets[0]);
     for (before, next) in packets.iter().zip(&packets[1..]) {
         let step = next.sequence().wrapping_sub(before.sequence());
         let is_restart = before.burst.numbering != next.burst.numbering;
@@ -144,14 +152,17 @@ fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
             want.fewer += if is_long || is_second && gap >= RESTART_STEP { gap } else { 0 };
             continue;
         }
-        ends.push((before, want.lost - lost_before));
+        let span = before.sequence().wrapping_sub(start.sequence()).into();
+        ends.push(Ended { end: before, span, gaps: want.lost - lost_before });
+        start = next;
         lost_before = want.lost;
-        ends.iter().for_each(|&(end, gaps)| allow_for_likeness(call, end, gaps, next, want));
+        ends.iter().for_each(|ended| allow_for_likeness(call, ended, next, want));
     }
 }
 
-/// `next` begins a numbering, and may look like part of one that ended at `end` with so many `gaps`.
-fn allow_for_likeness(call: &Call, end: &Counted, gaps: u64, next: &Counted, want: &mut Expected) {
+/// `next` begins a numbering, and may look like part of one that has ended.
+fn allow_for_likeness(call: &Call, ended: &Ended, next: &Counted, want: &mut Expected) {
+    let Ended { end, span, gaps } = *ended;
     let step = next.sequence().wrapping_sub(end.sequence());
     let (gap, behind) = (u64::from(step.wrapping_sub(1)), u64::from(step.wrapping_neg()));
     let timestamp = |p: &Counted| p.burst.timestamp.wrapping_add(call.ticks(p.position));
@@ -170,7 +181,7 @@ fn allow_for_likeness(call: &Call, end: &Counted, gaps: u64, next: &Counted, wan
         // Doubt: a restart a little lower looks like late packets. They may fill the old gaps or come
         // before the old start, and one in 256 has the fingerprint of the packet before.
         want.fewer += gaps.min(behind);
-        want.more += behind.saturating_sub(end.position);
+        want.more += behind.saturating_sub(span);
         want.more_duplicates += 2;
     }
 }

@@ -96,6 +96,11 @@ fn miscount(
             first.standing != Standing::Owed && first.to != heard.to
                 || first.to == heard.to && !heard.is_twin && !decrypts
         };
+        // The leg that was first may have been set aside, and then another's repeat goes out.
+        let is_other_repeat = first
+            .is_some_and(|first| first.leg != heard.leg && is_set_aside(evidence, packet, first))
+            && copies[..place].iter().any(|earlier| earlier.leg == heard.leg);
+        most += usize::from(is_other_repeat && packet.is_media());
         most += usize::from(
             first.is_none_or(|first| is_repeat(first) || is_forgotten(evidence, serial, first)),
         );
