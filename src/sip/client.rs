@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::time::{Instant, sleep_until};
 
@@ -45,13 +46,14 @@ pub enum SendError {
 
 impl Endpoint {
     /// Sends a request, retransmitting over UDP and answering challenges, and returns the final
-    /// status. No response within 64 T1 is 408 (RFC 3261 8.1.3.1).
+    /// status. No response within 64 T1 is 408 (RFC 3261 8.1.3.1). If a connection that has worked
+    /// turns out to be dead, the request is sent once more on a fresh one, as a new transaction.
     pub async fn send(&self, route: &Route, request: &Outgoing) -> Result<u16, SendError> {
         let _place = self.0.sending.acquire().await.map_err(io::Error::other)?;
         let mut request = request.clone();
         let token = random_token()?;
         let local = self.address_towards(route.proxy)?;
-        let mut sequence = 0;
+        let (mut sequence, mut has_reconnected) = (0, false);
         loop {
             sequence += 1;
             let hop = |transport| Hop { transport, local, token: &token, sequence };
@@ -60,8 +62,13 @@ impl Endpoint {
             let transport = if connection.is_some() { Transport::Tcp } else { Transport::Udp };
             let bytes = request.to_bytes(hop(transport));
             let branch = hop(transport).branch();
-            let Response { status, challenges } =
-                self.exchange(&bytes, branch, route.proxy, connection).await?;
+            let has_worked = connection.as_ref().is_some_and(|tcp| tcp.has_worked.load(Relaxed));
+            let response = self.exchange(&bytes, branch, route.proxy, connection).await;
+            if response.is_err() && has_worked && !has_reconnected {
+                has_reconnected = true;
+                continue;
+            }
+            let Response { status, challenges } = response?;
 
             let name = if status == 401 { "Authorization" } else { "Proxy-Authorization" };
             let cnonce = random_token()?;
@@ -70,7 +77,7 @@ impl Endpoint {
             });
             let was_tried = request.headers.iter().any(|(have, _)| *have == name);
             match authorization.filter(|new| new.was_stale || !was_tried) {
-                Some(new) if sequence <= MAX_CHALLENGES => {
+                Some(new) if sequence <= MAX_CHALLENGES + u32::from(has_reconnected) => {
                     request.headers.retain(|(have, _)| *have != name);
                     request.headers.push((name, new.value));
                 }
@@ -100,10 +107,21 @@ impl Endpoint {
             Some(Transport::Udp) if !fits_datagram => Err(SendError::TooLarge),
             Some(Transport::Udp) => Ok(None),
             None if length <= MAX_FOR_UDP => Ok(None),
-            _ => match transport::connect(&self.0, route.proxy).await {
-                Err(_) if route.transport.is_none() && fits_datagram => Ok(None),
-                connection => Ok(Some(connection?)),
-            },
+            None if fits_datagram => Ok(transport::connect(&self.0, route.proxy).await.ok()),
+            _ => Ok(Some(self.keep_connecting(route.proxy).await?)),
+        }
+    }
+
+    /// Tries for as long as a request over UDP is retransmitted. Each attempt is short, since the
+    /// kernel waits ever longer between the SYNs of one.
+    async fn keep_connecting(&self, proxy: SocketAddr) -> io::Result<Arc<Connection>> {
+        let deadline = Instant::now() + self.0.settings.t1 * 64;
+        loop {
+            match transport::connect(&self.0, proxy).await {
+                Err(error)
+                    if error.kind() == io::ErrorKind::TimedOut && Instant::now() < deadline => {}
+                outcome => return outcome,
+            }
         }
     }
 
@@ -125,18 +143,27 @@ impl Endpoint {
             None => shared.udp.send_to(request, remote).await.map(drop)?,
         }
         let closed = tcp.as_ref().map(|tcp| tcp.closed.clone()).unwrap_or_default();
-        let mut interval = t1;
+        let (mut interval, mut is_proceeding) = (t1, false);
         let mut timer_e = Instant::now() + interval;
         loop {
             tokio::select! {
                 // A response may be followed at once by the end of its connection.
                 biased;
                 Some(response) = responses.recv() => match response.status {
-                    ..200 => interval = t2,
-                    _ => return Ok(response),
+                    ..200 => (interval, is_proceeding) = (t2, true),
+                    _ => {
+                        tcp.inspect(|tcp| tcp.has_worked.store(true, Relaxed));
+                        return Ok(response);
+                    }
                 },
                 () = closed.cancelled() => return Err(SendError::Closed),
-                () = sleep_until(timer_f) => return Ok(Response { status: 408, challenges: Vec::new() }),
+                () = sleep_until(timer_f) => {
+                    // Something on the way may acknowledge for a peer that is gone.
+                    if !is_proceeding {
+                        closed.cancel();
+                    }
+                    return Ok(Response { status: 408, challenges: Vec::new() });
+                }
                 () = sleep_until(timer_e), if tcp.is_none() => {
                     shared.udp.send_to(request, remote).await?;
                     interval = t2.min(interval * 2);

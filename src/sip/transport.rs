@@ -2,10 +2,13 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -22,6 +25,13 @@ use crate::wire::signalling::{Framer, Unframed};
 /// cannot keep a peer out.
 const MAX_STRANGERS: usize = 8;
 const IDLE: Duration = Duration::from_secs(600);
+/// The silence before a keep-alive, in seconds (RFC 5626 4.4.1). [`IDLE`] ends them, which spares a
+/// battery.
+const KEEP_ALIVE: RangeInclusive<u64> = 95..=120;
+/// How long a keep-alive may go unanswered (the same clause).
+const KEEP_ALIVE_PATIENCE: Duration = Duration::from_secs(10);
+/// TCP needs time to retransmit, however short T1 is.
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 /// After a failure such as running out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -29,6 +39,8 @@ pub struct Connection {
     writer: Mutex<OwnedWriteHalf>,
     patience: Duration,
     pub closed: CancellationToken,
+    /// Whether a request of ours has been answered on it.
+    pub has_worked: AtomicBool,
 }
 
 impl Connection {
@@ -37,7 +49,8 @@ impl Connection {
         let _ = stream.set_nodelay(true);
         let (reader, writer) = stream.into_split();
         let (patience, closed) = (shared.settings.t1 * 16, CancellationToken::new());
-        (Arc::new(Self { writer: Mutex::new(writer), patience, closed }), reader)
+        let (writer, has_worked) = (Mutex::new(writer), AtomicBool::new(false));
+        (Arc::new(Self { writer, patience, closed, has_worked }), reader)
     }
 
     /// A peer that does not read loses its connection, since half a message may have gone.
@@ -115,11 +128,27 @@ pub async fn connect(shared: &Arc<Shared>, remote: SocketAddr) -> io::Result<Arc
             local.set_port(0);
             socket.bind(local)?;
         }
-        let (connection, reader) = Connection::new(shared, socket.connect(remote).await?);
+        let stream = socket.connect(remote).await?;
+        // Without it a dead connection is only found later, by timer F.
+        let _ = watch(&stream, shared.settings.t1);
+        let (connection, reader) = Connection::new(shared, stream);
         shared.spawn(serve(shared.clone(), connection.clone(), reader, remote, None));
         Ok(slot.insert(connection).clone())
     };
     timeout(shared.settings.t1 * 8, open).await?
+}
+
+/// Has the kernel keep a NAT's binding alive, and end the connection when the peer no longer
+/// acknowledges. By itself it would retransmit for a quarter of an hour.
+fn watch(stream: &TcpStream, t1: Duration) -> io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_user_timeout(Some(LEAST_PATIENCE.max(t1 * 8)))?;
+    // By chance, so that devices do not fall into step.
+    let spread = u64::from(getrandom::u32().unwrap_or(0)) % (KEEP_ALIVE.end() - KEEP_ALIVE.start());
+    let silence = Duration::from_secs(KEEP_ALIVE.start() + spread);
+    socket.set_tcp_keepalive(
+        &TcpKeepalive::new().with_time(silence).with_interval(KEEP_ALIVE_PATIENCE),
+    )
 }
 
 fn slot(shared: &Shared, remote: SocketAddr) -> io::Result<Slot> {

@@ -301,6 +301,17 @@ async fn no_response_is_408() {
 }
 
 #[tokio::test]
+async fn a_connection_that_gave_no_response_is_not_used_again() {
+    let (client, _) = listener(hasty()).await;
+    let proxy = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
+    let (route, mut silent) = (over(Transport::Tcp, proxy.local_addr().unwrap()), Vec::new());
+    for _ in 0..2 {
+        assert_eq!(client.send(&route, &report()).await.unwrap(), 408);
+        silent.push(timeout(PATIENCE, proxy.accept()).await.unwrap().unwrap());
+    }
+}
+
+#[tokio::test]
 async fn each_challenger_is_answered_once() {
     let ((client, _), proxy) = (listener(settings()).await, socket().await);
     let credentials = Some(Credentials { username: "unit".into(), password: "secret".into() });

@@ -9,6 +9,7 @@ mod harness;
 mod offline;
 
 mod bad_input;
+mod dead_connection;
 mod endpoint;
 mod gateway;
 mod properties;
