@@ -232,6 +232,12 @@ impl Scrape {
             ),
             (Counter, "recording_failed_writes", "Writes that failed.", &recording.failed_writes),
             (Counter, "recording_lost_packets", "Queued but not stored.", &recording.lost_packets),
+            (
+                Counter,
+                "recording_unstored_packets",
+                "Media that is in no sound file.",
+                &recording.unstored_packets,
+            ),
         ];
         series.into_iter().try_for_each(|(kind, name, help, value)| {
             out.single(kind, name, help, value.load(Relaxed))

@@ -1,117 +1,147 @@
-//! One talker's turn: its packets put in order, and its speech written with the time kept.
+//! One talker's turn: its packets held for repairs, written in order, and entered in the index.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::formats::Formats;
 use super::index::Entry;
-use super::names::{rfc3339, sanitize_file_name};
-use super::store::{Store, Stored};
+use super::names::rfc3339;
+use super::numbering::{Fit, LATEST_REPAIR, Numbering};
+use super::packet::Packet;
+use super::sound::Sound;
+use super::store::Store;
 use super::{OVERHEAD, Recording};
-use crate::model::{Flow, Time};
-use crate::wire::GroupId;
-use crate::wire::amr::{Codec, Format, NO_DATA};
-use crate::wire::rtp::Header;
+use crate::model::{Flow, Place, Time};
+use crate::wire::amr::{Codec, Format};
+use crate::wire::{GroupId, Ssrc};
 
 /// How long a packet waits for repairs before it, and the silence that ends a burst.
-const WINDOW: Duration = Duration::from_secs(3);
-/// A longer step of the timestamp is a new start: 8 s of AMR-WB, and 1.5 s of video.
-const MAX_STEP: i64 = 135_000;
-/// About an hour of AMR-WB.
-const MAX_TICKS: i64 = 60_000_000;
+pub(super) const WINDOW: Duration = Duration::from_secs(3);
+const LONGEST: Duration = Duration::from_secs(3600);
 
 pub(super) struct Burst {
     pub flow: Flow,
-    pub first: Header,
+    pub ssrc: Ssrc,
     pub user: Option<String>,
     pub emergency: bool,
-    /// From then on it takes only repairs.
-    pub closes: Time,
-    announced: Option<Format>,
+    pub numbering: Numbering,
+    /// Until then, Floor Taken corrects a `user` that was only carried over from the burst before.
+    pub user_is_sure: Time,
+    began: Time,
     start: Duration,
     end: Duration,
     last_heard: Time,
-    /// The sequence number and ticks of the packet that is furthest on.
-    newest: (u16, i64),
     packets: u64,
-    /// Payloads by ticks since the first packet.
-    waiting: BTreeMap<i64, (Time, Box<[u8]>)>,
+    unstored: u64,
+    /// By position in the numbering.
+    waiting: BTreeMap<i64, Held>,
+    /// The position of the last packet that has stopped waiting.
+    written: i64,
     pub held: usize,
-    sound: Sound,
+    formats: Formats,
+    /// One for each codec.
+    sounds: Vec<Sound>,
+    is_full: bool,
 }
 
-enum Sound {
-    Undecided,
-    Unreadable,
-    Speech(Speech),
-}
-
-struct Speech {
-    format: Format,
-    file: Stored,
-    /// The ticks of the first frame.
-    origin: i64,
-    frames: i64,
-    filled: i64,
+/// A packet that waits for repairs before it.
+pub(super) struct Held {
+    pub at: Time,
+    date: Duration,
+    pub timestamp: u32,
+    pub payload_type: u8,
+    pub announced: Option<Format>,
+    pub has_content: bool,
+    /// Empty if its content is not speech, so that video takes little room.
+    pub payload: Box<[u8]>,
 }
 
 impl Burst {
-    pub(super) fn new(
-        flow: Flow,
-        first: Header,
-        announced: Option<Format>,
-        at: Time,
-        date: Duration,
-    ) -> Self {
-        Self {
-            flow,
-            first,
+    /// `opened` is when floor control ended the turn before.
+    pub(super) fn new(first: &Packet<'_>, opened: Time) -> Self {
+        let mut burst = Self {
+            flow: first.flow,
+            ssrc: first.header.ssrc,
             user: None,
             emergency: false,
-            closes: Time::NEVER,
-            announced,
-            start: date,
-            end: date,
-            last_heard: at,
-            newest: (first.sequence, 0),
-            packets: 0,
+            numbering: Numbering::new(first, opened),
+            user_is_sure: Time::START,
+            began: first.sample.at,
+            start: first.date,
+            end: first.date,
+            last_heard: first.sample.at,
+            packets: 1,
+            unstored: 0,
             waiting: BTreeMap::new(),
+            written: i64::MIN,
             held: 0,
-            sound: Sound::Undecided,
-        }
-    }
-
-    fn ticks(&self, header: &Header) -> i64 {
-        header.timestamp.wrapping_sub(self.first.timestamp).cast_signed().into()
-    }
-
-    fn is_repair(&self, header: &Header) -> bool {
-        header.sequence.wrapping_sub(self.newest.0).cast_signed() <= 0
-    }
-
-    /// Whether a packet of its sender belongs to it.
-    pub(super) fn takes(&self, header: &Header, at: Time) -> bool {
-        let (ticks, step) = (self.ticks(header), self.ticks(header) - self.newest.1);
-        let fits = match self.is_repair(header) {
-            true => (-MAX_STEP..=0).contains(&step),
-            false => at < self.closes && step.abs() <= MAX_STEP && ticks.abs() < MAX_TICKS,
+            formats: Formats::default(),
+            sounds: Vec::new(),
+            is_full: false,
         };
-        fits && !self.is_over(at)
+        burst.hold(0, first);
+        burst
     }
 
-    pub(super) fn add(&mut self, header: &Header, payload: &[u8], at: Time, date: Duration) {
-        let ticks = self.ticks(header);
-        if !self.is_repair(header) {
-            (self.newest, self.end) = ((header.sequence, ticks), date);
+    pub(super) fn is_from_sender_of(&self, packet: &Packet<'_>) -> bool {
+        self.flow == packet.flow && self.ssrc == packet.header.ssrc
+    }
+
+    /// How well a packet would belong to it, and where.
+    pub(super) fn fit(&self, packet: &Packet<'_>) -> Option<(Fit, Place)> {
+        if !self.is_from_sender_of(packet) || self.is_over(packet.sample.at) {
+            return None;
         }
-        (self.last_heard, self.packets) = (self.last_heard.max(at), self.packets + 1);
-        if !matches!(self.sound, Sound::Unreadable) && !self.waiting.contains_key(&ticks) {
-            self.held += payload.len() + OVERHEAD;
-            self.waiting.insert(ticks, (at, payload.into()));
+        let is_same = |position| {
+            let held = self.waiting.get(&position).filter(|held| !held.payload.is_empty())?;
+            Some(held.timestamp == packet.header.timestamp && *held.payload == *packet.payload)
+        };
+        let has_room = !self.is_full && packet.sample.at < self.began + LONGEST;
+        let fit = self.numbering.fit(packet, is_same);
+        fit.filter(|(_, place)| has_room || matches!(place, Place::Behind(_)))
+    }
+
+    pub(super) fn add(&mut self, packet: &Packet<'_>, fit: Fit, place: Place, store: &Store) {
+        (self.last_heard, self.packets) = (self.last_heard.max(packet.sample.at), self.packets + 1);
+        if fit == Fit::Repeat {
+            return;
+        }
+        let position = self.numbering.position(place);
+        self.numbering.accept(packet, place);
+        if let Place::Ahead(_) = place {
+            self.end = packet.date;
+        }
+        if position > self.written && !self.waiting.contains_key(&position) {
+            self.hold(position, packet);
+        } else {
+            self.count_unstored(packet.has_content.into(), store);
         }
     }
 
+    fn hold(&mut self, position: i64, packet: &Packet<'_>) {
+        let payload = if packet.has_content && !packet.is_speech { &[] } else { packet.payload };
+        self.held += payload.len() + OVERHEAD;
+        let held = Held {
+            at: packet.sample.at,
+            date: packet.date,
+            timestamp: packet.header.timestamp,
+            payload_type: packet.header.payload_type,
+            announced: packet.announced,
+            has_content: packet.has_content,
+            payload: payload.into(),
+        };
+        self.waiting.insert(position, held);
+    }
+
+    pub(super) fn count_unstored(&mut self, packets: u64, store: &Store) {
+        self.unstored += packets;
+        store.count_unstored(packets);
+    }
+
+    /// A lagging leg may bring the last words after a pause.
     pub(super) fn is_over(&self, now: Time) -> bool {
-        now >= self.last_heard + WINDOW
+        let ended = self.numbering.ended;
+        now >= self.last_heard + WINDOW && ended.is_none_or(|ended| now >= ended + LATEST_REPAIR)
     }
 
     /// Writes the speech that has waited long enough by `now`.
@@ -122,86 +152,80 @@ impl Burst {
         settings: &Recording,
         store: &mut Store,
     ) {
-        let ripe = self.waiting.iter().rfind(|(_, (at, _))| now >= *at + WINDOW);
+        let ripe = self.waiting.iter().rfind(|(_, held)| now >= held.at + WINDOW);
         let Some((&last, _)) = ripe else { return };
-        if let Sound::Speech(speech) = &self.sound
-            && store.has_lost(&speech.file)
-        {
-            // The rest of the burst goes into a new file.
-            self.sound = self.begin_file(speech.format, group, store);
-        }
-        if matches!(self.sound, Sound::Undecided) {
-            self.sound = self.decide(group, settings, store);
-        }
+        self.formats.learn(self.waiting.values(), settings);
         let later = self.waiting.split_off(&(last + 1));
         let ripe = std::mem::replace(&mut self.waiting, later);
-        self.held -= ripe.values().map(|(_, payload)| payload.len() + OVERHEAD).sum::<usize>();
-        if let Sound::Speech(speech) = &mut self.sound {
-            speech.write(ripe.iter().map(|(&ticks, (_, payload))| (ticks, &**payload)), store);
-            if store.is_full(&speech.file) {
-                self.closes = Time::START;
+        self.written = last;
+        let (mut narrow, mut wide) = (Vec::new(), Vec::new());
+        for held in ripe.values() {
+            self.held -= held.payload.len() + OVERHEAD;
+            match self.formats.read(held) {
+                Some((Codec::Amr, frames)) => narrow.push((held, frames)),
+                Some((Codec::AmrWb, frames)) => wide.push((held, frames)),
+                None => self.count_unstored(held.has_content.into(), store),
             }
+        }
+        let mut by_codec = [(Codec::Amr, narrow), (Codec::AmrWb, wide)];
+        by_codec.sort_by_key(|(_, packets)| packets.first().map(|(held, _)| held.at));
+        for (codec, packets) in by_codec {
+            self.write_sound(codec, &packets, group, store);
         }
     }
 
-    fn decide(&self, group: &GroupId, settings: &Recording, store: &mut Store) -> Sound {
-        let payloads: Vec<&[u8]> = self.waiting.values().map(|(_, payload)| &**payload).collect();
-        let allowed = Format::ALL.into_iter().filter(|format| {
-            settings.codec.is_none_or(|codec| codec == format.codec)
-                && settings.octet_align.is_none_or(|aligned| aligned == format.octet_align)
-        });
-        let announced = Format::detect(self.announced.into_iter(), &payloads);
-        let Some(format) = announced.or_else(|| Format::detect(allowed, &payloads)) else {
-            return Sound::Unreadable;
-        };
-        self.begin_file(format, group, store)
+    fn write_sound(
+        &mut self,
+        codec: Codec,
+        packets: &[(&Held, Vec<Vec<u8>>)],
+        group: &GroupId,
+        store: &mut Store,
+    ) {
+        let Some((first, _)) = packets.first() else { return };
+        let index =
+            self.sounds.iter().position(|sound| sound.codec == codec).unwrap_or_else(|| {
+                let start = if self.sounds.is_empty() { self.start } else { first.date };
+                self.sounds.push(Sound::new(codec, start, group, store));
+                self.sounds.len() - 1
+            });
+        let sound = &mut self.sounds[index];
+        if store.has_lost(&sound.file) {
+            // The rest of the burst goes into a new file.
+            *sound = Sound::new(codec, sound.start, group, store);
+        }
+        let is_stored = sound.write(packets, store);
+        self.is_full |= store.is_full(&sound.file);
+        if !is_stored {
+            let refused = packets.iter().filter(|(held, _)| held.has_content).count();
+            self.count_unstored(refused as u64, store);
+        }
     }
 
-    fn begin_file(&self, format: Format, group: &GroupId, store: &mut Store) -> Sound {
-        let extension = if format.codec == Codec::Amr { "amr" } else { "awb" };
-        let file = store.name(self.start, &sanitize_file_name(group), extension);
-        let origin = self.waiting.keys().next().copied().unwrap_or(0);
-        Sound::Speech(Speech { format, file, origin, frames: 0, filled: 0 })
-    }
-
+    /// A line names one file, so a second codec has a line of its own.
     pub(super) fn finish(&self, group: &GroupId, store: &mut Store) {
-        let speech = match &self.sound {
-            Sound::Speech(speech) if speech.frames > 0 => Some(speech),
-            _ => None,
+        let mut sounds = self.sounds.iter().filter(|sound| sound.written.frames > 0);
+        let (first, second) = (sounds.next(), sounds.next());
+        let mut note = |sound: Option<&Sound>, start, packets, unstored| {
+            let entry = Entry::Burst {
+                group,
+                start: rfc3339(start),
+                end: rfc3339(self.end),
+                user: self.user.as_deref(),
+                ssrc: self.ssrc.0,
+                emergency: self.emergency,
+                packets,
+                file: sound.map(|sound| &*sound.file.name),
+                codec: sound.map(|sound| sound.codec),
+                frames: sound.map_or(0, |sound| sound.written.frames),
+                filled: sound.map_or(0, |sound| sound.written.filled),
+                unstored: Some(unstored).filter(|&count| count > 0),
+            };
+            store.note(start, &entry);
         };
-        let entry = Entry::Burst {
-            group,
-            start: rfc3339(self.start),
-            end: rfc3339(self.end),
-            user: self.user.as_deref(),
-            ssrc: self.first.ssrc.0,
-            emergency: self.emergency,
-            packets: self.packets,
-            file: speech.map(|speech| &*speech.file.name),
-            codec: speech.map(|speech| speech.format.codec),
-            frames: speech.map_or(0, |speech| speech.frames),
-            filled: speech.map_or(0, |speech| speech.filled),
-        };
-        store.note(self.start, &entry);
-    }
-}
-
-impl Speech {
-    /// What the disk refuses becomes a gap, which the next write fills.
-    fn write<'a>(&mut self, payloads: impl Iterator<Item = (i64, &'a [u8])>, store: &mut Store) {
-        let (mut bytes, mut frames, mut filled) = (Vec::new(), self.frames, self.filled);
-        let step = self.format.codec.ticks_per_frame();
-        for (ticks, payload) in payloads {
-            let first = (ticks - self.origin + step / 2).div_euclid(step);
-            for (place, frame) in (first..).zip(self.format.frames(payload).unwrap_or_default()) {
-                // An earlier place is a redundant copy, or came too late.
-                let Ok(gap) = usize::try_from(place - frames) else { continue };
-                bytes.extend(std::iter::repeat_n(NO_DATA, gap).chain(frame));
-                (filled, frames) = (filled + place - frames, place + 1);
-            }
-        }
-        if !bytes.is_empty() && store.append(&mut self.file, self.format.codec.magic(), &bytes) {
-            (self.frames, self.filled) = (frames, filled);
+        let own = self.packets - second.map_or(0, |sound| sound.packets);
+        note(first, self.start, own, self.unstored);
+        if let Some(sound) = second {
+            note(second, sound.start, sound.packets, 0);
         }
     }
 }

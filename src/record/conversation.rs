@@ -8,19 +8,21 @@ use super::Recording;
 use super::burst::Burst;
 use super::index::Entry;
 use super::names::{rfc3339, sanitize_file_name};
+use super::numbering::{LATEST_REPAIR, TRAIL};
+use super::packet::{Leg, Packet};
 use super::store::{Store, Stored};
 use crate::capture::{Format, Writer};
 use crate::forward::SharedConversation;
 use crate::model::{Arrival, Flow, Time};
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Change, Indicator, MAX_TALKERS, Message};
-use crate::wire::rtp::{self, Header, Kind};
+use crate::wire::rtp::{self, Kind};
 use crate::wire::{GroupId, Ssrc, ip};
 
 /// After this silence the next packet starts a new capture.
 const IDLE: Duration = Duration::from_secs(60);
-/// How long speech may trail the floor message that ends it.
-const TRAIL: Duration = Duration::from_millis(200);
+/// How many floor messages can overtake one that a lagging leg brings.
+const MAX_OVERTAKEN: u16 = 8;
 const MAX_BURSTS: usize = 2 * MAX_TALKERS;
 
 pub(super) struct RecordedConversation {
@@ -34,6 +36,8 @@ pub(super) struct RecordedConversation {
     since: Duration,
     talkers: Vec<(String, Option<Ssrc>)>,
     emergency: bool,
+    /// The number, leg and time of the newest floor message.
+    floor: Option<(u16, Leg, Time)>,
     /// Oldest first.
     bursts: Vec<Burst>,
 }
@@ -50,6 +54,7 @@ impl RecordedConversation {
             since: Duration::ZERO,
             talkers: Vec::new(),
             emergency: false,
+            floor: None,
             bursts: Vec::new(),
         }
     }
@@ -67,13 +72,11 @@ impl RecordedConversation {
         self.capture(arrival, date, packet, store);
         match (flow, rtp::classify(packet)) {
             (Flow::Media | Flow::Audio, Kind::Rtp(header)) => {
-                if let Some(burst) = self.burst_for(call, flow, &header, arrival.at, date) {
-                    burst.add(&header, payload(packet).unwrap_or_default(), arrival.at, date);
-                }
+                self.add_media(&Packet::new(call, flow, header, arrival, date, packet), store);
             }
             (Flow::Floor, _) => {
                 let apps = app::pieces(packet).filter_map(App::parse);
-                apps.filter_map(|app| Message::parse(&app)).for_each(|m| self.hear(&m, arrival.at));
+                apps.filter_map(|app| Message::parse(&app)).for_each(|m| self.hear(&m, arrival));
             }
             _ => {}
         }
@@ -96,36 +99,64 @@ impl RecordedConversation {
         }
     }
 
-    fn burst_for(
-        &mut self,
-        call: &SharedConversation,
-        flow: Flow,
-        header: &Header,
-        at: Time,
-        date: Duration,
-    ) -> Option<&mut Burst> {
-        let is_senders = |burst: &Burst| burst.flow == flow && burst.first.ssrc == header.ssrc;
-        if let Some(own) = self.bursts.iter().position(|b| is_senders(b) && b.takes(header, at)) {
-            return self.bursts.get_mut(own);
-        } else if self.bursts.len() == MAX_BURSTS {
-            return None;
+    fn add_media(&mut self, packet: &Packet<'_>, store: &Store) {
+        let fits = self.bursts.iter_mut().filter_map(|burst| Some((burst.fit(packet)?, burst)));
+        // Of equals this is the newest.
+        if let Some(((fit, place), burst)) = fits.max_by_key(|&((fit, _), _)| fit) {
+            return burst.add(packet, fit, place, store);
         }
-        self.bursts.iter_mut().filter(|b| is_senders(b)).for_each(|b| b.closes = Time::START);
-        let mut announced = call.speech.load().into_iter().flatten();
-        let announced = announced.find(|&(payload_type, _)| payload_type == header.payload_type);
-        let mut burst = Burst::new(flow, *header, announced.map(|(_, format)| format), at, date);
-        (burst.user, burst.emergency) = (user_of(&self.talkers, header.ssrc), self.emergency);
+        let (at, is_full) = (packet.sample.at, self.bursts.len() == MAX_BURSTS);
+        let before = self.bursts.iter_mut().rfind(|burst| burst.is_from_sender_of(packet));
+        if is_full {
+            return match before {
+                Some(before) => before.count_unstored(packet.has_content.into(), store),
+                None => store.count_unstored(packet.has_content.into()),
+            };
+        }
+        let ended = before.as_ref().and_then(|before| before.numbering.ended);
+        let mut burst = Burst::new(packet, ended.unwrap_or(Time::START));
+        (burst.user, burst.emergency) = (user_of(&self.talkers, burst.ssrc), self.emergency);
+        if before.is_some() && ended.is_none() {
+            burst.user_is_sure = at + TRAIL;
+        }
+        let earlier = self.bursts.iter_mut().filter(|burst| burst.is_from_sender_of(packet));
+        earlier.for_each(|burst| burst.numbering.note_successor(at));
         self.bursts.push(burst);
-        self.bursts.last_mut()
     }
 
-    fn hear(&mut self, message: &Message<'_>, at: Time) {
+    /// Takes a floor message that a lagging leg has brought after a newer one, if it is such.
+    fn hear_late(&mut self, message: &Message<'_>, leg: Leg, at: Time) -> bool {
+        let is_behind =
+            self.floor.zip(message.sequence).is_some_and(|((newest, by, heard), own)| {
+                let behind = newest.wrapping_sub(own);
+                by != leg && at < heard + LATEST_REPAIR && (1..=MAX_OVERTAKEN).contains(&behind)
+            });
+        if !is_behind || message.change != Change::Taken {
+            return is_behind;
+        }
+        // Legs may be numbered apart, so Floor Taken is old only if it suits a turn that is over.
+        let suits = |burst: &&mut Burst| {
+            burst.numbering.ended.is_some()
+                && burst.user.as_deref().is_none_or(|user| Some(user) == message.user)
+        };
+        let Some(burst) = self.bursts.iter_mut().rfind(suits) else { return false };
+        burst.user = message.user.map(String::from);
+        burst.emergency |= message.indicator.is_some_and(|i| i.has(Indicator::EMERGENCY));
+        true
+    }
+
+    fn hear(&mut self, message: &Message<'_>, arrival: &Arrival) {
+        let (leg, at) = (Leg::of(arrival), arrival.at);
+        if self.hear_late(message, leg, at) {
+            return;
+        }
+        self.floor = message.sequence.map(|sequence| (sequence, leg, at));
         self.emergency = message.indicator.map_or(self.emergency, |i| i.has(Indicator::EMERGENCY));
         let is_named = |user: Option<&str>| message.change == Change::Idle || user == message.user;
         self.talkers.retain(|(user, _)| !is_named(Some(user)));
         if message.change != Change::Taken {
             let ended = self.bursts.iter_mut().filter(|burst| is_named(burst.user.as_deref()));
-            return ended.for_each(|burst| burst.closes = burst.closes.min(at + TRAIL));
+            return ended.for_each(|burst| burst.numbering.end(at, TRAIL, leg));
         }
         let ssrcs = message.granted_ssrcs.iter().copied().map(Some).chain(std::iter::repeat(None));
         let granted = message.granted_users.iter().copied().zip(ssrcs);
@@ -138,10 +169,11 @@ impl RecordedConversation {
         self.talkers.extend(named.map(|(user, ssrc)| (user.into(), ssrc)));
         self.talkers.drain(..self.talkers.len().saturating_sub(MAX_BURSTS));
         for burst in &mut self.bursts {
-            let user = user_of(&self.talkers, burst.first.ssrc);
-            let has_changed = burst.user.is_some() && user.is_some() && burst.user != user;
-            if burst.closes != Time::NEVER || has_changed {
-                burst.closes = burst.closes.min(at);
+            let user = user_of(&self.talkers, burst.ssrc);
+            let is_named = burst.user.is_some() && at >= burst.user_is_sure;
+            let has_changed = is_named && user.is_some() && burst.user != user;
+            if burst.numbering.ended.is_some() || burst.numbering.is_abandoned() || has_changed {
+                burst.numbering.end(at, Duration::ZERO, leg);
             } else if user.is_some() {
                 // Speech can overtake Floor Taken, and a late joiner hears only its repeat.
                 (burst.user, burst.emergency) = (user, burst.emergency || self.emergency);
@@ -200,9 +232,4 @@ fn user_of(talkers: &[(String, Option<Ssrc>)], ssrc: Ssrc) -> Option<String> {
         .iter()
         .rfind(|(_, named)| named.is_none_or(|named| named == ssrc))
         .map(|(user, _)| user.clone())
-}
-
-fn payload(packet: &[u8]) -> Option<&[u8]> {
-    let padding = if packet.first()? & 0x20 == 0 { 0 } else { usize::from(*packet.last()?) };
-    packet.get(rtp::header_length(packet)?..packet.len().checked_sub(padding)?)
 }

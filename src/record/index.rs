@@ -25,6 +25,8 @@ pub(super) enum Entry<'a> {
         codec: Option<Codec>,
         frames: i64,
         filled: i64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        unstored: Option<u64>,
     },
 }
 

@@ -3,10 +3,16 @@
 
 mod burst;
 mod conversation;
+mod formats;
 mod index;
 mod names;
+mod numbering;
+mod packet;
 mod queue;
+mod sound;
 mod store;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::path::PathBuf;
@@ -62,6 +68,8 @@ pub struct Statistics {
     pub failed_writes: AtomicU64,
     /// Packets that were taken but are in no capture.
     pub lost_packets: AtomicU64,
+    /// Packets of media whose content is in no sound file.
+    pub unstored_packets: AtomicU64,
 }
 
 /// What a recorder has left on the disk.

@@ -309,6 +309,10 @@ impl Store {
         self.statistics.lost_packets.fetch_add(packets, Relaxed);
     }
 
+    pub(super) fn count_unstored(&self, packets: u64) {
+        self.statistics.unstored_packets.fetch_add(packets, Relaxed);
+    }
+
     pub(super) fn note(&mut self, date: Duration, entry: &Entry<'_>) {
         if self.unwritten.is_empty() {
             self.unwritten_since = date;

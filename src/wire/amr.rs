@@ -1,6 +1,7 @@
 //! AMR and AMR-WB speech: from RTP payloads (RFC 4867 section 4) to stored frames (section 5).
 //! One channel, with neither interleaving nor CRCs, as TS 26.179 has it.
 
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
 /// A stored frame of 20 ms in which nothing was sent or nothing arrived.
@@ -8,6 +9,8 @@ pub const NO_DATA: u8 = 15 << 3 | GOOD;
 const GOOD: u8 = 1 << 2;
 /// Far more than any `maxptime`.
 const MAX_FRAMES: usize = 50;
+/// A payload of one frame of comfort noise, which is the smallest.
+const SHORTEST_SOUND: usize = 7;
 
 /// A speech codec whose talk bursts can be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,29 +82,53 @@ impl Format {
         (fits * 2 > payloads.len()).then_some(best)
     }
 
-    /// A payload's frames as they are stored, if its length is what its table of contents says.
-    pub fn frames(self, payload: &[u8]) -> Option<Vec<Vec<u8>>> {
-        let padded = |bits: usize| if self.octet_align { bits.next_multiple_of(8) } else { bits };
-        let octet_at = |bit: usize| {
-            let [high, low] = [0, 1].map(|n| payload.get(bit / 8 + n).copied().unwrap_or(0));
-            (u16::from_be_bytes([high, low]) << (bit % 8) >> 8) as u8
-        };
-        // The mode request comes first.
-        let (mut at, mut frames, mut has_more) = (padded(4), Vec::new(), true);
-        while has_more {
-            if frames.len() == MAX_FRAMES {
-                return None;
-            }
-            has_more = octet_at(at) & 0x80 != 0;
-            frames.push(vec![octet_at(at) & 0x7c]);
-            at += padded(6);
-        }
-        for frame in &mut frames {
-            let bits = self.codec.bits(frame[0] >> 3)?;
-            let mask = |bit: usize| 0xff << 8usize.saturating_sub(bits - bit);
-            frame.extend((0..bits).step_by(8).map(|bit| octet_at(at + bit) & mask(bit)));
-            at += padded(bits);
-        }
-        (at.div_ceil(8) == payload.len()).then_some(frames)
+    /// Whether a payload's length is what its table of contents says.
+    pub fn fits(self, payload: &[u8]) -> bool {
+        self.contents(payload).is_some()
     }
+
+    /// A payload's frames as they are stored, if it [fits](Self::fits).
+    pub fn frames(self, payload: &[u8]) -> Option<Vec<Vec<u8>>> {
+        let contents = self.contents(payload)?;
+        let mut at = self.padded(4) + contents.len() * self.padded(6);
+        let frames = contents.into_iter().map(|(header, bits)| {
+            let mask = |bit: usize| 0xff << 8usize.saturating_sub(bits - bit);
+            let speech = (0..bits).step_by(8).map(|bit| octet_at(payload, at + bit) & mask(bit));
+            let frame = std::iter::once(header).chain(speech).collect();
+            at += self.padded(bits);
+            frame
+        });
+        Some(frames.collect())
+    }
+
+    /// Each frame's header as it is stored, and how many bits it has.
+    fn contents(self, payload: &[u8]) -> Option<ArrayVec<(u8, usize), MAX_FRAMES>> {
+        // The mode request comes first.
+        let (mut at, mut contents, mut has_more) = (self.padded(4), ArrayVec::new(), true);
+        while has_more {
+            let entry = octet_at(payload, at);
+            has_more = entry & 0x80 != 0;
+            contents.try_push((entry & 0x7c, self.codec.bits(entry >> 3 & 15)?)).ok()?;
+            at += self.padded(6);
+        }
+        at += contents.iter().map(|&(_, bits)| self.padded(bits)).sum::<usize>();
+        (at.div_ceil(8) == payload.len()).then_some(contents)
+    }
+
+    fn padded(self, bits: usize) -> usize {
+        if self.octet_align { bits.next_multiple_of(8) } else { bits }
+    }
+}
+
+/// Keep-alives, telephone events and payloads of nothing but `NO_DATA` do not.
+pub fn may_hold_sound(payload: &[u8]) -> bool {
+    let is_empty = |format: &Format| {
+        format.contents(payload).is_some_and(|contents| contents.iter().all(|&(_, bits)| bits == 0))
+    };
+    payload.len() >= SHORTEST_SOUND && !Format::ALL.iter().any(is_empty)
+}
+
+fn octet_at(payload: &[u8], bit: usize) -> u8 {
+    let [high, low] = [0, 1].map(|n| payload.get(bit / 8 + n).copied().unwrap_or(0));
+    (u16::from_be_bytes([high, low]) << (bit % 8) >> 8) as u8
 }

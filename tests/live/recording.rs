@@ -164,6 +164,7 @@ fn encrypted_speech_is_captured_and_indexed_but_gives_no_sound_file() {
     let datagrams: Vec<_> = (0..200).map(|n| packet(7, n, u32::from(n) * 320, &noise())).collect();
     let bursts = studio.record("sip:../../a/b@example.org", &datagrams);
     assert_eq!(json!([bursts[0]["packets"], bursts[0]["file"]]), json!([200, null]));
+    assert_eq!(bursts[0]["unstored"], 200);
     assert_eq!(files(&studio.folder(), "").len(), 2);
     assert_eq!(frames_in(&files(&studio.folder(), ".pcapng")[0]), 200);
 }
@@ -428,6 +429,21 @@ fn what_ffmpeg_encodes_and_sends_is_stored_as_ffmpeg_stores_it() {
         assert_eq!(fs::read(&sound).unwrap(), stored, "{codec}");
         assert_eq!(ffmpeg("-i FILE -f s16le -", &sound).len(), tight.len() * ticks as usize * 2);
     }
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn speech_after_keep_alives_and_over_a_step_of_the_timestamp_plays_whole() {
+    let keep_alives = (0..200).map(|n| packet(7, n, u32::from(n) * 320, &[]));
+    let speech = (200..300).map(|n| {
+        let ticks = u32::from(if n < 250 { n } else { n - 5 }) * 320;
+        packet(7, n, ticks, &pack(&[tone()[usize::from(n) % 10]], 253, true))
+    });
+    let studio = Studio::new();
+    let bursts = studio.record(ENGINE, &keep_alives.chain(speech).collect::<Vec<_>>());
+    let sound = studio.sound(&bursts[0]);
+    assert_eq!(fs::read(&sound).unwrap(), [b"#!AMR-WB\n", &TONE.repeat(10)[..]].concat());
+    assert_eq!(ffmpeg("-i FILE -f s16le -", &sound).len(), 100 * 320 * 2);
 }
 
 #[test]

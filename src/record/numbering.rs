@@ -1,0 +1,239 @@
+//! How well a packet fits one burst. Turns may share an SSRC and even their numbers, so each has a
+//! tracker of its own, and a packet goes to the one that it fits best.
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::packet::{Leg, Packet};
+use crate::model::{Fingerprints, LONGEST_LAG, Place, SequenceTracker, Sequencing, Time};
+
+/// How long speech may trail the floor message that ends it, and how much one leg's delay varies.
+pub(super) const TRAIL: Duration = Duration::from_millis(200);
+pub(super) const LATEST_REPAIR: Duration = LONGEST_LAG.saturating_add(Duration::from_millis(500));
+/// A longer step of the timestamp is a new start: 8 s of AMR-WB, and 1.5 s of video.
+const MAX_STEP: i64 = 135_000;
+/// Redundancy takes the timestamp of speech no further back.
+const MAX_STEP_BACK: i64 = 3200;
+const MAX_LEGS: usize = 4;
+
+/// From the weakest claim on a packet to the strongest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fit {
+    /// It would have been sent before the turn began.
+    BeforeTurn,
+    /// It is further on, but comes by a new leg or not when it is due.
+    OutOfStep,
+    /// It precedes the first that came.
+    Head,
+    /// It follows the last that came, and was sent before the turn ended.
+    Tail,
+    /// It precedes the first that came, and begins a talkspurt.
+    MarkedHead,
+    Gap,
+    Repeat,
+    InStep,
+}
+
+pub(super) struct Numbering {
+    /// It reaches back 5 s of speech.
+    tracker: SequenceTracker<4>,
+    prints: Fingerprints,
+    newest: Newest,
+    /// Those that have brought a packet, in that order.
+    legs: ArrayVec<Leg, MAX_LEGS>,
+    /// When floor control ended the turn before.
+    opened: Time,
+    /// When floor control ended this one.
+    pub ended: Option<Time>,
+    /// From then on it takes only repairs.
+    closes: Time,
+    /// The legs that have shown that the turn is over.
+    ended_on: ArrayVec<Leg, MAX_LEGS>,
+    /// When its sender began another numbering.
+    succeeded: Option<Time>,
+}
+
+struct Newest {
+    /// Counted from the first packet.
+    position: i64,
+    timestamp: u32,
+    /// The ticks since the packet before.
+    step: i64,
+    is_speech: bool,
+    leg: Leg,
+    /// How far that leg is behind the quickest.
+    lag: Duration,
+}
+
+impl Numbering {
+    pub(super) fn new(first: &Packet<'_>, opened: Time) -> Self {
+        let (tracker, prints) = (SequenceTracker::default(), Fingerprints::default());
+        tracker.begin(&first.sample, &prints);
+        let newest = Newest {
+            position: 0,
+            timestamp: first.sample.timestamp,
+            step: 0,
+            is_speech: first.is_speech,
+            leg: first.leg,
+            lag: Duration::ZERO,
+        };
+        Self {
+            tracker,
+            prints,
+            newest,
+            legs: [first.leg].into_iter().collect(),
+            opened,
+            ended: None,
+            closes: Time::NEVER,
+            ended_on: ArrayVec::new(),
+            succeeded: None,
+        }
+    }
+
+    /// Floor control has ended the turn, and speech may go on for `trail`.
+    pub(super) fn end(&mut self, at: Time, trail: Duration, leg: Leg) {
+        self.ended.get_or_insert(at);
+        self.closes = self.closes.min(at + trail);
+        note(&mut self.ended_on, leg);
+    }
+
+    /// It stays open, since the other numbering may be no more than a stray packet.
+    pub(super) fn note_successor(&mut self, at: Time) {
+        self.succeeded.get_or_insert(at);
+    }
+
+    /// Whether its sender has gone over to another numbering.
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.succeeded.is_some_and(|at| self.tracker.arrived() <= at + self.newest.lag)
+    }
+
+    pub(super) fn position(&self, place: Place) -> i64 {
+        match place {
+            Place::Ahead(ahead) => self.newest.position + i64::from(ahead),
+            Place::Behind(behind) => self.newest.position - i64::from(behind),
+        }
+    }
+
+    /// `is_same` compares the packet with the one at a position, if that is still at hand.
+    pub(super) fn fit(
+        &self,
+        packet: &Packet<'_>,
+        is_same: impl FnOnce(i64) -> Option<bool>,
+    ) -> Option<(Fit, Place)> {
+        let place = self.tracker.place(&packet.sample)?;
+        let fit = match place {
+            Place::Ahead(ahead) => self.fit_ahead(packet, ahead),
+            Place::Behind(behind) if self.tracker.has_seen(behind) == Some(false) => {
+                self.fit_missing(packet, behind)
+            }
+            Place::Behind(behind) => {
+                let by_print = || match self.prints.matches(&packet.sample, behind) {
+                    Some(is_same) => is_same && !self.is_overdue(packet),
+                    None => !packet.is_speech && !self.is_overdue(packet),
+                };
+                let is_same = is_same(self.position(place)).unwrap_or_else(by_print);
+                // A recorded message is the same each time that it is played.
+                let is_first = behind >= self.tracker.span() - 1;
+                (is_same && !(is_first && self.may_begin_anew(packet))).then_some(Fit::Repeat)
+            }
+        };
+        Some((fit?, place))
+    }
+
+    fn fit_ahead(&self, packet: &Packet<'_>, ahead: u16) -> Option<Fit> {
+        let (sample, step) = (&packet.sample, self.step(packet));
+        let is_speech = packet.is_speech && self.newest.is_speech;
+        if step.abs() > MAX_STEP || is_speech && step < -MAX_STEP_BACK {
+            return None;
+        }
+        let is_open = sample.at < self.closes && !(self.ended.is_some() && sample.marker);
+        let is_due = u128::from(self.tracker.delay_change(sample).unsigned_abs())
+            <= TRAIL.as_nanos()
+            || ahead == 1 && self.succeeded.is_none();
+        if is_open && is_due && self.legs.contains(&packet.leg) {
+            return Some(Fit::InStep);
+        }
+        let is_seamless = ahead == 1 && step == self.newest.step && !sample.marker;
+        let slack = if is_seamless { TRAIL } else { Duration::ZERO };
+        let end = self.ended.or(self.succeeded);
+        let is_tail = end.is_some_and(|end| self.due(packet) <= end + slack)
+            && !self.is_overdue(packet)
+            && (self.succeeded.is_some() || !self.has_ended_on(packet.leg));
+        if is_tail { Some(Fit::Tail) } else { is_open.then_some(Fit::OutOfStep) }
+    }
+
+    fn fit_missing(&self, packet: &Packet<'_>, behind: u16) -> Option<Fit> {
+        if behind < self.tracker.span() {
+            return (packet.leg != self.newest.leg || !self.is_overdue(packet)).then_some(Fit::Gap);
+        } else if self.is_overdue(packet) || self.may_begin_anew(packet) {
+            return None;
+        }
+        Some(match packet.sample.marker {
+            _ if self.due(packet) + TRAIL < self.opened => Fit::BeforeTurn,
+            true => Fit::MarkedHead,
+            false => Fit::Head,
+        })
+    }
+
+    /// Whether a packet from the start of the numbering is more likely the start of the next.
+    fn may_begin_anew(&self, packet: &Packet<'_>) -> bool {
+        let is_stray = || {
+            let sequencing = self.tracker.clone().track(&packet.sample, &self.prints.clone());
+            matches!(sequencing, Sequencing::Stray { .. })
+        };
+        packet.sample.at >= self.closes && self.has_ended_on(packet.leg)
+            || packet.leg == self.legs[0] && is_stray()
+    }
+
+    /// Floor control that has a port of its own is taken to keep step with the first leg.
+    fn has_ended_on(&self, leg: Leg) -> bool {
+        let is_apart = !self.ended_on.iter().any(|leg| self.legs.contains(leg));
+        self.ended.is_some() && (self.ended_on.contains(&leg) || is_apart && leg == self.legs[0])
+    }
+
+    fn step(&self, packet: &Packet<'_>) -> i64 {
+        packet.sample.timestamp.wrapping_sub(self.newest.timestamp).cast_signed().into()
+    }
+
+    /// How long after the quickest leg would have brought it a packet has come.
+    fn lateness(&self, packet: &Packet<'_>) -> Duration {
+        let change = self.tracker.delay_change(&packet.sample);
+        let lateness = change.saturating_add(self.newest.lag.as_nanos() as i64);
+        Duration::from_nanos(lateness.try_into().unwrap_or(0))
+    }
+
+    fn due(&self, packet: &Packet<'_>) -> Time {
+        Time::START + (packet.sample.at - Time::START).saturating_sub(self.lateness(packet))
+    }
+
+    /// Telephone events hide from the tracker that this is speech.
+    fn is_overdue(&self, packet: &Packet<'_>) -> bool {
+        self.tracker.is_overdue(&packet.sample)
+            || packet.is_speech && self.lateness(packet) > LATEST_REPAIR
+    }
+
+    /// Takes a packet that is no repeat.
+    pub(super) fn accept(&mut self, packet: &Packet<'_>, place: Place) {
+        if let Place::Ahead(_) = place {
+            let is_same_leg = packet.leg == self.newest.leg;
+            let lag = if is_same_leg { self.newest.lag } else { self.lateness(packet) };
+            self.newest = Newest {
+                position: self.position(place),
+                timestamp: packet.sample.timestamp,
+                step: self.step(packet),
+                is_speech: packet.is_speech,
+                leg: packet.leg,
+                lag: lag.min(LATEST_REPAIR),
+            };
+        }
+        note(&mut self.legs, packet.leg);
+        self.tracker.accept(&packet.sample, place, &self.prints);
+    }
+}
+
+fn note(legs: &mut ArrayVec<Leg, MAX_LEGS>, leg: Leg) {
+    if !legs.contains(&leg) && !legs.is_full() {
+        legs.push(leg);
+    }
+}
