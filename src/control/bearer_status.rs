@@ -49,7 +49,7 @@ pub struct BearerStatus {
     pub origin: Origin,
     /// `active` while it carries a conversation.
     pub state: State,
-    /// Why it cannot be received.
+    /// Why it cannot be received, or why its Maps cannot be opened.
     pub error: Option<String>,
     /// How many conversations it carries, wanted or not.
     pub conversations: usize,

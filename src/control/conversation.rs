@@ -136,6 +136,11 @@ impl ConversationState {
         self.subscribed.is_some()
     }
 
+    /// Whether every sink decrypts.
+    pub(super) fn needs_key(&self) -> bool {
+        self.subscribed.as_ref().is_some_and(|subscribed| subscribed.mode == SinkMode::Decrypted)
+    }
+
     pub(super) fn merging(&self) -> &MergeState {
         &self.merging
     }
@@ -361,6 +366,7 @@ impl ConversationState {
         let before = self.floor.clone();
         self.floor.apply(message);
         if self.floor != before {
+            self.legs.iter_mut().for_each(|leg| leg.sampling.watch.note_floor_change(pending.now));
             let FloorState { talkers, emergency, imminent_peril } = self.floor.clone();
             pending.event(Event::Talker {
                 group: self.group().clone(),

@@ -186,7 +186,7 @@ impl ConversationTable {
     pub(super) fn add_leg(&mut self, id: ConversationId, spec: LegSpec, pending: &mut Pending) {
         let Some(conversation) = self.conversations.get_mut(id.index()) else { return };
         let LegSpec { addresses, at, .. } = spec.clone();
-        let ConversationKey { group, service } = conversation.key();
+        let key = conversation.key();
         self.last_leg.0 += 1;
         let old = conversation.add_leg(self.last_leg, spec, pending);
         conversation.schedule_review(pending);
@@ -196,9 +196,8 @@ impl ConversationTable {
         let has_moved = old.as_ref().is_none_or(|old| !old.addresses.has_same_streams(&addresses));
         if let Some(old) = old {
             // To the signalling client the new leg is another one, even on the same bearer.
-            pending
-                .ended_legs
-                .extend(old.addresses.heard_bearer().map(|bearer| (group.clone(), bearer.clone())));
+            let bearer = old.addresses.heard_bearer();
+            pending.ended_legs.extend(bearer.map(|bearer| (key.clone(), bearer.clone())));
             self.retire(id, old, at.before(), has_moved.then_some(EndReason::Remapped), pending);
         }
         if let Some(bearer) = &addresses.bearer {
@@ -209,8 +208,8 @@ impl ConversationTable {
             let media = addresses.media().stream.into();
             let relayed = addresses.is_relayed();
             pending.event(Event::LegStarted {
-                group,
-                service,
+                group: key.group,
+                service: key.service,
                 bearer: addresses.bearer,
                 media,
                 relayed,
@@ -230,7 +229,7 @@ impl ConversationTable {
         let ended = self.get_mut(id)?.remove_legs(legs);
         let has_fewer = !ended.is_empty();
         for leg in ended {
-            // To the signalling client, the legs of two services on one bearer are one.
+            // To the signalling client, a call's legs on one bearer are one.
             let conversation = self.get(id)?;
             if let Some(bearer) = leg.addresses.heard_bearer()
                 && conversation
@@ -238,7 +237,7 @@ impl ConversationTable {
                     .iter()
                     .all(|other| other.addresses.heard_bearer() != Some(bearer))
             {
-                pending.ended_legs.push_back((conversation.group().clone(), bearer.clone()));
+                pending.ended_legs.push_back((conversation.key(), bearer.clone()));
             }
             self.retire(id, leg, until, Some(reason), pending);
         }

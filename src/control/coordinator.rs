@@ -19,6 +19,7 @@ use super::signalling_link::SignallingLink;
 use super::subscriptions::Subscriptions;
 use super::tables::Tables;
 use super::unmap::Unmap;
+use super::unopened_maps::UnopenedMaps;
 use super::upstream::UpstreamClient;
 use super::{
     Action, EndReason, Event, Identity, Lease, LeaseCommand, LeaseRequest, RelaySettings, Report,
@@ -53,6 +54,7 @@ pub struct ControlSetup {
 pub struct Control {
     tables: Tables,
     keys: KeyStore,
+    unopened_maps: UnopenedMaps,
     joins: JoinTable,
     encapsulations: Encapsulations,
     relay: Option<RelayServer>,
@@ -81,6 +83,7 @@ impl Control {
                 signalling: SignallingLink::new(identity),
             },
             keys: KeyStore::default(),
+            unopened_maps: UnopenedMaps::default(),
             joins: JoinTable::default(),
             encapsulations: Encapsulations::default(),
             relay: None,
@@ -120,6 +123,7 @@ impl Control {
     /// Does a little more of a change to many conversations. Returns false if none was left.
     pub fn continue_change(&mut self) -> bool {
         self.lifecycle().continue_change()
+            || self.tables.signalling.client.continue_change(self.pending.now)
     }
 
     pub fn set_time(&mut self, now: Time) {
@@ -149,6 +153,7 @@ impl Control {
                 .iter_mut()
                 .for_each(|relay| relay.expire(&self.tables, &mut self.pending)),
             Timer::Upstream => self.lifecycle().review_upstream(),
+            Timer::UnopenedMaps => self.unopened_maps.review(&self.tables, &mut self.pending),
             Timer::Review(id) => {
                 let conversation = self.tables.conversations.get_mut(id);
                 let expired =
@@ -197,6 +202,8 @@ impl Control {
             pending.actions.push_back(Action::WantedBearersChanged);
             pending.bearers_to_judge.push_back(id);
         } else if std::mem::take(&mut pending.keys_changed) {
+            self.unopened_maps.follow_keys(&self.keys, &self.tables.bearers, pending);
+            self.sampler.follow_keys(self.keys.media_keys());
             pending.actions.push_back(Action::Table(self.keys.publish(&self.tables.bearers)));
         } else if let Some(publication) = pending.next_publication() {
             match publication {
@@ -231,14 +238,20 @@ impl Control {
         if let Some(id) = self.pending.bearers_to_judge.pop_front() {
             let entry = self.tables.bearers.get(&id);
             let is_receivable = entry.is_none_or(|entry| self.view().bearer_error(entry).is_none());
+            let missing_keys = entry.map(|entry| self.unopened_maps.missing_keys(entry));
+            self.tables.signalling.client.set_missing_keys(
+                now,
+                &id,
+                missing_keys.unwrap_or_default(),
+            );
             self.tables.bearers.set_receivable(&id, is_receivable);
             self.tables.signalling.client.set_receivable(now, &id, is_receivable);
             if let Some(relay) = &self.relay {
                 relay.note_bearer_change(&id, &self.tables, &mut self.pending);
             }
             self.upstream.review_soon(&mut self.pending);
-        } else if let Some((group, bearer)) = self.pending.ended_legs.pop_front() {
-            self.tables.signalling.client.unmapped(now, &group, &bearer);
+        } else if let Some((call, bearer)) = self.pending.ended_legs.pop_front() {
+            self.tables.signalling.client.unmapped(now, &call, &bearer);
         } else if let Some(id) = self.pending.changed_conversations.pop_front() {
             if let Some(conversation) = self.tables.conversations.get_mut(id) {
                 self.sampler.tell_of_legs(
@@ -347,7 +360,14 @@ impl Control {
                     conversation.republish(&mut self.pending);
                 }
             }
-            WorkerEventKind::KeyMissing(id) => self.keys.note_missing(*id, &mut self.pending),
+            WorkerEventKind::KeyMissing(id) => {
+                self.keys.note_missing(*id, &mut self.pending);
+                self.sampler.follow_keys(self.keys.media_keys());
+                if !self.keys.has(*id) {
+                    let Self { unopened_maps, tables, pending, .. } = self;
+                    unopened_maps.note(*id, &event.arrival, &tables.bearers, pending);
+                }
+            }
         }
     }
 
@@ -528,6 +548,7 @@ impl Control {
     /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
     pub fn subscribe(&mut self, group: Group) -> Result<(), Refusal> {
         self.view().validate_group(&group)?;
+        self.tables.signalling.client.retry_refused(&group.id);
         if self.tables.subscriptions.insert(&group) {
             self.lifecycle().apply_subscription(&group.key());
         }

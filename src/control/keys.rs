@@ -15,6 +15,16 @@ use crate::wire::BearerId;
 /// How many missing keys are reported until the keys change.
 const MOST_MISSING: usize = 256;
 
+/// What is known of the keys that sinks which decrypt depend on.
+#[derive(Clone, Copy, Default)]
+pub(super) struct MediaKeys {
+    pub has_any: bool,
+    /// Packets have named one that is not installed.
+    pub lacks_one: bool,
+    /// It changes whenever one is installed.
+    pub serial: u16,
+}
+
 #[derive(Default)]
 pub(super) struct KeyStore {
     keyring: Keyring,
@@ -25,11 +35,20 @@ pub(super) struct KeyStore {
     announced: BTreeMap<KeyId, BTreeSet<BearerId>>,
     missing: BTreeSet<KeyId>,
     from_file: foldhash::HashSet<Mki>,
+    media: MediaKeys,
 }
 
 impl KeyStore {
     pub(super) fn policy(&self) -> &Policy {
         &self.policy
+    }
+
+    pub(super) fn media_keys(&self) -> MediaKeys {
+        self.media
+    }
+
+    pub(super) fn has(&self, id: KeyId) -> bool {
+        self.keyring.get(id).is_some()
     }
 
     /// Whether the policy depends on the bearers.
@@ -42,8 +61,11 @@ impl KeyStore {
         keys: impl IntoIterator<Item = Key>,
         pending: &mut Pending,
     ) -> Result<(), Refusal> {
+        let keys = Vec::from_iter(keys);
+        let is_for_media = keys.iter().any(|key| is_for_media(key.mki().id));
         let keyring =
             self.keyring.with(keys).ok_or_else(|| Refusal::limit("id", MAX_KEYS, "keys"))?;
+        self.media.serial = self.media.serial.wrapping_add(is_for_media.into());
         self.set_keyring(keyring, pending);
         Ok(())
     }
@@ -54,6 +76,7 @@ impl KeyStore {
         pending: &mut Pending,
     ) -> Result<(), Refusal> {
         let from_file = keys.iter().map(Key::mki).collect();
+        let is_for_media = keys.iter().any(|key| is_for_media(key.mki().id));
         let others = self.keyring.keys().filter(|key| !self.from_file.contains(&key.mki()));
         let keyring = Keyring::default().with(others.cloned().chain(keys));
         self.set_keyring(
@@ -61,6 +84,7 @@ impl KeyStore {
             pending,
         );
         self.from_file = from_file;
+        self.media.serial = self.media.serial.wrapping_add(is_for_media.into());
         Ok(())
     }
 
@@ -73,6 +97,8 @@ impl KeyStore {
     fn set_keyring(&mut self, keyring: Keyring, pending: &mut Pending) {
         self.keyring = keyring;
         self.missing.clear();
+        self.media.has_any = self.keyring.keys().any(|key| is_for_media(key.mki().id));
+        self.media.lacks_one = false;
         pending.keys_changed = true;
     }
 
@@ -81,6 +107,7 @@ impl KeyStore {
             && self.missing.len() < MOST_MISSING
             && self.missing.insert(key_id)
         {
+            self.media.lacks_one |= is_for_media(key_id);
             pending.event(Event::KeyMissing { key_id });
         }
     }
@@ -120,6 +147,10 @@ impl KeyStore {
             }
         }
     }
+}
+
+fn is_for_media(id: KeyId) -> bool {
+    matches!(id.purpose(), Purpose::Gmk | Purpose::Other(_))
 }
 
 fn is_mscck(key: &Key) -> bool {

@@ -11,7 +11,7 @@ use super::{Action, Event};
 use crate::forward::{Merge, SharedConversation};
 use crate::model::{ConversationKey, Interface, JoinSpec, StreamId, Time, Timers};
 use crate::signalling::BearerKey;
-use crate::wire::{BearerId, GroupId};
+use crate::wire::{BearerId, GroupId, Service};
 
 /// How many entries a queue keeps room for once a large change has passed.
 const USUAL_LENGTH: usize = 64;
@@ -23,6 +23,7 @@ pub(super) enum Timer {
     Lingering,
     Leases,
     Upstream,
+    UnopenedMaps,
     /// A leg may have expired, or a merge have served its time.
     Review(ConversationId),
     /// Counters are to be sampled, or the signalling client has a deadline.
@@ -65,7 +66,7 @@ pub(super) struct Pending {
     pub leaves: VecDeque<JoinSpec>,
     /// The next three wait for the results of joins.
     pub bearers_to_judge: VecDeque<BearerId>,
-    pub ended_legs: VecDeque<(GroupId, BearerId)>,
+    pub ended_legs: VecDeque<(ConversationKey, BearerId)>,
     pub changed_conversations: VecDeque<ConversationId>,
     /// Bearers on which a wanted conversation has begun or ended.
     pub bearers_in_other_use: VecDeque<BearerId>,

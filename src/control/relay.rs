@@ -193,7 +193,7 @@ impl RelayServer {
             client: client.into(),
             priority: holder.priority,
             lease_seconds: (holder.until - now).as_millis() as f64 / 1e3,
-            receiving: is_known && is_in_area && signalling.reception(id).is_good(),
+            receiving: is_known && is_in_area && signalling.air_reception(id).is_good(),
             general_purpose: entry
                 .and_then(|entry| entry.joins().next())
                 .map(|join| join.stream.into()),

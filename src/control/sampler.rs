@@ -5,13 +5,19 @@
 
 use std::time::Duration;
 
+use foldhash::HashMap;
+
 use super::conversation::{ConversationId, ConversationState};
 use super::formats;
 use super::joins::JoinTable;
+use super::keys::MediaKeys;
+use super::leg::LegState;
+use super::leg_watch::{Circumstances, Counts, LegWatch, Reading};
 use super::pending::Pending;
 use super::tables::Tables;
-use crate::model::Time;
-use crate::signalling::{CallMapping, Client, Sample, Tally};
+use crate::forward::Undeliverable;
+use crate::model::{StreamId, Time};
+use crate::signalling::{CallMapping, Client, Impairment};
 
 /// Conversations read, or timers run, in one step.
 const STEP: u32 = 64;
@@ -21,6 +27,8 @@ const MANY_LEGS: usize = 100;
 const VERY_MANY_LEGS: usize = 2000;
 /// After a sweep that found no traffic and no Maps.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
+/// Subchannels whose spacing of Maps is remembered.
+const MAX_SPACINGS: usize = 4096;
 
 /// What is remembered of a leg between sweeps.
 #[derive(Default)]
@@ -28,11 +36,7 @@ pub(super) struct LegSampling {
     told: Told,
     /// A sweep has been asked for on its account.
     is_swept: bool,
-    tally: Tally,
-    /// RTP packets of the whole conversation, if it has other legs.
-    delivered: Option<u64>,
-    /// Since when someone has been talking with no RTP on this leg.
-    starved_since: Option<Time>,
+    pub watch: LegWatch,
 }
 
 /// What the client was last told of a leg.
@@ -71,6 +75,9 @@ pub(super) struct ReceptionSampler {
     rechecks: bool,
     legs: usize,
     has_news: bool,
+    keys: MediaKeys,
+    /// By the subchannel that the Maps came on, for calls that have had only one.
+    map_spacings: HashMap<StreamId, Duration>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -88,6 +95,10 @@ impl ReceptionSampler {
         self.rechecks_next = true;
     }
 
+    pub(super) fn follow_keys(&mut self, keys: MediaKeys) {
+        self.keys = keys;
+    }
+
     pub(super) fn is_resting(&self) -> bool {
         matches!(self.stage, SweepStage::Resting)
     }
@@ -98,7 +109,7 @@ impl ReceptionSampler {
 
     /// When [`step`](Self::step) next has something to do.
     pub(super) fn deadline(&self, client: &Client) -> Option<Time> {
-        if !self.is_resting() {
+        if !self.is_resting() || client.is_changing() {
             return Some(Time::START);
         }
         let due = match self.due {
@@ -110,6 +121,9 @@ impl ReceptionSampler {
     }
 
     pub(super) fn step(&mut self, tables: &mut Tables, pending: &mut Pending) {
+        if tables.signalling.client.continue_change(pending.now) {
+            return;
+        }
         self.stage = match (self.stage, self.due) {
             (SweepStage::Resting, Some(due)) if due <= pending.now => {
                 self.due = None;
@@ -144,7 +158,10 @@ impl ReceptionSampler {
                 self.legs += 1;
                 is_stale |= self.rechecks || leg.sampling.told != Told::joined(leg.is_standing);
             }
-            self.has_news |= sample(conversation, &mut tables.signalling.client, pending.now);
+            for index in 0..conversation.legs().len() {
+                self.has_news |=
+                    self.sample(conversation, index, &mut tables.signalling.client, pending.now);
+            }
             if is_stale {
                 formats::apply(conversation, &tables.bearers, pending);
                 pending.changed_conversations.push_back(id);
@@ -180,7 +197,7 @@ impl ReceptionSampler {
             let state = if is_joined { Told::joined(leg.is_standing) } else { Told::NotJoined };
             let mapping = leg.shared.mapping.as_ref().filter(|_| !leg.is_standing);
             let heard_as = mapping.map(|mapping| (mapping.service, mapping.system));
-            let packets = conversation.leg_packets(leg);
+            let reading = read(conversation, leg);
 
             let sampling = conversation.sampling(index);
             if !std::mem::replace(&mut sampling.is_swept, is_wanted) && is_wanted {
@@ -189,21 +206,59 @@ impl ReceptionSampler {
             if std::mem::replace(&mut sampling.told, state) == state {
                 continue;
             }
-            sampling.starved_since = None;
-            sampling.tally.advance(packets.rtp, packets.lost);
+            sampling.watch.begin(&reading);
 
             // One URI cannot stand for the calls of every group, so that of `*` is not used.
             let own =
                 conversation.assignment().filter(|assignment| !assignment.group.id().is_every());
             let call = own.and_then(|assignment| assignment.group.call()?.parse().ok());
-            let group = conversation.group().clone();
+            let key = conversation.key();
             // The client has no use for a leg that is neither reported nor timed.
             if is_joined && (call.is_some() || heard_as.is_some()) {
-                client.mapped(now, CallMapping { group, bearer, call, heard_as });
+                client.mapped(now, CallMapping { key, bearer, call, heard_as });
             } else {
-                client.unmapped(now, &group, &bearer);
+                client.unmapped(now, &key, &bearer);
             }
+            // A call that is known to lack its key must not first be reported as listening.
+            self.sample(conversation, index, client, now);
         }
+    }
+
+    /// Returns whether the leg had traffic or is timed.
+    fn sample(
+        &mut self,
+        conversation: &mut ConversationState,
+        index: usize,
+        client: &mut Client,
+        now: Time,
+    ) -> bool {
+        let leg = &conversation.legs()[index];
+        let is_joined = leg.sampling.told != Told::NotJoined;
+        let Some(bearer) = leg.addresses.bearer.clone().filter(|_| is_joined) else { return false };
+        let (reading, via) = (read(conversation, leg), leg.mapped_via);
+        let watch = &mut conversation.sampling(index).watch;
+        let is_bearer_bad = watch.is_paused_in_talk(&reading)
+            && client.reception(&bearer).impairment.is_some_and(|it| it != Impairment::Silence);
+        let (spacing, cause) = (watch.map_spacing(), watch.mute_cause());
+        let usual_spacing = spacing.or_else(|| self.map_spacings.get(&via?).copied());
+        let around = Circumstances { now, keys: self.keys, is_bearer_bad, usual_spacing };
+        let sample = watch.look(&reading, around);
+
+        if let Some((via, new)) = via.zip(watch.map_spacing().filter(|&new| Some(new) != spacing)) {
+            if self.map_spacings.len() >= MAX_SPACINGS {
+                self.map_spacings.clear();
+            }
+            self.map_spacings.insert(via, new);
+        }
+        let is_muted = watch.mute_cause().is_some();
+        let has_news = sample.received > 0 || sample.heard.is_some() || watch.is_undecided(now);
+        if is_muted || cause.is_some() {
+            client.set_muted(&conversation.key(), &bearer, is_muted);
+        }
+        if has_news {
+            client.sample(now, &conversation.key(), &bearer, sample);
+        }
+        has_news
     }
 }
 
@@ -215,35 +270,29 @@ fn run_timers(client: &mut Client, until: Time) -> SweepStage {
     }
 }
 
-/// Returns whether any leg had traffic or is timed.
-fn sample(conversation: &mut ConversationState, client: &mut Client, now: Time) -> bool {
-    let delivered =
-        conversation.merging().merge().map(|_| conversation.call().meter.rtp_counts().packets);
-    let has_talker = !conversation.floor().talkers.is_empty();
-    let mut has_news = false;
-    for index in 0..conversation.legs().len() {
-        let leg = &conversation.legs()[index];
-        if leg.sampling.told == Told::NotJoined {
-            continue;
-        }
-        let packets = conversation.leg_packets(leg);
-        let heard = if leg.is_standing { None } else { conversation.last_heard(leg) };
-
-        let sampling = conversation.sampling(index);
-        let (received, lost) = sampling.tally.advance(packets.rtp, packets.lost);
-        let others_delivered = std::mem::replace(&mut sampling.delivered, delivered) != delivered;
-        // Maps and floor control may come by another bearer than the media. While someone talks,
-        // only media shows that this leg is received.
-        let is_starved = (has_talker || others_delivered) && received == 0;
-        sampling.starved_since = is_starved.then(|| sampling.starved_since.unwrap_or(now));
-        let heard = heard.map(|at| sampling.starved_since.map_or(at, |since| since.min(at)));
-
-        if let Some(bearer) = &conversation.legs()[index].addresses.bearer
-            && (received > 0 || heard.is_some())
-        {
-            client.sample(now, conversation.group(), bearer, Sample { received, lost, heard });
-            has_news = true;
-        }
+fn read(conversation: &ConversationState, leg: &LegState) -> Reading {
+    let (own, whole) = (conversation.leg_packets(leg), conversation.call().meter.read());
+    let unicast = conversation.legs().iter().filter(|leg| leg.addresses.bearer.is_none());
+    // Of two legs on one address, only one gets the packets.
+    let undelivered = |cause| {
+        let legs = conversation.legs().iter();
+        let there = legs.filter(|other| other.addresses.has_same_media(&leg.addresses));
+        there.map(|other| other.shared.undelivered.get(cause) as u16).fold(0, u16::wrapping_add)
+    };
+    Reading {
+        rtp: own.rtp,
+        lost: own.lost,
+        counts: Counts {
+            delivered: whole.rtp as u16,
+            unicast: unicast.map(|leg| conversation.leg_packets(leg).rtp).sum::<u64>() as u16,
+            floor: whole.floor as u16,
+            unknown_talker: undelivered(Undeliverable::UnknownTalker),
+            unopened: undelivered(Undeliverable::Unopened),
+        },
+        last_packet: conversation.last_packet(leg),
+        last_map: leg.shared.last_map().filter(|_| !leg.is_standing),
+        has_other_legs: conversation.merging().merge().is_some(),
+        has_talker: !conversation.floor().talkers.is_empty(),
+        needs_key: conversation.needs_key(),
     }
-    has_news
 }

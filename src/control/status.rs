@@ -163,7 +163,7 @@ pub struct LegStatus {
     pub set_aside: bool,
     pub packets: LegPackets,
     pub state: State,
-    /// Why it cannot be joined.
+    /// Why it cannot be joined, or why its speech reaches no sink.
     pub error: Option<String>,
     /// Time since its last packet.
     pub idle_seconds: Option<f64>,

@@ -254,7 +254,7 @@ impl UpstreamClient {
         for (bearer, asked) in &mut self.asked {
             let is_in_use =
                 tables.bearers.find(bearer).is_some() || carries_wanted_call(bearer, tables);
-            asked.doubted = match tables.signalling.client.reception(bearer).impairment {
+            asked.doubted = match tables.signalling.client.air_reception(bearer).impairment {
                 Some(Impairment::Loss | Impairment::Silence) => Some(now),
                 Some(_) => None,
                 None => asked.doubted.filter(|&doubted| {
@@ -287,7 +287,7 @@ impl UpstreamClient {
         let with_maps: Vec<_> = (tables.bearers.iter())
             .filter(|entry| entry.joins().next().is_some())
             .map(|entry| {
-                (&entry.spec.id, tables.signalling.client.reception(&entry.spec.id).impairment)
+                (&entry.spec.id, tables.signalling.client.air_reception(&entry.spec.id).impairment)
             })
             .collect();
         // The bearers of other areas are of use only to a device that has none of its own.
@@ -301,7 +301,7 @@ impl UpstreamClient {
 
     pub(super) fn is_needed_for_a_call(&self, bearer: &BearerId, tables: &Tables) -> bool {
         let Some(settings) = self.settings() else { return false };
-        (settings.always || !tables.signalling.client.reception(bearer).is_good())
+        (settings.always || !tables.signalling.client.air_reception(bearer).is_good())
             && carries_wanted_call(bearer, tables)
     }
 
@@ -316,7 +316,7 @@ impl UpstreamClient {
         if self.state(bearer, &tables.bearers).is_some() || self.asked.len() >= MAX_BEARERS {
             return false;
         }
-        let impairment = tables.signalling.client.reception(bearer).impairment;
+        let impairment = tables.signalling.client.air_reception(bearer).impairment;
         let is_doubted = matches!(impairment, Some(Impairment::Loss | Impairment::Silence));
         let asked = AskedBearer {
             state: UpstreamState::Asking,

@@ -11,7 +11,7 @@ use super::upstream::UpstreamClient;
 use super::{
     Announced, BearerStatus, ConversationStatus, DisplacedLeg, GroupStatus, Lease, LegStatus,
     Origin, Path, Report, Reported, State, TableCounts, Talker, Urgency, WantedBearer, formats,
-    loops, routes,
+    loops, routes, unheard,
 };
 use crate::forward::Role;
 use crate::model::{
@@ -200,7 +200,7 @@ impl<'a> View<'a> {
                 Some(..IDLE_AFTER) => State::Active,
                 _ => State::Idle,
             },
-            error: error.map(String::from),
+            error: error.map(String::from).or_else(|| unheard::of_leg(conversation, leg)),
             idle_seconds,
         }
     }
@@ -322,7 +322,7 @@ impl<'a> View<'a> {
                 0 => State::Idle,
                 _ => State::Active,
             },
-            error,
+            error: error.or_else(|| unheard::of_bearer(id, self.tables)),
             conversations,
             service: first.map(|first| first.service),
             system: first.map(|first| first.system),
@@ -379,6 +379,11 @@ impl<'a> View<'a> {
                 .find_map(|entry| self.encapsulations.error(entry, self.joins))
                 .map(String::from)
         })
+    }
+
+    /// What cannot be heard until a key is installed.
+    pub fn missing_keys(self) -> Vec<String> {
+        unheard::for_want_of_keys(self.tables)
     }
 
     /// Whether it is configured or announced, by any spelling or alias.

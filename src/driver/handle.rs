@@ -168,9 +168,12 @@ impl Handle {
     }
 
     /// The listening addresses and folders that are missing or cannot be written, each as its key
-    /// in the configuration and the reason. Calls flow meanwhile.
+    /// in the configuration and the reason. Calls flow meanwhile. Under `keys` it says what
+    /// cannot be heard until a key is installed.
     pub fn waiting_for(&self) -> Vec<String> {
-        self.0.waits.list()
+        let keys = self.lock().view().missing_keys();
+        let keys = keys.into_iter().map(|reason| format!("keys: {reason}"));
+        self.0.waits.list().into_iter().chain(keys).collect()
     }
 
     /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.

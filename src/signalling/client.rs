@@ -8,13 +8,13 @@ use std::time::Duration;
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
 
-use super::calls::Legs;
-use super::radio::{RadioState, RadioUpdate, judge};
-use super::reception::{Impairment, Reception};
+use super::calls::{CallMapping, Calls, Mapped, Sample, StaleLeg, Surroundings};
+use super::radio::{MissingKey, RadioState, RadioUpdate, judge};
+use super::reception::{Impairment, Reception, SilenceMonitor};
 use super::reporter::{Outcome, Reporter, Ticket};
 use super::scope::{ActualState, ScopeKey, StatusReport};
 use super::store::{Announcement, AnnouncementStore, BearerKey, MAX_BEARERS, Plan};
-use crate::model::{Time, Timers};
+use crate::model::{ConversationKey, Time, Timers};
 use crate::wire::signalling::{Announcements, Area, Refusal, Uri};
 use crate::wire::{BearerId, GroupId, System};
 
@@ -23,6 +23,8 @@ const MAX_SERVERS: usize = 2 * MAX_BEARERS;
 /// A suspension hits every device in a cell at once. Those that were told not to warn of it
 /// spread their reports over this time (TS 23.280 10.7.3.8).
 const SUSPENSION_SPREAD_MS: u64 = 400;
+/// How many calls follow a change to their bearer in one turn.
+const CALLS_AT_ONCE: usize = 32;
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
@@ -46,9 +48,9 @@ pub enum ClientEvent {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum ClientTimer {
+enum ClientTimer {
     Condition(BearerId),
-    Silence(GroupId, BearerId),
+    Silence(ConversationKey, BearerId),
     Spread(BearerKey),
 }
 
@@ -65,14 +67,12 @@ pub(super) struct BearerVerdict {
 /// See the [module](super) for how to drive it.
 #[derive(Debug, Default)]
 pub struct Client {
-    pub(super) store: AnnouncementStore,
-    pub(super) verdicts: HashMap<BearerKey, BearerVerdict>,
-    pub(super) air: RadioState,
-    pub(super) calls: HashMap<GroupId, Legs>,
-    /// How many legs in `calls` are not mapped.
-    pub(super) resting: usize,
-    pub(super) reporter: Reporter,
-    pub(super) timers: Timers<ClientTimer>,
+    store: AnnouncementStore,
+    verdicts: HashMap<BearerKey, BearerVerdict>,
+    air: RadioState,
+    calls: Calls,
+    reporter: Reporter,
+    timers: Timers<ClientTimer>,
     events: VecDeque<ClientEvent>,
     seed: u64,
 }
@@ -104,6 +104,7 @@ impl Client {
         for new in plan.changes.into_values().flatten() {
             self.announce(now, new);
         }
+        self.continue_change(now);
         Ok(())
     }
 
@@ -126,6 +127,7 @@ impl Client {
             self.enter(now, areas.iter().cloned().collect());
         }
         update.bearers.keys().for_each(|id| self.review_id(now, id));
+        self.continue_change(now);
         Ok(())
     }
 
@@ -134,6 +136,100 @@ impl Client {
     pub fn set_receivable(&mut self, now: Time, bearer: &BearerId, is_receivable: bool) {
         self.air.entry(bearer).is_unreceivable = !is_receivable;
         self.review_id(now, bearer);
+        self.continue_change(now);
+    }
+
+    /// Says which of a bearer's subchannels carry Maps that cannot be opened. This too stands until
+    /// it is taken back.
+    pub fn set_missing_keys(&mut self, now: Time, bearer: &BearerId, keys: Vec<MissingKey>) {
+        if self.missing_keys(bearer) != keys {
+            self.air.entry(bearer).missing_keys = keys;
+            self.review_id(now, bearer);
+            self.continue_change(now);
+        }
+    }
+
+    pub fn missing_keys(&self, bearer: &BearerId) -> &[MissingKey] {
+        self.air.get(bearer).map_or(&[], |condition| &condition.missing_keys)
+    }
+
+    /// Conversation Started. Repeating it is cheap, and counts as hearing a Map.
+    pub fn mapped(&mut self, now: Time, mapping: CallMapping) {
+        let Mapped { is_changed, renewed } = self.calls.map(&mapping, &mut self.air);
+        self.watch(now, &mapping.key, &mapping.bearer, |silence| match mapping.heard_as {
+            Some(_) => silence.get_or_insert(SilenceMonitor::new(now)).heard(now, None),
+            None => *silence = None,
+        });
+        if is_changed {
+            self.review_call(&mapping.key);
+        }
+        if let Some(scope) = renewed {
+            self.reporter.renew(&scope);
+        }
+    }
+
+    /// Conversation Ended, by an Unmap or otherwise. An unknown leg is ignored.
+    pub fn unmapped(&mut self, now: Time, call: &ConversationKey, bearer: &BearerId) {
+        if self.calls.unmap(call, bearer) {
+            self.watch(now, call, bearer, |silence| *silence = None);
+            self.review_call(call);
+        }
+    }
+
+    /// Says that a leg's speech can reach no sink, or can again. The bearer is not to blame.
+    pub fn set_muted(&mut self, call: &ConversationKey, bearer: &BearerId, is_muted: bool) {
+        if let Some(leg) = self.calls.leg(call, bearer).filter(|leg| leg.is_muted != is_muted) {
+            leg.is_muted = is_muted;
+            self.review_call(call);
+        }
+    }
+
+    /// Loss counts against the bearer even if the leg is unknown.
+    pub fn sample(&mut self, now: Time, call: &ConversationKey, bearer: &BearerId, sample: Sample) {
+        if sample.received > 0 || sample.lost > 0 {
+            let condition = self.air.entry(bearer);
+            let before = condition.deadline();
+            condition.loss.add(now, sample.received, sample.lost);
+            if condition.deadline() != before {
+                self.timers.set(ClientTimer::Condition(bearer.clone()), condition.deadline());
+            }
+        }
+        if let Some(heard) = sample.heard {
+            self.watch(now, call, bearer, |silence| {
+                silence.iter_mut().for_each(|judge| judge.heard(heard.min(now), sample.due));
+            });
+        }
+    }
+
+    /// Sends at once those reports on a group's calls that the server has refused.
+    pub fn retry_refused(&mut self, group: &GroupId) {
+        for scope in self.calls.scopes_of(group) {
+            self.reporter.retry(&scope.without_call());
+            self.reporter.retry(scope);
+        }
+    }
+
+    /// Whether calls have yet to follow a change to their bearer. No report is given meanwhile.
+    pub fn is_changing(&self) -> bool {
+        self.calls.has_stale() || self.reporter.is_changing()
+    }
+
+    /// Has a few more of them follow. Returns false if none was left.
+    pub fn continue_change(&mut self, now: Time) -> bool {
+        let was_changing = self.is_changing();
+        for _ in 0..CALLS_AT_ONCE {
+            match self.calls.next_stale(&self.air) {
+                Some(StaleLeg { key, bearer, is_cancelled }) => {
+                    if is_cancelled {
+                        self.unmapped(now, &key, &bearer);
+                    }
+                    self.review_call(&key);
+                }
+                None if self.reporter.continue_change() => {}
+                None => break,
+            }
+        }
+        was_changing
     }
 
     /// Acknowledges a Bearer Announcement (TS 24.380 8.4.7) with the bearer's present status.
@@ -146,7 +242,8 @@ impl Client {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        self.timers.next().into_iter().chain(self.reporter.next_deadline()).min()
+        let change = self.is_changing().then_some(Time::START);
+        [change, self.timers.next(), self.reporter.next_deadline()].into_iter().flatten().min()
     }
 
     /// Runs up to `most` of the timers that are due, and says whether any are left.
@@ -160,14 +257,15 @@ impl Client {
                     condition.loss.advance(now);
                     self.review_id(now, &id);
                 }
-                ClientTimer::Silence(group, id) => self.watch(now, &group, &id, |silence| {
+                ClientTimer::Silence(call, id) => self.watch(now, &call, &id, |silence| {
                     silence.iter_mut().for_each(|judge| judge.advance(now));
                 }),
                 ClientTimer::Spread(key) => self.review_bearer(now, &key),
             }
         }
-        self.reporter.advance(now);
-        self.timers.next().is_some_and(|deadline| deadline <= now)
+        self.reporter.advance(now, most);
+        self.continue_change(now);
+        self.next_deadline().is_some_and(|deadline| deadline <= now)
     }
 
     pub fn poll_event(&mut self) -> Option<ClientEvent> {
@@ -175,11 +273,12 @@ impl Client {
     }
 
     pub fn poll_report(&mut self) -> Option<(Ticket, StatusReport)> {
-        self.reporter.poll()
+        if self.is_changing() { None } else { self.reporter.poll() }
     }
 
     pub fn report_finished(&mut self, now: Time, ticket: Ticket, outcome: Outcome) {
         self.reporter.finish(now, ticket, outcome);
+        self.continue_change(now);
     }
 
     /// Reports that, sent in this order, leave a server with the present state. They include the
@@ -190,7 +289,7 @@ impl Client {
 
     /// Whether [`poll_report`](Self::poll_report) has something.
     pub fn has_report(&self) -> bool {
-        self.reporter.is_ready()
+        !self.is_changing() && self.reporter.is_ready()
     }
 
     /// Whether the server takes an announced subchannel to be listened to, if it has been told.
@@ -227,6 +326,7 @@ impl Client {
     pub fn forget_radio(&mut self, now: Time, bearer: &BearerId) {
         self.air.forget_input(bearer);
         self.review_id(now, bearer);
+        self.continue_change(now);
     }
 
     pub fn reception(&self, bearer: &BearerId) -> Reception {
@@ -234,6 +334,41 @@ impl Client {
             Some(announced) => judge(&self.air.find(announced.names()), self.air.covers(announced)),
             None => judge(&self.air.find([bearer]), true),
         }
+    }
+
+    /// The same without regard to keys, for whoever passes packets on unopened.
+    pub fn air_reception(&self, bearer: &BearerId) -> Reception {
+        let mut reception = self.reception(bearer);
+        reception.impairment.take_if(|cause| *cause == Impairment::NoKey);
+        reception
+    }
+
+    /// Changes a leg's silence judge, and follows up if its verdict changed.
+    fn watch(
+        &mut self,
+        now: Time,
+        call: &ConversationKey,
+        bearer: &BearerId,
+        change: impl FnOnce(&mut Option<SilenceMonitor>),
+    ) {
+        let Some(leg) = self.calls.leg(call, bearer) else { return };
+        let before = leg.tally();
+        change(&mut leg.silence);
+        let (after, deadline) =
+            (leg.tally(), leg.silence.as_ref().and_then(SilenceMonitor::deadline));
+        self.timers.set(ClientTimer::Silence(call.clone(), bearer.clone()), deadline);
+        if before != after {
+            let condition = self.air.entry(bearer);
+            condition.watched = condition.watched + after.0 - before.0;
+            condition.silent = condition.silent + after.1 - before.1;
+            self.review_id(now, bearer);
+            self.review_call(call);
+        }
+    }
+
+    fn review_call(&mut self, call: &ConversationKey) {
+        let Self { store, verdicts, air, reporter, calls, .. } = self;
+        calls.review(call, Surroundings { store, verdicts, air, reporter });
     }
 
     fn announce(&mut self, now: Time, new: Arc<Announcement>) {
@@ -257,10 +392,8 @@ impl Client {
             }
         }
         self.review_bearer(now, &key);
-        for (group, _) in self.legs_named(new.names().chain(old.iter().flat_map(|old| old.names())))
-        {
-            self.review_call(&group);
-        }
+        let names = new.names().chain(old.iter().flat_map(|old| old.names()));
+        self.calls.mark_stale(names, None, &self.air);
     }
 
     fn cancel(&mut self, now: Time, key: &BearerKey) {
@@ -270,9 +403,7 @@ impl Client {
         self.reporter.retire(&ScopeKey::of_bearer(&old), key.system == System::FiveG);
         let impairment = self.verdicts.remove(key).and_then(|verdict| verdict.impairment);
         self.air.entry(&key.id).published = impairment;
-        for (group, id) in self.legs_named(old.names()) {
-            self.cancel_leg(now, &group, &id, key);
-        }
+        self.calls.mark_stale(old.names(), Some(key), &self.air);
         // The same ID may live on in the configuration.
         self.review_id(now, &key.id);
     }
@@ -293,7 +424,7 @@ impl Client {
     }
 
     /// Follows up a change in the condition under one ID.
-    pub(super) fn review_id(&mut self, now: Time, id: &BearerId) {
+    fn review_id(&mut self, now: Time, id: &BearerId) {
         self.store.named(id).iter().for_each(|key| self.review_bearer(now, key));
         let spellings: Vec<_> = self.air.find([id]).into_iter().map(|(id, _)| id.clone()).collect();
         for bearer in spellings {
@@ -334,8 +465,13 @@ impl Client {
             .filter(|&until| now < until);
         self.timers.set(ClientTimer::Spread(key.clone()), verdict.spread_until);
 
-        let usable = matches!(reception.impairment, None | Some(Impairment::Silence))
-            || verdict.spread_until.is_some();
+        // Each service has its own subchannel, and its own key.
+        let mut missing_keys = conditions.iter().flat_map(|(_, condition)| &condition.missing_keys);
+        let usable = !missing_keys.any(|missing| missing.service == Some(key.service))
+            && (matches!(
+                reception.impairment,
+                None | Some(Impairment::Silence | Impairment::NoKey)
+            ) || verdict.spread_until.is_some());
         let facts = ActualState {
             listening: usable && announcement.gpms.is_some(),
             usable,
@@ -345,9 +481,7 @@ impl Client {
         };
         self.reporter.set(&ScopeKey::of_bearer(announcement), announcement, facts);
         if std::mem::replace(&mut verdict.is_usable, usable) != usable {
-            for (group, _) in self.legs_named(announcement.names()) {
-                self.review_call(&group);
-            }
+            self.calls.mark_stale(announcement.names(), None, &self.air);
         }
     }
 }

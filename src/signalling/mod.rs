@@ -11,7 +11,9 @@
 //! | An announcement arrives | [`Client::prepare`]; save [`Plan::changes`]; [`Client::commit`]; answer 200 |
 //! | The radio has news | [`Client::radio`] |
 //! | A bearer cannot be received at all, or can again | [`Client::set_receivable`] |
-//! | A wanted group gains or loses a leg, or its call URI changes | [`Client::mapped`], [`Client::unmapped`] |
+//! | A subchannel's Maps cannot be opened, or can again | [`Client::set_missing_keys`] |
+//! | A leg's speech can reach no sink, or can again | [`Client::set_muted`] |
+//! | A wanted call gains or loses a leg, or its call URI changes | [`Client::mapped`], [`Client::unmapped`] |
 //! | A Bearer Announcement is heard on a subchannel | [`Client::bearer_announcement_heard`] |
 //! | A few times a second, for each leg with news | [`Client::sample`] |
 //! | At [`Client::next_deadline`], after any samples that are due | [`Client::advance`] |
@@ -29,7 +31,8 @@
 //! # Cost
 //!
 //! An input costs map look-ups for the bearers and calls whose state it changes, and none for
-//! the others.
+//! the others. It deals with a few calls at most, and leaves the rest to
+//! [`Client::continue_change`] or [`Client::advance`].
 
 mod calls;
 mod client;
@@ -44,7 +47,8 @@ mod stored;
 pub use calls::{CallMapping, Sample, Tally};
 pub use client::{Client, ClientEvent, Settings};
 pub(crate) use names::NameIndex;
-pub use radio::{RadioBearer, RadioUpdate};
+pub use radio::{MissingKey, RadioBearer, RadioUpdate};
+pub(crate) use reception::SILENCE;
 pub use reception::{Impairment, Reception, quality_of_loss};
 pub use reporter::{Outcome, Ticket};
 pub use scope::StatusReport;

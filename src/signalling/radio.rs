@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::names::NameIndex;
 use super::reception::{BEST, Impairment, LossMonitor, RadioMonitor, Reception};
 use super::store::{Announcement, MAX_BEARERS};
-use crate::model::{Refusal, Time};
+use crate::model::{ConversationKey, Refusal, Time};
+use crate::srtp::KeyId;
 use crate::wire::signalling::Area;
-use crate::wire::{BearerId, GroupId, System};
+use crate::wire::{BearerId, Service, System};
 
 const MAX_AREAS: usize = 1024;
 /// The radio also sees bearers that nobody announced.
@@ -41,6 +42,14 @@ pub struct RadioBearer {
     pub suspending: Option<bool>,
 }
 
+/// The Maps on one of a bearer's general purpose subchannels are under a key that is not installed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MissingKey {
+    /// `None` for the subchannel that the file gives.
+    pub service: Option<Service>,
+    pub id: KeyId,
+}
+
 /// The condition of a bearer under one of its IDs, announced or not.
 #[derive(Debug, Default)]
 pub struct Condition {
@@ -50,8 +59,9 @@ pub struct Condition {
     /// The radio warned before the quality turned bad.
     pub was_suspended: bool,
     pub is_unreceivable: bool,
-    /// The groups with a leg here.
-    pub groups: BTreeSet<GroupId>,
+    pub missing_keys: Vec<MissingKey>,
+    /// The calls with a leg here.
+    pub calls: BTreeSet<ConversationKey>,
     /// How many of those legs are watched for silence, and how many are silent.
     pub watched: usize,
     pub silent: usize,
@@ -71,7 +81,8 @@ impl Condition {
     fn is_blank(&self) -> bool {
         !self.has_radio_input()
             && !self.is_unreceivable
-            && self.groups.is_empty()
+            && self.missing_keys.is_empty()
+            && self.calls.is_empty()
             && self.loss.deadline().is_none()
     }
 }
@@ -138,6 +149,10 @@ impl RadioState {
         }
     }
 
+    pub fn get(&self, id: &BearerId) -> Option<&Condition> {
+        self.conditions.get(id)
+    }
+
     pub fn get_mut(&mut self, id: &BearerId) -> Option<&mut Condition> {
         self.conditions.get_mut(id)
     }
@@ -185,6 +200,7 @@ pub fn judge(conditions: &[(&BearerId, &Condition)], is_in_area: bool) -> Recept
         (Impairment::OutOfArea, !is_in_area),
         (Impairment::Radio, radio.is_some_and(|(is_good, _)| !is_good)),
         (Impairment::Loss, all().any(|c| c.loss.is_bad())),
+        (Impairment::NoKey, all().any(|c| !c.missing_keys.is_empty())),
         (Impairment::Silence, silent > 0 && silent == all().map(|c| c.watched).sum::<usize>()),
     ];
     Reception {

@@ -28,7 +28,8 @@ const MAX_LOSS_HOLD_DOWN: Duration = Duration::from_secs(64);
 /// Turning bad again within this doubles the hold-down.
 const RELAPSE: Duration = Duration::from_secs(30);
 
-const SILENCE: Duration = Duration::from_secs(2);
+/// How long a call may go unheard, unless it is idle and its Maps are further apart.
+pub const SILENCE: Duration = Duration::from_secs(2);
 /// How long a silent call must be heard again.
 const PROBATION: Duration = Duration::from_secs(1);
 
@@ -48,6 +49,8 @@ pub enum Impairment {
     /// Every call that was mapped on it fell silent. Only those calls are reported, so that the
     /// server goes on sending the Maps that will show recovery. It ends with the last such call.
     Silence,
+    /// Its Maps are under a key that is not installed.
+    NoKey,
 }
 
 /// How well a bearer is being received.
@@ -194,28 +197,33 @@ pub struct SilenceMonitor {
     pub is_silent: bool,
     last_heard: Time,
     heard_since: Time,
+    due: Time,
 }
 
 impl SilenceMonitor {
     pub fn new(now: Time) -> Self {
-        Self { is_silent: false, last_heard: now, heard_since: now }
+        Self { is_silent: false, last_heard: now, heard_since: now, due: now + SILENCE }
     }
 
-    pub fn heard(&mut self, at: Time) {
-        if at >= self.last_heard + SILENCE {
-            self.heard_since = at;
-        }
+    /// `due` is when it must be heard again, if that is not after the usual time.
+    pub fn heard(&mut self, at: Time, due: Option<Time>) {
         if at > self.last_heard {
+            if at >= self.due {
+                self.heard_since = at;
+            }
             self.is_silent &= at < self.heard_since + PROBATION;
             self.last_heard = at;
+        } else if self.is_silent {
+            return;
         }
+        self.due = due.unwrap_or(self.last_heard + SILENCE);
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        (!self.is_silent).then(|| self.last_heard + SILENCE)
+        (!self.is_silent).then_some(self.due)
     }
 
     pub fn advance(&mut self, now: Time) {
-        self.is_silent |= now >= self.last_heard + SILENCE;
+        self.is_silent |= now >= self.due;
     }
 }

@@ -17,7 +17,7 @@ use crate::wire::signalling::Uri;
 
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 5;
-/// Attempts at a report that the server refuses.
+/// Attempts at a refused report, unless it is the listening status of something that lasts.
 const MAX_REFUSALS: u32 = 4;
 /// Attempts at an unanswered report on something that is gone. Others never stop.
 const MAX_FINAL_ATTEMPTS: u32 = 10;
@@ -30,7 +30,7 @@ type Psi = Option<Uri>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Accepted,
-    /// The server will not take this report. It is tried four times, and others go meanwhile.
+    /// The server will not take this report. It backs off alone, and others go meanwhile.
     Refused,
     /// It may or may not have arrived. The whole PSI backs off, from 1 s to 32 s.
     Unanswered,
@@ -89,6 +89,8 @@ pub struct Reporter {
     servers: HashMap<Psi, Server>,
     ready: BTreeSet<Psi>,
     waits: Timers<Wait>,
+    /// Calls that have yet to follow a report on a subchannel, each with what the server now believes.
+    affected: VecDeque<(ScopeKey, Option<ReportedState>)>,
     final_reports: VecDeque<(ScopeKey, ReportStep, StatusReport)>,
     serial: u64,
 }
@@ -154,6 +156,32 @@ impl Reporter {
         self.schedule(key);
     }
 
+    /// Ends the back-off of a refused report.
+    pub fn retry(&mut self, key: &ScopeKey) {
+        self.waits.set(Wait::Retry(key.clone()), None);
+        self.change(key, |scope| scope.held = None);
+    }
+
+    pub fn is_changing(&self) -> bool {
+        !self.affected.is_empty()
+    }
+
+    /// Has one more call follow a report on a subchannel. Returns false if none was left.
+    pub fn continue_change(&mut self) -> bool {
+        let Some((call, reported)) = self.affected.pop_front() else {
+            self.affected.shrink_to_fit();
+            return false;
+        };
+        if reported == Some(ReportedState::No)
+            && self.scopes.contains_key(&call)
+            && let Some(listeners) = self.listeners(&call)
+        {
+            listeners.withdrawn.insert(call.clone());
+        }
+        self.change(&call, |scope| scope.listening = reported.unwrap_or(scope.listening));
+        true
+    }
+
     pub fn is_ready(&self) -> bool {
         !self.ready.is_empty()
     }
@@ -189,8 +217,11 @@ impl Reporter {
         if server.is_backing_off {
             self.waits.set(Wait::Server(key.psi.clone()), Some(back_off(server.failures)));
         }
+        let lasts = !scope.is_retired && (key.call.is_none() || scope.facts.mapped);
+        // The other kinds are given up, or they would keep the listening status waiting.
+        let persists = lasts && step.is_listening_status();
         match outcome {
-            Outcome::Refused if scope.failures < MAX_REFUSALS => {
+            Outcome::Refused if persists || scope.failures < MAX_REFUSALS => {
                 scope.held = Some(step);
                 self.waits.set(Wait::Retry(key.clone()), Some(back_off(scope.failures)));
             }
@@ -201,6 +232,15 @@ impl Reporter {
                 *scope.reported(step) =
                     if step.is_affirmative() { ReportedState::Yes } else { ReportedState::No };
                 scope.failures = 0;
+                match step {
+                    ReportStep::Join | ReportStep::CallJoin => {
+                        scope.owes_join = outcome == Outcome::Refused;
+                    }
+                    ReportStep::Listen | ReportStep::CallListen if scope.owes_join => {
+                        scope.joined = ReportedState::Untold;
+                    }
+                    _ => {}
+                }
             }
         }
         server.in_flight = None;
@@ -216,14 +256,17 @@ impl Reporter {
             // A server may track the call and not the bearer, so its other legs are said again.
             if matches!(step, ReportStep::CallLost | ReportStep::CallLostWithSubchannel) {
                 for other in self.by_call.get(call).cloned().unwrap_or_default() {
-                    self.reaffirm(&other);
+                    if other.bearer.service == key.bearer.service {
+                        self.reaffirm(&other);
+                    }
                 }
             }
             return;
         }
         let Some(listeners) = self.listeners(key) else { return };
         if step == ReportStep::Listen && is_certain {
-            std::mem::take(&mut listeners.withdrawn).iter().for_each(|call| self.schedule(call));
+            let withdrawn = std::mem::take(&mut listeners.withdrawn);
+            self.affected.extend(withdrawn.into_iter().map(|call| (call, None)));
         } else if step == ReportStep::SubchannelLost {
             let calls: Vec<_> = listeners.calls.values().flatten().cloned().collect();
             let reported = match (is_certain, listeners.subchannels.is_empty()) {
@@ -231,12 +274,9 @@ impl Reporter {
                 // Some servers keep the calls while a subchannel is left, so a missed call is
                 // then reported by name.
                 (true, false) => ReportedState::Untold,
-                (true, true) => {
-                    listeners.withdrawn.extend(calls.iter().cloned());
-                    ReportedState::No
-                }
+                (true, true) => ReportedState::No,
             };
-            calls.iter().for_each(|call| self.change(call, |scope| scope.listening = reported));
+            self.affected.extend(calls.into_iter().map(|call| (call, Some(reported))));
         }
     }
 
@@ -244,8 +284,10 @@ impl Reporter {
         self.waits.next()
     }
 
-    pub fn advance(&mut self, now: Time) {
-        while let Some(wait) = self.waits.pop_due(now) {
+    /// Ends up to `most` of the waits that are over.
+    pub fn advance(&mut self, now: Time, most: usize) {
+        for _ in 0..most {
+            let Some(wait) = self.waits.pop_due(now) else { break };
             match wait {
                 Wait::Retry(key) => self.change(&key, |scope| scope.held = None),
                 Wait::Server(psi) => {

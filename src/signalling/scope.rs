@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::store::{Announcement, BearerKey};
-use crate::wire::GroupId;
+use crate::model::ConversationKey;
 use crate::wire::signalling::{Body, Dialect, Listening, Outgoing, Status, Uri};
 
 /// One report, ready to send.
@@ -33,7 +33,7 @@ impl StatusReport {
 pub struct ScopeKey {
     pub psi: Option<Uri>,
     pub bearer: BearerKey,
-    pub call: Option<(GroupId, Uri)>,
+    pub call: Option<(ConversationKey, Uri)>,
 }
 
 impl ScopeKey {
@@ -55,6 +55,8 @@ pub struct ActualState {
     pub usable: bool,
     /// The bearer is about to go, or is cancelled.
     pub warning: bool,
+    /// The call has a leg here.
+    pub mapped: bool,
     /// The call is mapped and reaches the device on no bearer, which is worth saying unprompted.
     pub missed: bool,
     /// The call's bearer was lost along with its subchannel, whose report speaks for the call.
@@ -103,6 +105,18 @@ impl ReportStep {
     pub fn is_affirmative(self) -> bool {
         matches!(self, Self::Warn | Self::Join | Self::Listen | Self::CallJoin | Self::CallListen)
     }
+
+    /// Whether it says "listening" or "not listening", by which the server chooses unicast.
+    pub fn is_listening_status(self) -> bool {
+        matches!(
+            self,
+            Self::Listen
+                | Self::CallListen
+                | Self::SubchannelLost
+                | Self::CallLost
+                | Self::CallLostWithSubchannel
+        )
+    }
 }
 
 #[derive(Debug)]
@@ -119,6 +133,8 @@ pub struct ReportScope {
     /// A step that the server refused, and that waits for its back-off.
     pub held: Option<ReportStep>,
     pub failures: u32,
+    /// Its join was given up, so that "listening" could be tried.
+    pub owes_join: bool,
 }
 
 impl ReportScope {
@@ -133,6 +149,7 @@ impl ReportScope {
             queued: None,
             held: None,
             failures: 0,
+            owes_join: false,
         }
     }
 

@@ -7,11 +7,15 @@ mod air;
 mod harness;
 #[path = "../support/offline.rs"]
 mod offline;
+#[path = "../core/rig.rs"]
+#[allow(dead_code, reason = "it is made for the core's tests")]
+mod rig;
 
 mod bad_input;
 mod dead_connection;
 mod endpoint;
 mod gateway;
+mod hearing;
 mod properties;
 mod quality;
 mod reports;

@@ -26,7 +26,9 @@ impl Talk {
             let lost = (per_cent_lost + tick % 4) / 4;
             self.totals = (self.totals.0 + 25 - lost, self.totals.1 + lost);
             let (received, lost) = self.tally.advance(self.totals.0, self.totals.1);
-            self.device.sample("g", self.bearer, Sample { received, lost, heard: None }).wait(250);
+            self.device
+                .sample("g", self.bearer, Sample { received, lost, ..Sample::default() })
+                .wait(250);
         }
         &mut self.device
     }

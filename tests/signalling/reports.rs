@@ -1,6 +1,7 @@
 //! When each report is sent, in virtual time.
 
 use mbsrelay::__internal::signalling::*;
+use mbsrelay::__internal::wire::Service;
 
 use crate::support::*;
 
@@ -274,16 +275,82 @@ fn an_unanswered_report_backs_off_and_is_rebuilt_from_the_present() {
 }
 
 #[test]
-fn a_refused_report_holds_up_no_other_and_is_given_up() {
+fn a_refused_report_holds_up_no_other_and_is_tried_while_the_call_lasts() {
     let mut device = Device::after(&["01"]);
     device.start("g", A2).answer(Outcome::of_status(403)).unwrap();
     says!(device.start("h", A2), "listening {A2} sip:h");
-    for seconds in [1, 2, 4] {
-        let again = device.wait(seconds * 1000).answer(Outcome::Refused).unwrap();
+    for seconds in [1, 2, 4, 8, 16, 32, 32] {
+        says!(device.wait(seconds * 1000 - 1));
+        let again = device.wait(1).answer(Outcome::Refused).unwrap();
         assert_eq!(describe(&again), format!("listening {A2} sip:g"));
     }
+    says!(device.unmap("g", A2));
     assert_eq!(device.client.next_deadline(), None);
+}
+
+#[test]
+fn a_refused_report_is_not_taken_as_accepted_and_goes_again_when_asked() {
+    let mut device = Device::default();
+    device.receive(fixture("01")).start("g", A2);
+    for _ in 0..8 {
+        while device.answer(Outcome::Refused).is_some() {}
+        assert_eq!(device.client.reported(&device.stored(A1)), None);
+        device.wait(20_000);
+    }
+    while device.answer(Outcome::Refused).is_some() {}
+    device.client.retry_refused(&voice("g").group);
+    says!(device, "listening {A2} sip:g");
+    says!(device.wait(32_000), "listening {A1}");
+}
+
+#[test]
+fn a_refused_join_gives_way_to_listening_and_then_goes_again() {
+    let mut device = Device::after(&["04"]);
+    device.start("g", B1);
+    (0..4).for_each(|_| _ = device.wait(4000).answer(Outcome::Refused).unwrap());
+    says!(device, "listening {B1} sip:g", "ue-session-join {B1} sip:g");
+}
+
+#[test]
+fn a_refused_report_on_a_call_that_has_ended_is_given_up() {
+    let mut device = in_call("01", A2);
+    device.unmap("g", A2);
+    assert_eq!((0..100).filter_map(|_| device.wait(32_000).answer(Outcome::Refused)).count(), 4);
+}
+
+#[test]
+fn each_services_call_is_reported_to_its_own_server() {
+    let mut device = Device::after(&["01"]);
+    device.receive(edited("07", &[("00D00100F110", "00A00100F110")])).reports();
+    let video = ConversationKey { service: Service::Mcvideo, ..voice("g") };
+    let servers = |device: &mut Device| -> Vec<_> {
+        let reports = device.reports().into_iter();
+        reports.map(|report| (report.dialect.service, describe(&report))).collect()
+    };
+    let [listening, deaf] = ["listening", "not-listening"].map(|it| format!("{it} {A1} sip:g"));
+    assert_eq!(servers(device.map("g", A1)), [(Service::Mcptt, listening.clone())]);
+    device.client.mapped(device.now, CallMapping { key: video.clone(), ..mapping("g", A1) });
+    assert_eq!(servers(&mut device), [(Service::Mcvideo, listening)]);
+    device.client.unmapped(device.now, &video, &id(A1));
+    assert_eq!(servers(&mut device), [(Service::Mcvideo, deaf)]);
+}
+
+#[test]
+fn many_calls_follow_their_bearer_a_few_at_a_time_and_reports_wait_for_them() {
+    let mut device = Device::after(&["01"]);
+    (0..3200).for_each(|n| _ = device.start(&format!("g{n}"), A1));
+    device.reports();
+    let turns = |device: &mut Device| {
+        assert!(!device.client.has_report());
+        (0..).take_while(|_| device.client.continue_change(device.now)).count()
+    };
+    assert!(turns(device.quality(A1, 0)) >= 99);
+    device.answer(Outcome::Accepted).unwrap();
+    assert!(turns(&mut device) >= 99);
     says!(device);
+    assert_eq!(device.quality(A1, 5).wait(2000).reports().len(), 3201);
+    assert!(turns(device.receive(fixture("03"))) >= 99);
+    assert_eq!(device.reports().len(), 3201);
 }
 
 #[test]

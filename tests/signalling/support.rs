@@ -137,12 +137,12 @@ impl Device {
     }
 
     pub fn unmap(&mut self, group: &str, bearer: &str) -> &mut Self {
-        self.client.unmapped(self.now, &group.parse().unwrap(), &id(bearer));
+        self.client.unmapped(self.now, &voice(group), &id(bearer));
         self
     }
 
     pub fn sample(&mut self, group: &str, bearer: &str, sample: Sample) -> &mut Self {
-        self.client.sample(self.now, &group.parse().unwrap(), &id(bearer), sample);
+        self.client.sample(self.now, &voice(group), &id(bearer), sample);
         self
     }
 
@@ -159,6 +159,7 @@ impl Device {
     }
 
     pub fn answer(&mut self, outcome: Outcome) -> Option<StatusReport> {
+        while self.client.continue_change(self.now) {}
         let (ticket, report) = self.client.poll_report()?;
         self.client.report_finished(self.now, ticket, outcome);
         Some(report)
@@ -186,9 +187,13 @@ impl Device {
     }
 }
 
+pub fn voice(group: &str) -> ConversationKey {
+    ConversationKey { group: group.parse().unwrap(), service: Service::Mcptt }
+}
+
 pub fn mapping(group: &str, bearer: &str) -> CallMapping {
     let call = Some(uri(&format!("sip:{group}")));
-    CallMapping { group: group.parse().unwrap(), bearer: id(bearer), call, heard_as: None }
+    CallMapping { key: voice(group), bearer: id(bearer), call, heard_as: None }
 }
 
 /// Asserts the reports that are due, in order. Each is a format string.

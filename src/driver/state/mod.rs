@@ -5,6 +5,7 @@
 
 mod disk;
 mod journal;
+mod owner;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use self::disk::Disk;
 use self::journal::{Found, Journal, MAX_BYTES};
+use self::owner::{OwnedAnnouncement, Owner};
 use crate::config::Config;
 use crate::control::{Control, DisplacedLeg, View};
 use crate::model::{Conversation, Group, Refusal, RefusalKind, SinkAddress, SubscriptionKey};
@@ -49,7 +51,7 @@ pub(super) enum EntryKey {
 #[serde(rename_all = "snake_case")]
 pub(super) enum Edit {
     Group(Group),
-    Announcement(Arc<Announcement>),
+    Announcement(OwnedAnnouncement),
     Conversation(Box<Conversation>),
     /// The file's entry is left out.
     Removed(EntryKey),
@@ -86,7 +88,7 @@ impl Edit {
     fn key(&self) -> EntryKey {
         match self {
             Self::Group(group) => EntryKey::of_group(group.key()),
-            Self::Announcement(announcement) => EntryKey::Announcement(announcement.key()),
+            Self::Announcement(saved) => EntryKey::Announcement(saved.announcement.key()),
             Self::Conversation(leg) => EntryKey::of_leg_in(leg, leg.service),
             Self::Removed(key) | Self::Forgotten(key) => key.clone(),
         }
@@ -156,6 +158,7 @@ pub(crate) struct StateFolder {
     folder: PathBuf,
     disk: Disk,
     waits: Waits,
+    owner: Owner,
     /// Shared with the disk's thread while that writes.
     saved: Arc<Saved>,
     file_groups: BTreeSet<EntryKey>,
@@ -176,6 +179,7 @@ impl StateFolder {
             folder: folder.into(),
             disk: Disk::start(Journal::new(folder, patience.clone()), patience)?,
             waits,
+            owner: Owner::of(config),
             saved: Arc::default(),
             file_groups: BTreeSet::new(),
             file_legs: BTreeMap::new(),
@@ -214,6 +218,7 @@ impl StateFolder {
         self.saved = Arc::new(saved);
         self.apply(self.spelling_out_video());
         self.apply(self.lapsed_removals());
+        self.apply(self.change_of_owner());
         Ok(true)
     }
 
@@ -236,6 +241,16 @@ impl StateFolder {
             _ => None,
         });
         moved.flatten().collect()
+    }
+
+    /// The edits that forget another user's announcements, and mark the rest as this one's.
+    fn change_of_owner(&self) -> Vec<Edit> {
+        let changed = self.saved.in_order().filter_map(|edit| {
+            let Edit::Announcement(saved) = edit else { return None };
+            let inherited = self.owner.inherit(saved).map(Edit::Announcement);
+            Some(inherited.unwrap_or_else(|| Edit::Forgotten(edit.key()))).filter(|new| new != edit)
+        });
+        changed.collect()
     }
 
     fn write(&mut self) -> io::Result<()> {
@@ -293,7 +308,9 @@ impl StateFolder {
             match edit {
                 Edit::Group(group) => faults
                     .extend(control.subscribe(group.clone()).err().map(|r| fault(&group.id, r))),
-                Edit::Announcement(saved) => announcements.push(Announcement::clone(saved)),
+                Edit::Announcement(saved) => {
+                    announcements.push(Announcement::clone(&saved.announcement))
+                }
                 Edit::Conversation(conversation) => conversations.push(conversation),
                 Edit::Removed(_) | Edit::Forgotten(_) => {}
             }
@@ -422,7 +439,7 @@ impl StateFolder {
 
     pub(super) fn announcing(&self, view: View<'_>, plan: &Plan) -> Vec<Edit> {
         let changes = plan.changes().map(|(key, change)| match change {
-            Some(announcement) => Edit::Announcement(announcement.clone()),
+            Some(announcement) => Edit::Announcement(self.owner.own(announcement)),
             None => Edit::Forgotten(EntryKey::Announcement(key.clone())),
         });
         // Only the API can remove an entry of the file for good.

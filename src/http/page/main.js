@@ -32,7 +32,9 @@ async function checkReadiness(options) {
   if (performance.now() < readiness.expires) return;
   const response = await fetch("readyz", options);
   const fault = response.ok ? null : (await response.json()).error;
-  readiness = { fault, expires: performance.now() + READINESS_MS };
+  const lines = response.ok ? (await response.text()).split("\n") : [];
+  const keys = lines.filter((line) => line.startsWith("waiting for keys: ")).join("; ");
+  readiness = { fault, keys, expires: performance.now() + READINESS_MS };
 }
 
 async function poll(thisPoll) {
@@ -70,6 +72,7 @@ function show(summary, search) {
   byId("status").classList.remove("stale");
   if (isPaused) showHealth("", "Paused", readiness.fault);
   else if (readiness.fault) showHealth("warn", "Not ready", readiness.fault);
+  else if (readiness.keys) showHealth("warn", "Key missing", readiness.keys);
   else showHealth("good", "Ready");
   showSummary(summary, performance.now() / 1000);
   showEvents();

@@ -88,6 +88,20 @@ fn what_was_acknowledged_survives_sigkill() {
     assert_eq!(column(&folder.relay(&file()), "groups", "id"), ["*", ENGINE, LADDER]);
 }
 
+#[test]
+fn announcements_do_not_outlive_their_user() {
+    let folder = Folder::new();
+    let relay = |user: &str| folder.relay(&format!("{DEAF}[signalling]\nuser = 'sip:{user}'\n"));
+    // Those saved without a user belong to the first that is named.
+    post(&folder.relay(DEAF), fixture("01")).ok();
+    post(&relay("ann"), fixture("04")).ok();
+    assert_eq!(column(&folder.relay(DEAF), "bearers", "id"), [A1, A2, B1]);
+    assert_eq!(column(&relay("ann"), "bearers", "id"), [A1, A2, B1]);
+    for user in ["bob", "ann"] {
+        assert!(relay(user).list("bearers").is_empty());
+    }
+}
+
 const VERSION_1: &str = include_str!("../../fixtures/state/journal-1");
 
 #[test]

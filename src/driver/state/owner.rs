@@ -1,0 +1,53 @@
+//! Whom a saved announcement was made to, so that it does not outlive its user.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::signalling::Announcement;
+
+/// The identities under `[signalling]`. An announcement's own MC service ID will not do, since each
+/// service may know the user by another.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(in crate::driver) struct Owner {
+    user: Option<String>,
+    public_identity: Option<String>,
+}
+
+impl Owner {
+    pub(super) fn of(config: &Config) -> Self {
+        config.signalling.as_ref().map_or_else(Self::default, |signalling| Self {
+            user: signalling.user.clone(),
+            public_identity: signalling.public_identity.clone(),
+        })
+    }
+
+    fn is_unknown(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub(super) fn own(&self, announcement: &Arc<Announcement>) -> OwnedAnnouncement {
+        OwnedAnnouncement { announcement: announcement.clone(), owner: self.clone() }
+    }
+
+    /// `None` if it is someone else's. An identity that either leaves out shows no difference.
+    pub(super) fn inherit(&self, saved: &OwnedAnnouncement) -> Option<OwnedAnnouncement> {
+        let agree = |now: &Option<String>, then: &Option<String>| match (now, then) {
+            (Some(now), Some(then)) if now != then => None,
+            _ => Some(now.clone().or_else(|| then.clone())),
+        };
+        let user = agree(&self.user, &saved.owner.user)?;
+        let public_identity = agree(&self.public_identity, &saved.owner.public_identity)?;
+        Some(Self { user, public_identity }.own(&saved.announcement))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::driver) struct OwnedAnnouncement {
+    #[serde(flatten)]
+    pub announcement: Arc<Announcement>,
+    #[serde(default, skip_serializing_if = "Owner::is_unknown")]
+    owner: Owner,
+}
