@@ -11,7 +11,7 @@ use super::{Action, Event};
 use crate::forward::{Merge, SharedConversation};
 use crate::model::{ConversationKey, Interface, JoinSpec, StreamId, Time, Timers};
 use crate::signalling::BearerKey;
-use crate::wire::{BearerId, GroupId, Service};
+use crate::wire::BearerId;
 
 /// How many entries a queue keeps room for once a large change has passed.
 const USUAL_LENGTH: usize = 64;

@@ -50,7 +50,7 @@ struct ChannelState {
     small: ArrayQueue<BytesMut>,
     large: ArrayQueue<BytesMut>,
     filled: ArrayQueue<Filled>,
-    control_waker: EventFd,
+    readable: EventFd,
     closed: AtomicBool,
 }
 
@@ -81,7 +81,7 @@ pub(super) fn pair(capacity: usize) -> io::Result<(PacketSender, PacketReceiver)
         small: pool(capacity + RESERVE, SMALL),
         large: pool(LARGE_BUFFERS, MAX_DATAGRAM),
         filled: ArrayQueue::new(capacity + RESERVE + LARGE_BUFFERS),
-        control_waker: EventFd::new()?,
+        readable: EventFd::new()?,
         closed: AtomicBool::new(false),
     });
     Ok((PacketSender(shared.clone()), PacketReceiver(shared)))
@@ -111,7 +111,7 @@ impl PacketSender {
     }
 
     pub(super) fn ring(&self) {
-        self.0.control_waker.ring();
+        self.0.readable.ring();
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -130,12 +130,12 @@ impl PacketReceiver {
         let closed = self.0.closed.load(Ordering::Acquire);
         let next = self.0.filled.pop().or_else(|| {
             // A packet queued between the first look and this would otherwise be slept on.
-            self.0.control_waker.clear();
-            self.0.filled.pop().inspect(|_| self.0.control_waker.ring())
+            self.0.readable.clear();
+            self.0.filled.pop().inspect(|_| self.0.readable.ring())
         });
         let Some(Filled { group, service, flow, mut buffer, is_large }) = next else {
             if self.0.closed.load(Ordering::Acquire) {
-                self.0.control_waker.ring();
+                self.0.readable.ring();
             }
             return Err(if closed { RecvError::Closed } else { RecvError::Empty });
         };
@@ -153,7 +153,7 @@ impl PacketReceiver {
         let start = Instant::now();
         loop {
             match (self.try_recv(), timeout.checked_sub(start.elapsed())) {
-                (Err(RecvError::Empty), Some(left)) => self.0.control_waker.wait(left),
+                (Err(RecvError::Empty), Some(left)) => self.0.readable.wait(left),
                 (result, _) => return result,
             }
         }
@@ -162,7 +162,7 @@ impl PacketReceiver {
 
 impl AsFd for PacketReceiver {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.control_waker.as_fd()
+        self.0.readable.as_fd()
     }
 }
 

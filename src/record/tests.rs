@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use super::*;
 use crate::forward::MeterSlot;
-use crate::wire::Ssrc;
 use crate::wire::floor::{Change, Message};
 use crate::wire::rtp::Header;
+use crate::wire::{Service, Ssrc};
 
 /// Milliseconds, leg and datagram.
 type Event = (u64, u8, Vec<u8>);
@@ -71,8 +71,8 @@ fn record(parts: &[Vec<Event>]) -> Outcome {
     let folder = tempfile::tempdir().unwrap();
     let mut recorder = Recorder::for_replay(&Recording::new(folder.path(), 64)).unwrap();
     let statistics = recorder.store.statistics.clone();
-    let call =
-        SharedConversation::new(&"sip:crew@example.org".parse().unwrap(), MeterSlot::default());
+    let group = "sip:crew@example.org".parse().unwrap();
+    let call = SharedConversation::new(&group, Service::Mcptt, MeterSlot::default());
     let mut events = parts.concat();
     events.sort_by_key(|&(at, ..)| at);
     for (at, leg, packet) in events {

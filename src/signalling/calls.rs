@@ -194,7 +194,9 @@ impl Calls {
         while let Some(mut walk) = self.walks.pop_front() {
             let rest =
                 (walk.after.as_ref().map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-            let next = air.get(&walk.id).and_then(|air| air.calls.range::<ConversationKey, _>(rest).next());
+            let next = air
+                .get(&walk.id)
+                .and_then(|air| air.calls.range::<ConversationKey, _>(rest).next());
             let Some(key) = next.cloned() else { continue };
             let is_cancelled = walk.cancelled.is_some()
                 && self.leg(&key, &walk.id).is_some_and(|leg| leg.announced == walk.cancelled);

@@ -143,8 +143,8 @@ pub async fn connect(shared: &Arc<Shared>, remote: SocketAddr) -> io::Result<Arc
 fn watch(stream: &TcpStream, t1: Duration) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_user_timeout(Some(LEAST_PATIENCE.max(t1 * 8)))?;
-    // By chance, so that devices do not fall into step.
-    let spread = u64::from(getrandom::u32().unwrap_or(0)) % (KEEP_ALIVE.end() - KEEP_ALIVE.start());
+    // The kernel picks the port by chance, so devices do not fall into step.
+    let spread = u64::from(stream.local_addr()?.port()) % (KEEP_ALIVE.end() - KEEP_ALIVE.start());
     let silence = Duration::from_secs(KEEP_ALIVE.start() + spread);
     socket.set_tcp_keepalive(
         &TcpKeepalive::new().with_time(silence).with_interval(KEEP_ALIVE_PATIENCE),

@@ -125,6 +125,7 @@ pub struct Key {
     pub(super) secret: Arc<Secret>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "it is only ever behind an `Arc`")]
 pub(super) enum Secret {
     /// Every sender uses the same master key.
     Shared(Session),

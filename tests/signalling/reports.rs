@@ -1,5 +1,6 @@
 //! When each report is sent, in virtual time.
 
+use mbsrelay::__internal::model::ConversationKey;
 use mbsrelay::__internal::signalling::*;
 use mbsrelay::__internal::wire::Service;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbsrelay::__internal::model::Time;
+use mbsrelay::__internal::model::{ConversationKey, Time};
 use mbsrelay::__internal::signalling::*;
 use mbsrelay::__internal::wire::signalling::*;
 use mbsrelay::__internal::wire::{BearerId, Service, System};

@@ -1,12 +1,13 @@
 //! Protects packets with AEAD_AES_128_GCM (RFC 3711 4.3, RFC 7714, RFC 4771).
 
-use aws_lc_rs::{aead, cipher};
+use aes::Aes128;
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use ring::aead;
 
 use super::Key;
 
 fn aes(key: &[u8; 16], mut block: [u8; 16]) -> [u8; 16] {
-    let key = cipher::UnboundCipherKey::new(&cipher::AES_128, key).unwrap();
-    cipher::EncryptingKey::ecb(key).unwrap().encrypt(&mut block).unwrap();
+    Aes128::new(key.into()).encrypt_block((&mut block).into());
     block
 }
 
