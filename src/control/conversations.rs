@@ -182,6 +182,15 @@ impl ConversationTable {
         id
     }
 
+    /// Whether a 5G leg's call shares its port with another group on a second session. That group is
+    /// then most likely here too, though its Map has not been heard.
+    pub(super) fn shares_another_port(&self, call: &ConversationState, leg: &LegState) -> bool {
+        let is_5g = |leg: &LegState| leg.addresses.control_ssrc.is_some();
+        let others = call.legs().iter().filter(|other| other.id != leg.id && is_5g(other));
+        let mut sharing = others.flat_map(|other| self.open_at(other.addresses.media().stream));
+        is_5g(leg) && sharing.any(|open| open.conversation.group() != call.group())
+    }
+
     /// It takes the place of the conversation's leg on the same bearer.
     pub(super) fn add_leg(&mut self, id: ConversationId, spec: LegSpec, pending: &mut Pending) {
         let Some(conversation) = self.conversations.get_mut(id.index()) else { return };
@@ -192,6 +201,10 @@ impl ConversationTable {
         conversation.schedule_review(pending);
         for stream in addresses.streams() {
             self.occupancy.open(stream, id, self.last_leg, pending);
+        }
+        if addresses.control_ssrc.is_some() {
+            let sharing = self.open_at(addresses.media().stream).map(|open| open.conversation);
+            sharing.filter(|it| it.legs().len() > 1).for_each(|it| it.republish(pending));
         }
         let has_moved = old.as_ref().is_none_or(|old| !old.addresses.has_same_streams(&addresses));
         if let Some(old) = old {

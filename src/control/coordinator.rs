@@ -257,6 +257,7 @@ impl Control {
                 self.sampler.tell_of_legs(
                     conversation,
                     &self.joins,
+                    &self.tables.bearers,
                     &mut self.tables.signalling.client,
                     now,
                 );

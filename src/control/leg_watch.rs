@@ -5,18 +5,19 @@ use std::time::Duration;
 use super::keys::MediaKeys;
 use super::map_spacing::MapSpacing;
 use super::muting::{Delivery, MuteCause, Muting};
-use crate::forward::Leg;
 use crate::model::Time;
 use crate::signalling::{SILENCE, Sample, Tally};
 
 /// How late a Map may be, beyond a quarter of the spacing.
 const MAP_LATENESS: Duration = Duration::from_millis(500);
+/// The spacing of Maps that is allowed for until one has been learnt.
+const WIDEST_SPACING: Duration = Duration::from_secs(10);
 /// Longer than a server lets anyone talk (T2), so the Floor Idle was missed.
 const LONGEST_BURST: Duration = Duration::from_secs(35);
 
-/// Counts that wrap, of which only the growth matters.
+/// WatchedCounts that wrap, of which only the growth matters.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
+pub(super) struct WatchedCounts {
     /// RTP packets of the whole conversation, and of its unicast leg.
     pub delivered: u16,
     pub unicast: u16,
@@ -26,7 +27,7 @@ pub(super) struct Counts {
     pub unopened: u16,
 }
 
-impl Counts {
+impl WatchedCounts {
     fn since(self, before: Self) -> Self {
         // A sum falls when one of its legs ends.
         let growth = |now: u16, then| now.wrapping_sub(then).cast_signed().max(0).cast_unsigned();
@@ -44,11 +45,13 @@ impl Counts {
 pub(super) struct Reading {
     pub rtp: u64,
     pub lost: u64,
-    pub counts: Counts,
+    pub counts: WatchedCounts,
     pub last_packet: Option<Time>,
     /// `None` for a standing leg, which may be idle for ever.
     pub last_map: Option<Time>,
     pub has_other_legs: bool,
+    /// Its Maps come on the bearer that has its media, and so show that this is received.
+    pub is_mapped_on_own_bearer: bool,
     pub has_talker: bool,
     pub needs_key: bool,
 }
@@ -67,7 +70,7 @@ pub(super) struct Circumstances {
 #[derive(Default)]
 pub(super) struct LegWatch {
     tally: Tally,
-    counts: Counts,
+    counts: WatchedCounts,
     maps: MapSpacing,
     muting: Option<Box<Muting>>,
     /// Since when someone has been talking with no RTP on this leg; `START` if nobody has.
@@ -85,7 +88,7 @@ pub(super) struct LegWatch {
 }
 
 impl LegWatch {
-    /// Counts from here on.
+    /// WatchedCounts from here on.
     pub(super) fn begin(&mut self, reading: &Reading) {
         self.tally.advance(reading.rtp, reading.lost);
         self.counts = reading.counts;
@@ -156,6 +159,10 @@ impl LegWatch {
         // only media shows that this leg is received.
         let is_talking = reading.has_talker && !self.doubts_talker
             || reading.has_other_legs && news.delivered > 0;
+        // A server may choose unicast for a burst. Once the call is silent, though, it has been asked to.
+        let is_silent = self.starved_since != Time::START && now >= self.starved_since + SILENCE;
+        let is_by_choice = went_by_unicast && reading.is_mapped_on_own_bearer && !is_silent;
+        let is_talking = is_talking && !is_by_choice;
         self.follow_starvation(is_talking && !has_rtp && !is_diverted, reading, now);
         (self.had_rtp, self.had_floor) = (has_rtp, has_floor);
 
@@ -184,9 +191,8 @@ impl LegWatch {
         }
     }
 
-    /// Until the spacing is known, only the leg's expiry shows that Maps have stopped.
     fn next_map_due(&self, heard: Time, usual: Option<Duration>) -> Time {
-        let patience = self.maps.usual().or(usual).map(|spacing| spacing * 5 / 4 + MAP_LATENESS);
-        heard + patience.map_or(Leg::EXPIRY, |patience| patience.max(SILENCE))
+        let spacing = self.maps.usual().or(usual).unwrap_or(WIDEST_SPACING);
+        heard + SILENCE.max(spacing * 5 / 4 + MAP_LATENESS)
     }
 }

@@ -9,6 +9,8 @@ use crate::model::Time;
 const MANY_PACKETS: u16 = 25;
 const SPARSE_PACKETS: u16 = 5;
 const SPARSE_FOR: Duration = Duration::from_secs(1);
+/// For speech that is withheld for want of a talker, one word is enough.
+const WITHHELD_PACKETS: u16 = 4;
 /// Packets further apart are strays.
 const STRAY_AFTER: Duration = Duration::from_secs(2);
 /// Once told, the server may send nothing that would show recovery, so a doubt runs out.
@@ -77,7 +79,8 @@ impl Muting {
             }
             (self.packets, self.last) = (self.packets.saturating_add(undelivered), now);
         }
-        let is_lasting = self.packets >= MANY_PACKETS
+        let enough = if news.unopened > 0 { MANY_PACKETS } else { WITHHELD_PACKETS };
+        let is_lasting = self.packets >= enough
             || self.packets >= SPARSE_PACKETS && self.last >= self.first + SPARSE_FOR;
         let has_lapsed = now >= self.last + HOLD_DOWN * (1 << self.relapses);
         let is_worth_a_try = has_lapsed || news.is_talker_named && undelivered == 0;

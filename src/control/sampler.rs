@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::bearers::BearerTable;
 use super::conversation::{ConversationId, ConversationState};
 use super::formats;
 use super::joins::JoinTable;
 use super::keys::MediaKeys;
 use super::leg::LegState;
-use super::leg_watch::{Circumstances, Counts, LegWatch, Reading};
+use super::leg_watch::{Circumstances, WatchedCounts, LegWatch, Reading};
 use super::pending::Pending;
 use super::tables::Tables;
 use crate::forward::Undeliverable;
@@ -78,6 +79,8 @@ pub(super) struct ReceptionSampler {
     keys: MediaKeys,
     /// By the subchannel that the Maps came on, for calls that have had only one.
     map_spacings: HashMap<StreamId, Duration>,
+    /// For a subchannel that has had only one Map.
+    latest_spacing: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -160,7 +163,7 @@ impl ReceptionSampler {
             }
             for index in 0..conversation.legs().len() {
                 self.has_news |=
-                    self.sample(conversation, index, &mut tables.signalling.client, pending.now);
+                    self.sample(conversation, index, &tables.bearers, &mut tables.signalling.client, pending.now);
             }
             if is_stale {
                 formats::apply(conversation, &tables.bearers, pending);
@@ -185,6 +188,7 @@ impl ReceptionSampler {
         &mut self,
         conversation: &mut ConversationState,
         joins: &JoinTable,
+        bearers: &BearerTable,
         client: &mut Client,
         now: Time,
     ) {
@@ -197,7 +201,7 @@ impl ReceptionSampler {
             let state = if is_joined { Told::joined(leg.is_standing) } else { Told::NotJoined };
             let mapping = leg.shared.mapping.as_ref().filter(|_| !leg.is_standing);
             let heard_as = mapping.map(|mapping| (mapping.service, mapping.system));
-            let reading = read(conversation, leg);
+            let reading = read(conversation, leg, bearers);
 
             let sampling = conversation.sampling(index);
             if !std::mem::replace(&mut sampling.is_swept, is_wanted) && is_wanted {
@@ -220,7 +224,7 @@ impl ReceptionSampler {
                 client.unmapped(now, &key, &bearer);
             }
             // A call that is known to lack its key must not first be reported as listening.
-            self.sample(conversation, index, client, now);
+            self.sample(conversation, index, bearers, client, now);
         }
     }
 
@@ -229,18 +233,19 @@ impl ReceptionSampler {
         &mut self,
         conversation: &mut ConversationState,
         index: usize,
+        bearers: &BearerTable,
         client: &mut Client,
         now: Time,
     ) -> bool {
         let leg = &conversation.legs()[index];
         let is_joined = leg.sampling.told != Told::NotJoined;
         let Some(bearer) = leg.addresses.bearer.clone().filter(|_| is_joined) else { return false };
-        let (reading, via) = (read(conversation, leg), leg.mapped_via);
+        let (reading, via) = (read(conversation, leg, bearers), leg.mapped_via);
         let watch = &mut conversation.sampling(index).watch;
         let is_bearer_bad = watch.is_paused_in_talk(&reading)
             && client.reception(&bearer).impairment.is_some_and(|it| it != Impairment::Silence);
         let (spacing, cause) = (watch.map_spacing(), watch.mute_cause());
-        let usual_spacing = spacing.or_else(|| self.map_spacings.get(&via?).copied());
+        let usual_spacing = spacing.or_else(|| self.map_spacings.get(&via?).copied()).or(self.latest_spacing);
         let around = Circumstances { now, keys: self.keys, is_bearer_bad, usual_spacing };
         let sample = watch.look(&reading, around);
 
@@ -249,6 +254,7 @@ impl ReceptionSampler {
                 self.map_spacings.clear();
             }
             self.map_spacings.insert(via, new);
+            self.latest_spacing = Some(new);
         }
         let is_muted = watch.mute_cause().is_some();
         let has_news = sample.received > 0 || sample.heard.is_some() || watch.is_undecided(now);
@@ -270,7 +276,7 @@ fn run_timers(client: &mut Client, until: Time) -> SweepStage {
     }
 }
 
-fn read(conversation: &ConversationState, leg: &LegState) -> Reading {
+fn read(conversation: &ConversationState, leg: &LegState, bearers: &BearerTable) -> Reading {
     let (own, whole) = (conversation.leg_packets(leg), conversation.call().meter.read());
     let unicast = conversation.legs().iter().filter(|leg| leg.addresses.bearer.is_none());
     // Of two legs on one address, only one gets the packets.
@@ -279,10 +285,11 @@ fn read(conversation: &ConversationState, leg: &LegState) -> Reading {
         let there = legs.filter(|other| other.addresses.has_same_media(&leg.addresses));
         there.map(|other| other.shared.undelivered.get(cause) as u16).fold(0, u16::wrapping_add)
     };
+    let has_other_legs = conversation.merging().merge().is_some();
     Reading {
         rtp: own.rtp,
         lost: own.lost,
-        counts: Counts {
+        counts: WatchedCounts {
             delivered: whole.rtp as u16,
             unicast: unicast.map(|leg| conversation.leg_packets(leg).rtp).sum::<u64>() as u16,
             floor: whole.floor as u16,
@@ -291,8 +298,15 @@ fn read(conversation: &ConversationState, leg: &LegState) -> Reading {
         },
         last_packet: conversation.last_packet(leg),
         last_map: leg.shared.last_map().filter(|_| !leg.is_standing),
-        has_other_legs: conversation.merging().merge().is_some(),
+        has_other_legs,
+        is_mapped_on_own_bearer: has_other_legs && is_mapped_on_own_bearer(leg, bearers),
         has_talker: !conversation.floor().talkers.is_empty(),
         needs_key: conversation.needs_key(),
     }
+}
+
+fn is_mapped_on_own_bearer(leg: &LegState, bearers: &BearerTable) -> bool {
+    leg.mapped_via.zip(leg.addresses.bearer.as_ref()).is_some_and(|(via, own)| {
+        bearers.general_purpose_at(via).any(|(entry, _)| bearers.is_same_bearer(&entry.spec.id, own))
+    })
 }

@@ -7,7 +7,7 @@ use super::history::{History, SpareHistories};
 use super::hold::{FenceScope, Fences};
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
-use super::merge::{FloorSignature, MergedRtp};
+use super::merge::{FloorSignature, LegTiming, MergedRtp};
 use super::reorder::{Outgoing, Stalls};
 use super::{
     Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, Table, Undeliverable,
@@ -206,7 +206,7 @@ impl<S: Clone> DeliveryState<S> {
         arrival: &Arrival,
     ) -> DropReason {
         if let Error::UnknownKey(id) = error
-            && self.keys.is_news(id, id_is_certain)
+            && self.keys.is_news(id, id_is_certain, arrival.stream)
         {
             self.outbox.send(arrival, WorkerEventKind::KeyMissing(id), &[]);
         }
@@ -277,9 +277,10 @@ impl<S: Clone> DeliveryState<S> {
         let Outgoing { flow, arrival, packet } = outgoing;
         let (leg, at, merge) = (binding.leg.number, arrival.at, binding.merge.as_deref());
         let signature = (flow == Flow::Floor).then(|| FloorSignature::of(readable)).flatten();
-        let lag = merge.and_then(|merge| merge.lag(leg));
         let by_meaning = signature.and_then(|signature| {
-            self.history_of(binding).floor_log.admit(signature, leg, lag, at)
+            let alone = LegTiming { leg, ..LegTiming::default() };
+            let timing = merge.map_or(alone, |merge| merge.timing(leg, &binding.meter));
+            self.history_of(binding).floor_log.admit(signature, packet, timing, at)
         });
         if let Some(merge) = merge {
             if let Some(own) = binding.leg.meter.get() {

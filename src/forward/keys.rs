@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use foldhash::quality::RandomState;
 
 use super::{Policy, Table};
-use crate::model::Arrival;
+use crate::model::{Arrival, StreamId};
 use crate::srtp::{self, Error, KeyId, Keyring, Opener, Purpose};
 use crate::wire::Ssrc;
 use crate::wire::floor::{self, Change, MAX_TALKERS};
@@ -24,7 +24,8 @@ pub(super) struct WorkerKeys {
     scopes: RandomState,
     /// Where packets are opened. It is lent out meanwhile.
     pub buffer: Vec<u8>,
-    missing_mscck: ArrayVec<KeyId, MOST_MISSING>,
+    /// Each subchannel under such a key is reported, since each is then unheard.
+    missing_mscck: ArrayVec<(KeyId, StreamId), MOST_MISSING>,
     missing_other: ArrayVec<KeyId, MOST_MISSING>,
     /// Unknown IDs that one packet has had.
     suspects: [Option<KeyId>; 16],
@@ -108,17 +109,20 @@ impl WorkerKeys {
 
     /// Whether to report that a key is missing. The end of clear or cut RTP reads as an ID too, so
     /// one that is not `is_certain` must be a GMK's and come twice.
-    pub(super) fn is_news(&mut self, id: KeyId, is_certain: bool) -> bool {
+    pub(super) fn is_news(&mut self, id: KeyId, is_certain: bool, stream: StreamId) -> bool {
         let suspect = &mut self.suspects[id.0 as usize % 16];
         if !is_certain && (id.purpose() != Purpose::Gmk || suspect.replace(id) != Some(id)) {
             return false;
         }
-        let reported = match id.purpose() {
-            Purpose::Mscck => &mut self.missing_mscck,
-            _ => &mut self.missing_other,
-        };
-        !reported.contains(&id) && reported.try_push(id).is_ok()
+        match id.purpose() {
+            Purpose::Mscck => add_if_new(&mut self.missing_mscck, (id, stream)),
+            _ => add_if_new(&mut self.missing_other, id),
+        }
     }
+}
+
+fn add_if_new<T: PartialEq>(reported: &mut ArrayVec<T, MOST_MISSING>, item: T) -> bool {
+    !reported.contains(&item) && reported.try_push(item).is_ok()
 }
 
 /// What a conversation's floor control has shown that opening its packets depends on.

@@ -8,7 +8,7 @@
 
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::{Fingerprints, LONGEST_LAG, RtpSample, Time};
+use super::{ClockPeriod, Fingerprints, LONGEST_LAG, RtpSample, Time};
 
 const MILLISECOND: i64 = 1_000_000;
 const SECOND: i64 = 1000 * MILLISECOND;
@@ -235,6 +235,18 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
                 .filter(|&behind| self.is_earlier(sample, behind))
                 .map(Place::Behind),
         }
+    }
+
+    /// Whether the timestamp has moved far enough for that place. It has not if another leg gives
+    /// the same packets other numbers.
+    pub fn timestamp_bears_out(&self, sample: &RtpSample, place: Place) -> bool {
+        let (distance, ticks) = match place {
+            Place::Ahead(ahead) => (ahead, i64::from(self.ticks(sample))),
+            Place::Behind(behind) => (behind, -i64::from(self.ticks(sample))),
+        };
+        let is_video = sample.period == ClockPeriod::VIDEO || self.step.load(Relaxed) == 0;
+        let (sharing_a_timestamp, least_step) = if is_video { (64, 8) } else { (4, 80) };
+        distance <= sharing_a_timestamp || ticks >= least_step * i64::from(distance)
     }
 
     /// Takes a packet that is known to be no repeat, at its [`place`](Self::place).

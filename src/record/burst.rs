@@ -17,6 +17,8 @@ use crate::wire::{GroupId, Ssrc};
 
 /// How long a packet waits for repairs before it, and the silence that ends a burst.
 pub(super) const WINDOW: Duration = Duration::from_secs(3);
+/// Comfort noise comes every 160 ms, and a bearer may deliver only every 320 ms.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST: Duration = Duration::from_secs(3600);
 
 pub(super) struct Burst {
@@ -136,6 +138,11 @@ impl Burst {
     pub(super) fn count_unstored(&mut self, packets: u64, store: &Store) {
         self.unstored += packets;
         store.count_unstored(packets);
+    }
+
+    /// Whether a Floor Taken that comes now may be that of this speech.
+    pub(super) fn is_heard(&self, now: Time) -> bool {
+        now < self.last_heard + LONGEST_PAUSE
     }
 
     /// A lagging leg may bring the last words after a pause.

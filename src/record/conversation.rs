@@ -172,7 +172,10 @@ impl RecordedConversation {
             let user = user_of(&self.talkers, burst.ssrc);
             let is_named = burst.user.is_some() && at >= burst.user_is_sure;
             let has_changed = is_named && user.is_some() && burst.user != user;
-            if burst.numbering.ended.is_some() || burst.numbering.is_abandoned() || has_changed {
+            let is_over = burst.numbering.ended.is_some()
+                || burst.numbering.is_abandoned()
+                || burst.user.is_none() && !burst.is_heard(at);
+            if is_over || has_changed {
                 burst.numbering.end(at, Duration::ZERO, leg);
             } else if user.is_some() {
                 // Speech can overtake Floor Taken, and a late joiner hears only its repeat.

@@ -1,5 +1,6 @@
 //! `mbsrelay replay`.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
@@ -298,14 +299,15 @@ fn two_groups_with_one_port_and_ssrc_are_two_conversations_or_two_legs() {
     let figures = |report: &Value| columns(&report["conversations"], &["rtp", "lost"]);
     assert_eq!(figures(&replay(LADDER)), json!([[189, 11], [185, 5]]));
 
-    let fields = ["-d", "udp.port==6000,rtp", "-T", "fields", "-e", "rtp.seq", "-r"];
+    let fields = "-d udp.port==6000,rtp -T fields -e rtp.seq -e rtp.payload -r".split(' ');
     let listing = run_to_end(Command::new("tshark").args(fields).arg(&file)).exits(0).stdout;
-    let seen: std::collections::BTreeSet<usize> =
-        listing.lines().map(|n| n.parse().unwrap()).collect();
+    // Under one number the two groups have different packets, and both go out.
+    let packets: BTreeSet<_> = listing.lines().filter_map(|line| line.split_once('\t')).collect();
+    let seen: BTreeSet<usize> = packets.iter().map(|(number, _)| number.parse().unwrap()).collect();
     let missing = seen.last().unwrap() + 1 - seen.first().unwrap() - seen.len();
     let merged = replay(ENGINE);
-    assert_eq!(figures(&merged), json!([[seen.len(), missing]]));
-    assert_eq!(merged["dropped"]["duplicate"], 374 - seen.len());
+    assert_eq!(figures(&merged), json!([[packets.len(), missing]]));
+    assert_eq!(merged["dropped"]["duplicate"], 374 - packets.len());
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::air::*;
 use crate::rig::{Rig, sink, standing};
 use crate::support::*;
 
-/// The subchannel of sample 01, and its key.
+/// The subchannel of sample 01, and the key that it is announced with.
 const GPMS: &str = "239.192.10.1:40100";
 const MSCCK: KeyId = KeyId(0x5a17_c3e1);
 const OTHER_MSCCK: KeyId = KeyId(0x5000_0b02);
@@ -49,7 +49,10 @@ impl Cell {
         group.call = Some("sip:call".into());
         rig.control.input().subscribe(group).unwrap();
         rig.control.input().judge_reception(true);
-        rig.control.announce(&announcements(fixture("01"))).unwrap();
+        let address = "c=IN IP4 239.192.10.1/1\r\n";
+        let key = "a=key-mgmt:mikey ARoFAVoXw+EAAQsA7AAAAAAAAAAAEAABAgMEBQYHCAkKCwwNDg8=\r\n";
+        let message = edited("01", &[(address, &format!("{address}{key}"))]);
+        rig.control.announce(&announcements(message)).unwrap();
         rig.take_events();
         let maps = vec![Map::new(ENGINE, MEDIA).on(A1)];
         Self { rig, maps, spacing: Some(500), clock: 0, map_key: None, media_key: None }

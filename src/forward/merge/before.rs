@@ -15,6 +15,8 @@ pub(super) struct BeforeMerge {
     prints: Fingerprints,
     /// One bit for each leg whose last packet differed. A fingerprint is short, and may match by chance.
     doubted: AtomicU16,
+    /// One bit for each leg that has brought the last of this, or something later.
+    caught_up: AtomicU16,
 }
 
 impl BeforeMerge {
@@ -25,12 +27,24 @@ impl BeforeMerge {
             trackers: meter.trackers().clone(),
             prints: meter.prints().clone(),
             doubted: 0.into(),
+            caught_up: 0.into(),
         }
     }
 
     #[inline]
     pub(super) fn matters(&self, at: Time) -> bool {
         at < self.until
+    }
+
+    pub(super) fn is_passed_by(&self, leg: u8) -> bool {
+        self.caught_up.load(Relaxed) & 1 << leg != 0
+    }
+
+    /// A leg has brought a copy of a packet that came after the merge began.
+    pub(super) fn note_copy(&self, first: FirstCopy, leg: u8) {
+        if first.leg == self.leg && leg != self.leg {
+            self.caught_up.fetch_or(1 << leg, Relaxed);
+        }
     }
 
     /// `is_missing` tells whether the conversation has noted the packet as lost.
@@ -48,11 +62,15 @@ impl BeforeMerge {
         }
         let was_doubted = self.doubted.load(Relaxed) & 1 << leg != 0;
         let is_same =
-            self.prints.matches(sample, behind).unwrap_or_else(|| !tracker.is_overdue(sample));
+            self.prints.matches(sample, behind) != Some(false) && !tracker.is_overdue(sample);
         match is_same {
             true => self.doubted.fetch_and(!(1 << leg), Relaxed),
             false => self.doubted.fetch_or(1 << leg, Relaxed),
         };
+        let is_latest = self.trackers.iter().all(|other| other.arrived() <= tracker.arrived());
+        if is_same && behind == 0 && is_latest {
+            self.caught_up.fetch_or(1 << leg, Relaxed);
+        }
         let at =
             Time(sample.at.0.saturating_sub(tracker.delay_change(sample).max(0).cast_unsigned()));
         (is_same && !was_doubted).then_some(FirstCopy { leg: self.leg, tracker: Some(index), at })

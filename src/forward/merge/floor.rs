@@ -77,9 +77,21 @@ impl FloorSignature {
     }
 }
 
+/// What its speech shows of the leg that a floor message came on.
+#[derive(Clone, Copy, Default)]
+pub(in crate::forward) struct LegTiming {
+    pub leg: u8,
+    /// How far it is behind, if it has had speech in common with another.
+    pub lag: Option<Duration>,
+    /// When the latest speech came, if this leg brought it.
+    pub led: Option<Time>,
+}
+
 #[derive(Clone, Copy)]
 struct LoggedMessage {
     signature: FloorSignature,
+    /// A hash of the datagram, which tells a copy that cannot be opened, or could not be then.
+    octets: u32,
     /// The number of the message that its leg had before it.
     previous: Option<u16>,
     at: Time,
@@ -115,17 +127,17 @@ impl Default for FloorLog {
 }
 
 impl FloorLog {
-    /// `lag` is how far the leg's speech is behind, if that is known. `None` if another worker is busy
-    /// with this conversation's floor control at the same instant.
+    /// `None` if another worker is busy with this conversation's floor control at the same instant.
     pub(in crate::forward) fn admit(
         &self,
         signature: FloorSignature,
-        leg: u8,
-        lag: Option<Duration>,
+        datagram: &[u8],
+        timing: LegTiming,
         at: Time,
     ) -> Option<DedupResult> {
         let mut messages = self.0.take()?;
-        let result = messages.admit(signature, leg, lag, at);
+        let octets = FixedState::default().hash_one(datagram) as u32;
+        let result = messages.admit(signature, octets, timing, at);
         self.0.store(Some(messages));
         Some(result)
     }
@@ -135,11 +147,14 @@ impl Messages {
     fn admit(
         &mut self,
         signature: FloorSignature,
-        leg: u8,
-        lag: Option<Duration>,
+        octets: u32,
+        timing: LegTiming,
         at: Time,
     ) -> DedupResult {
+        let LegTiming { leg, lag, .. } = timing;
         self.forwarded.retain(|message| at - message.at <= REMEMBERED_FOR);
+        let same_octets = self.forwarded.iter().find(|message| message.octets == octets);
+        let signature = same_octets.map_or(signature, |message| message.signature);
         let previous =
             std::mem::replace(&mut self.last_sequences[usize::from(leg & 15)], signature.sequence);
         let reached = self
@@ -147,7 +162,12 @@ impl Messages {
             .iter()
             .rposition(|message| message.reached >> leg & 1 != 0)
             .map_or(0, |index| index + 1);
-        if let Some(index) = find_original(&self.forwarded[reached..], signature, lag, at) {
+        let has_skipped = previous
+            .zip(signature.sequence)
+            .is_some_and(|(previous, own)| own.wrapping_sub(previous) > 1);
+        // What the leg has lost may have said the same, so the time must then fit closely.
+        let slack = if has_skipped { LESS_LAG } else { MORE_LAG };
+        if let Some(index) = find_original(&self.forwarded[reached..], signature, timing, slack, at) {
             self.forwarded[reached + index].reached |= 1 << leg;
             return DedupResult::OtherLegDuplicate;
         } else if self.is_outdated(reached, signature, lag, at) {
@@ -163,7 +183,7 @@ impl Messages {
             self.forwarded.remove(0);
         }
         // Should it be old after all, the leg's next messages now go out too, and put the sink right.
-        self.forwarded.push(LoggedMessage { signature, previous, at, leg, reached: 1 << leg });
+        self.forwarded.push(LoggedMessage { signature, octets, previous, at, leg, reached: 1 << leg });
         if is_repeat { DedupResult::SameLegDuplicate } else { DedupResult::First }
     }
 
@@ -194,15 +214,19 @@ impl Messages {
 fn find_original(
     unreached: &[LoggedMessage],
     signature: FloorSignature,
-    lag: Option<Duration>,
+    timing: LegTiming,
+    slack: Duration,
     at: Time,
 ) -> Option<usize> {
     let says_the_same = |message: &LoggedMessage| message.signature.meaning == signature.meaning;
-    unreached.iter().position(|message| message.signature == signature).or_else(|| match lag {
+    unreached.iter().position(|message| message.signature == signature).or_else(|| match timing.lag {
         Some(lag) => unreached
             .iter()
-            .position(|message| says_the_same(message) && at - message.at <= lag + MORE_LAG),
-        // It would tell the sink what that has just been told.
-        None => unreached.last().is_some_and(says_the_same).then(|| unreached.len() - 1),
+            .position(|message| says_the_same(message) && at - message.at <= lag + slack),
+        // It would tell the sink what that has just been told, with none of the leg's speech since.
+        None => {
+            let last = unreached.last().filter(|last| timing.led < Some(last.at + MORE_LAG));
+            last.is_some_and(says_the_same).then(|| unreached.len() - 1)
+        }
     })
 }

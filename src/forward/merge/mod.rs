@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use floor::FloorLog;
-pub(super) use floor::FloorSignature;
+pub(super) use floor::{FloorSignature, LegTiming};
 use foldhash::quality::FixedState;
 pub use losses::Losses;
 use parking_lot::{Mutex, MutexGuard};
@@ -155,10 +155,14 @@ impl Merge {
         self.reorder.lock()
     }
 
-    /// How far a leg's speech is behind, if it has had any in common with another.
-    pub(super) fn lag(&self, leg: u8) -> Option<Duration> {
-        let milliseconds = self.lags[usize::from(leg & 15)].load(Relaxed).checked_sub(1)?;
-        Some(Duration::from_millis(milliseconds.into()))
+    pub(super) fn timing(&self, leg: u8, meter: &Meter) -> LegTiming {
+        let lag = self.lags[usize::from(leg & 15)].load(Relaxed).checked_sub(1);
+        let latest_speech = meter.trackers().iter().map(|tracker| tracker.arrived()).max();
+        LegTiming {
+            leg,
+            lag: lag.map(|milliseconds| Duration::from_millis(milliseconds.into())),
+            led: latest_speech.filter(|_| self.divergence.was_last_first(leg)),
+        }
     }
 
     pub(super) fn is_copy(&self, result: DedupResult, leg: u8) -> bool {
@@ -184,9 +188,17 @@ impl Merge {
                 history.losses.is_missing(sample.sender, sample.sequence, at)
             })
         };
-        let first = self.recent.find(key, at).or_else(|| {
-            self.before.get().filter(|before| before.matters(at))?.find(sample, number, is_missing)
-        });
+        let before = self.before.get().filter(|before| before.matters(at));
+        let first = match self.recent.find(key, at) {
+            Some(first) => {
+                before.inspect(|before| before.note_copy(first, number));
+                Some(first)
+            }
+            // Of two legs on one address, only the leading one may have caught up.
+            None => before
+                .filter(|before| !before.is_passed_by(number) || self.shares_address(number))
+                .and_then(|before| before.find(sample, number, is_missing)),
+        };
         let is_on_same_leg = first.is_some_and(|first| first.leg == number);
         if is_on_same_leg && self.shares_address(number) {
             return (MergedRtp::Dropped(DropReason::Duplicate), None);
@@ -203,6 +215,7 @@ impl Merge {
             let _ = self.recent.insert(key, FirstCopy { leg: number, tracker: None, at });
             return (MergedRtp::Dropped(DropReason::Divergent), None);
         }
+        let was_set_aside = self.kept().is_some_and(|kept| kept != number);
         self.divergence.note_sending(number, at);
         // A sender may also restart with the very same packets, which its leg can tell.
         let is_repeat = own
@@ -211,7 +224,11 @@ impl Merge {
             call.meter.record_duplicate(packet.len());
             return (MergedRtp::Repeat, None);
         }
-        let (tracker, place) = self.numberings.choose(&call.meter, sample, number, own, is_missing);
+        let (tracker, place) = match was_set_aside {
+            // What was set aside has not been lost.
+            true => (call.meter.spare_tracker(), None),
+            false => self.numberings.choose(&call.meter, sample, number, own, is_missing),
+        };
         let is_mismatch =
             || self.recent.find_number(key, at).is_some_and(|other| other.leg != number);
         let alert = self.divergence.note_first(number, at, is_mismatch);

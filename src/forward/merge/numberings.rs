@@ -87,7 +87,8 @@ pub(super) fn search(
             && (Some(tracker.arrived()) == latest || sample.at < tracker.arrived() + Merge::MEMORY)
     });
     let places = in_use.filter_map(|(index, tracker)| {
-        Some((tracker.arrived(), index, free_place(tracker, sample, &is_missing)?))
+        let place = free_place(tracker, sample, &is_missing)?;
+        tracker.timestamp_bears_out(sample, place).then(|| (tracker.arrived(), index, place))
     });
     match places.max_by_key(|&(arrived, ..)| arrived) {
         Some((_, index, place)) => (index, Some(place)),

@@ -160,7 +160,8 @@ fn of_two_legs_only_the_one_that_delivers_nothing_is_given_up() {
 #[test]
 fn a_silence_is_reported_at_its_own_time_however_long_the_gap() {
     let mut capture = Capture::default();
-    capture.udp(DEVICE, fixture("01")).udp(GPMS, Map::new(ENGINE, MEDIA).on(A2).bytes());
+    let map = Map::new(ENGINE, MEDIA).on(A2).bytes();
+    capture.udp(DEVICE, fixture("01")).udp(GPMS, &map).wait(400).udp(GPMS, &map);
     capture.wait(600_000).udp(MEDIA, rtp(7, 0));
     assert_eq!(capture.reports()[2..], [format!("2 report not-listening on {A2} for {CALL}")]);
 }

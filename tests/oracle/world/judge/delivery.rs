@@ -6,6 +6,8 @@ use super::evidence::{Evidence, Heard, Standing};
 
 /// A leg that is kept counts as sending for this long after a packet.
 const KEPT_LEG: Ms = 400;
+/// A leg that is no further behind needs no evidence of its lag.
+const FLOOR_LAG: Ms = 350;
 
 pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
     let (plan, sinks) = (evidence.plan, evidence.plan.sinks());
@@ -18,7 +20,10 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
         for delivery in &evidence.delivered[serial] {
             let kind = match () {
                 () if delivery.group != plan.calls[packet.call].group => {
-                    misrouting(evidence, packet, delivery)
+                    if !is_port_known_to_be_shared(evidence, packet, delivery) {
+                        continue;
+                    }
+                    "at another group's sink"
                 }
                 () if delivery.is_clear
                     != (plan.decrypts(delivery.sink) || plan.key(what).is_none()) =>
@@ -38,7 +43,8 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
     Ok(())
 }
 
-fn misrouting(evidence: &Evidence, packet: &Packet, delivery: &Delivery) -> &'static str {
+/// Doubt: until a Map or a Floor Taken shows a second group, all speech on a port is the first one's.
+fn is_port_known_to_be_shared(evidence: &Evidence, packet: &Packet, delivery: &Delivery) -> bool {
     let has_shown = |(serial, other): (usize, &Packet)| {
         let what = if other.is_floor() { Protected::Floor } else { Protected::Maps };
         let is_sign = |heard: &Heard| {
@@ -47,12 +53,9 @@ fn misrouting(evidence: &Evidence, packet: &Packet, delivery: &Delivery) -> &'st
                 && heard.at < delivery.at
                 && evidence.plan.is_readable(what, heard.at)
         };
-        other.call == packet.call && !other.is_media() && evidence.joined(serial).any(is_sign)
+        other.call == packet.call && matches!(other.content, Content::Map | Content::Taken) && evidence.joined(serial).any(is_sign)
     };
-    match evidence.packets().any(has_shown) {
-        true => "at another group's sink",
-        false => "at another group's sink, before any sign that the port is shared",
-    }
+    evidence.packets().any(has_shown)
 }
 
 fn miscount(
@@ -202,7 +205,8 @@ fn is_news(evidence: &Evidence, serial: usize, heard: &Heard, sink: Sink) -> boo
 }
 
 /// Doubt: a message that legs number apart is known by what it says. That cannot be done without its
-/// key, nor for certain once one of those legs has missed a message.
+/// key, nor for certain once one of those legs has missed a message, nor on a leg that lags until speech
+/// in common has shown by how much.
 fn floor_is_in_doubt(evidence: &Evidence, serial: usize) -> bool {
     let packet = &evidence.history.packets[serial];
     let is_unreadable = |heard: &Heard| !evidence.plan.is_readable(Protected::Floor, heard.at);
@@ -212,5 +216,23 @@ fn floor_is_in_doubt(evidence: &Evidence, serial: usize) -> bool {
         let is_near = p.call == packet.call && p.is_floor() && p.sent.abs_diff(packet.sent) <= 2500;
         is_near && !evidence.joined(serial).all(came)
     };
-    evidence.joined(serial).any(is_unreadable) || evidence.packets().any(was_missed)
+    let lacks_common_speech = |copy: &Heard| {
+        let is_common = |(other, _): (usize, &Packet)| {
+            let mut copies = evidence.joined(other).filter(|h| h.run == copy.run && h.at < copy.at);
+            let own = copies.clone().find(|h| h.leg == copy.leg);
+            own.is_some_and(|own| copies.any(|h| h.to != own.to && h.form == own.form))
+        };
+        !evidence.media(packet.call).any(is_common)
+    };
+    let is_overtaken = |copy: &Heard| {
+        let is_later = |(other, p): (usize, &Packet)| {
+            other > serial
+                && p.call == packet.call
+                && p.is_floor()
+                && evidence.joined(other).any(|h| h.at <= copy.at)
+        };
+        evidence.packets().any(is_later) || copy.at > packet.sent + FLOOR_LAG
+    };
+    evidence.joined(serial).any(|copy| lacks_common_speech(copy) && is_overtaken(copy))
+        || evidence.joined(serial).any(is_unreadable) || evidence.packets().any(was_missed)
 }

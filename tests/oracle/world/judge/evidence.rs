@@ -78,7 +78,15 @@ impl<'a> Evidence<'a> {
     }
 
     pub fn at_sink(&self, packet: usize, sink: Sink) -> impl Iterator<Item = &&'a Delivery> {
-        self.delivered[packet].iter().filter(move |delivery| delivery.sink == sink)
+        let group = self.plan.calls[self.history.packets[packet].call].group;
+        self.delivered[packet].iter().filter(move |it| (it.group, it.sink) == (group, sink))
+    }
+
+    /// Whether a group got speech of another, which may be right while nothing shows that other.
+    pub fn has_strays(&self) -> bool {
+        self.packets().any(|(serial, packet)| {
+            self.delivered[serial].iter().any(|it| it.group != self.plan.calls[packet.call].group)
+        })
     }
 
     /// The Floor Taken of a packet's burst.

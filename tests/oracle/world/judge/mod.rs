@@ -40,8 +40,9 @@ pub fn judge(plan: &Plan, history: &History) -> Vec<Fault> {
     let evidence = Evidence::gather(plan, history);
     let delivery = delivery::judge(&evidence).err();
     // Wrong deliveries would be counted and recorded too, and say nothing new.
-    let counters = delivery.is_none().then(|| counters::judge(&evidence).err()).flatten();
-    let recordings = delivery.is_none().then(|| recordings::judge(&evidence).err()).flatten();
+    let is_clean = delivery.is_none() && !evidence.has_strays();
+    let counters = is_clean.then(|| counters::judge(&evidence).err()).flatten();
+    let recordings = is_clean.then(|| recordings::judge(&evidence).err()).flatten();
     let (silence, good) = (reports::judge_silence(&evidence), reports::judge_good(&evidence));
     [delivery, silence.err(), good.err(), counters, recordings].into_iter().flatten().collect()
 }

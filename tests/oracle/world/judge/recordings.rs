@@ -65,6 +65,10 @@ fn has_right_talker(evidence: &Evidence, serial: usize, sound: &Sound) -> bool {
     if sound.user == Some(evidence.plan.calls[packet.call].bursts[packet.burst].user()) {
         return true;
     }
+    // Doubt: nor is it for speech that comes again under other numbers, after its burst has ended.
+    if sound.user.is_none() && evidence.at_sink(serial, Sink::Recorder).count() > 1 {
+        return true;
+    }
     let given = |serial| evidence.at_sink(serial, Sink::Recorder);
     let burst = evidence.media(packet.call).filter(|(_, other)| other.burst == packet.burst);
     let begins = burst.flat_map(|(serial, _)| given(serial)).map(|delivery| delivery.at).min();

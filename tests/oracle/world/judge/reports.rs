@@ -7,6 +7,11 @@ use super::evidence::{Evidence, Standing};
 const LONGEST_SILENCE: Ms = 2500;
 /// Speech with a longer pause is another stretch.
 const PAUSE: Ms = 200;
+/// Doubt: fewer packets than this may be strays.
+const WORD: usize = 4;
+const KEY_PROOF: Ms = 1500;
+/// The gateway reads its counters this often, at worst.
+const READING: Ms = 1000;
 
 pub fn judge_silence(evidence: &Evidence) -> Result<(), Fault> {
     for call in 0..evidence.plan.calls.len() {
@@ -16,7 +21,7 @@ pub fn judge_silence(evidence: &Evidence) -> Result<(), Fault> {
             media.chunk_by(|a, b| is_missed(a.0) == is_missed(b.0) && b.1.sent <= a.1.sent + PAUSE);
         for stretch in stretches.filter(|stretch| is_missed(stretch[0].0)) {
             judge_stretch(evidence, call, stretch)?;
-            stretch.iter().try_for_each(|&(serial, _)| judge_withheld(evidence, call, serial))?;
+            stretch.windows(WORD).try_for_each(|word| judge_withheld(evidence, call, word))?;
         }
     }
     Ok(())
@@ -41,16 +46,19 @@ fn judge_stretch(
         let arrives = |serial: usize| evidence.heard[serial].iter().find(|heard| heard.leg == leg);
         let maps =
             evidence.packets().filter(|(_, p)| p.call == number && p.content == Content::Map);
-        let first_map = maps.filter_map(|(serial, _)| arrives(serial)).next();
+        let maps: Vec<_> = maps.filter_map(|(serial, _)| arrives(serial)).collect();
         // Doubt: if Maps are seconds apart and the Floor Taken is lost too, a fade shows only when Maps
         // fail to come or speech comes again. The report may be that late, but it must be made.
         let is_unseen =
             plan.has(Feature::SlowMaps) && evidence.taken(first).and_then(arrives).is_none();
         let from = if is_unseen { stretch[stretch.len() - 1].1.sent } else { first.sent };
         let (start, due) = (first.sent, from + lag + LONGEST_SILENCE);
-        let is_locked = first_map.is_some_and(|map| {
-            map.at + LONGEST_SILENCE <= due && !plan.is_readable(Protected::Maps, due)
-        });
+        // Doubt: anyone can send a packet under an unknown key, so such Maps must keep coming.
+        let mut in_time = maps.iter().filter(|map| map.at + READING <= due);
+        let is_locked = !plan.is_readable(Protected::Maps, due)
+            && in_time.clone().next_back().is_some_and(|last| {
+                in_time.any(|first| first.run == last.run && first.at + KEY_PROOF <= last.at)
+            });
         let believes = |at| match is_locked {
             true => history.told(at, leg, call.is_video, None),
             false => history.is_listening(at, leg, call),
@@ -75,10 +83,22 @@ fn judge_stretch(
     Ok(())
 }
 
-/// Speech that came and was withheld is reported, however short it is.
-fn judge_withheld(evidence: &Evidence, call: usize, serial: usize) -> Result<(), Fault> {
-    let (plan, history) = (evidence.plan, evidence.history);
-    for heard in evidence.joined(serial).filter(|heard| heard.standing == Standing::Unnamed) {
+/// A word that came and was withheld is reported.
+fn judge_withheld(evidence: &Evidence, call: usize, word: &[(usize, &Packet)]) -> Result<(), Fault> {
+    let (plan, history, serial) = (evidence.plan, evidence.history, word[WORD - 1].0);
+    for heard in evidence.joined(serial) {
+        let is_withheld = |&(serial, _): &(usize, &Packet)| {
+            let mut copies = evidence.joined(serial);
+            copies.any(|it| (it.leg, it.run, it.standing) == (heard.leg, heard.run, Standing::Unnamed))
+        };
+        // A call that is heard again before the next reading need not be reported.
+        let is_heard_again = evidence.media(call).any(|(other, _)| {
+            let is_soon = |at| (heard.at..heard.at + READING).contains(&at);
+            evidence.delivered[other].iter().any(|delivery| is_soon(delivery.at))
+        });
+        if !word.iter().all(is_withheld) || is_heard_again {
+            continue;
+        }
         let due = heard.at + LONGEST_SILENCE + history.slack;
         let is_cut_short = plan.restart.is_some_and(|at| (heard.at..due).contains(&at));
         let believes = |at| history.is_listening(at, heard.leg, &plan.calls[call]);
@@ -98,6 +118,8 @@ fn holds_throughout(history: &History, from: Ms, to: Ms, holds: impl Fn(Ms) -> b
 
 pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
     let plan = evidence.plan;
+    let lacks_key =
+        |at| plan.has(Feature::OnlyDecryptingSink) && !plan.is_readable(Protected::Media, at);
     for report in evidence.history.reports.iter().filter(|report| !report.is_listening) {
         let (leg, at) = (report.bearer, report.at);
         let is_cause = |(serial, packet): (usize, &Packet)| {
@@ -111,13 +133,14 @@ pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
             };
             packet.sent <= at && packet.lost_on.iter().any(is_missing)
                 || came.any(|heard| match packet.content {
-                    Content::Map => !plan.is_readable(Protected::Maps, heard.at),
+                    Content::Map => {
+                        !plan.is_readable(Protected::Maps, heard.at)
+                            || report.group.is_some() && lacks_key(heard.at)
+                    }
                     Content::Unmap => report.group.is_some(),
                     // The call cannot be heard from this bearer, though the bearer is not to blame.
                     Content::Media(_) => {
-                        let is_locked = plan.has(Feature::OnlyDecryptingSink)
-                            && !plan.is_readable(Protected::Media, heard.at);
-                        is_locked
+                        lacks_key(heard.at)
                             || matches!(heard.standing, Standing::Unnamed | Standing::Uncertain)
                     }
                     Content::Taken | Content::Idle => false,
