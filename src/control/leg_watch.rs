@@ -93,6 +93,8 @@ impl LegWatch {
         self.tally.advance(reading.rtp, reading.lost);
         self.counts = reading.counts;
         self.starved_since = Time::START;
+        // The leg that named the talker may have lost the Floor Idle.
+        self.doubts_talker = reading.has_other_legs;
     }
 
     /// A server need not pass on every packet between two bursts.

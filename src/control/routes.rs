@@ -27,7 +27,8 @@ pub(super) fn route_spec(
     for occupant in tables.conversations.occupancy().at(stream) {
         if let Some(open) = tables.conversations.open_port(stream, occupant) {
             let mut binding = open.conversation.binding(open.leg, open.port);
-            binding.shares_port |= tables.conversations.shares_another_port(open.conversation, open.leg);
+            binding.shares_port |=
+                tables.conversations.shares_another_port(open.conversation, open.leg);
             route.bindings.push(binding);
             if open.conversation.is_wanted() {
                 joins.push(NeededJoin {

@@ -13,7 +13,7 @@ use super::formats;
 use super::joins::JoinTable;
 use super::keys::MediaKeys;
 use super::leg::LegState;
-use super::leg_watch::{Circumstances, WatchedCounts, LegWatch, Reading};
+use super::leg_watch::{Circumstances, LegWatch, Reading, WatchedCounts};
 use super::pending::Pending;
 use super::tables::Tables;
 use crate::forward::Undeliverable;
@@ -162,8 +162,13 @@ impl ReceptionSampler {
                 is_stale |= self.rechecks || leg.sampling.told != Told::joined(leg.is_standing);
             }
             for index in 0..conversation.legs().len() {
-                self.has_news |=
-                    self.sample(conversation, index, &tables.bearers, &mut tables.signalling.client, pending.now);
+                self.has_news |= self.sample(
+                    conversation,
+                    index,
+                    &tables.bearers,
+                    &mut tables.signalling.client,
+                    pending.now,
+                );
             }
             if is_stale {
                 formats::apply(conversation, &tables.bearers, pending);
@@ -245,7 +250,8 @@ impl ReceptionSampler {
         let is_bearer_bad = watch.is_paused_in_talk(&reading)
             && client.reception(&bearer).impairment.is_some_and(|it| it != Impairment::Silence);
         let (spacing, cause) = (watch.map_spacing(), watch.mute_cause());
-        let usual_spacing = spacing.or_else(|| self.map_spacings.get(&via?).copied()).or(self.latest_spacing);
+        let usual_spacing =
+            spacing.or_else(|| self.map_spacings.get(&via?).copied()).or(self.latest_spacing);
         let around = Circumstances { now, keys: self.keys, is_bearer_bad, usual_spacing };
         let sample = watch.look(&reading, around);
 
@@ -285,6 +291,8 @@ fn read(conversation: &ConversationState, leg: &LegState, bearers: &BearerTable)
         let there = legs.filter(|other| other.addresses.has_same_media(&leg.addresses));
         there.map(|other| other.shared.undelivered.get(cause) as u16).fold(0, u16::wrapping_add)
     };
+    // A lagging leg has its own Floor Idle long after the conversation.
+    let own_floor = leg.shared.meter.get().map_or(0, |meter| meter.read().floor);
     let has_other_legs = conversation.merging().merge().is_some();
     Reading {
         rtp: own.rtp,
@@ -292,7 +300,7 @@ fn read(conversation: &ConversationState, leg: &LegState, bearers: &BearerTable)
         counts: WatchedCounts {
             delivered: whole.rtp as u16,
             unicast: unicast.map(|leg| conversation.leg_packets(leg).rtp).sum::<u64>() as u16,
-            floor: whole.floor as u16,
+            floor: (whole.floor + own_floor) as u16,
             unknown_talker: undelivered(Undeliverable::UnknownTalker),
             unopened: undelivered(Undeliverable::Unopened),
         },
@@ -307,6 +315,8 @@ fn read(conversation: &ConversationState, leg: &LegState, bearers: &BearerTable)
 
 fn is_mapped_on_own_bearer(leg: &LegState, bearers: &BearerTable) -> bool {
     leg.mapped_via.zip(leg.addresses.bearer.as_ref()).is_some_and(|(via, own)| {
-        bearers.general_purpose_at(via).any(|(entry, _)| bearers.is_same_bearer(&entry.spec.id, own))
+        bearers
+            .general_purpose_at(via)
+            .any(|(entry, _)| bearers.is_same_bearer(&entry.spec.id, own))
     })
 }

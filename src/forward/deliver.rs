@@ -7,14 +7,17 @@ use super::history::{History, SpareHistories};
 use super::hold::{FenceScope, Fences};
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
-use super::merge::{FloorSignature, LegTiming, MergedRtp};
-use super::reorder::{Outgoing, Stalls};
+use super::merge::{
+    DedupResult, FloorSignature, HeardMessage, LegTiming, MergedRtp, WithheldMessage,
+};
+use super::reorder::{Outgoing, ReorderQueue, Stalls};
 use super::{
     Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, Table, Undeliverable,
     WorkerEventKind,
 };
 use crate::model::{Arrival, Flow, RtpSample, Sequencing, Time};
 use crate::srtp::Error;
+use crate::wire::app;
 use crate::wire::rtp::Kind;
 
 /// What has become of a datagram.
@@ -242,6 +245,18 @@ impl<S: Clone> DeliveryState<S> {
         let (merged, alert) =
             merge.admit_rtp(&binding.call, &binding.leg, sample, outgoing.packet, self.now);
         self.raise(binding, merge, alert, outgoing.arrival);
+        if merge.withheld_floor().is_from(binding.leg.number) {
+            let leads = matches!(merged, MergedRtp::First(it) if !it.sequencing.is_late());
+            if let Some(message) = merge.withheld_floor().take(sample.at).filter(|_| leads) {
+                self.deliver_withheld(
+                    binding,
+                    &message,
+                    outgoing.arrival,
+                    queue.as_deref_mut(),
+                    out,
+                );
+            }
+        }
         let tracked = match merged {
             MergedRtp::First(tracked) => Some(tracked),
             MergedRtp::Repeat => None,
@@ -266,6 +281,32 @@ impl<S: Clone> DeliveryState<S> {
         }
     }
 
+    /// Sends the Floor Taken that was dropped just before speech which no other leg has had.
+    #[cold]
+    fn deliver_withheld(
+        &mut self,
+        binding: &Binding<S>,
+        message: &WithheldMessage,
+        arrival: &Arrival,
+        queue: Option<&mut ReorderQueue>,
+        out: &mut impl Output<S>,
+    ) {
+        self.history_of(binding).floor_log.note_forwarded(message.heard);
+        binding.meter.record_floor(arrival.at);
+        if binding.sink_mode.is_counted() {
+            // It has been counted as dropped, so it must come in again.
+            self.counters.received.add(1);
+            for packet in app::pieces(&message.readable) {
+                self.outbox.send(arrival, WorkerEventKind::Floor(binding.call.clone()), packet);
+            }
+        }
+        let outgoing = Outgoing { flow: Flow::Floor, arrival, packet: &message.datagram };
+        match queue {
+            Some(queue) => _ = self.stalls.deliver(queue, binding, outgoing, None, out),
+            None => out.deliver(binding, Flow::Floor, arrival, outgoing.packet),
+        }
+    }
+
     /// For floor control, MCData and FEC.
     fn deliver_other(
         &mut self,
@@ -275,26 +316,9 @@ impl<S: Clone> DeliveryState<S> {
         out: &mut impl Output<S>,
     ) -> Disposition {
         let Outgoing { flow, arrival, packet } = outgoing;
-        let (leg, at, merge) = (binding.leg.number, arrival.at, binding.merge.as_deref());
-        let signature = (flow == Flow::Floor).then(|| FloorSignature::of(readable)).flatten();
-        let by_meaning = signature.and_then(|signature| {
-            let alone = LegTiming { leg, ..LegTiming::default() };
-            let timing = merge.map_or(alone, |merge| merge.timing(leg, &binding.meter));
-            self.history_of(binding).floor_log.admit(signature, packet, timing, at)
-        });
-        if let Some(merge) = merge {
-            if let Some(own) = binding.leg.meter.get() {
-                own.touch(at);
-            }
-            if flow != Flow::Floor && merge.divergence().excludes(leg, at, self.now) {
-                return Disposition::Dropped(DropReason::Divergent);
-            }
-            let (result, alert) = by_meaning
-                .map_or_else(|| merge.admit_opaque(packet, leg, at), |result| (result, None));
-            self.raise(binding, merge, alert, arrival);
-            if merge.is_copy(result, leg) {
-                return Disposition::Dropped(DropReason::Duplicate);
-            }
+        let (at, merge) = (arrival.at, binding.merge.as_deref());
+        if let Some(reason) = self.reason_to_drop(binding, outgoing, readable) {
+            return Disposition::Dropped(reason);
         }
         match flow {
             Flow::Floor => binding.meter.record_floor(at),
@@ -307,6 +331,62 @@ impl<S: Clone> DeliveryState<S> {
             None => out.deliver(binding, flow, arrival, packet),
         }
         Disposition::Delivered
+    }
+
+    /// Merges clear floor control that is only read, and so must never be sent.
+    pub(super) fn is_floor_news(&mut self, binding: &Binding<S>, outgoing: Outgoing<'_>) -> bool {
+        let is_news = self.reason_to_drop(binding, outgoing, outgoing.packet).is_none();
+        binding.merge.iter().for_each(|merge| merge.withheld_floor().forget());
+        is_news
+    }
+
+    /// Merges anything but RTP.
+    fn reason_to_drop(
+        &mut self,
+        binding: &Binding<S>,
+        Outgoing { flow, arrival, packet }: Outgoing<'_>,
+        readable: &[u8],
+    ) -> Option<DropReason> {
+        let (leg, at) = (binding.leg.number, arrival.at);
+        let signature = (flow == Flow::Floor).then(|| FloorSignature::of(readable)).flatten();
+        let heard = signature.map(|signature| HeardMessage::new(signature, packet, leg, at));
+        let Some(merge) = binding.merge.as_deref() else {
+            // A second leg may yet bring it again.
+            let heard = heard?;
+            self.history_of(binding).floor_log.admit(heard, &LegTiming::default());
+            return None;
+        };
+        match binding.leg.meter.get() {
+            Some(own) if flow == Flow::Floor => own.record_floor(at),
+            Some(own) => own.touch(at),
+            None => {}
+        }
+        if flow != Flow::Floor && merge.divergence().excludes(leg, at, self.now) {
+            return Some(DropReason::Divergent);
+        }
+        // Two bearers on one address look like one leg that says everything twice.
+        if signature.is_some_and(FloorSignature::is_numbered)
+            && merge.shares_address(leg)
+            && merge.admit_opaque(packet, leg, at).0 != DedupResult::First
+        {
+            return Some(DropReason::Duplicate);
+        }
+        let by_meaning = heard.and_then(|heard| {
+            Some((heard, self.history_of(binding).floor_log.admit(heard, &merge.timing())?))
+        });
+        let Some((heard, verdict)) = by_meaning else {
+            let (result, alert) = merge.admit_opaque(packet, leg, at);
+            self.raise(binding, merge, alert, arrival);
+            return merge.is_copy(result, leg).then_some(DropReason::Duplicate);
+        };
+        let is_copy = merge.is_copy(verdict.result, leg);
+        if is_copy && verdict.differs && heard.signature.takes_floor() && !merge.shares_address(leg)
+        {
+            merge.withheld_floor().keep(heard, packet, readable);
+        } else if merge.withheld_floor().is_from(leg) {
+            merge.withheld_floor().forget();
+        }
+        is_copy.then_some(DropReason::Duplicate)
     }
 
     #[inline]

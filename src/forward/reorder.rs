@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::meter::Tracked;
 use super::room::room;
 use super::{Binding, Merge, Output};
-use crate::model::{Arrival, Flow, RtpSample, Time};
+use crate::model::{Arrival, ClockPeriod, Flow, LATEST_REPAIR, RtpSample, Time};
 
 /// For one conversation: 3 s of video.
 const MAX_PACKETS: usize = room(8192);
@@ -35,6 +35,9 @@ struct Gap {
     numbering: (u32, usize),
     before: u16,
     length: u16,
+    /// That packet's timestamp and arrival.
+    timestamp: u32,
+    at: Time,
     /// When waiting for them ends.
     due: Time,
 }
@@ -111,6 +114,8 @@ impl<S: Clone> Stalls<S> {
             numbering: (sample.sender, tracked.tracker),
             before: sample.sequence,
             length: if is_late { 0 } else { tracked.sequencing.gap(sample.sequence).1 },
+            timestamp: sample.timestamp,
+            at: sample.at,
             due: sample.at + Duration::from_millis(binding.reorder_ms.into()),
         });
         let cost = Waiting::cost(outgoing.packet);
@@ -120,7 +125,7 @@ impl<S: Clone> Stalls<S> {
             self.release(queue, binding, |_| true, out);
         }
         let place = match gap.as_mut() {
-            Some(gap) if is_late && queue.has_closed(gap, outgoing.arrival.at) => return false,
+            Some(gap) if is_late && queue.has_closed(gap, binding.clock_period) => return false,
             Some(gap) if is_late => queue.make_place_for_repair(gap),
             gap => (!queue.waiting.is_empty() || gap.is_some_and(|gap| gap.length > 0))
                 .then_some(queue.waiting.len()),
@@ -194,11 +199,16 @@ impl<S: Clone> Stalls<S> {
 }
 
 impl ReorderQueue {
-    /// Whether a repair that arrived `at` is for a gap whose window had passed by then.
-    fn has_closed(&self, repair: &Gap, at: Time) -> bool {
-        let mut closed =
-            self.closed_gaps.iter().filter(|gap| gap.due < at && at < gap.due + Merge::MEMORY);
-        closed.any(|gap| gap.depth_of(repair).is_some())
+    /// Whether a repair is for a gap whose window had passed when it arrived. What is later than a
+    /// leg can be has only the number of a repair.
+    fn has_closed(&self, repair: &Gap, period: ClockPeriod) -> bool {
+        self.closed_gaps.iter().any(|gap| {
+            let ticks = gap.timestamp.wrapping_sub(repair.timestamp).cast_signed();
+            let sent_before = Duration::from_nanos(period.nanoseconds(ticks).unsigned_abs());
+            gap.due < repair.at
+                && repair.at - gap.at + sent_before < LATEST_REPAIR
+                && gap.depth_of(repair).is_some()
+        })
     }
 
     /// Splits the gap that a repair lies in, and returns its place. `None` if nothing waits for it.

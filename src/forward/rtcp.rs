@@ -4,12 +4,13 @@
 //! In SRTCP, what is under an MSCCK is subchannel control, and anything else is a conversation's.
 
 use super::deliver::{DeliveryState, Disposition};
+use super::reorder::Outgoing;
 use super::rtcp_runs::{RunOwner, first_owner, runs};
 use super::talkers::FloorSource;
 use super::{
     Binding, DropReason, Output, Route, SinkMode, Table, WorkerEventKind, subchannel_control,
 };
-use crate::model::Arrival;
+use crate::model::{Arrival, Flow};
 use crate::srtp::{self, Error, KeyId, Purpose};
 use crate::wire::app::{self, App};
 use crate::wire::floor;
@@ -180,12 +181,16 @@ impl<S: Clone> RtcpWalk<'_, S> {
                     .0
             }
         };
-        if trusts_clear_floor
-            && matches!(
-                disposition,
-                Disposition::Delivered | Disposition::Dropped(DropReason::Unprotected)
-            )
-        {
+        let is_news = match disposition {
+            Disposition::Delivered => true,
+            // No sink takes it, but it says who talks.
+            Disposition::Dropped(DropReason::Unprotected) if trusts_clear_floor => {
+                let outgoing = Outgoing { flow: Flow::Floor, arrival: self.arrival, packet: run };
+                self.state.is_floor_news(binding, outgoing)
+            }
+            _ => false,
+        };
+        if trusts_clear_floor && is_news {
             self.report_floor(binding, run);
         }
         disposition

@@ -161,7 +161,10 @@ pub(super) fn owner_on_shared_port<'a, S>(
         })
     });
     if let Some((_, owner)) = claims.max_by_key(|&(evidence, _)| evidence) {
-        return owner.filter(|owner| owner.covers(arrival)).map_or(Owner::Nobody, Owner::Known);
+        // Of a call's two bearers on one address, it is always the first that counts the packets.
+        let owner = owner.filter(|owner| owner.covers(arrival));
+        let owner = owner.and_then(|owner| live().find(|other| other.is_of_same_call(owner)));
+        return owner.map_or(Owner::Nobody, Owner::Known);
     }
     if !first.shares_port && live().all(|other| other.is_of_same_call(first)) {
         return Owner::Known(first);

@@ -15,12 +15,14 @@ pub struct Fingerprints {
     /// How many of the owner's latest sequence numbers it reaches back.
     depth: AtomicU16,
     by_sequence: [AtomicU8; LENGTH as usize],
+    /// That of the latest packet which may be the first of a new numbering.
+    stray: AtomicU8,
 }
 
 impl Default for Fingerprints {
     fn default() -> Self {
         let by_sequence = std::array::from_fn(|_| AtomicU8::new(0));
-        Self { owner: AtomicU32::new(0), depth: AtomicU16::new(0), by_sequence }
+        Self { owner: AtomicU32::new(0), depth: AtomicU16::new(0), by_sequence, stray: 0.into() }
     }
 }
 
@@ -30,6 +32,7 @@ impl Clone for Fingerprints {
             owner: self.owner.load(Relaxed).into(),
             depth: self.depth.load(Relaxed).into(),
             by_sequence: self.by_sequence.each_ref().map(|print| print.load(Relaxed).into()),
+            stray: self.stray.load(Relaxed).into(),
         }
     }
 }
@@ -50,6 +53,16 @@ impl Fingerprints {
         self.slot(sample.sequence).store(sample.fingerprint, Relaxed);
     }
 
+    pub(super) fn note_stray(&self, sample: &RtpSample) {
+        self.stray.store(sample.fingerprint, Relaxed);
+    }
+
+    /// The stray was the first of the numbering, so many before the newest.
+    pub(super) fn note_restart(&self, stray: u16, behind: u16) {
+        self.slot(stray).store(self.stray.load(Relaxed), Relaxed);
+        self.depth.store(behind + 1, Relaxed);
+    }
+
     pub(super) fn note_late(&self, sample: &RtpSample, behind: u16) {
         if self.matches(sample, behind).is_some() {
             self.slot(sample.sequence).store(sample.fingerprint, Relaxed);
@@ -66,5 +79,5 @@ impl Fingerprints {
 
 #[cfg(test)]
 pub(super) fn c_facts() -> super::c_layout::CFacts {
-    super::c_layout::c_layout!(Fingerprints = "fingerprints" { owner, depth, by_sequence })
+    super::c_layout::c_layout!(Fingerprints = "fingerprints" { owner, depth, by_sequence, stray })
 }

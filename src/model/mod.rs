@@ -26,7 +26,7 @@ pub use flow::{Flow, PacketKind};
 pub use identity::{ConversationKey, SubscriptionKey};
 pub use interface::{Interface, InterfaceName, JoinSpec};
 pub use interned::Interned;
-pub use lag::LONGEST_LAG;
+pub use lag::{LATEST_REPAIR, LONGEST_LAG};
 pub use packed_group::PackedGroup;
 pub use refusal::{Refusal, RefusalKind, Rejection};
 pub use rtp_sample::{ClockPeriod, RtpSample};

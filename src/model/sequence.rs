@@ -8,12 +8,12 @@
 
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::{ClockPeriod, Fingerprints, LONGEST_LAG, RtpSample, Time};
+use super::{ClockPeriod, Fingerprints, LATEST_REPAIR, LONGEST_LAG, RtpSample, Time};
 
 const MILLISECOND: i64 = 1_000_000;
 const SECOND: i64 = 1000 * MILLISECOND;
 /// How much later than its neighbours a packet can come.
-const MAX_LATENESS: i64 = LONGEST_LAG.as_nanos() as i64 + SECOND / 2;
+const MAX_LATENESS: i64 = LATEST_REPAIR.as_nanos() as i64;
 /// The same for one that merging has shown to be no repeat.
 const MAX_REPAIR_LATENESS: i64 = 2 * LONGEST_LAG.as_nanos() as i64;
 /// A longer step forward is never loss.
@@ -27,6 +27,8 @@ const MAX_FRAME_DISORDER: i64 = 90_000;
 const MAX_GAP_BEFORE_BURST: i64 = 32;
 /// How closely a packet must follow a stray to confirm a restart.
 const MAX_RESTART_STEP: u16 = 16;
+/// How many packets of speech can overtake the first of their burst.
+const MAX_OVERTAKEN: u16 = 8;
 const UNKNOWN_STEP: u16 = u16::MAX;
 
 /// The low bits of a tracker's time.
@@ -201,6 +203,7 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
                     self.begin_numbering(sample, prints);
                     self.mark(step);
                     self.span.store(step + 1, Relaxed);
+                    prints.note_restart(self.stray.load(Relaxed), step);
                     return Sequencing::Restart { missed: step - 1 };
                 }
                 _ => {}
@@ -218,6 +221,7 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
             _ => {}
         }
         self.stray.store(sample.sequence, Relaxed);
+        prints.note_stray(sample);
         self.arrived.store(self.arrived.load(Relaxed) | HAS_STRAY, Relaxed);
         Sequencing::Stray {
             is_behind: sample.sequence.wrapping_sub(self.highest()).cast_signed() <= 0,
@@ -265,9 +269,11 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
         is_set.or((behind >= self.span()).then_some(false))
     }
 
-    /// Whether a packet of speech would be later than any leg can be.
+    /// Whether a packet would be later than any leg can be.
     pub fn is_overdue(&self, sample: &RtpSample) -> bool {
-        self.speech_frame(sample).is_some() && self.delay_change(sample) > MAX_LATENESS
+        let is_rate_known =
+            sample.period == ClockPeriod::VIDEO || self.speech_frame(sample).is_some();
+        is_rate_known && self.delay_change(sample) > MAX_LATENESS
     }
 
     /// How much longer than the newest a packet has taken, in nanoseconds (RFC 3550 A.8).
@@ -336,7 +342,9 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
     /// Whether one path alone can have delayed it so.
     fn may_be_late(&self, sample: &RtpSample, behind: u16) -> bool {
         let follows_pause = behind > 3 && self.elapsed(sample) >= SECOND / 5;
-        let begins_burst = follows_pause && (sample.marker || behind >= self.span());
+        let is_new_talkspurt = sample.marker && self.speech_frame(sample).is_some();
+        let begins_burst = follows_pause && (sample.marker || behind >= self.span())
+            || is_new_talkspurt && behind > MAX_OVERTAKEN && behind >= self.span();
         behind < Self::WINDOW && self.delay_change(sample) <= MAX_LATENESS && !begins_burst
     }
 

@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::formats::Formats;
 use super::index::Entry;
 use super::names::rfc3339;
-use super::numbering::{Fit, LATEST_REPAIR, Numbering};
+use super::numbering::{Fit, Numbering};
 use super::packet::Packet;
 use super::sound::Sound;
 use super::store::Store;
 use super::{OVERHEAD, Recording};
-use crate::model::{Flow, Place, Time};
+use crate::model::{Flow, LATEST_REPAIR, Place, Time};
 use crate::wire::amr::{Codec, Format};
 use crate::wire::{GroupId, Ssrc};
 

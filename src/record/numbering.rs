@@ -6,11 +6,10 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::packet::{Leg, Packet};
-use crate::model::{Fingerprints, LONGEST_LAG, Place, SequenceTracker, Sequencing, Time};
+use crate::model::{Fingerprints, LATEST_REPAIR, Place, SequenceTracker, Sequencing, Time};
 
 /// How long speech may trail the floor message that ends it, and how much one leg's delay varies.
 pub(super) const TRAIL: Duration = Duration::from_millis(200);
-pub(super) const LATEST_REPAIR: Duration = LONGEST_LAG.saturating_add(Duration::from_millis(500));
 /// A longer step of the timestamp is a new start: 8 s of AMR-WB, and 1.5 s of video.
 const MAX_STEP: i64 = 135_000;
 /// Redundancy takes the timestamp of speech no further back.
@@ -156,11 +155,16 @@ impl Numbering {
         }
         let is_seamless = ahead == 1 && step == self.newest.step && !sample.marker;
         let slack = if is_seamless { TRAIL } else { Duration::ZERO };
+        // The turn was ended on a leg that is ahead of the one which brings its speech.
+        let is_lagging = is_seamless
+            && packet.leg == self.newest.leg
+            && !self.has_ended_on(packet.leg)
+            && self.ended.is_some_and(|ended| sample.at < ended + LATEST_REPAIR);
         let end = self.ended.or(self.succeeded);
         let is_tail = end.is_some_and(|end| self.due(packet) <= end + slack)
             && !self.is_overdue(packet)
             && (self.succeeded.is_some() || !self.has_ended_on(packet.leg));
-        if is_tail { Some(Fit::Tail) } else { is_open.then_some(Fit::OutOfStep) }
+        if is_tail || is_lagging { Some(Fit::Tail) } else { is_open.then_some(Fit::OutOfStep) }
     }
 
     fn fit_missing(&self, packet: &Packet<'_>, behind: u16) -> Option<Fit> {
@@ -186,10 +190,10 @@ impl Numbering {
             || packet.leg == self.legs[0] && is_stray()
     }
 
-    /// Floor control that has a port of its own is taken to keep step with the first leg.
+    /// Floor control that has a port of its own keeps step with the media at its address.
     fn has_ended_on(&self, leg: Leg) -> bool {
-        let is_apart = !self.ended_on.iter().any(|leg| self.legs.contains(leg));
-        self.ended.is_some() && (self.ended_on.contains(&leg) || is_apart && leg == self.legs[0])
+        let is_beside = |floor: &Leg| !self.legs.contains(floor) && floor.has_address_of(leg);
+        self.ended_on.iter().any(|floor| *floor == leg || is_beside(floor))
     }
 
     fn step(&self, packet: &Packet<'_>) -> i64 {

@@ -18,6 +18,10 @@ impl Leg {
     pub(super) fn of(arrival: &Arrival) -> Self {
         Self(arrival.stream, arrival.interface)
     }
+
+    pub(super) fn has_address_of(self, other: Self) -> bool {
+        (self.0.address(), self.1) == (other.0.address(), other.1)
+    }
 }
 
 pub(super) struct Packet<'a> {

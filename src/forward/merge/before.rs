@@ -15,7 +15,7 @@ pub(super) struct BeforeMerge {
     prints: Fingerprints,
     /// One bit for each leg whose last packet differed. A fingerprint is short, and may match by chance.
     doubted: AtomicU16,
-    /// One bit for each leg that has brought the last of this, or something later.
+    /// One bit for each leg that has brought something later than all of this.
     caught_up: AtomicU16,
 }
 
@@ -56,7 +56,18 @@ impl BeforeMerge {
     ) -> Option<FirstCopy> {
         let index = self.trackers.iter().position(|tracker| tracker.follows(sample.sender))?;
         let tracker = &self.trackers[index];
-        let Place::Behind(behind) = tracker.place(sample)? else { return None };
+        let place = tracker.place(sample)?;
+        let Place::Behind(behind) = place else {
+            let is_latest = self.trackers.iter().all(|other| other.arrived() <= tracker.arrived());
+            // An older numbering may look later by its numbers, but hardly by the clock too.
+            if is_latest
+                && tracker.timestamp_bears_out(sample, place)
+                && tracker.delay_change(sample) >= 0
+            {
+                self.caught_up.fetch_or(1 << leg, Relaxed);
+            }
+            return None;
+        };
         if !tracker.has_seen(behind).unwrap_or_else(|| !is_missing()) {
             return None;
         }
@@ -67,10 +78,6 @@ impl BeforeMerge {
             true => self.doubted.fetch_and(!(1 << leg), Relaxed),
             false => self.doubted.fetch_or(1 << leg, Relaxed),
         };
-        let is_latest = self.trackers.iter().all(|other| other.arrived() <= tracker.arrived());
-        if is_same && behind == 0 && is_latest {
-            self.caught_up.fetch_or(1 << leg, Relaxed);
-        }
         let at =
             Time(sample.at.0.saturating_sub(tracker.delay_change(sample).max(0).cast_unsigned()));
         (is_same && !was_doubted).then_some(FirstCopy { leg: self.leg, tracker: Some(index), at })

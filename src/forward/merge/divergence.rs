@@ -57,11 +57,6 @@ impl Divergence {
         Time(self.last_copy.load(Relaxed))
     }
 
-    /// Whether the last packet to be forwarded was this leg's.
-    pub(super) fn was_last_first(&self, leg: u8) -> bool {
-        self.last_first.load(Relaxed) == leg
-    }
-
     /// When the leg that is kept will count as stopped, if it has sent nothing since a packet of another.
     #[inline]
     pub(in crate::forward) fn verdict_due(&self, leg: u8, at: Time) -> Option<Time> {

@@ -12,15 +12,16 @@ use crossbeam::atomic::AtomicCell;
 use foldhash::quality::FixedState;
 
 use super::DedupResult;
-use crate::model::{LONGEST_LAG, Time};
+use crate::model::{LATEST_REPAIR, LONGEST_LAG, Time};
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Change, Indicator, Message};
 
-/// A little more than legs may be apart. A message that comes later than this is news.
-const REMEMBERED_FOR: Duration = LONGEST_LAG.saturating_add(Duration::from_millis(500));
-/// How much more than its speech a leg's floor control may lag, and how much less.
-const MORE_LAG: Duration = Duration::from_millis(350);
-const LESS_LAG: Duration = Duration::from_millis(100);
+/// A message that comes later than this is news.
+const REMEMBERED_FOR: Duration = LATEST_REPAIR;
+/// How much a leg's lag may vary: a bearer may deliver only every 320 ms.
+const WIDE_JITTER: Duration = Duration::from_millis(350);
+/// How much it usually does.
+const JITTER: Duration = Duration::from_millis(100);
 /// A longer step of a leg's counter is not loss.
 const MAX_LOST: u16 = 8;
 /// What SRTCP adds: a tag, the index and the key ID.
@@ -36,7 +37,9 @@ pub(in crate::forward) struct FloorSignature {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FloorContent {
-    Ordinary,
+    /// The floor is idle, or a talker has released it.
+    Freed,
+    Taken,
     /// The floor is taken for an emergency or an imminent peril.
     Urgent,
     /// Under a key that is not installed. Its meaning is then its octets, and its number the SRTCP index.
@@ -44,6 +47,14 @@ enum FloorContent {
 }
 
 impl FloorSignature {
+    pub(in crate::forward) fn is_numbered(self) -> bool {
+        self.sequence.is_some()
+    }
+
+    pub(in crate::forward) fn takes_floor(self) -> bool {
+        matches!(self.content, FloorContent::Taken | FloorContent::Urgent)
+    }
+
     /// `None` for RTCP that tells of no change of the floor.
     pub(in crate::forward) fn of(rtcp: &[u8]) -> Option<Self> {
         let mut hasher = FixedState::default().build_hasher();
@@ -56,11 +67,12 @@ impl FloorSignature {
                 (message.user, &message.granted_users).hash(&mut hasher);
                 message.ssrcs().for_each(|ssrc| hasher.write_u32(ssrc.0));
             }
-            let is_urgent = message.change == Change::Taken && urgency.contains(&true);
-            last = Some((
-                message.sequence,
-                if is_urgent { FloorContent::Urgent } else { FloorContent::Ordinary },
-            ));
+            let content = match message.change {
+                Change::Taken if urgency.contains(&true) => FloorContent::Urgent,
+                Change::Taken => FloorContent::Taken,
+                Change::Idle | Change::Released => FloorContent::Freed,
+            };
+            last = Some((message.sequence, content));
         }
         if let Some((sequence, content)) = last {
             return Some(Self { meaning: hasher.finish() as u32, sequence, content });
@@ -77,25 +89,66 @@ impl FloorSignature {
     }
 }
 
-/// What its speech shows of the leg that a floor message came on.
-#[derive(Clone, Copy, Default)]
-pub(in crate::forward) struct LegTiming {
+/// A floor message as it has come.
+#[derive(Clone, Copy)]
+pub(in crate::forward) struct HeardMessage {
+    pub signature: FloorSignature,
+    /// A hash of the datagram, which tells a copy that cannot be opened, or could not be then.
+    octets: u32,
     pub leg: u8,
-    /// How far it is behind, if it has had speech in common with another.
-    pub lag: Option<Duration>,
-    /// When the latest speech came, if this leg brought it.
-    pub led: Option<Time>,
+    pub at: Time,
+}
+
+impl HeardMessage {
+    pub(in crate::forward) fn new(
+        signature: FloorSignature,
+        datagram: &[u8],
+        leg: u8,
+        at: Time,
+    ) -> Self {
+        Self { signature, octets: FixedState::default().hash_one(datagram) as u32, leg, at }
+    }
+}
+
+/// What their speech shows of a conversation's legs.
+#[derive(Default)]
+pub(in crate::forward) struct LegTiming {
+    /// How far each is behind, if it has had speech in common with another.
+    pub lags: [Option<Duration>; 16],
+    /// The leg that has brought the newest speech, and when.
+    pub leader: Option<(u8, Time)>,
+}
+
+impl LegTiming {
+    /// When the quickest leg would have brought it, if the lag of its own is known.
+    fn due(&self, message: &HeardMessage) -> Option<Time> {
+        let lag = self.lags[usize::from(message.leg & 15)]?;
+        Some(Time(message.at.0.saturating_sub(lag.as_nanos() as u64)))
+    }
+
+    fn is_ahead_of(&self, leg: u8, other: u8) -> bool {
+        let [own, theirs] = [leg, other].map(|leg| self.lags[usize::from(leg & 15)]);
+        own.zip(theirs).is_some_and(|(own, theirs)| own + WIDE_JITTER < theirs)
+    }
+
+    fn has_led(&self, leg: u8, since: Time) -> bool {
+        self.leader.is_some_and(|(leader, at)| leader == leg && at > since)
+    }
+}
+
+/// What a floor message is to the conversation.
+#[derive(Clone, Copy)]
+pub(in crate::forward) struct FloorVerdict {
+    pub result: DedupResult,
+    /// It says something other than what the sink was last told.
+    pub differs: bool,
 }
 
 #[derive(Clone, Copy)]
 struct LoggedMessage {
-    signature: FloorSignature,
-    /// A hash of the datagram, which tells a copy that cannot be opened, or could not be then.
-    octets: u32,
+    heard: HeardMessage,
     /// The number of the message that its leg had before it.
     previous: Option<u16>,
-    at: Time,
-    leg: u8,
     /// One bit for each leg that has got this far.
     reached: u16,
 }
@@ -103,7 +156,7 @@ struct LoggedMessage {
 impl LoggedMessage {
     /// Whether its leg lost the message with this number just before.
     fn skipped(&self, sequence: u16) -> bool {
-        self.previous.zip(self.signature.sequence).is_some_and(|(previous, own)| {
+        self.previous.zip(self.heard.signature.sequence).is_some_and(|(previous, own)| {
             let step = own.wrapping_sub(previous);
             step <= MAX_LOST && (1..step).contains(&sequence.wrapping_sub(previous))
         })
@@ -115,6 +168,8 @@ struct Messages {
     /// Oldest first.
     forwarded: ArrayVec<LoggedMessage, 16>,
     last_sequences: [Option<u16>; 16],
+    /// A copy has come under another number, so an equal number says nothing.
+    counts_apart: bool,
 }
 
 /// The floor messages that a conversation has lately forwarded.
@@ -130,103 +185,134 @@ impl FloorLog {
     /// `None` if another worker is busy with this conversation's floor control at the same instant.
     pub(in crate::forward) fn admit(
         &self,
-        signature: FloorSignature,
-        datagram: &[u8],
-        timing: LegTiming,
-        at: Time,
-    ) -> Option<DedupResult> {
+        heard: HeardMessage,
+        timing: &LegTiming,
+    ) -> Option<FloorVerdict> {
         let mut messages = self.0.take()?;
-        let octets = FixedState::default().hash_one(datagram) as u32;
-        let result = messages.admit(signature, octets, timing, at);
+        let verdict = messages.admit(heard, timing);
         self.0.store(Some(messages));
-        Some(result)
+        Some(verdict)
+    }
+
+    /// Whether a leg has yet to bring the latest message, and so may still be in the burst before it.
+    pub(in crate::forward) fn has_leg_behind(&self, now: Time) -> bool {
+        let Some(messages) = self.0.take() else { return true };
+        let latest = messages.forwarded.last().filter(|it| now < it.heard.at + LONGEST_LAG);
+        let mut legs = messages.last_sequences.iter().enumerate().filter(|(_, it)| it.is_some());
+        let is_behind = latest.is_some_and(|it| legs.any(|(leg, _)| it.reached >> leg & 1 == 0));
+        self.0.store(Some(messages));
+        is_behind
+    }
+
+    /// A message that was taken for a copy goes out after all.
+    pub(in crate::forward) fn note_forwarded(&self, heard: HeardMessage) {
+        if let Some(mut messages) = self.0.take() {
+            messages.push(heard, None);
+            self.0.store(Some(messages));
+        }
     }
 }
 
 impl Messages {
-    fn admit(
-        &mut self,
-        signature: FloorSignature,
-        octets: u32,
-        timing: LegTiming,
-        at: Time,
-    ) -> DedupResult {
-        let LegTiming { leg, lag, .. } = timing;
-        self.forwarded.retain(|message| at - message.at <= REMEMBERED_FOR);
-        let same_octets = self.forwarded.iter().find(|message| message.octets == octets);
-        let signature = same_octets.map_or(signature, |message| message.signature);
+    fn admit(&mut self, mut heard: HeardMessage, timing: &LegTiming) -> FloorVerdict {
+        self.forwarded.retain(|logged| heard.at - logged.heard.at <= REMEMBERED_FOR);
+        if let Some(same) = self.forwarded.iter().find(|it| it.heard.octets == heard.octets) {
+            heard.signature = same.heard.signature;
+        }
+        let HeardMessage { signature, leg, .. } = heard;
+        let differs = self
+            .forwarded
+            .last()
+            .is_none_or(|last| last.heard.signature.meaning != signature.meaning);
         let previous =
             std::mem::replace(&mut self.last_sequences[usize::from(leg & 15)], signature.sequence);
         let reached = self
             .forwarded
             .iter()
-            .rposition(|message| message.reached >> leg & 1 != 0)
+            .rposition(|logged| logged.reached >> leg & 1 != 0)
             .map_or(0, |index| index + 1);
         let has_skipped = previous
             .zip(signature.sequence)
             .is_some_and(|(previous, own)| own.wrapping_sub(previous) > 1);
-        // What the leg has lost may have said the same, so the time must then fit closely.
-        let slack = if has_skipped { LESS_LAG } else { MORE_LAG };
-        if let Some(index) = find_original(&self.forwarded[reached..], signature, timing, slack, at) {
-            self.forwarded[reached + index].reached |= 1 << leg;
-            return DedupResult::OtherLegDuplicate;
-        } else if self.is_outdated(reached, signature, lag, at) {
-            return DedupResult::OtherLegDuplicate;
+        if let Some(index) = self.find_original(reached, &heard, timing, has_skipped) {
+            let original = &mut self.forwarded[reached + index];
+            original.reached |= 1 << leg;
+            self.counts_apart |=
+                timing.due(&heard).is_some() && original.heard.signature != signature;
+            return FloorVerdict { result: DedupResult::OtherLegDuplicate, differs };
+        } else if self.is_outdated(reached, &heard, timing) {
+            return FloorVerdict { result: DedupResult::OtherLegDuplicate, differs };
         }
         // Without a number, only the latest can be told to have come again.
         let oldest =
             if signature.sequence.is_some() { 0 } else { self.forwarded.len().saturating_sub(1) };
         let is_repeat = self.forwarded[oldest..]
             .iter()
-            .any(|message| message.leg == leg && message.signature == signature);
+            .any(|logged| logged.heard.leg == leg && logged.heard.signature == signature);
+        // Should it be old after all, the leg's next messages now go out too, and put the sink right.
+        self.push(heard, previous);
+        let result = if is_repeat { DedupResult::SameLegDuplicate } else { DedupResult::First };
+        FloorVerdict { result, differs }
+    }
+
+    fn push(&mut self, heard: HeardMessage, previous: Option<u16>) {
         if self.forwarded.is_full() {
             self.forwarded.remove(0);
         }
-        // Should it be old after all, the leg's next messages now go out too, and put the sink right.
-        self.forwarded.push(LoggedMessage { signature, octets, previous, at, leg, reached: 1 << leg });
-        if is_repeat { DedupResult::SameLegDuplicate } else { DedupResult::First }
+        self.forwarded.push(LoggedMessage { heard, previous, reached: 1 << heard.leg });
     }
 
     /// Whether a leading leg lost the message, and has moved on since.
-    fn is_outdated(
-        &self,
-        reached: usize,
-        signature: FloorSignature,
-        lag: Option<Duration>,
-        at: Time,
-    ) -> bool {
+    fn is_outdated(&self, reached: usize, heard: &HeardMessage, timing: &LegTiming) -> bool {
         let mut newer = self.forwarded[reached..].iter();
-        let by_number = signature.sequence.is_some_and(|sequence| {
+        let by_number = heard.signature.sequence.is_some_and(|sequence| {
             let counts_apart =
-                self.forwarded.iter().any(|message| message.signature.sequence == Some(sequence));
-            !counts_apart && newer.clone().any(|message| message.skipped(sequence))
+                self.forwarded.iter().any(|it| it.heard.signature.sequence == Some(sequence));
+            !counts_apart && newer.clone().any(|logged| logged.skipped(sequence))
         });
-        let by_time = lag.is_some_and(|lag| newer.any(|message| at - message.at + LESS_LAG < lag));
-        match signature.content {
-            FloorContent::Ordinary => by_number || by_time,
+        let by_time = timing.due(heard).is_some_and(|due| {
+            newer.any(|logged| due + JITTER < timing.due(&logged.heard).unwrap_or(logged.heard.at))
+        });
+        match heard.signature.content {
+            FloorContent::Freed | FloorContent::Taken => by_number || by_time,
             FloorContent::Unreadable => by_number,
             FloorContent::Urgent => false,
         }
     }
-}
 
-/// Which of the messages that a leg has yet to reach this one is a copy of.
-fn find_original(
-    unreached: &[LoggedMessage],
-    signature: FloorSignature,
-    timing: LegTiming,
-    slack: Duration,
-    at: Time,
-) -> Option<usize> {
-    let says_the_same = |message: &LoggedMessage| message.signature.meaning == signature.meaning;
-    unreached.iter().position(|message| message.signature == signature).or_else(|| match timing.lag {
-        Some(lag) => unreached
-            .iter()
-            .position(|message| says_the_same(message) && at - message.at <= lag + slack),
-        // It would tell the sink what that has just been told, with none of the leg's speech since.
-        None => {
-            let last = unreached.last().filter(|last| timing.led < Some(last.at + MORE_LAG));
-            last.is_some_and(says_the_same).then(|| unreached.len() - 1)
+    /// Which of the messages that a leg has yet to reach this one is a copy of.
+    fn find_original(
+        &self,
+        reached: usize,
+        heard: &HeardMessage,
+        timing: &LegTiming,
+        has_skipped: bool,
+    ) -> Option<usize> {
+        let unreached = &self.forwarded[reached..];
+        let last = unreached.last()?.heard;
+        let candidates = unreached.iter().map(|logged| logged.heard).enumerate();
+        let mut alike =
+            candidates.filter(|(_, it)| it.signature.meaning == heard.signature.meaning);
+        let by_time = alike.clone().filter_map(|(index, other)| {
+            let (own, theirs) = (timing.due(heard)?, timing.due(&other).unwrap_or(other.at));
+            let apart = own.max(theirs) - own.min(theirs);
+            // What the leg has lost may have said the same, so the time must then fit closely.
+            let has_other_number = self.counts_apart || other.signature != heard.signature;
+            let slack = if has_skipped && has_other_number { JITTER } else { WIDE_JITTER };
+            (apart <= slack).then_some((has_other_number, index))
+        });
+        if let Some((_, index)) = by_time.min() {
+            return Some(index);
+        } else if timing.has_led(heard.leg, last.at + JITTER) {
+            // The sink has had this leg's speech since, so the leg is not behind.
+            return None;
         }
-    })
+        let by_number = alike.clone().find(|(_, other)| {
+            other.signature == heard.signature && !timing.is_ahead_of(heard.leg, other.leg)
+        });
+        // It would tell the sink what that has just been told, whichever of those alike it is.
+        let is_redundant =
+            timing.due(heard).is_none() && last.signature.meaning == heard.signature.meaning;
+        by_number.or_else(|| alike.next().filter(|_| is_redundant)).map(|(index, _)| index)
+    }
 }

@@ -8,26 +8,29 @@ mod floor;
 mod losses;
 mod numberings;
 mod recent;
+mod withheld_floor;
 
 use std::hash::BuildHasher;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use floor::FloorLog;
-pub(super) use floor::{FloorSignature, LegTiming};
+pub(super) use floor::{FloorSignature, HeardMessage, LegTiming};
 use foldhash::quality::FixedState;
 pub use losses::Losses;
 use parking_lot::{Mutex, MutexGuard};
+pub(super) use withheld_floor::WithheldMessage;
 
 use self::before::BeforeMerge;
 use self::divergence::Divergence;
 use self::numberings::Numberings;
 use self::recent::{FirstCopy, PacketKey, Recent};
+use self::withheld_floor::WithheldFloor;
 use super::meter::Tracked;
 use super::reorder::ReorderQueue;
 use super::{Counter, DropReason, Leg, Meter, SharedConversation};
-use crate::model::{LONGEST_LAG, RtpSample, Sequencing, Time};
+use crate::model::{LATEST_REPAIR, LONGEST_LAG, RtpSample, Sequencing, Time};
 
 /// How many packets of one gap are looked up to credit the leg that made up for them.
 const LONGEST_CREDIT: u16 = 512;
@@ -78,10 +81,13 @@ pub struct Merge {
     asked_to_grow: AtomicBool,
     /// For each leg, one more than the milliseconds that it is behind the first; 0 if not known.
     lags: [AtomicU16; 16],
+    /// When the newest speech came, with the number of its leg in the low bits.
+    leader: AtomicU64,
     numberings: Numberings,
     shares: [LegShare; 16],
     before: OnceLock<Box<BeforeMerge>>,
     reorder: Mutex<ReorderQueue>,
+    withheld_floor: WithheldFloor,
 }
 
 impl Default for Merge {
@@ -92,10 +98,12 @@ impl Default for Merge {
             shared_addresses: AtomicU16::new(0),
             asked_to_grow: AtomicBool::new(false),
             lags: Default::default(),
+            leader: AtomicU64::new(0),
             numberings: Numberings::default(),
             shares: Default::default(),
             before: OnceLock::new(),
             reorder: Mutex::default(),
+            withheld_floor: WithheldFloor::default(),
         }
     }
 }
@@ -155,14 +163,23 @@ impl Merge {
         self.reorder.lock()
     }
 
-    pub(super) fn timing(&self, leg: u8, meter: &Meter) -> LegTiming {
-        let lag = self.lags[usize::from(leg & 15)].load(Relaxed).checked_sub(1);
-        let latest_speech = meter.trackers().iter().map(|tracker| tracker.arrived()).max();
+    pub(super) fn timing(&self) -> LegTiming {
+        // Two bearers on one address have two lags.
+        let lag = |leg: usize| {
+            let lag = self.lags[leg].load(Relaxed).checked_sub(1);
+            lag.filter(|_| !self.shares_address(leg as u8))
+                .map(|ms| Duration::from_millis(ms.into()))
+        };
+        let leader = self.leader.load(Relaxed);
         LegTiming {
-            leg,
-            lag: lag.map(|milliseconds| Duration::from_millis(milliseconds.into())),
-            led: latest_speech.filter(|_| self.divergence.was_last_first(leg)),
+            lags: std::array::from_fn(lag),
+            leader: (leader != 0).then_some((leader as u8 & 15, Time(leader))),
         }
+    }
+
+    #[inline]
+    pub(super) fn withheld_floor(&self) -> &WithheldFloor {
+        &self.withheld_floor
     }
 
     pub(super) fn is_copy(&self, result: DedupResult, leg: u8) -> bool {
@@ -229,8 +246,11 @@ impl Merge {
             true => (call.meter.spare_tracker(), None),
             false => self.numberings.choose(&call.meter, sample, number, own, is_missing),
         };
-        let is_mismatch =
-            || self.recent.find_number(key, at).is_some_and(|other| other.leg != number);
+        let is_mismatch = || {
+            let other = self.recent.find_number(key, at);
+            other.is_some_and(|other| other.leg != number && at < other.at + LATEST_REPAIR)
+                && !call.history.get().is_some_and(|history| history.floor_log.has_leg_behind(at))
+        };
         let alert = self.divergence.note_first(number, at, is_mismatch);
         let Ok(is_crowded) =
             self.recent.insert(key, FirstCopy { leg: number, tracker: Some(tracker), at })
@@ -243,6 +263,9 @@ impl Merge {
         }
         self.numberings.note_leg_in(number, own, tracker);
         let tracked = call.meter.record_first_copy(sample, packet.len(), tracker, place);
+        if !tracked.sequencing.is_late() {
+            self.leader.store(at.0 & !15 | u64::from(number & 15), Relaxed);
+        }
         self.share_of(number).first.add(1);
         self.share_of(number).repaired.add((tracked.sequencing == Sequencing::Recovered).into());
         (MergedRtp::First(tracked), alert.or_else(|| self.ask_to_grow(is_crowded)))
@@ -309,7 +332,7 @@ impl Merge {
     }
 
     #[inline]
-    fn shares_address(&self, leg: u8) -> bool {
+    pub(super) fn shares_address(&self, leg: u8) -> bool {
         self.shared_addresses.load(Relaxed) >> leg & 1 != 0
     }
 

@@ -88,7 +88,10 @@ pub(super) fn search(
     });
     let places = in_use.filter_map(|(index, tracker)| {
         let place = free_place(tracker, sample, &is_missing)?;
-        tracker.timestamp_bears_out(sample, place).then(|| (tracker.arrived(), index, place))
+        let is_before_start = matches!(place, Place::Behind(behind) if behind >= tracker.span());
+        let is_overdue = is_before_start && tracker.is_overdue(sample);
+        (tracker.timestamp_bears_out(sample, place) && !is_overdue)
+            .then(|| (tracker.arrived(), index, place))
     });
     match places.max_by_key(|&(arrived, ..)| arrived) {
         Some((_, index, place)) => (index, Some(place)),

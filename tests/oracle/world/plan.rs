@@ -149,6 +149,11 @@ impl Call {
         if self.is_video { "mcvideo" } else { "mcptt" }
     }
 
+    pub fn restarts(&self) -> bool {
+        let differ = |a: &Burst, b: &Burst| a.ssrc == b.ssrc && a.numbering != b.numbering;
+        self.bursts.iter().any(|a| self.bursts.iter().any(|b| differ(a, b)))
+    }
+
     /// How far the timestamp has moved by a burst's packet. A video frame takes two.
     pub fn ticks(&self, packet: u64) -> u32 {
         (if self.is_video { packet / 2 * 3600 } else { packet * 320 }) as u32

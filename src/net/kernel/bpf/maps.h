@@ -101,6 +101,7 @@ struct fingerprints {
 	__u32 owner;
 	__u16 depth;
 	__u8 by_sequence[FINGERPRINTS];
+	__u8 stray;
 };
 
 struct meter {

@@ -15,6 +15,7 @@
 #define MAX_FRAME_DISORDER 90000
 #define MAX_GAP_BEFORE_BURST 32
 #define MAX_RESTART_STEP 16
+#define MAX_OVERTAKEN 8
 #define UNKNOWN_STEP 0xffff
 #define WINDOW 64
 #define BY_KERNEL 1ull
@@ -158,6 +159,8 @@ static __always_inline int may_be_late(const struct tracker *tracker, const stru
 		return 0;
 	if (behind > 3 && apart->elapsed >= 200 * MILLISECOND && (sample->marker || behind >= tracker->span))
 		return 0;
+	if (sample->marker && behind > MAX_OVERTAKEN && behind >= tracker->span && speech_frame(tracker, sample))
+		return 0;
 	if (!behind)
 		return !ticks_back;
 	if (step == UNKNOWN_STEP)
@@ -207,6 +210,8 @@ static __always_inline int record_after_stray(struct meter *meter, struct counte
 	tracker->window = 1 | 1ull << step;
 	tracker->span = step + 1;
 	set_newest(meter, tracker, sample, now, 0);
+	meter->prints.by_sequence[tracker->stray % FINGERPRINTS] = meter->prints.stray;
+	meter->prints.depth = step + 1;
 	return 1;
 }
 
@@ -262,6 +267,7 @@ static __always_inline void record_rtp(struct meter *meter, struct counters *tot
 	} else if (!may_be_late(tracker, sample, &apart, behind) ||
 		   !record_earlier(meter, totals, tracker, sample, behind)) {
 		tracker->stray = sample->sequence;
+		meter->prints.stray = sample->fingerprint;
 		tracker->arrived |= HAS_STRAY;
 	}
 }

@@ -10,8 +10,8 @@ const LONGEST_GAP_BEFORE_BURST: u64 = 32;
 const LONGEST_DROPOUT: u16 = 3000;
 /// How closely a restart's second packet must follow its first for the gap to be known.
 const RESTART_STEP: u64 = 16;
-/// How much later than its neighbours a packet can come.
-const LATENESS: Ms = 2500;
+/// How much later than its neighbours a repair can come.
+const LATENESS: Ms = 4000;
 /// Video may send its frames out of order by so many ticks.
 const VIDEO_DISORDER: i64 = 90_000;
 
@@ -84,6 +84,7 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
     let (call, sink) = (&evidence.plan.calls[number], evidence.plan.sinks()[0]);
     let (conversation, began) = evidence.last_conversations[run][number];
     let (mut want, mut counted) = (Expected::default(), Vec::new());
+    let mut has_second_numbering = false;
     for (serial, packet) in evidence.media(number) {
         let Content::Media(position) = packet.content else { continue };
         let mut copies: Vec<&Heard> =
@@ -102,9 +103,14 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
             } else {
                 want.duplicates += again;
             }
-            let repeats = evidence.joined(serial).filter(|other| other.to == heard.to).skip(1);
+            let repeats = evidence.joined(serial).skip(1);
             want.more_duplicates +=
                 repeats.filter(|other| is_too_late(evidence, serial, other)).count() as u64;
+            // Doubt: what goes out twice for want of a merge may begin a numbering of its own.
+            let is_unmapped_twin = evidence.plan.has(Feature::OneAddress) && !heard.is_twin;
+            has_second_numbering |= is_unmapped_twin && evidence.joined(serial).count() > 1
+                || again > 0
+                    && evidence.joined(serial).any(|first| is_forgotten(evidence, serial, first));
             let is_open = !evidence.plan.decrypts(sink)
                 || evidence.plan.is_readable(Protected::Media, heard.at);
             let mut owed = evidence
@@ -120,6 +126,10 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
             }
         }
     }
+    if has_second_numbering {
+        let packets = evidence.media(number).count() as u64;
+        (want.fewer, want.more) = (want.fewer + packets, want.more + packets);
+    }
     counted.sort_by_key(|packet| (packet.burst.ssrc, packet.serial));
     for sender in counted.chunk_by(|a, b| a.burst.ssrc == b.burst.ssrc) {
         if sender.iter().all(|packet| packet.offset == sender[0].offset) {
@@ -134,6 +144,7 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
 /// One SSRC's packets, in the order in which they were sent.
 fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
     let (mut follows_restart, mut lost_before) = (false, want.lost);
+    allow_for_overtaking(packets, want);
     let (mut ends, mut start) = (Vec::new(), &packets[0]);
     for (before, next) in packets.iter().zip(&packets[1..]) {
         let step = next.sequence().wrapping_sub(before.sequence());
@@ -157,6 +168,23 @@ fn follow(call: &Call, packets: &[Counted], want: &mut Expected) {
         start = next;
         lost_before = want.lost;
         ends.iter().for_each(|ended| allow_for_likeness(call, ended, next, want));
+    }
+}
+
+/// Doubt: if a restart's first packets come after its later ones, or after the end of the numbering
+/// before, the step between the two numberings may look like loss, or fill a gap.
+fn allow_for_overtaking(packets: &[Counted], want: &mut Expected) {
+    let numberings: Vec<_> =
+        packets.chunk_by(|a, b| a.burst.numbering == b.burst.numbering).collect();
+    for pair in numberings.windows(2) {
+        let (old, new) = (pair[0], pair[1]);
+        let first_to_come = new.iter().min_by_key(|packet| packet.at).unwrap();
+        if first_to_come.serial != new[0].serial || old.iter().any(|it| it.at > first_to_come.at) {
+            let steps = old.iter().map(|it| first_to_come.sequence().wrapping_sub(it.sequence()));
+            let distances = steps.map(|step| step.min(step.wrapping_neg()));
+            let distance = distances.filter(|&it| it <= LONGEST_DROPOUT).max().map_or(0, u64::from);
+            (want.more, want.fewer) = (want.more + distance, want.fewer + distance);
+        }
     }
 }
 
@@ -199,5 +227,9 @@ fn follow_two_numberings(call: &Call, packets: &[Counted], want: &mut Expected) 
     }
     let distance = u64::from(offset.min(offset.wrapping_neg()));
     let changes = packets.chunk_by(|a, b| a.offset == b.offset).count() as u64 - 1;
-    want.more += if distance < 64 { changes * distance } else { 0 };
+    // Video's timestamps allow for any number of packets, and so do those of a restart.
+    let may_fit =
+        distance < 64 || distance <= LONGEST_DROPOUT.into() && (call.is_video || call.restarts());
+    want.more += if may_fit { changes * distance } else { 0 };
+    allow_for_overtaking(packets, want);
 }

@@ -6,8 +6,11 @@ use super::evidence::{Evidence, Heard, Standing};
 
 /// A leg that is kept counts as sending for this long after a packet.
 const KEPT_LEG: Ms = 400;
+/// After this, speech that nobody has named is another burst.
+const LONGEST_PAUSE: Ms = 1000;
 /// A leg that is no further behind needs no evidence of its lag.
 const FLOOR_LAG: Ms = 350;
+const FLOOR_MEMORY: Ms = 2500;
 
 pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
     let (plan, sinks) = (evidence.plan, evidence.plan.sinks());
@@ -45,17 +48,39 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
 
 /// Doubt: until a Map or a Floor Taken shows a second group, all speech on a port is the first one's.
 fn is_port_known_to_be_shared(evidence: &Evidence, packet: &Packet, delivery: &Delivery) -> bool {
+    let is_mapped_on = |leg: usize| {
+        evidence.packets().any(|(serial, map)| {
+            let is_there = |h: &Heard| (h.leg, h.run) == (leg, delivery.run) && h.at < delivery.at;
+            (map.call, map.content) == (delivery.group, Content::Map)
+                && evidence.joined(serial).any(is_there)
+        })
+    };
     let has_shown = |(serial, other): (usize, &Packet)| {
         let what = if other.is_floor() { Protected::Floor } else { Protected::Maps };
         let is_sign = |heard: &Heard| {
             (heard.run, packet.legs.contains(&heard.leg)) == (delivery.run, true)
                 && heard.to.ip().is_multicast()
                 && heard.at < delivery.at
+                && is_mapped_on(heard.leg)
                 && evidence.plan.is_readable(what, heard.at)
         };
-        other.call == packet.call && matches!(other.content, Content::Map | Content::Taken) && evidence.joined(serial).any(is_sign)
+        other.call == packet.call
+            && matches!(other.content, Content::Map | Content::Taken)
+            && evidence.joined(serial).any(is_sign)
     };
-    evidence.packets().any(has_shown)
+    // Doubt: a burst that began before that goes on, unless floor control says whose it is.
+    let is_named = evidence
+        .taken(packet)
+        .is_some_and(|taken| has_shown((taken, &evidence.history.packets[taken])));
+    let is_under_way = evidence.media(packet.call).any(|(other, earlier)| {
+        let mut strays = evidence.delivered[other].iter().filter(|it| it.group == delivery.group);
+        strays.any(|it| (it.at + 1..it.at + LONGEST_PAUSE).contains(&delivery.at))
+            || earlier.sent < packet.sent
+                && evidence.delivered[other]
+                    .iter()
+                    .any(|it| (it.group, it.at) == (delivery.group, delivery.at))
+    });
+    is_named || evidence.packets().any(has_shown) && !is_under_way
 }
 
 fn miscount(
@@ -86,7 +111,7 @@ fn miscount(
     if got == 1 && copies.len() == 1 {
         return None;
     }
-    let forms_count = packet.is_media() || floor_is_in_doubt(evidence, serial);
+    let forms_count = packet.is_media() || floor_is_in_doubt(evidence, serial, sink);
     let is_same = |a: &Heard, b: &Heard| {
         a.conversation == b.conversation && (a.form == b.form || !forms_count)
     };
@@ -116,7 +141,7 @@ fn miscount(
     match () {
         () if most == 0 => Some("delivered from a leg that is not joined"),
         () if got > most && packet.is_media() => Some("speech doubled"),
-        () if got > most => Some("floor control doubled"),
+        () if got > most && !puts_right(evidence, serial, sink) => Some("floor control doubled"),
         () if got <= repeats && !drops_repeats => Some("a repeat on one leg not forwarded"),
         () => None,
     }
@@ -201,28 +226,68 @@ fn is_news(evidence: &Evidence, serial: usize, heard: &Heard, sink: Sink) -> boo
     // Doubt: a lagging leg's old message does not follow a newer one, and one that says what the sink
     // was last told may be a copy under another number.
     let last = evidence.packets().rfind(is_told);
+    let told_at = |&(other, _): &(usize, &Packet)| {
+        evidence.at_sink(other, sink).map(|it| it.at).filter(|&at| at <= heard.at + wait).max()
+    };
+    let latest = evidence.packets().filter(is_told).max_by_key(told_at);
     last.is_none_or(|(other, p)| other < serial && meaning(p) != meaning(packet))
+        && latest.is_none_or(|(_, p)| meaning(p) != meaning(packet))
+}
+
+/// Once an old message has gone out in doubt, the newer ones must follow it again. And a message
+/// goes again beside speech that only a lagging leg has brought.
+fn puts_right(evidence: &Evidence, serial: usize, sink: Sink) -> bool {
+    let call = evidence.history.packets[serial].call;
+    let times: Vec<_> = evidence.at_sink(serial, sink).map(|delivery| delivery.at).collect();
+    let older = evidence.packets().take(serial).filter(|(_, p)| p.call == call && p.is_floor());
+    // One that has come late also blurs which messages that leg has got to.
+    let is_stale = |other: usize, at: Ms| {
+        let newer =
+            evidence.packets().skip(other + 1).filter(|(_, p)| p.call == call && p.is_floor());
+        newer.flat_map(|(newer, _)| evidence.at_sink(newer, sink)).any(|it| it.at < at)
+    };
+    let mut deliveries =
+        older.flat_map(|(other, _)| evidence.at_sink(other, sink).map(move |it| (other, it.at)));
+    let (first, last) = (times[0], times[times.len() - 1]);
+    let burst = evidence.history.packets[serial].burst;
+    let own = evidence.media(call).filter(|(_, packet)| packet.burst == burst);
+    deliveries.any(|(other, at)| {
+        at <= last && (first <= at || last < at + FLOOR_MEMORY && is_stale(other, at))
+    }) || own.flat_map(|(other, _)| evidence.at_sink(other, sink)).any(|it| {
+        let is_idle = evidence.history.packets[serial].content == Content::Idle;
+        it.at > first && (it.at == last || is_idle && it.at < last)
+    })
 }
 
 /// Doubt: a message that legs number apart is known by what it says. That cannot be done without its
 /// key, nor for certain once one of those legs has missed a message, nor on a leg that lags until speech
 /// in common has shown by how much.
-fn floor_is_in_doubt(evidence: &Evidence, serial: usize) -> bool {
+fn floor_is_in_doubt(evidence: &Evidence, serial: usize, sink: Sink) -> bool {
     let packet = &evidence.history.packets[serial];
     let is_unreadable = |heard: &Heard| !evidence.plan.is_readable(Protected::Floor, heard.at);
     let was_missed = |(other, p): (usize, &Packet)| {
         let came =
             |copy: &Heard| evidence.joined(other).any(|h| (h.leg, h.run) == (copy.leg, copy.run));
-        let is_near = p.call == packet.call && p.is_floor() && p.sent.abs_diff(packet.sent) <= 2500;
+        let is_near =
+            p.call == packet.call && p.is_floor() && p.sent.abs_diff(packet.sent) <= FLOOR_MEMORY;
         is_near && !evidence.joined(serial).all(came)
     };
     let lacks_common_speech = |copy: &Heard| {
         let is_common = |(other, _): (usize, &Packet)| {
-            let mut copies = evidence.joined(other).filter(|h| h.run == copy.run && h.at < copy.at);
+            let is_merged = |h: &&Heard| {
+                let can_take = !evidence.plan.decrypts(sink)
+                    || evidence.plan.is_readable(Protected::Media, h.at);
+                h.run == copy.run && h.at < copy.at && h.standing == Standing::Owed && can_take
+            };
+            let mut copies = evidence.joined(other).filter(is_merged);
             let own = copies.clone().find(|h| h.leg == copy.leg);
-            own.is_some_and(|own| copies.any(|h| h.to != own.to && h.form == own.form))
+            // What came before the legs were merged is timed by its timestamp, which a restart upsets.
+            let is_timed = |h: &Heard| !h.is_alone || !evidence.plan.calls[packet.call].restarts();
+            own.is_some_and(|own| {
+                copies.any(|h| h.to != own.to && h.form == own.form && is_timed(h))
+            })
         };
-        !evidence.media(packet.call).any(is_common)
+        evidence.plan.has(Feature::OneAddress) || !evidence.media(packet.call).any(is_common)
     };
     let is_overtaken = |copy: &Heard| {
         let is_later = |(other, p): (usize, &Packet)| {
@@ -234,5 +299,6 @@ fn floor_is_in_doubt(evidence: &Evidence, serial: usize) -> bool {
         evidence.packets().any(is_later) || copy.at > packet.sent + FLOOR_LAG
     };
     evidence.joined(serial).any(|copy| lacks_common_speech(copy) && is_overtaken(copy))
-        || evidence.joined(serial).any(is_unreadable) || evidence.packets().any(was_missed)
+        || evidence.joined(serial).any(is_unreadable)
+        || evidence.packets().any(was_missed)
 }

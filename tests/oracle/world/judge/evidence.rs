@@ -82,6 +82,15 @@ impl<'a> Evidence<'a> {
         self.delivered[packet].iter().filter(move |it| (it.group, it.sink) == (group, sink))
     }
 
+    /// Whether a call's floor message went out after a newer one.
+    pub fn has_stale_floor(&self, call: usize) -> bool {
+        let floor = self.packets().filter(|(_, packet)| packet.call == call && packet.is_floor());
+        let times = floor
+            .flat_map(|(serial, _)| &self.delivered[serial])
+            .filter(|it| it.sink == self.plan.sinks()[0]);
+        !times.map(|delivery| delivery.at).is_sorted()
+    }
+
     /// Whether a group got speech of another, which may be right while nothing shows that other.
     pub fn has_strays(&self) -> bool {
         self.packets().any(|(serial, packet)| {

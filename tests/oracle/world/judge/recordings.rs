@@ -31,7 +31,10 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
             }
             stored[serial] += 1;
             // Doubt: a frame that came under two numbers may be stored under each.
-            if before.replace(serial) > Some(serial) && !plan.has(Feature::UnicastApart) {
+            // And two bursts with the same numbers and timestamps may be taken for one.
+            let burst = |serial: usize| history.packets[serial].burst;
+            let is_early = |before: usize| before > serial && burst(before) == burst(serial);
+            if before.replace(serial).is_some_and(is_early) && !plan.has(Feature::UnicastApart) {
                 return Recordings.broken("frames out of order", Some(serial), String::new());
             } else if !has_right_talker(evidence, serial, sound) {
                 return Recordings.broken(
@@ -67,6 +70,10 @@ fn has_right_talker(evidence: &Evidence, serial: usize, sound: &Sound) -> bool {
     }
     // Doubt: nor is it for speech that comes again under other numbers, after its burst has ended.
     if sound.user.is_none() && evidence.at_sink(serial, Sink::Recorder).count() > 1 {
+        return true;
+    }
+    // Doubt: an old Floor Taken that goes out again names the wrong talker until it is put right.
+    if evidence.has_stale_floor(packet.call) {
         return true;
     }
     let given = |serial| evidence.at_sink(serial, Sink::Recorder);

@@ -2,7 +2,7 @@
 
 use super::super::*;
 use super::Property::{GoodBearer, Silence};
-use super::evidence::{Evidence, Standing};
+use super::evidence::{Evidence, Heard, Standing};
 
 const LONGEST_SILENCE: Ms = 2500;
 /// Speech with a longer pause is another stretch.
@@ -84,12 +84,18 @@ fn judge_stretch(
 }
 
 /// A word that came and was withheld is reported.
-fn judge_withheld(evidence: &Evidence, call: usize, word: &[(usize, &Packet)]) -> Result<(), Fault> {
+fn judge_withheld(
+    evidence: &Evidence,
+    call: usize,
+    word: &[(usize, &Packet)],
+) -> Result<(), Fault> {
     let (plan, history, serial) = (evidence.plan, evidence.history, word[WORD - 1].0);
     for heard in evidence.joined(serial) {
         let is_withheld = |&(serial, _): &(usize, &Packet)| {
             let mut copies = evidence.joined(serial);
-            copies.any(|it| (it.leg, it.run, it.standing) == (heard.leg, heard.run, Standing::Unnamed))
+            copies.any(|it| {
+                (it.leg, it.run, it.standing) == (heard.leg, heard.run, Standing::Unnamed)
+            })
         };
         // A call that is heard again before the next reading need not be reported.
         let is_heard_again = evidence.media(call).any(|(other, _)| {
@@ -146,7 +152,23 @@ pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
                     Content::Taken | Content::Idle => false,
                 })
         };
-        if !evidence.packets().any(is_cause) {
+        // Doubt: a lagging leg's Floor Taken that goes out after its burst promises speech.
+        let misleads = |(serial, packet): (usize, &Packet)| {
+            let taken = evidence.taken(packet).filter(|_| packet.content == Content::Idle);
+            let ended = evidence.joined(serial).map(|heard| heard.at).min();
+            let told = taken.into_iter().flat_map(|taken| &evidence.delivered[taken]);
+            ended.is_some() && told.map(|delivery| delivery.at).max() > ended
+        };
+        let is_misled = || report.group.is_some() && evidence.packets().any(misleads);
+        // Doubt: until both bearers on one address are mapped, the lagging one's packets look like loss.
+        let is_unmapped_twin = |heard: &Heard| {
+            plan.has(Feature::OneAddress)
+                && !heard.is_twin
+                && (heard.at..heard.at + LONGEST_SILENCE).contains(&at)
+        };
+        let is_confused =
+            || evidence.media(0).any(|(serial, _)| evidence.joined(serial).any(is_unmapped_twin));
+        if !evidence.packets().any(is_cause) && !is_misled() && !is_confused() {
             let kind = match report.group {
                 Some(_) => "a call on a good bearer is not listening",
                 None => "a good bearer is not listening",
