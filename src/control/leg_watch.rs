@@ -12,6 +12,8 @@ use crate::signalling::{SILENCE, Sample, Tally};
 const MAP_LATENESS: Duration = Duration::from_millis(500);
 /// The spacing of Maps that is allowed for until one has been learnt.
 const WIDEST_SPACING: Duration = Duration::from_secs(10);
+/// More packets of speech than lie between two looks.
+const LONGEST_SHORT_GAP: u64 = 50;
 /// Longer than a server lets anyone talk (T2), so the Floor Idle was missed.
 const LONGEST_BURST: Duration = Duration::from_secs(35);
 
@@ -100,6 +102,8 @@ impl LegWatch {
     /// A server need not pass on every packet between two bursts.
     pub(super) fn note_floor_change(&mut self, now: Time) {
         (self.excused, self.is_talker_new, self.doubts_talker) = (now, true, false);
+        self.is_in_burst = false;
+        self.had_floor = true;
     }
 
     pub(super) fn mute_cause(&self) -> Option<MuteCause> {
@@ -143,7 +147,9 @@ impl LegWatch {
             news.unicast > 0 && u64::from(news.unicast) + received <= u64::from(news.delivered);
         // Floor control that cannot be read still shows that a pause is between bursts.
         let is_between_bursts = has_floor && !(has_rtp && self.had_rtp);
-        let is_excused = is_between_bursts || self.excused != Time::START;
+        // No fade is so short, so it is the step to the next talker's numbers.
+        let is_step = (has_floor || self.had_floor) && self.had_rtp && lost > LONGEST_SHORT_GAP;
+        let is_excused = is_between_bursts || is_step || self.excused != Time::START;
         if is_diverted || went_by_unicast || is_between_bursts && !has_rtp {
             self.excused = now;
         } else if has_rtp && reading.last_packet > Some(self.excused) {

@@ -7,9 +7,7 @@ use super::history::{History, SpareHistories};
 use super::hold::{FenceScope, Fences};
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
-use super::merge::{
-    DedupResult, FloorSignature, HeardMessage, LegTiming, MergedRtp, WithheldMessage,
-};
+use super::merge::{FloorSignature, HeardMessage, LegTiming, MergedRtp, WithheldMessage};
 use super::reorder::{Outgoing, ReorderQueue, Stalls};
 use super::{
     Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, Table, Undeliverable,
@@ -337,6 +335,7 @@ impl<S: Clone> DeliveryState<S> {
     pub(super) fn is_floor_news(&mut self, binding: &Binding<S>, outgoing: Outgoing<'_>) -> bool {
         let is_news = self.reason_to_drop(binding, outgoing, outgoing.packet).is_none();
         binding.merge.iter().for_each(|merge| merge.withheld_floor().forget());
+        binding.meter.touch(outgoing.arrival.at);
         is_news
     }
 
@@ -366,8 +365,8 @@ impl<S: Clone> DeliveryState<S> {
         }
         // Two bearers on one address look like one leg that says everything twice.
         if signature.is_some_and(FloorSignature::is_numbered)
+            && merge.has_had(leg, packet, at)
             && merge.shares_address(leg)
-            && merge.admit_opaque(packet, leg, at).0 != DedupResult::First
         {
             return Some(DropReason::Duplicate);
         }

@@ -124,8 +124,19 @@ impl<S: Clone> Stalls<S> {
         if !has_room {
             self.release(queue, binding, |_| true, out);
         }
+        // A restart's packets may look like repairs, and more so where two bearers have one address.
+        let may_drop = |sender| {
+            binding.meter.numberings(sender).count() == 1
+                && binding.merge.as_ref().is_some_and(|it| !it.shares_address(binding.leg.number))
+        };
         let place = match gap.as_mut() {
-            Some(gap) if is_late && queue.has_closed(gap, binding.clock_period) => return false,
+            Some(gap)
+                if is_late
+                    && may_drop(gap.numbering.0)
+                    && queue.has_closed(gap, binding.clock_period) =>
+            {
+                return false;
+            }
             Some(gap) if is_late => queue.make_place_for_repair(gap),
             gap => (!queue.waiting.is_empty() || gap.is_some_and(|gap| gap.length > 0))
                 .then_some(queue.waiting.len()),

@@ -282,8 +282,9 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
         self.elapsed(sample).wrapping_sub(sample.period.nanoseconds(self.ticks(sample)))
     }
 
+    /// How far a packet's timestamp is past the newest.
     #[inline(always)]
-    fn ticks(&self, sample: &RtpSample) -> i32 {
+    pub fn ticks(&self, sample: &RtpSample) -> i32 {
         sample.timestamp.wrapping_sub(self.timestamp.load(Relaxed)).cast_signed()
     }
 

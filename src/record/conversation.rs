@@ -38,6 +38,8 @@ pub(super) struct RecordedConversation {
     emergency: bool,
     /// The number, leg and time of the newest floor message.
     floor: Option<(u16, Leg, Time)>,
+    /// The talker of a Floor Taken that seemed late, in case speech follows it on its leg.
+    late_talker: Option<(Option<String>, Leg, Time)>,
     /// Oldest first.
     bursts: Vec<Burst>,
 }
@@ -55,6 +57,7 @@ impl RecordedConversation {
             talkers: Vec::new(),
             emergency: false,
             floor: None,
+            late_talker: None,
             bursts: Vec::new(),
         }
     }
@@ -116,6 +119,12 @@ impl RecordedConversation {
         let ended = before.as_ref().and_then(|before| before.numbering.ended);
         let mut burst = Burst::new(packet, ended.unwrap_or(Time::START));
         (burst.user, burst.emergency) = (user_of(&self.talkers, burst.ssrc), self.emergency);
+        if let Some((user, leg, heard)) = self.late_talker.take()
+            && leg == packet.leg
+            && at < heard + LATEST_REPAIR
+        {
+            burst.user = user;
+        }
         if before.is_some() && ended.is_none() {
             burst.user_is_sure = at + TRAIL;
         }
@@ -141,6 +150,7 @@ impl RecordedConversation {
         };
         let Some(burst) = self.bursts.iter_mut().rfind(suits) else { return false };
         burst.user = message.user.map(String::from);
+        self.late_talker = Some((burst.user.clone(), leg, at));
         burst.emergency |= message.indicator.is_some_and(|i| i.has(Indicator::EMERGENCY));
         true
     }
@@ -150,6 +160,7 @@ impl RecordedConversation {
         if self.hear_late(message, leg, at) {
             return;
         }
+        self.late_talker = None;
         self.floor = message.sequence.map(|sequence| (sequence, leg, at));
         self.emergency = message.indicator.map_or(self.emergency, |i| i.has(Indicator::EMERGENCY));
         let is_named = |user: Option<&str>| message.change == Change::Idle || user == message.user;

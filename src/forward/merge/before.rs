@@ -60,10 +60,8 @@ impl BeforeMerge {
         let Place::Behind(behind) = place else {
             let is_latest = self.trackers.iter().all(|other| other.arrived() <= tracker.arrived());
             // An older numbering may look later by its numbers, but hardly by the clock too.
-            if is_latest
-                && tracker.timestamp_bears_out(sample, place)
-                && tracker.delay_change(sample) >= 0
-            {
+            let is_later = tracker.timestamp_bears_out(sample, place) && tracker.ticks(sample) > 0;
+            if is_latest && is_later && tracker.delay_change(sample) >= 0 {
                 self.caught_up.fetch_or(1 << leg, Relaxed);
             }
             return None;

@@ -6,10 +6,14 @@ use std::time::Duration;
 
 use super::MergeAlert;
 use crate::forward::hold::HoldReason;
-use crate::model::{LONGEST_LAG, Time};
+use crate::model::{LATEST_REPAIR, LONGEST_LAG, Time};
 
 /// So many times must legs take turns with different packets under one number.
 const MISMATCHES: u8 = 3;
+/// Packets under one number that come further apart may be of two bursts, if one leg lags.
+const SAME_TIME: Duration = Duration::from_millis(100);
+/// Such mismatches count once they have gone on for longer than a leg can lag, with no longer a pause.
+const MISMATCH_PAUSE: Duration = Duration::from_millis(750);
 /// Legs that take turns this often without one packet in common are looked into.
 const TURNS: u8 = 16;
 /// The leg that is kept has stopped if it is silent this long. A bearer may deliver only every 320 ms.
@@ -24,6 +28,8 @@ pub(in crate::forward) struct Divergence {
     last_first: AtomicU8,
     turns: AtomicU8,
     mismatches: AtomicU8,
+    /// The first and the last of the present run of mismatches.
+    mismatched: [AtomicU64; 2],
     last_copy: AtomicU64,
     kept_heard: AtomicU64,
 }
@@ -35,6 +41,7 @@ impl Default for Divergence {
             last_first: EVERY_LEG.into(),
             turns: 0.into(),
             mismatches: 0.into(),
+            mismatched: Default::default(),
             last_copy: 0.into(),
             kept_heard: 0.into(),
         }
@@ -91,14 +98,14 @@ impl Divergence {
         self.kept.store(EVERY_LEG, Relaxed);
     }
 
-    /// `is_mismatch` tells whether another leg has had another packet under the same number. A
+    /// `mismatch` tells when another leg has had another packet under the same number. A
     /// restart does that too, but then legs do not take turns, or they have packets in common.
     #[inline]
     pub(super) fn note_first(
         &self,
         leg: u8,
         at: Time,
-        is_mismatch: impl FnOnce() -> bool,
+        mismatch: impl FnOnce() -> Option<Time>,
     ) -> Option<MergeAlert> {
         if self.last_first.load(Relaxed) == leg {
             return None;
@@ -111,9 +118,19 @@ impl Divergence {
         };
         let has_agreed_lately =
             self.last_copy() != Time::START && at < self.last_copy() + LONGEST_LAG;
+        let is_mismatch = || mismatch().is_some_and(|other| self.is_telling(other, at));
         if !has_agreed_lately && is_mismatch() && goes_round(&self.mismatches, MISMATCHES) {
             return Some(MergeAlert::Mismatch);
         }
         goes_round(&self.turns, TURNS).then_some(MergeAlert::Disjoint)
+    }
+
+    /// Notes a mismatch with a packet that came at `other`, and says whether lag cannot explain it.
+    fn is_telling(&self, other: Time, at: Time) -> bool {
+        let [first, last] = &self.mismatched;
+        if at > Time(last.swap(at.0, Relaxed)) + MISMATCH_PAUSE {
+            first.store(at.0, Relaxed);
+        }
+        at - other <= SAME_TIME || at > Time(first.load(Relaxed)) + LATEST_REPAIR
     }
 }

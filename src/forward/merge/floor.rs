@@ -231,10 +231,10 @@ impl Messages {
             .iter()
             .rposition(|logged| logged.reached >> leg & 1 != 0)
             .map_or(0, |index| index + 1);
-        let has_skipped = previous
+        let may_have_skipped = previous
             .zip(signature.sequence)
-            .is_some_and(|(previous, own)| own.wrapping_sub(previous) > 1);
-        if let Some(index) = self.find_original(reached, &heard, timing, has_skipped) {
+            .is_none_or(|(previous, own)| own.wrapping_sub(previous) > 1);
+        if let Some(index) = self.find_original(reached, &heard, timing, may_have_skipped) {
             let original = &mut self.forwarded[reached + index];
             original.reached |= 1 << leg;
             self.counts_apart |=
@@ -270,6 +270,11 @@ impl Messages {
                 self.forwarded.iter().any(|it| it.heard.signature.sequence == Some(sequence));
             !counts_apart && newer.clone().any(|logged| logged.skipped(sequence))
         });
+        let is_behind = self
+            .forwarded
+            .last()
+            .is_some_and(|last| !timing.has_led(heard.leg, last.heard.at + JITTER));
+        let by_number = by_number && is_behind;
         let by_time = timing.due(heard).is_some_and(|due| {
             newer.any(|logged| due + JITTER < timing.due(&logged.heard).unwrap_or(logged.heard.at))
         });
@@ -286,7 +291,7 @@ impl Messages {
         reached: usize,
         heard: &HeardMessage,
         timing: &LegTiming,
-        has_skipped: bool,
+        may_have_skipped: bool,
     ) -> Option<usize> {
         let unreached = &self.forwarded[reached..];
         let last = unreached.last()?.heard;
@@ -298,7 +303,7 @@ impl Messages {
             let apart = own.max(theirs) - own.min(theirs);
             // What the leg has lost may have said the same, so the time must then fit closely.
             let has_other_number = self.counts_apart || other.signature != heard.signature;
-            let slack = if has_skipped && has_other_number { JITTER } else { WIDE_JITTER };
+            let slack = if may_have_skipped && has_other_number { JITTER } else { WIDE_JITTER };
             (apart <= slack).then_some((has_other_number, index))
         });
         if let Some((_, index)) = by_time.min() {

@@ -30,7 +30,7 @@ use self::withheld_floor::WithheldFloor;
 use super::meter::Tracked;
 use super::reorder::ReorderQueue;
 use super::{Counter, DropReason, Leg, Meter, SharedConversation};
-use crate::model::{LATEST_REPAIR, LONGEST_LAG, RtpSample, Sequencing, Time};
+use crate::model::{LONGEST_LAG, RtpSample, Sequencing, Time};
 
 /// How many packets of one gap are looked up to credit the leg that made up for them.
 const LONGEST_CREDIT: u16 = 512;
@@ -246,12 +246,12 @@ impl Merge {
             true => (call.meter.spare_tracker(), None),
             false => self.numberings.choose(&call.meter, sample, number, own, is_missing),
         };
-        let is_mismatch = || {
-            let other = self.recent.find_number(key, at);
-            other.is_some_and(|other| other.leg != number && at < other.at + LATEST_REPAIR)
-                && !call.history.get().is_some_and(|history| history.floor_log.has_leg_behind(at))
+        let mismatch = || {
+            let other = self.recent.find_number(key, at).filter(|other| other.leg != number)?;
+            let history = call.history.get();
+            (!history.is_some_and(|it| it.floor_log.has_leg_behind(at))).then_some(other.at)
         };
-        let alert = self.divergence.note_first(number, at, is_mismatch);
+        let alert = self.divergence.note_first(number, at, mismatch);
         let Ok(is_crowded) =
             self.recent.insert(key, FirstCopy { leg: number, tracker: Some(tracker), at })
         else {
@@ -285,6 +285,15 @@ impl Merge {
             Err(first) if first.leg == leg => (DedupResult::SameLegDuplicate, None),
             Err(_) => (DedupResult::OtherLegDuplicate, None),
         }
+    }
+
+    /// Notes a packet, and says whether the same leg has had it lately.
+    pub(super) fn has_had(&self, leg: u8, packet: &[u8], at: Time) -> bool {
+        let key =
+            PacketKey::hashed(FixedState::with_seed(self.recent.seed(at)).hash_one((leg, packet)));
+        let has_had = self.recent.find(key, at).is_some();
+        let _ = self.recent.insert(key, FirstCopy { leg, tracker: None, at });
+        has_had
     }
 
     /// For when the control thread could not be told.

@@ -41,6 +41,15 @@ impl Numberings {
         if let Some(index) = so_far.filter(|_| !has_gone_back)
             && let Some(place) = free_place(&meter.trackers()[index], sample, || true)
         {
+            // While the leg was away, another may have begun a numbering that this one continues.
+            let is_later = |other: usize| {
+                meter.trackers()[other].arrived() > meter.trackers()[index].arrived()
+            };
+            if matches!(place, Place::Ahead(2..))
+                && let found @ (_, Some(_)) = search(meter, sample, is_later, &is_missing)
+            {
+                return found;
+            }
             return (index, Some(place));
         }
         let left = so_far.filter(|_| has_gone_back);

@@ -174,9 +174,18 @@ impl History {
         self.reports.iter().filter(is_it).rfind(|r| r.at <= at).is_some_and(|r| r.is_listening)
     }
 
+    /// "Not listening" for a bearer takes its calls with it.
     pub fn is_listening(&self, at: Ms, bearer: usize, call: &Call) -> bool {
-        [None, Some(call.group)]
-            .into_iter()
-            .all(|group| self.told(at, bearer, call.is_video, group))
+        let is_it = |r: &&Report| {
+            (r.bearer, r.is_video) == (bearer, call.is_video)
+                && r.group.map_or(!r.is_listening, |group| group == call.group)
+        };
+        self.told(at, bearer, call.is_video, None)
+            && self
+                .reports
+                .iter()
+                .filter(is_it)
+                .rfind(|r| r.at <= at)
+                .is_some_and(|r| r.is_listening)
     }
 }

@@ -129,6 +129,7 @@ fn expect(evidence: &Evidence, number: usize, run: usize) -> Expected {
     if has_second_numbering {
         let packets = evidence.media(number).count() as u64;
         (want.fewer, want.more) = (want.fewer + packets, want.more + packets);
+        want.more_duplicates += std::mem::take(&mut want.duplicates);
     }
     counted.sort_by_key(|packet| (packet.burst.ssrc, packet.serial));
     for sender in counted.chunk_by(|a, b| a.burst.ssrc == b.burst.ssrc) {
@@ -202,7 +203,7 @@ fn allow_for_likeness(call: &Call, ended: &Ended, next: &Counted, want: &mut Exp
         let has_marker = !call.is_video && next.position == next.burst.comfort_noise;
         let fits = ticks >= least_ticks && (gap <= LONGEST_GAP_BEFORE_BURST || !has_marker);
         want.more += if fits || gap <= 4 { gap } else { 0 };
-    } else if behind < 64
+    } else if behind <= span.max(63)
         && ticks <= if call.is_video { VIDEO_DISORDER } else { 0 }
         && next.at <= end.at + LATENESS
     {

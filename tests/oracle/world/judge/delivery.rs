@@ -10,6 +10,7 @@ const KEPT_LEG: Ms = 400;
 const LONGEST_PAUSE: Ms = 1000;
 /// A leg that is no further behind needs no evidence of its lag.
 const FLOOR_LAG: Ms = 350;
+const SAME_TIME: Ms = 110;
 const FLOOR_MEMORY: Ms = 2500;
 
 pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
@@ -23,7 +24,7 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
         for delivery in &evidence.delivered[serial] {
             let kind = match () {
                 () if delivery.group != plan.calls[packet.call].group => {
-                    if !is_port_known_to_be_shared(evidence, packet, delivery) {
+                    if !is_port_known_to_be_shared(evidence, serial, delivery) {
                         continue;
                     }
                     "at another group's sink"
@@ -47,40 +48,43 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
 }
 
 /// Doubt: until a Map or a Floor Taken shows a second group, all speech on a port is the first one's.
-fn is_port_known_to_be_shared(evidence: &Evidence, packet: &Packet, delivery: &Delivery) -> bool {
-    let is_mapped_on = |leg: usize| {
-        evidence.packets().any(|(serial, map)| {
-            let is_there = |h: &Heard| (h.leg, h.run) == (leg, delivery.run) && h.at < delivery.at;
-            (map.call, map.content) == (delivery.group, Content::Map)
-                && evidence.joined(serial).any(is_there)
+fn is_port_known_to_be_shared(evidence: &Evidence, serial: usize, delivery: &Delivery) -> bool {
+    let packet = &evidence.history.packets[serial];
+    let on_bearers = |h: &&Heard| h.to.ip().is_multicast() && h.run == delivery.run;
+    let mut copies = evidence.joined(serial).filter(on_bearers).filter(|h| h.at <= delivery.at);
+    let has_come = |call: usize, content: Content, leg: usize, before: Ms| {
+        let what = if content == Content::Taken { Protected::Floor } else { Protected::Maps };
+        let is_sign =
+            |h: &Heard| h.leg == leg && h.at < before && evidence.plan.is_readable(what, h.at);
+        evidence.packets().any(|(other, p)| {
+            (p.call, p.content) == (call, content)
+                && evidence.heard[other].iter().filter(on_bearers).any(|h| {
+                    is_sign(h) && (content != Content::Taken || h.standing != Standing::NotJoined)
+                })
         })
     };
-    let has_shown = |(serial, other): (usize, &Packet)| {
-        let what = if other.is_floor() { Protected::Floor } else { Protected::Maps };
-        let is_sign = |heard: &Heard| {
-            (heard.run, packet.legs.contains(&heard.leg)) == (delivery.run, true)
-                && heard.to.ip().is_multicast()
-                && heard.at < delivery.at
-                && is_mapped_on(heard.leg)
-                && evidence.plan.is_readable(what, heard.at)
-        };
-        other.call == packet.call
-            && matches!(other.content, Content::Map | Content::Taken)
-            && evidence.joined(serial).any(is_sign)
+    let is_mapped = |call, leg, at| {
+        has_come(call, Content::Map, leg, at) && !has_come(call, Content::Unmap, leg, at)
     };
-    // Doubt: a burst that began before that goes on, unless floor control says whose it is.
-    let is_named = evidence
-        .taken(packet)
-        .is_some_and(|taken| has_shown((taken, &evidence.history.packets[taken])));
-    let is_under_way = evidence.media(packet.call).any(|(other, earlier)| {
-        let mut strays = evidence.delivered[other].iter().filter(|it| it.group == delivery.group);
-        strays.any(|it| (it.at + 1..it.at + LONGEST_PAUSE).contains(&delivery.at))
-            || earlier.sent < packet.sent
-                && evidence.delivered[other]
-                    .iter()
-                    .any(|it| (it.group, it.at) == (delivery.group, delivery.at))
-    });
-    is_named || evidence.packets().any(has_shown) && !is_under_way
+    copies.all(|copy| {
+        let mut legs = 0..evidence.plan.bearers.len();
+        let is_shown = has_come(packet.call, Content::Taken, copy.leg, copy.at)
+            || legs.any(|leg| {
+                is_mapped(packet.call, leg, copy.at) && is_mapped(delivery.group, leg, copy.at)
+            });
+        let taken = evidence.taken(packet).into_iter().flat_map(|taken| evidence.joined(taken));
+        let is_named = taken.filter(on_bearers).any(|h| {
+            h.leg == copy.leg && h.at < copy.at && evidence.plan.is_readable(Protected::Floor, h.at)
+        });
+        // Doubt: a burst that began before that goes on, unless floor control says whose it is.
+        let is_under_way = evidence.media(packet.call).any(|(other, _)| {
+            let is_just_before =
+                |h: &Heard| (h.at, other) < (copy.at, serial) && copy.at < h.at + LONGEST_PAUSE;
+            evidence.delivered[other].iter().any(|it| it.group == delivery.group)
+                && evidence.joined(other).any(is_just_before)
+        });
+        is_named || is_shown && !is_under_way
+    })
 }
 
 fn miscount(
@@ -97,9 +101,18 @@ fn miscount(
         let mut owed =
             evidence.joined(serial).filter(|h| h.standing == Standing::Owed && can_take(h.at));
         return match packet.is_media() {
+            true if evidence.delivered[serial]
+                .iter()
+                .any(|it| it.group != plan.calls[packet.call].group) =>
+            {
+                None
+            }
             true => owed
                 .any(|heard| {
-                    !is_too_late(evidence, serial, heard) && !is_set_aside(evidence, packet, heard)
+                    !is_too_late(evidence, serial, heard)
+                        && !is_set_aside(evidence, packet, heard)
+                        && !(decrypts && is_behind_replay_window(evidence, serial, heard))
+                        && !may_match_by_chance(evidence, serial, heard)
                 })
                 .then_some("speech lost"),
             false => (owed.next().is_some_and(|heard| is_news(evidence, serial, heard, sink)))
@@ -115,6 +128,12 @@ fn miscount(
     let is_same = |a: &Heard, b: &Heard| {
         a.conversation == b.conversation && (a.form == b.form || !forms_count)
     };
+    let is_before_twin = |first: &Heard| {
+        let mut on_bearers = copies.iter().filter(|it| it.to.ip().is_multicast());
+        plan.has(Feature::OneAddress)
+            && on_bearers.any(|it| !it.is_twin && it.run == first.run)
+            && copies.len() > 2
+    };
     let (mut most, mut repeats) = (0, 0);
     for (place, heard) in copies.iter().enumerate() {
         // Doubt: a packet that legs number apart is not the same packet, and may go out under each number.
@@ -123,6 +142,7 @@ fn miscount(
         let is_repeat = |first: &&Heard| {
             first.standing != Standing::Owed && first.to != heard.to
                 || first.to == heard.to && !heard.is_twin && !decrypts
+                || is_before_twin(first) && (packet.is_floor() || heard.leg != first.leg)
         };
         // The leg that was first may have been set aside, and then another's repeat goes out.
         let is_other_repeat = first
@@ -147,37 +167,54 @@ fn miscount(
     }
 }
 
-/// Doubt: a call with one leg remembers only each sender's present numbering. If the sender restarts
-/// before a second leg joins, that leg's copies of the burst before cannot be told from new speech.
-/// Nor can the first copy of the new burst, since after packets that differ one fingerprint is too little.
+/// Doubt: a call with one leg remembers only each sender's present numbering, and little of that. If a
+/// sender restarts before a second leg joins, that leg's copies may not be told from new speech.
 pub fn is_forgotten(evidence: &Evidence, serial: usize, first: &Heard) -> bool {
     let packet = &evidence.history.packets[serial];
     let bursts = &evidence.plan.calls[packet.call].bursts;
     let own = &bursts[packet.burst];
-    let restarts = |(later, other): (usize, &Packet)| {
-        let other = &bursts[other.burst];
-        later > serial
-            && other.ssrc == own.ssrc
-            && other.numbering != own.numbering
-            && evidence
-                .joined(later)
-                .any(|heard| heard.is_alone && heard.conversation == first.conversation)
+    let is_other_numbering = |(_, other): (usize, &Packet)| {
+        let burst = &bursts[other.burst];
+        burst.ssrc == own.ssrc
+            && burst.numbering != own.numbering
+            && other.sent.abs_diff(packet.sent) <= 2 * FLOOR_MEMORY
     };
-    let is_restart = bursts[..packet.burst]
-        .iter()
-        .any(|old| old.ssrc == own.ssrc && old.numbering != own.numbering);
-    let came_twice = |(earlier, other): (usize, &Packet)| {
-        let mut others =
-            evidence.joined(earlier).filter(|heard| heard.conversation == first.conversation);
-        earlier < serial
-            && other.burst == packet.burst
-            && others.clone().any(|heard| heard.leg == first.leg)
-            && others.any(|heard| heard.leg != first.leg)
-    };
-    let media = || evidence.media(packet.call);
-    packet.is_media()
-        && first.is_alone
-        && (media().any(restarts) || is_restart && !media().any(came_twice))
+    packet.is_media() && first.is_alone && evidence.media(packet.call).any(is_other_numbering)
+}
+
+/// SRTP refuses what is far older than the newest packet on its address (RFC 3711 3.3.2).
+fn is_behind_replay_window(evidence: &Evidence, serial: usize, heard: &Heard) -> bool {
+    let packet = &evidence.history.packets[serial];
+    let bursts = &evidence.plan.calls[packet.call].bursts;
+    evidence.media(packet.call).any(|(later, other)| {
+        let (own, other) = (&bursts[packet.burst], &bursts[other.burst]);
+        let is_restart =
+            later > serial && other.ssrc == own.ssrc && other.numbering != own.numbering;
+        is_restart && evidence.joined(later).any(|it| it.to == heard.to && it.at <= heard.at)
+    })
+}
+
+/// Doubt: of what came before a second leg joined, only 8 bits are kept. So one time in 256, that leg's
+/// first packet under a number that a restart uses again is taken for a copy.
+fn may_match_by_chance(evidence: &Evidence, serial: usize, heard: &Heard) -> bool {
+    let (history, call) = (evidence.history, evidence.history.packets[serial].call);
+    let header = |heard: &Heard| &history.forms[heard.form].clear[2..4];
+    let mut earlier = evidence.media(call).filter(|&(other, _)| other < serial);
+    let is_same_burst = |other: &Packet| other.burst == history.packets[serial].burst;
+    let follows_own = earlier.clone().any(|(other, p)| {
+        is_same_burst(p)
+            && evidence.joined(other).any(|it| (it.leg, it.run) == (heard.leg, heard.run))
+    });
+    let next = evidence
+        .media(call)
+        .find(|&(other, _)| other > serial && evidence.joined(other).count() > 0);
+    !follows_own
+        && next.is_none_or(|(next, _)| !evidence.delivered[next].is_empty())
+        && earlier.any(|(other, _)| {
+            evidence
+                .joined(other)
+                .any(|it| it.is_alone && it.leg != heard.leg && header(it) == header(heard))
+        })
 }
 
 /// With `reorder_ms`, what fills a gap after the wait is dropped and counted.
@@ -186,7 +223,12 @@ pub fn is_too_late(evidence: &Evidence, serial: usize, heard: &Heard) -> bool {
     let packet = &evidence.history.packets[serial];
     let bursts = &evidence.plan.calls[packet.call].bursts;
     let follows = |(later, other): &(usize, &Packet)| {
-        *later > serial && bursts[other.burst].numbering == bursts[packet.burst].numbering
+        *later > serial && {
+            let (own, other) = (&bursts[packet.burst], &bursts[other.burst]);
+            // Doubt: a restart with the very same numbers and timestamps is not told from a gap.
+            own.numbering == other.numbering
+                || (own.index as u16, own.timestamp) == (other.index as u16, other.timestamp)
+        }
     };
     let waited = |other: &Heard| {
         other.run == heard.run && other.at + Ms::from(wait) <= heard.at + evidence.history.slack
@@ -202,8 +244,17 @@ fn is_set_aside(evidence: &Evidence, packet: &Packet, heard: &Heard) -> bool {
         call.legs[other.leg].offset != call.legs[heard.leg].offset
             && other.at.abs_diff(heard.at) <= KEPT_LEG + evidence.history.slack
     };
+    // So it seems, too, if one leg lags by just the time between two bursts that have the same numbers.
+    let number = |heard: &Heard| &evidence.history.forms[heard.form].clear[2..4];
+    let all = evidence.media(packet.call).flat_map(|(other, _)| evidence.joined(other));
+    let clash = |a: &Heard, b: &Heard| {
+        a.leg != b.leg
+            && a.form != b.form
+            && a.at.abs_diff(b.at) <= SAME_TIME
+            && number(a) == number(b)
+    };
     evidence.history.divergences.iter().any(is_said)
-        && evidence.media(packet.call).any(|(other, _)| evidence.joined(other).any(differs))
+        && (all.clone().any(differs) || all.clone().any(|a| all.clone().any(|b| clash(a, b))))
 }
 
 /// Whether a floor message would have told a sink something.
@@ -229,9 +280,23 @@ fn is_news(evidence: &Evidence, serial: usize, heard: &Heard, sink: Sink) -> boo
     let told_at = |&(other, _): &(usize, &Packet)| {
         evidence.at_sink(other, sink).map(|it| it.at).filter(|&at| at <= heard.at + wait).max()
     };
+    // Doubt: nor can one be told from an earlier one under the same number, unless its leg brings new speech.
+    let is_indistinguishable = || {
+        let number = |heard: &Heard| &evidence.history.forms[heard.form].clear[14..16];
+        let is_alike = |h: &Heard| {
+            h.leg != heard.leg && heard.at < h.at + FLOOR_MEMORY && number(h) == number(heard)
+        };
+        let mut own = evidence.media(packet.call).filter(|(_, p)| p.burst == packet.burst);
+        let first = own.find_map(|(other, _)| evidence.joined(other).next());
+        first.is_none_or(|first| first.leg != heard.leg)
+            && evidence.packets().filter(is_told).any(|(other, p)| {
+                meaning(p) == meaning(packet) && evidence.joined(other).any(is_alike)
+            })
+    };
     let latest = evidence.packets().filter(is_told).max_by_key(told_at);
     last.is_none_or(|(other, p)| other < serial && meaning(p) != meaning(packet))
         && latest.is_none_or(|(_, p)| meaning(p) != meaning(packet))
+        && !is_indistinguishable()
 }
 
 /// Once an old message has gone out in doubt, the newer ones must follow it again. And a message

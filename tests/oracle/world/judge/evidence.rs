@@ -69,7 +69,10 @@ impl<'a> Evidence<'a> {
         self.history.packets.iter().enumerate()
     }
 
-    pub fn media(&self, call: usize) -> impl Iterator<Item = (usize, &'a Packet)> + use<'a> {
+    pub fn media(
+        &self,
+        call: usize,
+    ) -> impl Iterator<Item = (usize, &'a Packet)> + Clone + use<'a> {
         self.packets().filter(move |(_, packet)| packet.call == call && packet.is_media())
     }
 

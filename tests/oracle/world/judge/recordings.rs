@@ -53,6 +53,10 @@ pub fn judge(evidence: &Evidence) -> Result<(), Fault> {
         let kind = match stored[serial] {
             _ if !is_speech || call.is_video => continue,
             0 if evidence.at_sink(serial, Sink::Recorder).next().is_some() => "a frame is missing",
+            // What went out twice in doubt may be stored twice.
+            _ if plan.has(Feature::OneAddress) && evidence.joined(serial).any(|it| !it.is_twin) => {
+                continue;
+            }
             times if times > forms => "a frame is stored twice",
             _ => continue,
         };
@@ -74,6 +78,15 @@ fn has_right_talker(evidence: &Evidence, serial: usize, sound: &Sound) -> bool {
     }
     // Doubt: an old Floor Taken that goes out again names the wrong talker until it is put right.
     if evidence.has_stale_floor(packet.call) {
+        return true;
+    }
+    // Doubt: nor for a packet that another leg brings after its burst, or under the numbers and the
+    // timestamps of the burst before.
+    let packet_legs = |serial| evidence.joined(serial).map(|heard| heard.leg).min();
+    let mut own = evidence.media(packet.call).filter(|(_, other)| other.burst == packet.burst);
+    let is_by_other_leg = own.find_map(|(other, _)| packet_legs(other)) != packet_legs(serial);
+    let is_by_other_leg = is_by_other_leg || evidence.plan.has(Feature::UnicastApart);
+    if is_by_other_leg && (sound.user.is_none() || evidence.plan.has(Feature::SameTimestamp)) {
         return true;
     }
     let given = |serial| evidence.at_sink(serial, Sink::Recorder);

@@ -59,6 +59,22 @@ fn judge_stretch(
             && in_time.clone().next_back().is_some_and(|last| {
                 in_time.any(|first| first.run == last.run && first.at + KEY_PROOF <= last.at)
             });
+        // Doubt: how soon a Map is missed depends on their spacing, which takes two in a row to learn.
+        let run = usize::from(plan.restart.is_some_and(|at| at <= due));
+        let mut known = maps.iter().filter(|map| map.run == run && map.at <= start + lag);
+        let is_in_a_row = |a: &Heard, b: &Heard| b.at <= a.at + plan.map_spacing + bearer.period;
+        let has_rhythm = known.clone().count() > 1
+            && known.clone().zip(known.by_ref().skip(1)).all(|(a, b)| is_in_a_row(a, b));
+        if !is_locked
+            && !has_rhythm
+            && evidence.taken(first).and_then(arrives).is_none_or(|it| {
+                it.run != run
+                    || it.standing == Standing::NotJoined
+                    || !plan.is_readable(Protected::Floor, it.at)
+            })
+        {
+            continue;
+        }
         let believes = |at| match is_locked {
             true => history.told(at, leg, call.is_video, None),
             false => history.is_listening(at, leg, call),
@@ -97,12 +113,12 @@ fn judge_withheld(
                 (it.leg, it.run, it.standing) == (heard.leg, heard.run, Standing::Unnamed)
             })
         };
-        // A call that is heard again before the next reading need not be reported.
+        // A call that is heard within the same reading, if only with strays, need not be reported.
         let is_heard_again = evidence.media(call).any(|(other, _)| {
-            let is_soon = |at| (heard.at..heard.at + READING).contains(&at);
+            let is_soon = |at: Ms| at.abs_diff(heard.at) < READING;
             evidence.delivered[other].iter().any(|delivery| is_soon(delivery.at))
         });
-        if !word.iter().all(is_withheld) || is_heard_again {
+        if !word.iter().all(is_withheld) || is_heard_again || evidence.has_strays() {
             continue;
         }
         let due = heard.at + LONGEST_SILENCE + history.slack;
@@ -152,12 +168,13 @@ pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
                     Content::Taken | Content::Idle => false,
                 })
         };
-        // Doubt: a lagging leg's Floor Taken that goes out after its burst promises speech.
+        // Doubt: a lagging leg's Floor Taken promises speech if it goes out after its Floor Idle, or that is lost.
         let misleads = |(serial, packet): (usize, &Packet)| {
             let taken = evidence.taken(packet).filter(|_| packet.content == Content::Idle);
             let ended = evidence.joined(serial).map(|heard| heard.at).min();
             let told = taken.into_iter().flat_map(|taken| &evidence.delivered[taken]);
-            ended.is_some() && told.map(|delivery| delivery.at).max() > ended
+            let told = told.map(|delivery| delivery.at).max();
+            told > ended && (ended.is_some() || !packet.lost_on.is_empty())
         };
         let is_misled = || report.group.is_some() && evidence.packets().any(misleads);
         // Doubt: until both bearers on one address are mapped, the lagging one's packets look like loss.
@@ -168,7 +185,11 @@ pub fn judge_good(evidence: &Evidence) -> Result<(), Fault> {
         };
         let is_confused =
             || evidence.media(0).any(|(serial, _)| evidence.joined(serial).any(is_unmapped_twin));
-        if !evidence.packets().any(is_cause) && !is_misled() && !is_confused() {
+        // Doubt: video's timestamps allow for any gap, so without floor control a restart may be loss.
+        let is_unexplained = plan.calls.iter().any(|call| call.is_video && call.restarts())
+            && plan.has(Feature::HigherNumber)
+            && (plan.has(Feature::AtOnce) || !plan.is_readable(Protected::Floor, at));
+        if !is_unexplained && !evidence.packets().any(is_cause) && !is_misled() && !is_confused() {
             let kind = match report.group {
                 Some(_) => "a call on a good bearer is not listening",
                 None => "a good bearer is not listening",
