@@ -244,7 +244,7 @@ impl Replay {
         Ok(Report {
             frames: self.frames,
             udp: self.udp,
-            seconds: self.timeline.elapsed().as_secs_f64(),
+            seconds: self.timeline.elapsed().as_nanos() as f64 / 1e9,
             forwarded: totals.forwarded.iter().sum(),
             consumed: totals.consumed,
             dropped: totals.drops().collect(),

@@ -86,7 +86,22 @@ fn exit_statuses_tell_failure_from_wrong_usage() {
 fn replay_prints_the_released_json() {
     let folder = workplace();
     let mut report = json_of(folder.path(), "replay air.pcap.gz --config air.toml --json");
-    let timeline = report.as_object_mut().unwrap().remove("timeline").unwrap();
+    let mut timeline = report.as_object_mut().unwrap().remove("timeline").unwrap();
+    // The release dropped what a second leg sent under the same numbers as a duplicate, though it
+    // differed. Such packets go out until the legs are seen to disagree, which is sooner.
+    for (figure, released, right) in [
+        ("/conversations/4/rtp", 60, 64),
+        ("/dropped/duplicate", 5, 0),
+        ("/dropped/divergent", 55, 56),
+        ("/forwarded", 117, 121),
+    ] {
+        let figure = report.pointer_mut(figure).unwrap();
+        assert_eq!(*figure, right);
+        *figure = released.into();
+    }
+    let mut entries = timeline.as_array_mut().unwrap().iter_mut();
+    let verdict = &mut entries.find(|entry| entry["type"] == "legs_diverged").unwrap()["seconds"];
+    assert_eq!(std::mem::replace(verdict, 3.07.into()), 3.05);
     expect("replay", &report, Lists::Same);
     expect("timeline", &timeline, Lists::MayGrow);
 

@@ -1,12 +1,16 @@
 //! What a conversation's first leg delivered while it was alone, which a second may bring again.
 
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use super::Merge;
 use super::recent::FirstCopy;
 use crate::forward::Meter;
 use crate::forward::meter::SENDERS;
 use crate::model::{Fingerprints, Place, RtpSample, SequenceTracker, Time};
+
+/// A leg may bring packets out of order by this much.
+const JITTER: Duration = Duration::from_millis(100);
 
 pub(super) struct BeforeMerge {
     leg: u8,
@@ -15,8 +19,8 @@ pub(super) struct BeforeMerge {
     prints: Fingerprints,
     /// One bit for each leg whose last packet differed. A fingerprint is short, and may match by chance.
     doubted: AtomicU16,
-    /// One bit for each leg that has brought something later than all of this.
-    caught_up: AtomicU16,
+    /// When each leg first brought something later than all of this.
+    caught_up: [AtomicU64; 16],
 }
 
 impl BeforeMerge {
@@ -27,7 +31,7 @@ impl BeforeMerge {
             trackers: meter.trackers().clone(),
             prints: meter.prints().clone(),
             doubted: 0.into(),
-            caught_up: 0.into(),
+            caught_up: std::array::from_fn(|_| u64::MAX.into()),
         }
     }
 
@@ -36,14 +40,18 @@ impl BeforeMerge {
         at < self.until
     }
 
-    pub(super) fn is_passed_by(&self, leg: u8) -> bool {
-        self.caught_up.load(Relaxed) & 1 << leg != 0
+    pub(super) fn is_passed_by(&self, leg: u8, at: Time) -> bool {
+        at - Time(self.caught_up[usize::from(leg & 15)].load(Relaxed)) > JITTER
+    }
+
+    fn note_caught_up(&self, leg: u8, at: Time) {
+        self.caught_up[usize::from(leg & 15)].fetch_min(at.0, Relaxed);
     }
 
     /// A leg has brought a copy of a packet that came after the merge began.
-    pub(super) fn note_copy(&self, first: FirstCopy, leg: u8) {
+    pub(super) fn note_copy(&self, first: FirstCopy, leg: u8, at: Time) {
         if first.leg == self.leg && leg != self.leg {
-            self.caught_up.fetch_or(1 << leg, Relaxed);
+            self.note_caught_up(leg, at);
         }
     }
 
@@ -62,7 +70,7 @@ impl BeforeMerge {
             // An older numbering may look later by its numbers, but hardly by the clock too.
             let is_later = tracker.timestamp_bears_out(sample, place) && tracker.ticks(sample) > 0;
             if is_latest && is_later && tracker.delay_change(sample) >= 0 {
-                self.caught_up.fetch_or(1 << leg, Relaxed);
+                self.note_caught_up(leg, sample.at);
             }
             return None;
         };

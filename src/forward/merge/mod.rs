@@ -208,12 +208,12 @@ impl Merge {
         let before = self.before.get().filter(|before| before.matters(at));
         let first = match self.recent.find(key, at) {
             Some(first) => {
-                before.inspect(|before| before.note_copy(first, number));
+                before.inspect(|before| before.note_copy(first, number, at));
                 Some(first)
             }
             // Of two legs on one address, only the leading one may have caught up.
             None => before
-                .filter(|before| !before.is_passed_by(number) || self.shares_address(number))
+                .filter(|before| !before.is_passed_by(number, at) || self.shares_address(number))
                 .and_then(|before| before.find(sample, number, is_missing)),
         };
         let is_on_same_leg = first.is_some_and(|first| first.leg == number);

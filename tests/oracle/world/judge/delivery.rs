@@ -109,10 +109,10 @@ fn miscount(
             }
             true => owed
                 .any(|heard| {
-                    !is_too_late(evidence, serial, heard)
-                        && !is_set_aside(evidence, packet, heard)
-                        && !(decrypts && is_behind_replay_window(evidence, serial, heard))
-                        && !may_match_by_chance(evidence, serial, heard)
+                    !(is_too_late(evidence, serial, heard)
+                        || is_set_aside(evidence, packet, heard)
+                        || decrypts && is_behind_replay_window(evidence, serial, heard)
+                        || may_match_by_chance(evidence, serial, heard))
                 })
                 .then_some("speech lost"),
             false => (owed.next().is_some_and(|heard| is_news(evidence, serial, heard, sink)))
