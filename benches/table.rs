@@ -51,7 +51,7 @@ fn update(criterion: &mut Criterion, conversations: usize) {
     criterion.bench_function(&format!("table/update/{conversations}"), |b| {
         b.iter(|| {
             let call = next.next().unwrap();
-            control.input().end(&call.group, None).unwrap();
+            control.input().end(&call.group, None, None).unwrap();
             control.advance(control.deadline());
             control.input().start(call).unwrap();
         })

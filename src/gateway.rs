@@ -1,6 +1,7 @@
 //! Starts a gateway's threads, and stops them.
 
 use std::io;
+use std::mem::take;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::os::fd::{AsFd, RawFd};
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use crate::config::{Config, Radio, Signalling};
+use crate::config::{Config, Radio, Signalling, start_conversations};
 use crate::control::{Control, ControlSetup};
 use crate::driver::upkeep::{self, Listening};
 use crate::driver::{
@@ -18,7 +19,7 @@ use crate::driver::{
     host_loop, modem, relay, sip_agent,
 };
 use crate::http;
-use crate::model::Refusal;
+use crate::model::{Group, Refusal};
 use crate::net::{self, EventFd, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
 use crate::outside::{Patience, Waits};
 use crate::record;
@@ -136,7 +137,16 @@ impl Gateway {
         control.judge_reception(true);
         let nowhere = "ROHC frames must come from somewhere; set `interface` or `input`";
         control.handle_encapsulation_result(None, Some(nowhere.into()));
-        config.apply(&mut control, false, |control| io.run_actions(control))?;
+        config.apply_settings(&mut control, false, |control| io.run_actions(control))?;
+        // The file's lists are let go first, so that the conversations take the memory that they had.
+        let in_force = |group: &Group| control.view().subscription(&group.key()).cloned();
+        let (groups, conversations) = (take(&mut config.groups), take(&mut config.conversations));
+        let file = match file {
+            Some(file) => RunningFile::new(file, in_force),
+            None => RunningFile::with_lists(config.clone(), &groups, &conversations, in_force),
+        };
+        drop(groups);
+        start_conversations(conversations, &mut control, false, |control| io.run_actions(control))?;
         state.iter().for_each(|state| state.restore(&mut control));
         io.run_actions(&mut control);
         if let Some(fault) = io.fast.take_start_fault() {
@@ -146,9 +156,6 @@ impl Gateway {
         let (signalling, radio, upstream) =
             (config.signalling.clone(), config.radio.clone(), config.upstream.clone());
         let activator = activation::Activator::of(&config)?;
-        let file = RunningFile::new(file.unwrap_or(config), |group| {
-            control.view().subscription(&group.key()).cloned()
-        });
         let shared =
             Shared::new(Machine::new(control, io, control_waker.clone()), state, file, waits);
         let mut gateway = Self {

@@ -7,6 +7,7 @@ mod pieces;
 mod relay;
 mod signalling;
 
+use std::borrow::Borrow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -288,9 +289,17 @@ impl Config {
         strict: bool,
         mut run_actions: impl FnMut(&mut Control),
     ) -> Result<(), Refusal> {
-        let at = |table: &'static str, index: usize| {
-            move |refusal: Refusal| refusal.within(&format!("{table}[{index}]"))
-        };
+        self.apply_settings(control, strict, &mut run_actions)?;
+        start_conversations(&self.conversations, control, strict, run_actions)
+    }
+
+    /// All of that but the conversations.
+    pub(crate) fn apply_settings(
+        &self,
+        control: &mut Control,
+        strict: bool,
+        mut run_actions: impl FnMut(&mut Control),
+    ) -> Result<(), Refusal> {
         if let Some(relay) = &self.relay {
             control.offer_relay(relay.settings(self)?)?;
         }
@@ -310,16 +319,31 @@ impl Config {
         }
         control.set_file_keys(self.read_keys()?)?;
         run_actions(control);
-        for (index, conversation) in self.conversations.iter().enumerate() {
-            let at = at("conversation", index);
-            if strict {
-                refuse_displacing(control, conversation).map_err(at)?;
-            }
-            control.start(conversation).map_err(at)?;
-            run_actions(control);
-        }
         Ok(())
     }
+}
+
+/// Follows [`Config::apply_settings`].
+pub(crate) fn start_conversations(
+    conversations: impl IntoIterator<Item = impl Borrow<Conversation>>,
+    control: &mut Control,
+    strict: bool,
+    mut run_actions: impl FnMut(&mut Control),
+) -> Result<(), Refusal> {
+    for (index, conversation) in conversations.into_iter().enumerate() {
+        let at = at("conversation", index);
+        if strict {
+            refuse_displacing(control, conversation.borrow()).map_err(at)?;
+        }
+        control.start(conversation.borrow()).map_err(at)?;
+        run_actions(control);
+    }
+    Ok(())
+}
+
+/// Names the table of the file that a refusal is about.
+fn at(table: &'static str, index: usize) -> impl Fn(Refusal) -> Refusal + Copy {
+    move |refusal| refusal.within(&format!("{table}[{index}]"))
 }
 
 fn refuse_displacing(control: &mut Control, conversation: &Conversation) -> Result<(), Refusal> {

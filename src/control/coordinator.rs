@@ -479,13 +479,9 @@ impl Control {
         self.lifecycle().start_on_each_path(spec, false)
     }
 
-    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs.
-    pub fn end(&mut self, group: &GroupId, bearer: Option<&BearerId>) -> Result<(), Refusal> {
-        self.end_in(group, None, bearer)
-    }
-
-    /// The same, for the call in `service` alone if that is given.
-    pub fn end_in(
+    /// Conversation Ended, for the group's leg on `bearer` or else for all its legs. `service` narrows
+    /// it to one of the group's calls.
+    pub fn end(
         &mut self,
         group: &GroupId,
         service: Option<Service>,
@@ -504,12 +500,7 @@ impl Control {
     }
 
     /// Conversation Ended for the group's unicast leg alone.
-    pub fn end_unicast(&mut self, group: &GroupId) -> Result<(), Refusal> {
-        self.end_unicast_in(group, None)
-    }
-
-    /// The same, for the call in `service` alone if that is given.
-    pub fn end_unicast_in(
+    pub fn end_unicast(
         &mut self,
         group: &GroupId,
         service: Option<Service>,

@@ -350,7 +350,7 @@ impl Handle {
         changes::change_persistent(
             self,
             |state, control| Ok(state.ending(control.view(), group, service, bearer)),
-            |control| control.end_in(group, service, bearer),
+            |control| control.end(group, service, bearer),
         )
     }
 
@@ -362,7 +362,7 @@ impl Handle {
         changes::change_persistent(
             self,
             |state, control| Ok(state.ending_unicast(control.view(), group, service)),
-            |control| control.end_unicast_in(group, service),
+            |control| control.end_unicast(group, service),
         )
     }
 

@@ -1,7 +1,9 @@
 //! The configuration as it was last given, which a reload compares with.
 
+use std::mem::take;
+
 use crate::config::Config;
-use crate::model::{Group, PackedGroup};
+use crate::model::{Conversation, Group, PackedGroup};
 
 /// The two lists that can be long are kept packed.
 pub(crate) struct RunningFile {
@@ -17,14 +19,25 @@ impl RunningFile {
         mut config: Config,
         in_force: impl Fn(&Group) -> Option<PackedGroup>,
     ) -> Self {
+        let (groups, conversations) = (take(&mut config.groups), take(&mut config.conversations));
+        Self::with_lists(config, &groups, &conversations, in_force)
+    }
+
+    /// The same, where the lists have been taken out of `rest`.
+    pub(crate) fn with_lists(
+        rest: Config,
+        groups: &[Group],
+        conversations: &[Conversation],
+        in_force: impl Fn(&Group) -> Option<PackedGroup>,
+    ) -> Self {
         let pack = |group: &Group| {
             let packed = PackedGroup::from(group);
             in_force(group).filter(|shared| *shared == packed).unwrap_or(packed)
         };
-        let groups = std::mem::take(&mut config.groups).iter().map(pack).collect();
-        let conversations = serde_json::to_string(&std::mem::take(&mut config.conversations));
+        let groups = groups.iter().map(pack).collect();
+        let conversations = serde_json::to_string(conversations);
         let conversations = conversations.expect("a conversation has only text and numbers").into();
-        Self { rest: config, groups, conversations }
+        Self { rest, groups, conversations }
     }
 
     pub(super) fn to_config(&self) -> Config {

@@ -187,7 +187,7 @@ fn standing_legs_and_bearers_never_expire_even_once_mapped() {
 #[test]
 fn the_air_and_the_api_end_each_others_conversations() {
     let (mut rig, map) = mapped();
-    rig.control.input().end(&ENGINE.parse().unwrap(), None).unwrap();
+    rig.control.input().end(&ENGINE.parse().unwrap(), None, None).unwrap();
     rig.send(MEDIA, &[rtp(7, 0)]);
     rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
     rig.send(MEDIA, &[rtp(7, 1), map.unmap(), rtp(7, 2)]);

@@ -106,7 +106,7 @@ fn run_schedule(rig: &mut Rig, seed: u64) {
         match step {
             Step::Start => rig.control.input().start(&legs[leg]).unwrap(),
             Step::End => {
-                rig.control.input().end(&legs[leg].group, legs[leg].bearer.as_ref()).unwrap()
+                rig.control.input().end(&legs[leg].group, None, legs[leg].bearer.as_ref()).unwrap()
             }
             Step::Packet(index) => {
                 rig.now = rig.now + Duration::from_micros(1);

@@ -101,7 +101,7 @@ fn take_step(rig: &mut Rig, model: &mut Model, step: Step, serial: u16) {
         Step::End { group } => {
             let ended = model.legs.extract_if(.., |leg, _| leg.0 == group).count();
             assert_eq!(
-                rig.control.input().end(&name(group).parse().unwrap(), None).is_ok(),
+                rig.control.input().end(&name(group).parse().unwrap(), None, None).is_ok(),
                 ended > 0
             );
         }
@@ -131,7 +131,7 @@ fn assert_winds_down(mut rig: Rig, streams: impl IntoIterator<Item = SocketAddr>
     rig.pass(36_000);
     for status in rig.control.view().conversations(None).collect::<Vec<_>>() {
         assert!(status.legs.iter().all(|leg| leg.standing));
-        rig.control.input().end(&status.group, None).unwrap();
+        rig.control.input().end(&status.group, None, None).unwrap();
     }
     rig.pass(1001);
     assert_eq!(rig.held(), 0, "received = forwarded + consumed + dropped");

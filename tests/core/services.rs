@@ -68,12 +68,12 @@ fn each_service_ends_alone_unless_none_is_named() {
             Event::ConversationEnded { service: Mcvideo, .. }
         ]
     ));
-    let refusal = rig.control.input().end_in(&group, Some(Mcvideo), None).unwrap_err();
+    let refusal = rig.control.input().end(&group, Some(Mcvideo), None).unwrap_err();
     assert_eq!((refusal.kind, &*refusal.field), (RefusalKind::NotFound, "service"));
-    rig.control.input().end_in(&group, Some(Mcptt), None).unwrap();
+    rig.control.input().end(&group, Some(Mcptt), None).unwrap();
     assert_eq!(rig.status(ENGINE).unwrap().service, Mcdata);
     map_all(&mut rig);
-    rig.control.input().end(&group, None).unwrap();
+    rig.control.input().end(&group, None, None).unwrap();
     assert_eq!(legs(&rig), []);
 }
 

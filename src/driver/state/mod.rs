@@ -291,8 +291,8 @@ impl StateFolder {
                 Edit::Removed(EntryKey::Conversation { group, bearer, service }) => {
                     let service = service.or(Some(Service::Mcptt));
                     match bearer {
-                        Some(bearer) => control.end_in(group, service, Some(bearer)),
-                        None => control.end_unicast_in(group, service),
+                        Some(bearer) => control.end(group, service, Some(bearer)),
+                        None => control.end_unicast(group, service),
                     }
                 }
                 _ => Ok(()),
