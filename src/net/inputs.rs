@@ -28,6 +28,18 @@ struct BoundSocket {
     _share: Option<Share>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct PortKey {
+    is_ipv4: bool,
+    number: u16,
+}
+
+impl From<StreamId> for PortKey {
+    fn from(stream: StreamId) -> Self {
+        Self { is_ipv4: stream.address().is_ipv4(), number: stream.port }
+    }
+}
+
 /// The sockets on one port of one family. They all belong to one worker.
 #[derive(Clone, Copy)]
 struct Port {
@@ -49,8 +61,7 @@ impl Port {
 
 pub struct Inputs {
     workers: Vec<Worker>,
-    /// By the port's unspecified address.
-    ports: HashMap<StreamId, Port>,
+    ports: HashMap<PortKey, Port>,
     /// How many joins each stream has.
     users: HashMap<StreamId, u32>,
     /// By the address that each is bound to.
@@ -96,12 +107,11 @@ impl Inputs {
     /// `scope` is the index of the join's interface, which a link-local address needs.
     pub fn open(&mut self, spec: &JoinSpec, scope: u32, near: StreamId) {
         let (stream, wildcard) = (spec.stream, spec.stream.wildcard());
-        let mut port = self.ports.get(&wildcard).copied().unwrap_or_else(|| {
+        let mut port = self.ports.get(&stream.into()).copied().unwrap_or_else(|| {
             let least_busy = (0..self.workers.len())
                 .min_by_key(|&index| self.workers[index].inputs())
                 .unwrap_or(0);
-            let worker =
-                self.ports.get(&near.wildcard()).map_or(least_busy, |port| port.worker.into());
+            let worker = self.ports.get(&near.into()).map_or(least_busy, |port| port.worker.into());
             let takes_all = stream.address().is_multicast() && !spec.port_is_shared;
             let whole = takes_all.then(|| self.bind(worker, wildcard, true).ok()).flatten();
             let takes_every_group = whole.is_some();
@@ -111,7 +121,7 @@ impl Inputs {
         let users = self.users.entry(stream).or_default();
         port.streams += u32::from(*users == 0);
         *users += 1;
-        self.ports.insert(wildcard, port);
+        self.ports.insert(stream.into(), port);
         let address = port.bound_address(stream);
         if !self.inputs.contains_key(&address) {
             if let Some(interface) = spec.interface.filter(|_| is_link_scoped(address.address())) {
@@ -124,7 +134,7 @@ impl Inputs {
     pub fn close(&mut self, spec: &JoinSpec) {
         let (stream, wildcard) = (spec.stream, spec.stream.wildcard());
         let (Some(port), Some(users)) =
-            (self.ports.get_mut(&wildcard), self.users.get_mut(&stream))
+            (self.ports.get_mut(&stream.into()), self.users.get_mut(&stream))
         else {
             return;
         };
@@ -140,7 +150,7 @@ impl Inputs {
             self.scopes.remove(&stream);
         }
         if port.streams == 0 {
-            self.ports.remove(&wildcard);
+            self.ports.remove(&stream.into());
             self.unbind(port.worker.into(), wildcard);
         }
     }
@@ -153,7 +163,7 @@ impl Inputs {
     }
 
     fn worker_of(&self, stream: StreamId) -> usize {
-        self.ports.get(&stream.wildcard()).map_or(0, |port| port.worker.into())
+        self.ports.get(&stream.into()).map_or(0, |port| port.worker.into())
     }
 
     pub fn side(&self, stream: StreamId) -> SocketSide {
@@ -164,7 +174,7 @@ impl Inputs {
     }
 
     pub fn fault(&self, spec: &JoinSpec) -> Option<String> {
-        let port = self.ports.get(&spec.stream.wildcard())?;
+        let port = self.ports.get(&spec.stream.into())?;
         self.inputs
             .get(&port.bound_address(spec.stream))?
             .as_ref()
