@@ -17,7 +17,7 @@ const LONGEST_SHORT_GAP: u64 = 50;
 /// Longer than a server lets anyone talk (T2), so the Floor Idle was missed.
 const LONGEST_BURST: Duration = Duration::from_secs(35);
 
-/// WatchedCounts that wrap, of which only the growth matters.
+/// Counts that wrap, of which only the growth matters.
 #[derive(Clone, Copy, Default)]
 pub(super) struct WatchedCounts {
     /// RTP packets of the whole conversation, and of its unicast leg.
@@ -90,7 +90,7 @@ pub(super) struct LegWatch {
 }
 
 impl LegWatch {
-    /// WatchedCounts from here on.
+    /// Counts from here on.
     pub(super) fn begin(&mut self, reading: &Reading) {
         self.tally.advance(reading.rtp, reading.lost);
         self.counts = reading.counts;

@@ -9,14 +9,15 @@ use super::inbox::Outbox;
 use super::keys::WorkerKeys;
 use super::merge::{FloorSignature, HeardMessage, LegTiming, MergedRtp, WithheldMessage};
 use super::reorder::{Outgoing, ReorderQueue, Stalls};
+use super::talkers::FloorSource;
 use super::{
-    Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, SinkMode, Table, Undeliverable,
-    WorkerEventKind,
+    Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, Route, SinkMode, Table,
+    Undeliverable, WorkerEventKind,
 };
 use crate::model::{Arrival, Flow, RtpSample, Sequencing, Time};
 use crate::srtp::Error;
-use crate::wire::app;
 use crate::wire::rtp::Kind;
+use crate::wire::{Ssrc, app};
 
 /// What has become of a datagram.
 #[derive(Clone, Copy)]
@@ -138,6 +139,25 @@ impl<S: Clone> DeliveryState<S> {
         }
     }
 
+    /// The route will soon forget a group that has left, so those that stay must know its talker.
+    #[cold]
+    pub(super) fn note_departed_talker(
+        &mut self,
+        route: &Route<S>,
+        departed: &Binding<S>,
+        talker: Option<Ssrc>,
+        arrival: &Arrival,
+    ) {
+        let Some(talker) = talker else { return };
+        for binding in route.bindings.iter().filter(|binding| binding.covers(arrival)) {
+            let source = FloorSource { leg: binding.leg.number, unmapped: departed.control_ssrc };
+            self.history_of(binding).talkers.name(talker, source, arrival.at);
+            if !binding.call.shares_port() {
+                self.report_shared_port(binding, arrival);
+            }
+        }
+    }
+
     /// For anything but RTCP, of a conversation with a sink that decrypts.
     #[inline(never)]
     pub(super) fn deliver_decrypting(
@@ -178,8 +198,12 @@ impl<S: Clone> DeliveryState<S> {
                 self.deliver(binding, arrival, kind, plain, plain, out)
             }
             (SinkMode::Decrypted, Err(reason)) => {
-                if kind != Kind::Rtcp && binding.role != Role::Fec && reason != DropReason::Replayed
-                {
+                // A second bearer on one address repeats the first. A sender that uses its indexes
+                // again does not, and cannot be heard.
+                let shares_address =
+                    binding.merge.as_ref().is_some_and(|it| it.shares_address(binding.leg.number));
+                let is_copy = reason == DropReason::Replayed && shares_address;
+                if kind != Kind::Rtcp && binding.role != Role::Fec && !is_copy {
                     binding.leg.undelivered.add(Undeliverable::Unopened);
                 }
                 return (Disposition::Dropped(reason), false);
@@ -244,8 +268,15 @@ impl<S: Clone> DeliveryState<S> {
             merge.admit_rtp(&binding.call, &binding.leg, sample, outgoing.packet, self.now);
         self.raise(binding, merge, alert, outgoing.arrival);
         if merge.withheld_floor().is_from(binding.leg.number) {
-            let leads = matches!(merged, MergedRtp::First(it) if !it.sequencing.is_late());
-            if let Some(message) = merge.withheld_floor().take(sample.at).filter(|_| leads) {
+            // A burst that begins at a lower number looks early.
+            let is_new = |sequencing| match sequencing {
+                Sequencing::Earlier { .. } => sample.marker,
+                sequencing => sequencing != Sequencing::Recovered,
+            };
+            let leads = matches!(merged, MergedRtp::First(it) if is_new(it.sequencing));
+            if let Some(message) =
+                merge.withheld_floor().settle(binding.leg.number, leads, sample.at)
+            {
                 self.deliver_withheld(
                     binding,
                     &message,
@@ -334,7 +365,7 @@ impl<S: Clone> DeliveryState<S> {
     /// Merges clear floor control that is only read, and so must never be sent.
     pub(super) fn is_floor_news(&mut self, binding: &Binding<S>, outgoing: Outgoing<'_>) -> bool {
         let is_news = self.reason_to_drop(binding, outgoing, outgoing.packet).is_none();
-        binding.merge.iter().for_each(|merge| merge.withheld_floor().forget());
+        binding.merge.iter().for_each(|merge| merge.withheld_floor().forget(binding.leg.number));
         binding.meter.touch(outgoing.arrival.at);
         is_news
     }
@@ -383,7 +414,7 @@ impl<S: Clone> DeliveryState<S> {
         {
             merge.withheld_floor().keep(heard, packet, readable);
         } else if merge.withheld_floor().is_from(leg) {
-            merge.withheld_floor().forget();
+            merge.withheld_floor().forget(leg);
         }
         is_copy.then_some(DropReason::Duplicate)
     }

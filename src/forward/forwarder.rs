@@ -298,22 +298,29 @@ impl<S: Clone> Forwarder<S> {
             }
             Kind::Other => None,
         };
-        match route.map_or(Owner::Nobody, |route| route.for_sender(arrival, ssrc)) {
-            Owner::Known(binding)
-                if binding.merge.is_some()
-                    && let Some(deadline) = self.state.wait_for_kept_leg(binding, arrival) =>
-            {
-                Disposition::AwaitsKeptLeg(deadline)
+        let Some(route) = route else { return Disposition::Dropped(DropReason::Unassociated) };
+        let binding = match route.for_sender(arrival, ssrc) {
+            Owner::Known(binding) => binding,
+            Owner::Presumed(binding) => {
+                route.note_missed_by_others(binding, arrival);
+                binding
             }
-            Owner::Known(binding) if binding.sink_mode != SinkMode::AsSent => {
-                self.state.deliver_decrypting(binding, arrival, kind, datagram, out)
+            Owner::Departed(binding) => {
+                self.state.note_departed_talker(route, binding, ssrc, arrival);
+                return Disposition::Dropped(DropReason::Unassociated);
             }
-            Owner::Known(binding) => {
-                self.state.deliver(binding, arrival, kind, datagram, datagram, out)
-            }
-            Owner::Nobody => Disposition::Dropped(DropReason::Unassociated),
-            Owner::Undecided if ssrc.is_some() => Disposition::AwaitsTalker,
-            Owner::Undecided => Disposition::Dropped(DropReason::UnknownTalker),
+            Owner::Nobody => return Disposition::Dropped(DropReason::Unassociated),
+            Owner::Undecided if ssrc.is_some() => return Disposition::AwaitsTalker,
+            Owner::Undecided => return Disposition::Dropped(DropReason::UnknownTalker),
+        };
+        if binding.merge.is_some()
+            && let Some(deadline) = self.state.wait_for_kept_leg(binding, arrival)
+        {
+            Disposition::AwaitsKeptLeg(deadline)
+        } else if binding.sink_mode != SinkMode::AsSent {
+            self.state.deliver_decrypting(binding, arrival, kind, datagram, out)
+        } else {
+            self.state.deliver(binding, arrival, kind, datagram, datagram, out)
         }
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::meter::Tracked;
 use super::room::room;
 use super::{Binding, Merge, Output};
-use crate::model::{Arrival, ClockPeriod, Flow, LATEST_REPAIR, RtpSample, Time};
+use crate::model::{Arrival, Flow, LATEST_REPAIR, RtpSample, Time};
 
 /// For one conversation: 3 s of video.
 const MAX_PACKETS: usize = room(8192);
@@ -35,7 +35,8 @@ struct Gap {
     numbering: (u32, usize),
     before: u16,
     length: u16,
-    /// That packet's timestamp and arrival.
+    /// That packet's leg, timestamp and arrival.
+    leg: u8,
     timestamp: u32,
     at: Time,
     /// When waiting for them ends.
@@ -114,6 +115,7 @@ impl<S: Clone> Stalls<S> {
             numbering: (sample.sender, tracked.tracker),
             before: sample.sequence,
             length: if is_late { 0 } else { tracked.sequencing.gap(sample.sequence).1 },
+            leg: binding.leg.number,
             timestamp: sample.timestamp,
             at: sample.at,
             due: sample.at + Duration::from_millis(binding.reorder_ms.into()),
@@ -130,11 +132,7 @@ impl<S: Clone> Stalls<S> {
                 && binding.merge.as_ref().is_some_and(|it| !it.shares_address(binding.leg.number))
         };
         let place = match gap.as_mut() {
-            Some(gap)
-                if is_late
-                    && may_drop(gap.numbering.0)
-                    && queue.has_closed(gap, binding.clock_period) =>
-            {
+            Some(gap) if is_late && may_drop(gap.numbering.0) && queue.has_closed(gap, binding) => {
                 return false;
             }
             Some(gap) if is_late => queue.make_place_for_repair(gap),
@@ -212,11 +210,19 @@ impl<S: Clone> Stalls<S> {
 impl ReorderQueue {
     /// Whether a repair is for a gap whose window had passed when it arrived. What is later than a
     /// leg can be has only the number of a repair.
-    fn has_closed(&self, repair: &Gap, period: ClockPeriod) -> bool {
+    fn has_closed<S>(&self, repair: &Gap, binding: &Binding<S>) -> bool {
         self.closed_gaps.iter().any(|gap| {
             let ticks = gap.timestamp.wrapping_sub(repair.timestamp).cast_signed();
-            let sent_before = Duration::from_nanos(period.nanoseconds(ticks).unsigned_abs());
-            gap.due < repair.at
+            let sent_before =
+                Duration::from_nanos(binding.clock_period.nanoseconds(ticks).unsigned_abs());
+            // What is sent anew may have those numbers too: the next burst on the gap's own leg, or
+            // anything on a leg that has not been seen to lag.
+            let is_old = match gap.leg == repair.leg {
+                true => binding.leg.floor_changed() < gap.at,
+                false => binding.merge.as_ref().is_some_and(|merge| merge.is_behind(repair.leg)),
+            };
+            is_old
+                && gap.due < repair.at
                 && repair.at - gap.at + sent_before < LATEST_REPAIR
                 && gap.depth_of(repair).is_some()
         })

@@ -7,6 +7,7 @@ use std::time::Duration;
 use crossbeam::atomic::AtomicCell;
 use smallvec::SmallVec;
 
+use super::Undeliverable;
 use super::history::History;
 use super::keys::Senders;
 use super::talkers::{Owner, owner_on_shared_port};
@@ -294,6 +295,15 @@ impl<S> Route<S> {
         let fits =
             |b: &&Binding<S>| b.control_ssrc.zip(ssrc).is_none_or(|(ours, theirs)| ours == theirs);
         self.bindings.iter().filter(|binding| binding.covers(arrival)).find(fits)
+    }
+
+    /// A packet has gone to `taker` in doubt, so the port's other calls may be missing it.
+    #[cold]
+    pub(super) fn note_missed_by_others(&self, taker: &Binding<S>, arrival: &Arrival) {
+        for other in self.bindings.iter().filter(|b| b.covers(arrival) && !b.is_of_same_call(taker))
+        {
+            other.leg.undelivered.add(Undeliverable::UnknownTalker);
+        }
     }
 
     /// The conversation of a packet that has only the sender's SSRC to go by.

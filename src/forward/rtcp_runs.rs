@@ -55,7 +55,7 @@ pub(super) fn runs<'a, S>(
                 .and_then(<[u8]>::first_chunk)
                 .map(|&ssrc| Ssrc(u32::from_be_bytes(ssrc)));
             match route.for_sender(arrival, ssrc) {
-                Owner::Known(binding) => leg(Some(binding)),
+                Owner::Known(binding) | Owner::Presumed(binding) => leg(Some(binding)),
                 _ => leg(ssrc.and_then(|_| route.for_control(arrival, ssrc))),
             }
         };

@@ -17,6 +17,10 @@ const TRAIL: Duration = Duration::from_millis(300);
 const TRAIL_ACROSS_LEGS: Duration = LONGEST_LAG.saturating_add(TRAIL);
 /// A talker who is silent for longer may have gone on to another group.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// The time that a packet of speech holds.
+const FRAME: Duration = Duration::from_millis(20);
+/// Speech that comes so soon after a Map had most likely begun before it.
+const JOINING: Duration = Duration::from_millis(100);
 /// Set beside the number of a leg if the message was that of a group which is not mapped.
 const UNMAPPED: u8 = 0x80;
 
@@ -110,14 +114,18 @@ impl Talkers {
             }
         }
         for talker in message.ssrcs().filter(|_| message.change == Change::Taken) {
-            // In place of its earlier mention, or else of the one that matters least.
-            let worth = |naming: &&Naming| {
-                let is_other = naming.talker() != talker || naming.source() != source;
-                (is_other, naming.at() != Time::START, naming.released(), naming.at())
-            };
-            if let Some(naming) = self.0.iter().min_by_key(worth) {
-                naming.set(talker, source, at);
-            }
+            self.name(talker, source, at);
+        }
+    }
+
+    /// It takes the place of the talker's earlier mention, or else of the one that matters least.
+    pub(super) fn name(&self, talker: Ssrc, source: FloorSource, at: Time) {
+        let worth = |naming: &&Naming| {
+            let is_other = naming.talker() != talker || naming.source() != source;
+            (is_other, naming.at() != Time::START, naming.released(), naming.at())
+        };
+        if let Some(naming) = self.0.iter().min_by_key(worth) {
+            naming.set(talker, source, at);
         }
     }
 }
@@ -125,6 +133,10 @@ impl Talkers {
 /// Whose packet it is.
 pub(super) enum Owner<'a, S> {
     Known(&'a Binding<S>),
+    /// The burst was under way when this group joined, so it may as well be another's.
+    Presumed(&'a Binding<S>),
+    /// This group has left the port, and yet its talker goes on.
+    Departed(&'a Binding<S>),
     Nobody,
     /// Floor control has yet to say.
     Undecided,
@@ -161,6 +173,9 @@ pub(super) fn owner_on_shared_port<'a, S>(
         })
     });
     if let Some((_, owner)) = claims.max_by_key(|&(evidence, _)| evidence) {
+        if let Some(departed) = owner.filter(|owner| arrival.at > owner.until + TRAIL) {
+            return Owner::Departed(departed);
+        }
         // Of a call's two bearers on one address, it is always the first that counts the packets.
         let owner = owner.filter(|owner| owner.covers(arrival));
         let owner = owner.and_then(|owner| live().find(|other| other.is_of_same_call(owner)));
@@ -173,7 +188,10 @@ pub(super) fn owner_on_shared_port<'a, S>(
         live().filter(|binding| ssrc.is_some_and(|ssrc| is_hearing(binding, ssrc, arrival.at)));
     match hearing.next() {
         Some(binding) if hearing.all(|other| other.is_of_same_call(binding)) => {
-            Owner::Known(binding)
+            match ssrc.is_some_and(|ssrc| was_under_way_at_join(binding, ssrc)) {
+                true => Owner::Presumed(binding),
+                false => Owner::Known(binding),
+            }
         }
         _ => Owner::Undecided,
     }
@@ -218,4 +236,12 @@ fn is_hearing<S>(binding: &Binding<S>, ssrc: Ssrc, at: Time) -> bool {
         false => naming.source().unmapped.is_none() && naming.released() == Time::NEVER,
     });
     at < heard + LONGEST_PAUSE && was_alone && !floor_says_otherwise
+}
+
+/// Whether a lone leg has had a sender's packets from its very start.
+fn was_under_way_at_join<S>(binding: &Binding<S>, ssrc: Ssrc) -> bool {
+    binding.merge.is_none()
+        && binding.meter.numberings(ssrc.0).any(|(_, tracker)| {
+            tracker.arrived() < binding.from + JOINING + FRAME * tracker.span().into()
+        })
 }

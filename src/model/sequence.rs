@@ -29,6 +29,8 @@ const MAX_GAP_BEFORE_BURST: i64 = 32;
 const MAX_RESTART_STEP: u16 = 16;
 /// How many packets of speech can overtake the first of their burst.
 const MAX_OVERTAKEN: u16 = 8;
+/// A packet that came so long before the kernel path's newest has waited for a stalled worker.
+const STALL: i64 = 100 * MILLISECOND;
 const UNKNOWN_STEP: u16 = u16::MAX;
 
 /// The low bits of a tracker's time.
@@ -196,6 +198,11 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
         is_next: bool,
         prints: &Fingerprints,
     ) -> Sequencing {
+        let behind = self.highest().wrapping_sub(sample.sequence);
+        let is_overtaken = self.is_by_kernel() && self.elapsed(sample) < -STALL;
+        if is_overtaken && behind < MAX_REPAIR && self.has_seen(behind) != Some(true) {
+            return self.fill(sample, behind, prints);
+        }
         if self.arrived.load(Relaxed) & HAS_STRAY != 0 {
             match sample.sequence.wrapping_sub(self.stray.load(Relaxed)) {
                 0 if !is_next => return Sequencing::Duplicate,
@@ -306,7 +313,7 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
             (self.elapsed(sample), sample.period.nanoseconds(self.ticks(sample)));
         // The factors leave room for a clock rate that is not known.
         let least_ticks = match self.step.load(Relaxed) {
-            UNKNOWN_STEP => return true,
+            UNKNOWN_STEP => return missed <= 4 || ticks > 0 || elapsed < SECOND,
             // A few packets, such as telephone events, may take numbers and no time.
             _ if missed <= 4 => return true,
             0 => {
@@ -360,7 +367,13 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
     #[inline(always)]
     fn advance(&self, sample: &RtpSample, ahead: u16, prints: &Fingerprints) -> Sequencing {
         let ticks = self.ticks(sample);
-        if ahead == 1 && i64::from(ticks) > -MAX_FRAME_DISORDER {
+        // Only video steps back within a stream. Speech does so with a new burst.
+        let is_new_burst = || {
+            sample.marker
+                && sample.period != ClockPeriod::VIDEO
+                && self.speech_frame(sample).is_some()
+        };
+        if ahead == 1 && (ticks > 0 || i64::from(ticks) > -MAX_FRAME_DISORDER && !is_new_burst()) {
             let step = ticks.clamp(0, (UNKNOWN_STEP - 1).into()) as u16;
             self.step.store(step.min(self.step.load(Relaxed)), Relaxed);
         }

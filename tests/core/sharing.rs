@@ -167,10 +167,42 @@ fn a_talker_who_may_have_gone_to_another_group_is_withheld_and_counted() {
         (speech_in(&mut rig, ENGINE), rig.dropped(DropReason::UnknownTalker)),
         (speech(1, 0..2), 1)
     );
+    assert_eq!(missed_by_each(&rig), [1, 1]);
+}
+
+#[test]
+fn the_talker_of_a_group_that_has_left_the_port_reaches_no_other_however_long_it_goes_on() {
+    let mut rig = shared(&["*"]);
+    rig.send(MEDIA, &[taken(LADDER_CONTROL, 2), rtp(2, 0)]);
+    rig.send(GENERAL_PURPOSE, &[maps()[1].unmap()]);
+    for sequence in 1..200 {
+        rig.pass(20);
+        rig.send(MEDIA, &[rtp(2, sequence)]);
+    }
+    rig.send(MEDIA, &[taken(ENGINE_CONTROL, 1), rtp(1, 0)]);
+    assert_eq!(speech_in(&mut rig, ENGINE), [rtp(1, 0)]);
+    assert_eq!(rig.dropped(DropReason::Unassociated), 199);
+}
+
+fn missed_by_each(rig: &Rig) -> Vec<u32> {
     let lookup = rig.control.table().lookup(address(MEDIA).into());
     let legs = lookup.route().unwrap().bindings.iter().map(|binding| &binding.leg);
-    assert_eq!(
-        Vec::from_iter(legs.map(|leg| leg.undelivered.get(Undeliverable::UnknownTalker))),
-        [1, 1]
-    );
+    legs.map(|leg| leg.undelivered.get(Undeliverable::UnknownTalker)).collect()
+}
+
+#[test]
+fn a_burst_that_was_under_way_at_the_first_map_may_be_missed_by_the_second_group() {
+    for (quiet_ms, missed) in [(0, 10), (300, 0)] {
+        let mut rig = Rig::new(&["*"]);
+        rig.map(&maps()[0]);
+        rig.pass(quiet_ms);
+        for sequence in 0..20 {
+            if sequence == 10 {
+                rig.map(&maps()[1]);
+            }
+            rig.pass(20);
+            rig.send(MEDIA, &[rtp(1, sequence)]);
+        }
+        assert_eq!((rig.take(ENGINE), missed_by_each(&rig)), (speech(1, 0..20), vec![0, missed]));
+    }
 }

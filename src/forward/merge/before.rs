@@ -55,11 +55,13 @@ impl BeforeMerge {
         }
     }
 
-    /// `is_missing` tells whether the conversation has noted the packet as lost.
+    /// `is_missing` tells whether the conversation has noted the packet as lost. Two bearers on one
+    /// address mix their bursts in one tracker, so for a leg that `shares_address` only content counts.
     pub(super) fn find(
         &self,
         sample: &RtpSample,
         leg: u8,
+        shares_address: bool,
         is_missing: impl Fn() -> bool,
     ) -> Option<FirstCopy> {
         let index = self.trackers.iter().position(|tracker| tracker.follows(sample.sender))?;
@@ -78,8 +80,8 @@ impl BeforeMerge {
             return None;
         }
         let was_doubted = self.doubted.load(Relaxed) & 1 << leg != 0;
-        let is_same =
-            self.prints.matches(sample, behind) != Some(false) && !tracker.is_overdue(sample);
+        let is_same = self.prints.matches(sample, behind).unwrap_or(!shares_address)
+            && !tracker.is_overdue(sample);
         match is_same {
             true => self.doubted.fetch_and(!(1 << leg), Relaxed),
             false => self.doubted.fetch_or(1 << leg, Relaxed),

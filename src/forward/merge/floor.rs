@@ -55,6 +55,10 @@ impl FloorSignature {
         matches!(self.content, FloorContent::Taken | FloorContent::Urgent)
     }
 
+    pub(in crate::forward) fn says_the_same_as(self, other: Self) -> bool {
+        self.meaning == other.meaning
+    }
+
     /// `None` for RTCP that tells of no change of the floor.
     pub(in crate::forward) fn of(rtcp: &[u8]) -> Option<Self> {
         let mut hasher = FixedState::default().build_hasher();
@@ -318,6 +322,16 @@ impl Messages {
         // It would tell the sink what that has just been told, whichever of those alike it is.
         let is_redundant =
             timing.due(heard).is_none() && last.signature.meaning == heard.signature.meaning;
-        by_number.or_else(|| alike.next().filter(|_| is_redundant)).map(|(index, _)| index)
+        // Another leg is in a later burst, and this one has had none of it, so it lags. If it does not,
+        // its own speech will show that, and a Floor Taken is then sent after all.
+        let is_behind = timing.due(heard).is_none()
+            && heard.signature.content == FloorContent::Taken
+            && last.signature.takes_floor()
+            && timing
+                .leader
+                .is_some_and(|(leader, at)| leader != heard.leg && heard.at < at + JITTER);
+        by_number
+            .or_else(|| alike.next().filter(|_| is_redundant || is_behind))
+            .map(|(index, _)| index)
     }
 }

@@ -177,6 +177,11 @@ impl Merge {
         }
     }
 
+    /// Whether the last packet that a leg had in common with another came later on this one.
+    pub(super) fn is_behind(&self, leg: u8) -> bool {
+        self.lags[usize::from(leg & 15)].load(Relaxed) > 1
+    }
+
     #[inline]
     pub(super) fn withheld_floor(&self) -> &WithheldFloor {
         &self.withheld_floor
@@ -214,7 +219,9 @@ impl Merge {
             // Of two legs on one address, only the leading one may have caught up.
             None => before
                 .filter(|before| !before.is_passed_by(number, at) || self.shares_address(number))
-                .and_then(|before| before.find(sample, number, is_missing)),
+                .and_then(|before| {
+                    before.find(sample, number, self.shares_address(number), is_missing)
+                }),
         };
         let is_on_same_leg = first.is_some_and(|first| first.leg == number);
         if is_on_same_leg && self.shares_address(number) {

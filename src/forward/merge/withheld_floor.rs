@@ -3,7 +3,7 @@
 //! Legs may count their messages apart, so a talker's second Floor Taken on one leg can be the very
 //! octets of the first on another.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -25,30 +25,41 @@ pub(in crate::forward) struct WithheldMessage {
 
 #[derive(Default)]
 pub(in crate::forward) struct WithheldFloor {
-    /// One more than the number of its leg; 0 for none. Speech looks at nothing else.
-    leg: AtomicU8,
+    /// One bit for each leg whose latest message says what this one does. Speech looks at nothing else.
+    legs: AtomicU16,
     message: Mutex<Option<WithheldMessage>>,
 }
 
 impl WithheldFloor {
     pub(in crate::forward) fn keep(&self, heard: HeardMessage, datagram: &[u8], readable: &[u8]) {
         if let (Ok(datagram), Ok(readable)) = (datagram.try_into(), readable.try_into()) {
-            *self.message.lock() = Some(WithheldMessage { heard, datagram, readable });
-            self.leg.store(heard.leg + 1, Relaxed);
+            let mut message = self.message.lock();
+            let earlier = message.replace(WithheldMessage { heard, datagram, readable });
+            if !earlier.is_some_and(|it| it.heard.signature.says_the_same_as(heard.signature)) {
+                self.legs.store(0, Relaxed);
+            }
+            self.legs.fetch_or(1 << heard.leg, Relaxed);
         }
     }
 
-    pub(in crate::forward) fn forget(&self) {
-        self.leg.store(0, Relaxed);
+    pub(in crate::forward) fn forget(&self, leg: u8) {
+        self.legs.fetch_and(!(1 << leg), Relaxed);
     }
 
     #[inline]
     pub(in crate::forward) fn is_from(&self, leg: u8) -> bool {
-        self.leg.load(Relaxed) == leg + 1
+        self.legs.load(Relaxed) >> leg & 1 != 0
     }
 
-    pub(in crate::forward) fn take(&self, now: Time) -> Option<WithheldMessage> {
-        self.forget();
-        self.message.lock().take().filter(|message| now < message.heard.at + PATIENCE)
+    /// Speech has come on one of those legs. If it `leads` the other legs, the message was no copy.
+    pub(in crate::forward) fn settle(
+        &self,
+        leg: u8,
+        leads: bool,
+        now: Time,
+    ) -> Option<WithheldMessage> {
+        self.forget(leg);
+        let message = self.message.lock().take_if(|_| leads)?;
+        (now < message.heard.at + PATIENCE).then_some(message)
     }
 }

@@ -134,8 +134,10 @@ static __always_inline int is_loss(const struct tracker *tracker, const struct s
 				   const struct distance *apart, __s64 ahead)
 {
 	const __s64 step = tracker->step, missed = ahead - 1, least_ticks = step * ahead;
-	if (step == UNKNOWN_STEP || missed <= 4)
+	if (missed <= 4)
 		return 1;
+	if (step == UNKNOWN_STEP)
+		return apart->ticks > 0 || apart->elapsed < 1000 * MILLISECOND;
 	if (!step)
 		return apart->ticks > -MAX_FRAME_DISORDER &&
 		       (apart->ticks < 1 << 24 || apart->sent_apart >> 3 <= apart->elapsed);
@@ -223,7 +225,9 @@ static __always_inline void advance(struct meter *meter, struct counters *totals
 		delay_change = -delay_change;
 	if (delay_change < MAX_DELAY_STEP_NS)
 		meter->jitter += delay_change - (meter->jitter >> 4);
-	if (ahead == 1 && apart->ticks > -MAX_FRAME_DISORDER) {
+	const int is_new_burst = apart->ticks <= 0 && sample->marker && sample->tick != TICK(90000) &&
+				 speech_frame(tracker, sample);
+	if (ahead == 1 && apart->ticks > -MAX_FRAME_DISORDER && !is_new_burst) {
 		const __s64 step = apart->ticks < 0 ? 0 : apart->ticks < UNKNOWN_STEP ? apart->ticks : UNKNOWN_STEP - 1;
 		if (step < tracker->step)
 			tracker->step = step;
