@@ -151,7 +151,7 @@ fn each_leg_is_credited_with_what_it_delivered_first_repaired_and_lost() {
 
     rig.control
         .input()
-        .end(&ENGINE.parse().unwrap(), Some(&OTHER_BEARER.parse().unwrap()))
+        .end(&ENGINE.parse().unwrap(), None, Some(&OTHER_BEARER.parse().unwrap()))
         .unwrap();
     rig.pass(5000);
     rig.send(MEDIA, &speech(7, 102..110));
