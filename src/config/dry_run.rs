@@ -2,7 +2,7 @@
 
 use super::Config;
 use crate::control::{Action, Control};
-use crate::model::{Interface, JoinSpec, Refusal};
+use crate::model::{ConversationKey, Interface, JoinSpec, Refusal};
 
 const MAX_CHANNELS: usize = 256;
 
@@ -13,14 +13,18 @@ pub(crate) struct DryRun {
     pub joined: Vec<JoinSpec>,
     /// The interfaces whose packets are compressed or tunnelled.
     pub fed: foldhash::HashSet<Interface>,
+    /// The call of the file's first leg that no table serves.
+    pub unsubscribed: Option<ConversationKey>,
 }
 
 impl DryRun {
     pub(crate) fn of(config: &Config) -> Result<Self, Refusal> {
         let mut run = Self::default();
-        config.apply(&mut Control::new(config.control_setup()), true, |control| {
-            run.note_actions(control)
-        })?;
+        let mut control = Control::new(config.control_setup());
+        config.apply(&mut control, true, |control| run.note_actions(control))?;
+        let view = control.view();
+        let mut calls = config.conversations.iter().map(|leg| view.call_of(leg));
+        run.unsubscribed = calls.find(|call| !view.is_subscribed(call));
         Ok(run)
     }
 

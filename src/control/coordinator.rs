@@ -466,17 +466,20 @@ impl Control {
 
     /// What [`start`](Self::start) would change, or why its keys are wrong.
     pub fn plan_start(&mut self, started: &Conversation) -> Result<StartPlan, Refusal> {
-        let addresses = LegAddresses::resolve(started, &mut self.tables)?;
-        Ok(self.lifecycle().plan(&started.group, &addresses))
+        let spec = self.standing_spec(started)?;
+        Ok(self.lifecycle().plan(&spec))
     }
 
     /// Conversation Started. It replaces the call's leg on the same bearer, and ends any other
     /// call's leg on the same stream.
     pub fn start(&mut self, started: &Conversation) -> Result<(), Refusal> {
-        let addresses = LegAddresses::resolve(started, &mut self.tables)?;
-        let spec =
-            LegSpec { group: started.group.clone(), addresses, map: None, at: self.pending.now };
+        let spec = self.standing_spec(started)?;
         self.lifecycle().start_on_each_path(spec, false)
+    }
+
+    fn standing_spec(&mut self, started: &Conversation) -> Result<LegSpec, Refusal> {
+        let addresses = LegAddresses::resolve(started, &mut self.tables)?;
+        Ok(LegSpec { group: started.group.clone(), addresses, map: None, at: self.pending.now })
     }
 
     /// Conversation Ended, for the group's leg on `bearer` or else for all its legs. `service` narrows

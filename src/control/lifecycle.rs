@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::conversation::ConversationId;
-use super::leg::{LegAddresses, LegId, LegSpec, LegState};
+use super::leg::{LegId, LegSpec, LegState};
 use super::meters::MeterSource;
 use super::pending::{Backlog, Pending};
 use super::sampler::ReceptionSampler;
@@ -28,10 +28,16 @@ pub(super) struct Lifecycle<'a> {
 }
 
 impl Lifecycle<'_> {
-    pub(super) fn plan(&self, group: &GroupId, addresses: &LegAddresses) -> StartPlan {
+    pub(super) fn plan(&self, spec: &LegSpec) -> StartPlan {
         let Tables { conversations, subscriptions, .. } = &*self.tables;
+        let LegSpec { group, addresses, map, .. } = spec;
         let key = service::conversation_of(conversations, group, addresses);
-        StartPlan::new(conversations, &key, addresses, subscriptions.wants(&key))
+        // Video that comes on the air must not take a standing voice leg with it.
+        let followers = match map {
+            Some(_) => Vec::new(),
+            None => service::followers(conversations, &key, addresses),
+        };
+        StartPlan::new(conversations, &key, addresses, followers, subscriptions.wants(&key))
     }
 
     /// Starts a leg, and a second if the relay is asked for its bearer. A Map that the relay has
@@ -78,7 +84,7 @@ impl Lifecycle<'_> {
         {
             return Ok(());
         }
-        let plan = self.plan(&spec.group, &spec.addresses);
+        let plan = self.plan(&spec);
         // After a Map the stream is no longer the old group's, even if there is no room for the new one.
         if plan.room.is_ok() || spec.map.is_some() {
             for leg in &plan.conflicting {
@@ -94,10 +100,20 @@ impl Lifecycle<'_> {
             });
             self.end_legs(old.conversation, &[old.id], spec.at.before(), EndReason::TakenOver);
         }
+        let mut followers = Vec::new();
+        for old in &plan.followers {
+            let leg = self.tables.conversations.get(old.conversation).and_then(|it| it.leg(old.id));
+            followers.extend(leg.map(|leg| leg.addresses.clone()));
+            self.end_legs(old.conversation, &[old.id], spec.at.before(), EndReason::TakenOver);
+        }
         let id = match self.tables.conversations.find(&key) {
             Some(conversation) => conversation.id(),
             None => self.open_conversation(key, spec.at),
         };
+        for addresses in followers {
+            let follower = LegSpec { addresses, ..spec.clone() };
+            self.tables.conversations.add_leg(id, follower, self.pending);
+        }
         let standing = stays_standing.then(|| LegSpec { map: None, ..spec.clone() });
         self.tables.conversations.add_leg(id, spec, self.pending);
         if let Some((conversation, standing)) = self.tables.conversations.get_mut(id).zip(standing)

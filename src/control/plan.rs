@@ -42,6 +42,8 @@ pub struct StartPlan {
     pub replaced: Vec<DisplacedLeg>,
     /// Other conversations' legs whose packets could not be told from the new leg's.
     pub conflicting: Vec<DisplacedLeg>,
+    /// The legs that [move](super::service::followers) to the new leg's call, and so are not lost.
+    pub(super) followers: Vec<DisplacedLeg>,
     /// Whether the limits allow the leg once those have gone.
     pub room: Result<(), Refusal>,
 }
@@ -51,6 +53,7 @@ impl StartPlan {
         table: &ConversationTable,
         key: &ConversationKey,
         addresses: &LegAddresses,
+        followers: Vec<DisplacedLeg>,
         is_wanted: bool,
     ) -> Self {
         let own = table.of_group(&key.group, None).flat_map(|conversation| {
@@ -62,11 +65,15 @@ impl StartPlan {
             });
             same.map(move |leg| DisplacedLeg::new(conversation, leg))
         });
-        let mut plan = Self { replaced: own.collect(), conflicting: Vec::new(), room: Ok(()) };
+        let mut plan =
+            Self { replaced: own.collect(), conflicting: Vec::new(), followers, room: Ok(()) };
         let mut most_sharing = 0;
         for join in addresses.joins() {
             let mut sharing = 0;
             for open in table.open_at(join.stream).filter(|open| open.conversation.key() != *key) {
+                if plan.followers.iter().any(|leg| leg.id == open.leg.id) {
+                    continue;
+                }
                 sharing += 1;
                 if open.port.join.filter().overlaps(&join.filter())
                     && !open.leg.addresses.can_share_with(addresses)
@@ -94,9 +101,11 @@ impl StartPlan {
         key: &ConversationKey,
         is_wanted: bool,
     ) -> Result<(), Refusal> {
-        if let Some(conversation) = table.find(key) {
-            let replaced = self.replaced.iter().filter(|leg| leg.service == key.service).count();
-            return match conversation.legs().len() - replaced < MAX_LEGS {
+        let replaced = self.replaced.iter().filter(|leg| leg.service == key.service).count();
+        let staying = table.find(key).map(|conversation| conversation.legs().len() - replaced);
+        // Followers leave a call behind them, whose place the new one takes.
+        if let Some(others) = staying.or(Some(self.followers.len()).filter(|&count| count > 0)) {
+            return match others < MAX_LEGS {
                 true => Ok(()),
                 false => Err(Refusal::limit("bearer", MAX_LEGS, "legs a conversation")),
             };

@@ -15,8 +15,8 @@ use super::{
 };
 use crate::forward::Role;
 use crate::model::{
-    Bearer, ConversationKey, Group, JoinSpec, PackedGroup, Refusal, RefusalKind, Rejection,
-    SinkAddress, StreamId, SubscriptionKey, Time,
+    Bearer, Conversation, ConversationKey, Group, JoinSpec, PackedGroup, Refusal, RefusalKind,
+    Rejection, SinkAddress, StreamId, SubscriptionKey, Time,
 };
 use crate::signalling::{Plan, RadioUpdate, Reception};
 use crate::wire::signalling::{Announcements, player_sdp};
@@ -110,6 +110,16 @@ impl<'a> View<'a> {
         calls
             .find(|call| call.legs().iter().any(is_it))
             .map_or(Service::Mcptt, ConversationState::service)
+    }
+
+    /// The call that a Conversation Started is part of.
+    pub fn call_of(self, started: &Conversation) -> ConversationKey {
+        let joined = || self.service_of_standing_leg(&started.group, started.media.into());
+        ConversationKey::new(&started.group, started.stated_service().unwrap_or_else(joined))
+    }
+
+    pub fn is_subscribed(self, call: &ConversationKey) -> bool {
+        self.tables.subscriptions.wants(call)
     }
 
     /// The conversations at far less cost than their status.

@@ -368,9 +368,8 @@ impl Handle {
 
     /// The conversation that a Conversation Started is part of.
     pub(crate) fn conversation_of(&self, started: &Conversation) -> Option<ConversationStatus> {
-        let joined =
-            || self.lock().view().service_of_standing_leg(&started.group, started.media.into());
-        self.conversation_in(&started.group, started.stated_service().unwrap_or_else(joined))
+        let call = self.lock().view().call_of(started);
+        self.conversation_in(&call.group, call.service)
     }
 
     pub(crate) fn snapshot(&self, conversations: usize) -> Snapshot {

@@ -165,7 +165,7 @@ pub struct Conversation {
     )]
     #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub fec: Option<SocketAddr>,
-    /// By default MCPTT, or MCVideo if `audio` or `fec` is given.
+    /// By default MCVideo if `audio` or `fec` is given, else that of the group's only call, else MCPTT.
     #[serde(
         default,
         deserialize_with = "typed::optional_word",

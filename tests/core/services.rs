@@ -2,12 +2,13 @@
 
 use mbsrelay::__internal::model::{ConversationKey, SubscriptionKey};
 use mbsrelay::Service::{self, Mcdata, Mcptt, Mcvideo};
-use mbsrelay::{Config, ConversationStatus, EndReason, Event, Group, RefusalKind};
+use mbsrelay::{Config, Conversation, ConversationStatus, EndReason, Event, Group, RefusalKind};
 
 use crate::air::*;
 use crate::rig::*;
 
 const DATA: &str = "239.77.1.12:46000";
+const SECOND_BEARER: &str = "bbbbbb00f110";
 const UNICAST: &str = "192.0.2.50:46000";
 
 fn video(group: &str, media: impl ToString) -> Map {
@@ -24,6 +25,12 @@ fn table(id: &str, service: Option<Service>, to: &str) -> Group {
     let mut group = Group::new(id.parse().unwrap(), [sink(to)]);
     group.service = service;
     group
+}
+
+fn leg_in(service: Service, bearer: Option<&str>, media: &str) -> Conversation {
+    let mut leg = standing(ENGINE, bearer, media);
+    leg.service = Some(service);
+    leg
 }
 
 fn each<T>(rig: &Rig, read: impl Fn(ConversationStatus) -> T) -> Vec<T> {
@@ -100,6 +107,55 @@ fn a_unicast_leg_without_a_service_joins_the_only_mapped_call_or_else_is_voice()
     assert_eq!(legs(&rig), [(Mcptt, 1), (Mcvideo, 2)], "a repeat moves nothing");
     rig.control.input().start(&standing(ENGINE, None, "192.0.2.50:46010")).unwrap();
     assert_eq!(legs(&rig), [(Mcptt, 2), (Mcvideo, 1)]);
+}
+
+#[test]
+fn a_leg_without_a_service_shares_the_only_call_in_either_order() {
+    let second = Some(SECOND_BEARER);
+    for (bearer, media) in [(None, UNICAST), (second, OTHER_MEDIA), (second, MEDIA)] {
+        for (service, first) in [(Mcvideo, 0), (Mcvideo, 1), (Mcdata, 0), (Mcdata, 1)] {
+            let mut rig = Rig::with_limits(&[ENGINE], |limits| limits.conversations = 1);
+            let both = [leg_in(service, Some(BEARER), MEDIA), standing(ENGINE, bearer, media)];
+            for leg in [&both[first], &both[1 - first]] {
+                let plan = rig.control.input().plan_start(leg).unwrap();
+                assert!(plan.into_standing_legs().unwrap().is_empty());
+                rig.control.input().start(leg).unwrap();
+            }
+            assert_eq!(legs(&rig), [(service, 2)], "{media} {first}");
+            if service == Mcvideo {
+                rig.send(MEDIA, &speech(7, 0..2));
+                rig.send(media, &speech(7, 0..3));
+                assert_eq!(rig.take(ENGINE), speech(7, 0..3), "{media} {first}");
+            }
+            rig.pass(36_000);
+            assert!(both.iter().all(|leg| rig.control.input().has_standing_leg(leg)));
+        }
+    }
+}
+
+#[test]
+fn a_leg_without_a_service_is_voice_beside_another_services_on_its_bearer() {
+    let both = [leg_in(Mcvideo, Some(BEARER), OTHER_MEDIA), standing(ENGINE, Some(BEARER), MEDIA)];
+    for first in [0, 1] {
+        let mut rig = Rig::new(&[ENGINE]);
+        rig.control.input().start(&both[first]).unwrap();
+        rig.control.input().start(&both[1 - first]).unwrap();
+        assert_eq!(legs(&rig), [(Mcptt, 1), (Mcvideo, 1)]);
+    }
+}
+
+#[test]
+fn a_leg_without_a_service_follows_a_leg_that_is_given_one_but_not_a_map() {
+    let mut rig = Rig::new(&[ENGINE]);
+    rig.control.input().start(&standing(ENGINE, None, UNICAST)).unwrap();
+    rig.map(&video(ENGINE, OTHER_MEDIA));
+    assert_eq!(legs(&rig), [(Mcptt, 1), (Mcvideo, 1)]);
+    rig.send(GENERAL_PURPOSE, &[video(ENGINE, OTHER_MEDIA).unmap()]);
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    for service in [Mcvideo, Mcdata, Mcptt] {
+        rig.control.input().start(&leg_in(service, Some(BEARER), MEDIA)).unwrap();
+        assert_eq!(legs(&rig), [(service, 2)]);
+    }
 }
 
 #[test]

@@ -19,10 +19,9 @@ use socket2::{Domain, Socket, Type};
 
 use super::Failure;
 use crate::config::Config;
-use crate::model::{ConversationKey, InterfaceName};
+use crate::model::InterfaceName;
 use crate::net::{self, LinkState};
 use crate::wire::text::printable;
-use crate::wire::{GroupId, Service};
 
 /// How many warnings of one kind are printed.
 const MAX_ALIKE: usize = 256;
@@ -138,21 +137,12 @@ fn tables(config: &Config) -> Vec<Finding> {
         let what = "no interface is named, so the routing table chooses where to join";
         findings.push(warning(what, "set `interface` under [receive]"));
     }
-    let groups: BTreeSet<_> = config.groups.iter().map(|it| (it.id.as_str(), it.service)).collect();
-    let is_served = |call: &ConversationKey| {
-        let has_table =
-            |id| groups.contains(&(id, None)) || groups.contains(&(id, Some(call.service)));
-        has_table(call.group.as_str()) || has_table(GroupId::EVERY)
-    };
-    let mut standing = config.conversations.iter().map(|leg| {
-        ConversationKey::new(&leg.group, leg.stated_service().unwrap_or(Service::Mcptt))
-    });
-    if groups.is_empty() {
+    if config.groups.is_empty() {
         findings.push(warning(
             "no group is subscribed, so nothing is forwarded",
             "add a [[group]], or POST /v1/groups",
         ));
-    } else if let Some(call) = standing.find(|call| !is_served(call)) {
+    } else if let Some(call) = config.dry_run().ok().and_then(|run| run.unsubscribed) {
         findings.push(warning(
             format!("{call} has a conversation but is not subscribed"),
             "add a [[group]] for it",

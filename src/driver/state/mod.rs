@@ -288,8 +288,10 @@ impl StateFolder {
                 Edit::Removed(EntryKey::GroupService { id, service }) => {
                     control.remove_subscription(&SubscriptionKey::new(id, Some(*service)))
                 }
-                Edit::Removed(EntryKey::Conversation { group, bearer, service }) => {
-                    let service = service.or(Some(Service::Mcptt));
+                Edit::Removed(key @ EntryKey::Conversation { group, bearer, service }) => {
+                    let Some(&media) = self.file_legs.get(key) else { continue };
+                    let joined = || control.view().service_of_standing_leg(group, media.into());
+                    let service = Some(service.unwrap_or_else(joined));
                     match bearer {
                         Some(bearer) => control.end(group, service, Some(bearer)),
                         None => control.end_unicast(group, service),
