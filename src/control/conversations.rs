@@ -142,9 +142,8 @@ impl ConversationTable {
         let on_bearer = announcement.names().flat_map(|name| self.on_bearer(name));
         let in_order: BTreeMap<_, _> =
             on_bearer.map(|it| ((it.group(), it.service()), it)).collect();
-        in_order.into_iter().flat_map(move |((_, service), conversation)| {
-            let legs =
-                conversation.legs().iter().filter(move |leg| leg.goes_with(service, announcement));
+        in_order.into_values().flat_map(move |conversation| {
+            let legs = conversation.legs().iter().filter(move |leg| leg.goes_with(announcement));
             legs.map(move |leg| (conversation, leg))
         })
     }

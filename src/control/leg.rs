@@ -198,12 +198,12 @@ impl LegState {
         self.is_standing && own.is_same_leg(addresses) && own.has_same_streams(addresses)
     }
 
-    /// Whether cancelling an announcement ends this leg of a call in `service`.
-    /// The bearer may live on for other services.
-    pub(super) fn goes_with(&self, service: Service, announcement: &Announcement) -> bool {
+    /// Whether cancelling an announcement ends this leg. The bearer may live on for other services,
+    /// but a leg that names none may be of any, whichever call it is in.
+    pub(super) fn goes_with(&self, announcement: &Announcement) -> bool {
         let dialect = announcement.dialect;
         announcement.names().any(|name| self.addresses.is_on(name))
-            && service == dialect.service
+            && self.addresses.serves(dialect.service)
             && self.shared.mapping.as_ref().is_none_or(|mapping| mapping.system == dialect.system)
     }
 }

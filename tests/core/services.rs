@@ -1,6 +1,7 @@
 //! One group with a call in each service at once.
 
 use mbsrelay::__internal::model::{ConversationKey, SubscriptionKey};
+use mbsrelay::__internal::wire::signalling::Incoming;
 use mbsrelay::Service::{self, Mcdata, Mcptt, Mcvideo};
 use mbsrelay::{Config, Conversation, ConversationStatus, EndReason, Event, Group, RefusalKind};
 
@@ -31,6 +32,29 @@ fn leg_in(service: Service, bearer: Option<&str>, media: &str) -> Conversation {
     let mut leg = standing(ENGINE, bearer, media);
     leg.service = Some(service);
     leg
+}
+
+/// Announces [`SECOND_BEARER`] and then cancels it.
+fn announce_and_cancel(rig: &mut Rig, service: &str) {
+    let area = "<mbms-service-area-id>0007</mbms-service-area-id>";
+    for areas in [format!("<mbms-service-areas>{area}</mbms-service-areas>"), String::new()] {
+        let root = format!("{service}-mbms-usage-info");
+        let body = format!(
+            "<{root} xmlns=\"urn:3gpp:ns:{service}MbmsUsage:1.0\"><announcement>\
+             <TMGI>{SECOND_BEARER}</TMGI>{areas}</announcement><version>1</version></{root}>"
+        );
+        let message = format!(
+            "MESSAGE sip:device@example.org SIP/2.0\r\n\
+             P-Asserted-Identity: <sip:server@example.org>\r\n\
+             Content-Type: application/vnd.3gpp.{root}+xml\r\n\r\n{body}"
+        );
+        let Ok(Incoming::Announcements(message)) = Incoming::from_sip(message.as_bytes()) else {
+            panic!("not an announcement: {message}");
+        };
+        let plan = rig.control.view().plan_announcements(&message).unwrap();
+        rig.control.input().commit_announcements(plan).unwrap();
+        while rig.control.input().apply_announcement() {}
+    }
 }
 
 fn each<T>(rig: &Rig, read: impl Fn(ConversationStatus) -> T) -> Vec<T> {
@@ -171,6 +195,20 @@ fn a_map_takes_over_a_standing_leg_without_a_service_only_on_its_own_stream() {
     assert_eq!(legs(&rig), [(Mcdata, 1)], "it still stands");
     assert!(rig.control.input().remove_standing_leg(&started));
     assert_eq!(legs(&rig), []);
+}
+
+#[test]
+fn a_cancellation_in_any_service_ends_a_leg_that_names_none() {
+    for service in ["mcptt", "mcvideo", "mcdata"] {
+        let mut rig = Rig::new(&[ENGINE]);
+        rig.control.input().start(&standing(ENGINE, Some(SECOND_BEARER), MEDIA)).unwrap();
+        announce_and_cancel(&mut rig, service);
+        assert_eq!((legs(&rig), rig.take_endings()), (vec![], vec![EndReason::Cancelled]));
+
+        rig.control.input().start(&leg_in(Mcptt, Some(SECOND_BEARER), MEDIA)).unwrap();
+        announce_and_cancel(&mut rig, service);
+        assert_eq!(legs(&rig).is_empty(), service == "mcptt", "{service}");
+    }
 }
 
 #[test]
