@@ -64,7 +64,10 @@ fn try_reload(handle: &Handle, mut new: Config) -> Result<Reloaded, Refusal> {
     let steps = difference::steps(&old, &new);
 
     let (mut state, mut undo) = (handle.state(), Vec::new());
-    let is_saved = |key: &EntryKey| state.as_ref().is_some_and(|state| state.has_saved(key));
+    let outranked = state.as_ref().map(|state| state.outranked_in(&new)).unwrap_or_default();
+    let is_saved = |key: &EntryKey| {
+        outranked.contains(key) || state.as_ref().is_some_and(|state| state.has_saved(key))
+    };
     let outcome = steps.iter().try_for_each(|step| {
         let made = handle.change(|control| {
             take(control, step, is_saved).map_err(|refusal| naming(step, refusal))

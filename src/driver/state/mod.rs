@@ -77,6 +77,24 @@ impl EntryKey {
     ) -> Self {
         Self::Conversation { group: group.clone(), bearer: bearer.clone(), service }
     }
+
+    /// The key of a leg on the same bearer in `service`.
+    fn with_service(&self, service: Option<Service>) -> Self {
+        let Self::Conversation { group, bearer, .. } = self.clone() else { return self.clone() };
+        Self::Conversation { group, bearer, service }
+    }
+}
+
+/// The file's legs that only their ports show to be video. A journal may name such a leg by a key
+/// without a service, unless another of the file's legs has that key.
+fn implied_video(config: &Config) -> BTreeSet<EntryKey> {
+    let unnamed = || config.conversations.iter().filter(|leg| leg.service.is_none());
+    let video = unnamed().filter(|leg| leg.stated_service().is_some());
+    let mut keys: BTreeSet<_> = video.map(EntryKey::of_leg).collect();
+    for plain in unnamed().filter(|leg| leg.stated_service().is_none()) {
+        keys.remove(&EntryKey::of_leg_in(plain, Some(Service::Mcvideo)));
+    }
+    keys
 }
 
 impl Edit {
@@ -164,6 +182,8 @@ pub(crate) struct StateFolder {
     file_groups: BTreeSet<EntryKey>,
     /// With their media addresses.
     file_legs: BTreeMap<EntryKey, SocketAddr>,
+    /// See [`implied_video`].
+    file_video: BTreeSet<EntryKey>,
 }
 
 impl StateFolder {
@@ -183,6 +203,7 @@ impl StateFolder {
             saved: Arc::default(),
             file_groups: BTreeSet::new(),
             file_legs: BTreeMap::new(),
+            file_video: BTreeSet::new(),
         };
         state.note_file(config);
         match state.read().and_then(|_| state.write()) {
@@ -217,22 +238,22 @@ impl StateFolder {
         let Some(saved) = self.disk.run_or_undo(read, Journal::forget)? else { return Ok(false) };
         self.saved = Arc::new(saved);
         self.apply(self.spelling_out_video());
+        self.apply(self.outranked(&self.file_video).map(Edit::Removed).collect());
         self.apply(self.lapsed_removals());
         self.apply(self.change_of_owner());
         Ok(true)
     }
 
     /// A journal may keep a leg that only its ports show to be video, or the removal of one, under
-    /// a key without a service. These edits move it to the key that the leg goes by.
+    /// a key without a service. These edits move it to the key that the leg goes by. The file's
+    /// entry under the old key, which the leg had replaced, stays out.
     fn spelling_out_video(&self) -> Vec<Edit> {
         let moved = self.saved.in_order().filter_map(|edit| match edit {
             Edit::Conversation(leg) if leg.service != leg.stated_service() => {
-                Some([Edit::Forgotten(edit.key()), Edit::of_leg(leg)])
+                Some([self.removal(edit.key()), Edit::of_leg(leg)])
             }
-            Edit::Removed(key @ EntryKey::Conversation { group, bearer, service: None }) => {
-                let (group, bearer) = (group.clone(), bearer.clone());
-                let video =
-                    EntryKey::Conversation { group, bearer, service: Some(Service::Mcvideo) };
+            Edit::Removed(key @ EntryKey::Conversation { service: None, .. }) => {
+                let video = key.with_service(Some(Service::Mcvideo));
                 let is_meant = self.file_legs.contains_key(&video)
                     && !self.file_legs.contains_key(key)
                     && !self.has_saved(&video);
@@ -241,6 +262,20 @@ impl StateFolder {
             _ => None,
         });
         moved.flatten().collect()
+    }
+
+    /// Those of a file's [`implied_video`] that a saved leg without a service has replaced.
+    fn outranked(&self, video: &BTreeSet<EntryKey>) -> impl Iterator<Item = EntryKey> {
+        let is_replaced = |key: &&EntryKey| {
+            let plain = self.saved.edits.get(&key.with_service(None));
+            matches!(plain, Some((_, Edit::Conversation(_)))) && !self.has_saved(key)
+        };
+        video.iter().filter(is_replaced).cloned()
+    }
+
+    /// The legs of a file being reloaded that are to be left out, though nothing has their key.
+    pub(super) fn outranked_in(&self, config: &Config) -> BTreeSet<EntryKey> {
+        self.outranked(&implied_video(config)).collect()
     }
 
     /// The edits that forget another user's announcements, and mark the rest as this one's.
@@ -343,7 +378,9 @@ impl StateFolder {
     /// Takes note of a reloaded file.
     pub(super) fn follow_file(&mut self, config: &Config) -> Result<(), Refusal> {
         self.note_file(config);
-        self.save(self.lapsed_removals()).map(drop)
+        let mut edits = self.lapsed_removals();
+        edits.extend(self.outranked(&self.file_video).map(Edit::Removed));
+        self.save(edits).map(drop)
     }
 
     fn note_file(&mut self, config: &Config) {
@@ -351,6 +388,7 @@ impl StateFolder {
             config.groups.iter().map(|group| EntryKey::of_group(group.key())).collect();
         self.file_legs =
             config.conversations.iter().map(|c| (EntryKey::of_leg(c), c.media)).collect();
+        self.file_video = implied_video(config);
     }
 
     /// The edits by which a removal lapses once the file no longer has the entry.
@@ -407,11 +445,18 @@ impl StateFolder {
         control: &mut Control,
         conversation: &Conversation,
     ) -> Result<Vec<Edit>, Refusal> {
-        let own = EntryKey::of_leg(conversation);
         let displaced = control.plan_start(conversation)?.into_standing_legs()?;
-        let keys = displaced.iter().flat_map(|leg| self.keys_of(control.view(), leg));
-        let mut edits: Vec<_> = keys.filter(|key| *key != own).map(|k| self.removal(k)).collect();
-        edits.push(Edit::of_leg(conversation));
+        let keys: Vec<_> =
+            displaced.iter().flat_map(|leg| self.keys_of(control.view(), leg)).collect();
+        // Voice beside the file's video must say so, or it would be read as having replaced that.
+        let video = EntryKey::of_leg_in(conversation, Some(Service::Mcvideo));
+        let is_beside_video =
+            self.file_video.contains(&video) && !self.has_saved(&video) && !keys.contains(&video);
+        let service = conversation.stated_service().or(is_beside_video.then_some(Service::Mcptt));
+        let own = Edit::of_leg(&Conversation { service, ..conversation.clone() });
+        let others = keys.into_iter().filter(|key| *key != own.key());
+        let mut edits: Vec<_> = others.map(|key| self.removal(key)).collect();
+        edits.push(own);
         Ok(edits)
     }
 
