@@ -1,11 +1,12 @@
 //! What `state_dir` keeps: announcements, and how the API has departed from the file.
 //!
-//! The JSON of [`Edit`] is version 1 of the format. Groups and conversations are written as the API
-//! takes them, and announcements as `signalling/stored.rs` says.
+//! The JSON of [`Edit`] is version 1 of the format. Groups and conversations are written as
+//! `stored.rs` says, and announcements as `signalling/stored.rs` does.
 
 mod disk;
 mod journal;
 mod owner;
+mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -18,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use self::disk::Disk;
 use self::journal::{Found, Journal, MAX_BYTES};
 use self::owner::{OwnedAnnouncement, Owner};
+use self::stored::EditRecord;
 use crate::config::Config;
 use crate::control::{Control, DisplacedLeg, View};
 use crate::model::{Conversation, Group, Refusal, RefusalKind, SinkAddress, SubscriptionKey};
@@ -48,7 +50,7 @@ pub(super) enum EntryKey {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(from = "EditRecord", into = "EditRecord")]
 pub(super) enum Edit {
     Group(Group),
     Announcement(OwnedAnnouncement),
