@@ -81,9 +81,10 @@ fn type_names(path: &Path) -> Vec<String> {
     }
     let source = fs::read_to_string(path).unwrap();
     let declared = |line: &str| {
-        let mut words = line.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
-        let keyword =
-            words.find(|word| !["pub", "crate", "super", "in", "forward"].contains(word))?;
+        let item = line.strip_prefix("pub(").and_then(|rest| Some(rest.split_once(')')?.1));
+        let words = item.unwrap_or(line).split(|c: char| !c.is_alphanumeric());
+        let mut words = words.filter(|word| !["", "pub"].contains(word));
+        let keyword = words.next()?;
         words.next().filter(|_| ["struct", "enum", "trait"].contains(&keyword)).map(String::from)
     };
     source

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use self::disk::Disk;
 use self::journal::{Found, Journal, MAX_BYTES};
-use self::owner::{OwnedAnnouncement, Owner};
+use self::owner::{Addressee, OwnedAnnouncement};
 use self::stored::EditRecord;
 use crate::config::Config;
 use crate::control::{Control, DisplacedLeg, View};
@@ -178,7 +178,7 @@ pub(crate) struct StateFolder {
     folder: PathBuf,
     disk: Disk,
     waits: Waits,
-    owner: Owner,
+    owner: Addressee,
     /// Shared with the disk's thread while that writes.
     saved: Arc<Saved>,
     file_groups: BTreeSet<EntryKey>,
@@ -201,7 +201,7 @@ impl StateFolder {
             folder: folder.into(),
             disk: Disk::start(Journal::new(folder, patience.clone()), patience)?,
             waits,
-            owner: Owner::of(config),
+            owner: Addressee::of(config),
             saved: Arc::default(),
             file_groups: BTreeSet::new(),
             file_legs: BTreeMap::new(),

@@ -11,12 +11,12 @@ use crate::signalling::Announcement;
 /// service may know the user by another.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(in crate::driver) struct Owner {
+pub(in crate::driver) struct Addressee {
     user: Option<String>,
     public_identity: Option<String>,
 }
 
-impl Owner {
+impl Addressee {
     pub(super) fn of(config: &Config) -> Self {
         config.signalling.as_ref().map_or_else(Self::default, |signalling| Self {
             user: signalling.user.clone(),
@@ -48,6 +48,6 @@ impl Owner {
 pub(in crate::driver) struct OwnedAnnouncement {
     #[serde(flatten)]
     pub announcement: Arc<Announcement>,
-    #[serde(default, skip_serializing_if = "Owner::is_unknown")]
-    owner: Owner,
+    #[serde(default, skip_serializing_if = "Addressee::is_unknown")]
+    owner: Addressee,
 }
