@@ -420,3 +420,29 @@ pub(crate) fn c_facts() -> super::c_layout::CFacts {
     });
     [tracker, super::fingerprints::c_facts()].concat()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_the_kernel_path_has_overtaken_fills_its_gap_however_far_back() {
+        let sample = |sequence: u16| RtpSample {
+            sender: 7,
+            sequence,
+            timestamp: 320 * u32::from(sequence),
+            marker: false,
+            fingerprint: 0,
+            period: ClockPeriod::VOICE,
+            at: Time(20_000_000 * u64::from(sequence)),
+        };
+        let (tracker, prints) = (SequenceTracker::<1>::default(), Fingerprints::default());
+        tracker.begin(&sample(1), &prints);
+        (2..60).chain(85..185).for_each(|sequence| _ = tracker.track(&sample(sequence), &prints));
+        tracker.arrived.fetch_or(BY_KERNEL, Relaxed);
+        for sequence in 60..85 {
+            assert_eq!(tracker.track(&sample(sequence), &prints), Sequencing::Recovered);
+        }
+        assert_eq!(tracker.track(&sample(185), &prints), Sequencing::Next { missed: 0 });
+    }
+}

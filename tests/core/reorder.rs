@@ -72,6 +72,20 @@ fn a_talkers_first_packets_and_a_restart_are_never_too_late() {
 }
 
 #[test]
+fn a_burst_that_begins_with_the_numbers_of_an_old_gap_is_not_too_late() {
+    let mut rig = with_reorder_window(40);
+    let (mut first, second) = (burst(1000, 0, 10, 1), burst(1000, 0, 10, 2));
+    first.remove(1);
+    let floor = vec![(200, MEDIA, idle(SERVER)), (300, MEDIA, taken(SERVER, 7))];
+    play(
+        &mut rig,
+        [voice(MEDIA, 0, first), floor, voice(MEDIA, 340, second[1..].to_vec())].concat(),
+    );
+    rig.pass(100);
+    assert!(rig.take(ENGINE).ends_with(&second[1..]));
+}
+
+#[test]
 fn floor_control_and_the_next_talker_wait_behind_held_speech() {
     let mut rig = with_reorder_window(300);
     let sent = [speech(1, 0..10), vec![idle(SERVER), taken(SERVER, 2)], speech(2, 0..10)].concat();

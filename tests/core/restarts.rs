@@ -212,3 +212,32 @@ fn floor_control_that_both_legs_carry_under_other_numbers_arrives_once() {
     play(&mut rig, on(MEDIA, 0, 1).chain(on(OTHER_MEDIA, 800, 2)).collect());
     assert_eq!(floor_heard(&mut rig), Vec::from_iter(said(1)));
 }
+
+#[test]
+fn a_burst_that_sets_the_timestamp_back_does_not_make_the_next_restart_loss() {
+    let mut rig = Rig::new(&[ENGINE]);
+    rig.control.input().start(&standing(ENGINE, Some(BEARER), MEDIA)).unwrap();
+    let turns = [(0, 1000, 100_000), (1400, 1050, 100_000), (2800, 1600, 1_121_119)];
+    let turns =
+        turns.map(|(at, sequence, timestamp)| voice(MEDIA, at, burst(sequence, timestamp, 50, 1)));
+    play(&mut rig, turns.concat());
+    let Packets { lost, restarts, .. } = rig.status(ENGINE).unwrap().packets;
+    assert_eq!((lost, restarts), (0, 1));
+}
+
+#[test]
+fn a_leg_that_lags_from_the_start_does_not_name_the_talker_before_last() {
+    let mut rig = two_legs();
+    let said = |first: u16| {
+        let users = [Some("a"), None, Some("b"), None].into_iter().zip(first..);
+        users.map(|(user, number)| message(user, number, Indicator::NORMAL))
+    };
+    let on = |to, lag: u64, first| {
+        let floor = [0, 640, 900, 2940].into_iter().zip(said(first));
+        let speech =
+            [voice(to, lag + 20, speech(1, 0..30)), voice(to, lag + 920, speech(2, 0..100))];
+        floor.map(move |(at, sent)| (lag + at, to, sent)).chain(speech.concat())
+    };
+    play(&mut rig, on(MEDIA, 0, 1).chain(on(OTHER_MEDIA, 1200, 3)).collect());
+    assert_eq!(floor_heard(&mut rig), Vec::from_iter(said(1)));
+}

@@ -186,6 +186,16 @@ fn speech_under_a_missing_key_is_reported_and_so_is_the_key_though_the_server_ha
 }
 
 #[test]
+fn speech_that_uses_its_srtp_indexes_again_is_reported() {
+    let mut cell = decrypting();
+    cell.install(GMK);
+    let mut cell = cell.started();
+    assert_eq!(cell.burst(0..50).wait(500).said(), NOTHING);
+    cell.media_key = Some(protector(GMK));
+    assert_eq!(cell.burst(0..50).said(), ["not-listening call"]);
+}
+
+#[test]
 fn a_sink_that_needs_no_key_keeps_the_call_listened_to() {
     let mut cell = Cell { media_key: Some(protector(GMK)), ..Cell::new() }.started();
     assert_eq!(cell.burst(0..300).said(), NOTHING);

@@ -56,7 +56,8 @@ impl BeforeMerge {
     }
 
     /// `is_missing` tells whether the conversation has noted the packet as lost. Two bearers on one
-    /// address mix their bursts in one tracker, so for a leg that `shares_address` only content counts.
+    /// address mix their bursts in one tracker, so on a leg that `shares_address` the latest sender's
+    /// packets are known only by their content.
     pub(super) fn find(
         &self,
         sample: &RtpSample,
@@ -79,8 +80,9 @@ impl BeforeMerge {
         if !tracker.has_seen(behind).unwrap_or_else(|| !is_missing()) {
             return None;
         }
+        let needs_print = shares_address && self.prints.matches(sample, 0).is_some();
         let was_doubted = self.doubted.load(Relaxed) & 1 << leg != 0;
-        let is_same = self.prints.matches(sample, behind).unwrap_or(!shares_address)
+        let is_same = self.prints.matches(sample, behind).unwrap_or(!needs_print)
             && !tracker.is_overdue(sample);
         match is_same {
             true => self.doubted.fetch_and(!(1 << leg), Relaxed),
