@@ -1,11 +1,13 @@
 //! How well a packet fits one burst. Turns may share an SSRC and even their numbers, so each has a
 //! tracker of its own, and a packet goes to the one that it fits best.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
 use super::packet::{Leg, Packet};
+use super::sound::FRAME;
 use crate::model::{Fingerprints, LATEST_REPAIR, Place, SequenceTracker, Sequencing, Time};
 
 /// How long speech may trail the floor message that ends it, and how much one leg's delay varies.
@@ -15,10 +17,14 @@ const MAX_STEP: i64 = 135_000;
 /// Redundancy takes the timestamp of speech no further back.
 const MAX_STEP_BACK: i64 = 3200;
 const MAX_LEGS: usize = 4;
+/// As many as the tracker reaches back.
+const MAX_TIMESTAMPS: usize = 256;
 
 /// From the weakest claim on a packet to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
+    /// Its number is missing, but only redundancy would explain its timestamp.
+    OutOfOrder,
     /// It would have been sent before the turn began.
     BeforeTurn,
     /// It is further on, but comes by a new leg or not when it is due.
@@ -39,6 +45,8 @@ pub(super) struct Numbering {
     tracker: SequenceTracker<4>,
     prints: Fingerprints,
     newest: Newest,
+    /// Those of the latest speech, by position.
+    timestamps: BTreeMap<i64, u32>,
     /// Those that have brought a packet, in that order.
     legs: ArrayVec<Leg, MAX_LEGS>,
     /// When floor control ended the turn before.
@@ -81,6 +89,11 @@ impl Numbering {
             tracker,
             prints,
             newest,
+            timestamps: first
+                .is_speech
+                .then_some((0, first.sample.timestamp))
+                .into_iter()
+                .collect(),
             legs: [first.leg].into_iter().collect(),
             opened,
             ended: None,
@@ -124,7 +137,8 @@ impl Numbering {
         let fit = match place {
             Place::Ahead(ahead) => self.fit_ahead(packet, ahead),
             Place::Behind(behind) if self.tracker.has_seen(behind) == Some(false) => {
-                self.fit_missing(packet, behind)
+                let fit = self.fit_missing(packet, behind)?;
+                self.check_order(packet, self.position(place), fit)
             }
             Place::Behind(behind) => {
                 let by_print = || match self.prints.matches(&packet.sample, behind) {
@@ -180,6 +194,26 @@ impl Numbering {
         })
     }
 
+    /// A number that is missing here may be in use in another turn, which the timestamp shows.
+    fn check_order(&self, packet: &Packet<'_>, position: i64, fit: Fit) -> Option<Fit> {
+        let apart = |(&other, &timestamp): (&i64, &u32)| {
+            (other - position, timestamp.wrapping_sub(packet.sample.timestamp).cast_signed())
+        };
+        let after = self.timestamps.range(position..).next().map(apart);
+        let before = self.timestamps.range(..position).next_back().map(apart);
+        let [early, late] = [
+            before.map_or(0, |(_, ticks)| ticks.into()),
+            after.map_or(0, |(_, ticks)| -i64::from(ticks)),
+        ];
+        if !packet.is_speech || early.max(late) <= 0 {
+            return Some(fit);
+        }
+        let ((first, from), (last, to)) = before.zip(after)?;
+        let has_stepped_back = packet.sample.period.nanoseconds(to.wrapping_sub(from))
+            < (last - first) * FRAME.as_nanos() as i64;
+        (has_stepped_back && early.max(late) <= MAX_STEP_BACK).then_some(Fit::OutOfOrder)
+    }
+
     /// Whether a packet from the start of the numbering is more likely the start of the next.
     fn may_begin_anew(&self, packet: &Packet<'_>) -> bool {
         let is_stray = || {
@@ -219,6 +253,12 @@ impl Numbering {
 
     /// Takes a packet that is no repeat.
     pub(super) fn accept(&mut self, packet: &Packet<'_>, place: Place) {
+        if packet.is_speech {
+            self.timestamps.insert(self.position(place), packet.sample.timestamp);
+            if self.timestamps.len() > MAX_TIMESTAMPS {
+                self.timestamps.pop_first();
+            }
+        }
         if let Place::Ahead(_) = place {
             let is_same_leg = packet.leg == self.newest.leg;
             let lag = if is_same_leg { self.newest.lag } else { self.lateness(packet) };

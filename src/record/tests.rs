@@ -60,6 +60,10 @@ fn repaired(mut events: Vec<Event>, lost: Range<usize>, lag: u64) -> Vec<Event> 
     events
 }
 
+fn by_other_leg(events: Vec<Event>) -> Vec<Event> {
+    events.into_iter().map(|(at, _, packet)| (at, 1, packet)).collect()
+}
+
 struct Outcome {
     lines: Vec<Value>,
     /// Each line's user, and the numbers of its frames.
@@ -196,6 +200,21 @@ fn floor_control_that_is_late_or_overtaken_leaves_the_next_talker_named() {
         let heard = record(&[first.clone(), control]).heard;
         assert_eq!(heard, [turn("a", 0..100), turn("b", 500..700)]);
     }
+}
+
+#[test]
+fn a_gap_does_not_take_speech_whose_timestamp_is_of_another_turn() {
+    let mut first = talk(0, 0, 0, 0..150);
+    first.remove(40);
+    let outcome = record(&[first, by_other_leg(talk(5000, 40, 320 * 42, 500..520))]);
+    assert_eq!(all_frames(outcome), Vec::from_iter((0..40).chain(41..150).chain(500..520)));
+}
+
+#[test]
+fn later_speech_with_lower_numbers_is_not_put_before_a_lone_packet() {
+    let parts =
+        [talk(0, 200, 64_000, 0..1), talk(100, 10, 65_600, 1..41), talk(3800, 50, 124_800, 41..60)];
+    assert_eq!(all_frames(record(&parts)), Vec::from_iter(0..60));
 }
 
 #[test]
