@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::formats::Formats;
 use super::index::Entry;
 use super::names::rfc3339;
-use super::numbering::{Fit, Numbering};
+use super::numbering::{Fit, Numbering, Turn};
 use super::packet::Packet;
 use super::sound::Sound;
 use super::store::Store;
@@ -90,7 +90,7 @@ impl Burst {
     }
 
     /// How well a packet would belong to it, and where.
-    pub(super) fn fit(&self, packet: &Packet<'_>) -> Option<(Fit, Place)> {
+    pub(super) fn fit(&self, packet: &Packet<'_>, turn: Turn) -> Option<(Fit, Place)> {
         if !self.is_from_sender_of(packet) || self.is_over(packet.sample.at) {
             return None;
         }
@@ -99,7 +99,7 @@ impl Burst {
             Some(held.timestamp == packet.header.timestamp && *held.payload == *packet.payload)
         };
         let has_room = !self.is_full && packet.sample.at < self.began + LONGEST;
-        let fit = self.numbering.fit(packet, is_same);
+        let fit = self.numbering.fit(packet, turn, is_same);
         fit.filter(|(_, place)| has_room || matches!(place, Place::Behind(_)))
     }
 

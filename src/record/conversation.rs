@@ -8,7 +8,7 @@ use super::Recording;
 use super::burst::Burst;
 use super::index::Entry;
 use super::names::{rfc3339, sanitize_file_name};
-use super::numbering::TRAIL;
+use super::numbering::{TRAIL, Turn};
 use super::packet::{Leg, Packet};
 use super::store::{Store, Stored};
 use crate::capture::{Format, Writer};
@@ -103,9 +103,11 @@ impl RecordedConversation {
     }
 
     fn add_media(&mut self, packet: &Packet<'_>, store: &Store) {
-        let fits = self.bursts.iter_mut().filter_map(|burst| Some((burst.fit(packet)?, burst)));
+        let turn = self.turn_of(packet);
+        let fits =
+            self.bursts.iter_mut().filter_map(|burst| Some((burst.fit(packet, turn)?, burst)));
         // Of equals this is the newest.
-        if let Some(((fit, place), burst)) = fits.max_by_key(|&((fit, _), _)| fit) {
+        if let Some(((fit, place), burst)) = fits.max_by_key(|&((fit, _), _)| fit.rank()) {
             return burst.add(packet, fit, place, store);
         }
         let (at, is_full) = (packet.sample.at, self.bursts.len() == MAX_BURSTS);
@@ -131,6 +133,17 @@ impl RecordedConversation {
         let earlier = self.bursts.iter_mut().filter(|burst| burst.is_from_sender_of(packet));
         earlier.for_each(|burst| burst.numbering.note_successor(at));
         self.bursts.push(burst);
+    }
+
+    fn turn_of(&self, packet: &Packet<'_>) -> Turn {
+        let latest = self.bursts.iter().rfind(|burst| burst.is_from_sender_of(packet));
+        if latest.is_some_and(|burst| burst.numbering.ended.is_none()) {
+            Turn::Open
+        } else if talker_of(&self.talkers, packet.header.ssrc).is_some() {
+            Turn::Granted
+        } else {
+            Turn::Ended
+        }
     }
 
     /// Takes a floor message that a lagging leg has brought after a newer one, if it is such.
@@ -242,8 +255,9 @@ impl RecordedConversation {
 }
 
 fn user_of(talkers: &[(String, Option<Ssrc>)], ssrc: Ssrc) -> Option<String> {
-    talkers
-        .iter()
-        .rfind(|(_, named)| named.is_none_or(|named| named == ssrc))
-        .map(|(user, _)| user.clone())
+    talker_of(talkers, ssrc).cloned()
+}
+
+fn talker_of(talkers: &[(String, Option<Ssrc>)], ssrc: Ssrc) -> Option<&String> {
+    talkers.iter().rfind(|(_, named)| named.is_none_or(|named| named == ssrc)).map(|(user, _)| user)
 }

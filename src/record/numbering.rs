@@ -40,6 +40,23 @@ pub(super) enum Fit {
     InStep,
 }
 
+impl Fit {
+    /// A message that is played again repeats an older burst and is in step with a newer one. A
+    /// duplicate can do the reverse. So between these two the newer burst decides.
+    pub(super) fn rank(self) -> Self {
+        self.min(Self::Repeat)
+    }
+}
+
+/// What has become of a sender's latest burst.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    Open,
+    Ended,
+    /// It has ended, and the next talker has been named but not yet heard.
+    Granted,
+}
+
 pub(super) struct Numbering {
     /// It reaches back 5 s of speech.
     tracker: SequenceTracker<4>,
@@ -131,6 +148,7 @@ impl Numbering {
     pub(super) fn fit(
         &self,
         packet: &Packet<'_>,
+        turn: Turn,
         is_same: impl FnOnce(i64) -> Option<bool>,
     ) -> Option<(Fit, Place)> {
         let place = self.tracker.place(&packet.sample)?;
@@ -148,7 +166,8 @@ impl Numbering {
                 let is_same = is_same(self.position(place)).unwrap_or_else(by_print);
                 // A recorded message is the same each time that it is played.
                 let is_first = behind >= self.tracker.span() - 1;
-                (is_same && !(is_first && self.may_begin_anew(packet))).then_some(Fit::Repeat)
+                (is_same && !(is_first && self.is_played_again(packet, turn)))
+                    .then_some(Fit::Repeat)
             }
         };
         Some((fit?, place))
@@ -212,6 +231,12 @@ impl Numbering {
         let has_stepped_back = packet.sample.period.nanoseconds(to.wrapping_sub(from))
             < (last - first) * FRAME.as_nanos() as i64;
         (has_stepped_back && early.max(late) <= MAX_STEP_BACK).then_some(Fit::OutOfOrder)
+    }
+
+    /// The same first packet is only a copy if a lagging leg brings it, or a later turn goes on.
+    fn is_played_again(&self, packet: &Packet<'_>, turn: Turn) -> bool {
+        let may_be_copy = packet.leg != self.legs[0] || self.ended.is_some() && turn == Turn::Open;
+        self.may_begin_anew(packet) && (!may_be_copy || self.is_overdue(packet))
     }
 
     /// Whether a packet from the start of the numbering is more likely the start of the next.

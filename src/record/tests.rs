@@ -60,6 +60,18 @@ fn repaired(mut events: Vec<Event>, lost: Range<usize>, lag: u64) -> Vec<Event> 
     events
 }
 
+/// The first packet begins a talkspurt.
+fn marked(mut events: Vec<Event>) -> Vec<Event> {
+    events[0].2[1] |= 0x80;
+    events
+}
+
+/// Floor Taken with that number, speech, and Floor Idle.
+fn granted(sequence: u16, user: &str, speech: Vec<Event>) -> Vec<Event> {
+    let (start, end) = (speech[0].0 - 10, speech[speech.len() - 1].0 + 10);
+    [floor(start, sequence, Some(user)), marked(speech), floor(end, sequence + 1, None)].concat()
+}
+
 fn by_other_leg(events: Vec<Event>) -> Vec<Event> {
     events.into_iter().map(|(at, _, packet)| (at, 1, packet)).collect()
 }
@@ -215,6 +227,33 @@ fn later_speech_with_lower_numbers_is_not_put_before_a_lone_packet() {
     let parts =
         [talk(0, 200, 64_000, 0..1), talk(100, 10, 65_600, 1..41), talk(3800, 50, 124_800, 41..60)];
     assert_eq!(all_frames(record(&parts)), Vec::from_iter(0..60));
+}
+
+#[test]
+fn a_duplicate_is_not_stored_in_the_burst_before() {
+    let second = marked(talk(460, 20, 7040, 500..520));
+    let duplicate = vec![second[2].clone()];
+    let heard = record(&[granted(1, "a", talk(20, 0, 0, 0..20)), second, duplicate]).heard;
+    assert_eq!(heard, [turn("a", 0..20), turn("", 500..520)]);
+}
+
+#[test]
+fn a_late_copy_of_a_first_packet_begins_no_burst() {
+    let first = granted(1, "a", talk(20, 0, 0, 0..20));
+    let second = granted(3, "b", talk(500, 5000, 1 << 24, 500..600));
+    let by_same_leg = marked(talk(1500, 0, 0, 0..20));
+    let counted_apart = by_other_leg(granted(30, "b", talk(2520, 5000, 1 << 24, 500..600)));
+    let heard = record(&[first.clone(), second.clone(), by_same_leg]).heard;
+    assert_eq!(heard, [turn("a", 0..20), turn("b", 500..600)]);
+    let outcome = record(&[first, second, counted_apart]);
+    assert_eq!(all_frames(outcome), Vec::from_iter((0..20).chain(500..600)));
+}
+
+#[test]
+fn a_message_that_is_played_again_is_stored_again() {
+    let plays = [(1, 20), (3, 600), (5, 1200)];
+    let plays = plays.map(|(number, at)| granted(number, "a", talk(at, 0, 0, 0..20)));
+    assert_eq!(record(&plays).heard, vec![turn("a", 0..20); 3]);
 }
 
 #[test]
