@@ -27,10 +27,18 @@ pub(super) enum Fit {
     OutOfOrder,
     /// It would have been sent before the turn began.
     BeforeTurn,
-    /// It is further on, but comes by a new leg or not when it is due.
+    /// It is further on, but does not come when it is due.
     OutOfStep,
+    /// It would be the tail, but its leg has ended the turn. Two bearers may look like one leg.
+    AfterEnd,
+    /// It is further on and comes by a new leg, which may be ahead or behind.
+    NewLeg,
     /// It precedes the first that came.
     Head,
+    /// It would be the tail, after a gap.
+    FarTail,
+    /// It is further on, and comes by a new leg when it is due.
+    NewLegInStep,
     /// It follows the last that came, and was sent before the turn ended.
     Tail,
     /// It precedes the first that came, and begins a talkspurt.
@@ -153,7 +161,7 @@ impl Numbering {
     ) -> Option<(Fit, Place)> {
         let place = self.tracker.place(&packet.sample)?;
         let fit = match place {
-            Place::Ahead(ahead) => self.fit_ahead(packet, ahead),
+            Place::Ahead(ahead) => self.fit_ahead(packet, ahead, turn),
             Place::Behind(behind) if self.tracker.has_seen(behind) == Some(false) => {
                 let fit = self.fit_missing(packet, behind)?;
                 self.check_order(packet, self.position(place), fit)
@@ -173,7 +181,7 @@ impl Numbering {
         Some((fit?, place))
     }
 
-    fn fit_ahead(&self, packet: &Packet<'_>, ahead: u16) -> Option<Fit> {
+    fn fit_ahead(&self, packet: &Packet<'_>, ahead: u16, turn: Turn) -> Option<Fit> {
         let (sample, step) = (&packet.sample, self.step(packet));
         let is_speech = packet.is_speech && self.newest.is_speech;
         if step.abs() > MAX_STEP || is_speech && step < -MAX_STEP_BACK {
@@ -183,21 +191,38 @@ impl Numbering {
         let is_due = u128::from(self.tracker.delay_change(sample).unsigned_abs())
             <= TRAIL.as_nanos()
             || ahead == 1 && self.succeeded.is_none();
-        if is_open && is_due && self.legs.contains(&packet.leg) {
+        let is_new_leg = !self.legs.contains(&packet.leg);
+        if is_open && is_due && !is_new_leg {
             return Some(Fit::InStep);
         }
         let is_seamless = ahead == 1 && step == self.newest.step && !sample.marker;
         let slack = if is_seamless { TRAIL } else { Duration::ZERO };
+        let has_ended = self.has_ended_on(packet.leg);
         // The turn was ended on a leg that is ahead of the one which brings its speech.
         let is_lagging = is_seamless
             && packet.leg == self.newest.leg
-            && !self.has_ended_on(packet.leg)
+            && !has_ended
             && self.ended.is_some_and(|ended| sample.at < ended + LATEST_REPAIR);
         let end = self.ended.or(self.succeeded);
+        let begins_turn = match turn {
+            Turn::Open => false,
+            Turn::Ended => sample.marker,
+            Turn::Granted => true,
+        };
         let is_tail = end.is_some_and(|end| self.due(packet) <= end + slack)
             && !self.is_overdue(packet)
-            && (self.succeeded.is_some() || !self.has_ended_on(packet.leg));
-        if is_tail || is_lagging { Some(Fit::Tail) } else { is_open.then_some(Fit::OutOfStep) }
+            && (!has_ended || self.succeeded.is_some() && !begins_turn);
+        let as_tail = (is_tail || is_lagging).then_some(match ahead {
+            _ if has_ended && packet.leg == self.newest.leg => Fit::AfterEnd,
+            1 => Fit::Tail,
+            _ => Fit::FarTail,
+        });
+        let as_open = is_open.then_some(match (is_new_leg, is_due) {
+            (true, true) => Fit::NewLegInStep,
+            (true, false) => Fit::NewLeg,
+            (false, _) => Fit::OutOfStep,
+        });
+        as_tail.max(as_open)
     }
 
     fn fit_missing(&self, packet: &Packet<'_>, behind: u16) -> Option<Fit> {

@@ -257,6 +257,33 @@ fn a_message_that_is_played_again_is_stored_again() {
 }
 
 #[test]
+fn a_new_turn_is_not_the_tail_of_an_older_one() {
+    let outcome = record(&[
+        granted(1, "a", talk(20, 1000, 100_000, 0..5)),
+        granted(3, "b", talk(520, 1005, 100_000, 100..130)),
+        granted(5, "c", talk(2220, 1005, 100_000, 200..250)),
+    ]);
+    assert_eq!(outcome.heard, [turn("a", 0..5), turn("b", 100..130), turn("c", 200..250)]);
+}
+
+#[test]
+fn a_leg_that_returns_goes_on_with_the_new_talker_and_not_with_the_old() {
+    for lag in [10, 50, 450] {
+        let second = repaired(granted(3, "b", talk(680, 0, 0, 500..560)), 0..31, lag);
+        let heard = record(&[granted(1, "a", talk(20, 0, 0, 0..30)), second]).heard;
+        assert_eq!(heard, [turn("a", 0..30), turn("b", 500..560)], "{lag}");
+    }
+}
+
+#[test]
+fn another_leg_goes_on_with_the_burst_that_it_is_in_step_with() {
+    // The other leg shows no end of the first turn, whose timestamps the second takes up.
+    let second = repaired(granted(3, "b", talk(1020, 20, 6400, 500..530)), 9..31, 0);
+    let first = [floor(0, 1, Some("a")), talk(20, 0, 0, 0..20), floor(900, 2, None)].concat();
+    assert_eq!(record(&[first, second]).heard, [turn("a", 0..20), turn("b", 500..530)]);
+}
+
+#[test]
 fn redundant_frames_are_stored_once() {
     let packet = |n: u32| {
         let payload = [&[0xf0, 0x94, 0x14], &frame(n)[1..], &frame(n + 1)[1..]].concat();
