@@ -151,7 +151,13 @@ impl RecordedConversation {
         let is_behind =
             self.floor.zip(message.sequence).is_some_and(|((newest, by, heard), own)| {
                 let behind = newest.wrapping_sub(own);
-                by != leg && at < heard + LATEST_REPAIR && (1..=MAX_OVERTAKEN).contains(&behind)
+                // A leg that brings the newest speech is past the messages of earlier turns.
+                let has_caught_up =
+                    self.bursts.iter().any(|burst| burst.numbering.has_moved(by, leg));
+                by != leg
+                    && at < heard + LATEST_REPAIR
+                    && (1..=MAX_OVERTAKEN).contains(&behind)
+                    && !has_caught_up
             });
         if !is_behind || message.change != Change::Taken {
             return is_behind;

@@ -163,7 +163,7 @@ impl Numbering {
         let fit = match place {
             Place::Ahead(ahead) => self.fit_ahead(packet, ahead, turn),
             Place::Behind(behind) if self.tracker.has_seen(behind) == Some(false) => {
-                let fit = self.fit_missing(packet, behind)?;
+                let fit = self.fit_missing(packet, behind, turn)?;
                 self.check_order(packet, self.position(place), fit)
             }
             Place::Behind(behind) => {
@@ -225,16 +225,29 @@ impl Numbering {
         as_tail.max(as_open)
     }
 
-    fn fit_missing(&self, packet: &Packet<'_>, behind: u16) -> Option<Fit> {
+    fn fit_missing(&self, packet: &Packet<'_>, behind: u16, turn: Turn) -> Option<Fit> {
         if behind < self.tracker.span() {
             return (packet.leg != self.newest.leg || !self.is_overdue(packet)).then_some(Fit::Gap);
-        } else if self.is_overdue(packet) || self.may_begin_anew(packet) {
+        }
+        // With no new talker named, what leads up to the first packet exactly is a repair.
+        let is_repair =
+            self.ended.is_some() && turn != Turn::Granted && self.leads_up(packet, behind);
+        if self.is_overdue(packet) || !is_repair && self.may_begin_anew(packet) {
             return None;
         }
         Some(match packet.sample.marker {
             _ if self.due(packet) + TRAIL < self.opened => Fit::BeforeTurn,
             true => Fit::MarkedHead,
             false => Fit::Head,
+        })
+    }
+
+    /// Whether it is one frame before the first speech for each number between them.
+    fn leads_up(&self, packet: &Packet<'_>, behind: u16) -> bool {
+        self.timestamps.first_key_value().is_some_and(|(&first, &timestamp)| {
+            let ticks = timestamp.wrapping_sub(packet.sample.timestamp).cast_signed();
+            let frames = first - self.position(Place::Behind(behind));
+            packet.sample.period.nanoseconds(ticks) == frames * FRAME.as_nanos() as i64
         })
     }
 
@@ -274,10 +287,21 @@ impl Numbering {
             || packet.leg == self.legs[0] && is_stray()
     }
 
-    /// Floor control that has a port of its own keeps step with the media at its address.
     fn has_ended_on(&self, leg: Leg) -> bool {
-        let is_beside = |floor: &Leg| !self.legs.contains(floor) && floor.has_address_of(leg);
-        self.ended_on.iter().any(|floor| *floor == leg || is_beside(floor))
+        self.ended_on.iter().any(|&floor| self.keeps_step(floor, leg))
+    }
+
+    /// Whether the turn goes on, and has passed from one leg of floor control to the other.
+    pub(super) fn has_moved(&self, from: Leg, to: Leg) -> bool {
+        self.ended.is_none()
+            && self.legs[0] != self.newest.leg
+            && self.keeps_step(from, self.legs[0])
+            && self.keeps_step(to, self.newest.leg)
+    }
+
+    /// Floor control that has a port of its own keeps step with the media at its address.
+    fn keeps_step(&self, floor: Leg, media: Leg) -> bool {
+        floor == media || !self.legs.contains(&floor) && floor.has_address_of(media)
     }
 
     fn step(&self, packet: &Packet<'_>) -> i64 {

@@ -284,6 +284,26 @@ fn another_leg_goes_on_with_the_burst_that_it_is_in_step_with() {
 }
 
 #[test]
+fn a_first_frame_that_comes_after_floor_idle_is_put_in_its_place() {
+    let mut events = granted(1, "a", talk(20, 0, 0, 0..8));
+    events[1].0 += 400;
+    assert_eq!(record(&[events]).heard, [turn("a", 0..8)]);
+}
+
+#[test]
+fn floor_control_is_not_late_on_the_leg_that_has_taken_over_the_speech() {
+    let outcome = record(&[
+        talk(0, 9000, 1 << 24, 0..20),
+        floor(400, 8, None),
+        floor(700, 9, Some("a")),
+        repaired(talk(710, 0, 0, 100..130), 25..30, 280),
+        by_other_leg(floor(1590, 3, None)),
+        by_other_leg(granted(4, "b", talk(1730, 30, 11_840, 200..220))),
+    ]);
+    assert_eq!(outcome.heard, [turn("", 0..20), turn("a", 100..130), turn("b", 200..220)]);
+}
+
+#[test]
 fn redundant_frames_are_stored_once() {
     let packet = |n: u32| {
         let payload = [&[0xf0, 0x94, 0x14], &frame(n)[1..], &frame(n + 1)[1..]].concat();
