@@ -29,6 +29,8 @@ pub(super) struct Burst {
     pub numbering: Numbering,
     /// Until then, Floor Taken corrects a `user` that was only carried over from the burst before.
     pub user_is_sure: Time,
+    /// It began with speech that another burst holds, and may miss the end of that turn.
+    pub is_copy: bool,
     began: Time,
     start: Duration,
     end: Duration,
@@ -68,6 +70,7 @@ impl Burst {
             emergency: false,
             numbering: Numbering::new(first, opened),
             user_is_sure: Time::START,
+            is_copy: false,
             began: first.sample.at,
             start: first.date,
             end: first.date,
@@ -101,6 +104,17 @@ impl Burst {
         let has_room = !self.is_full && packet.sample.at < self.began + LONGEST;
         let fit = self.numbering.fit(packet, turn, is_same);
         fit.filter(|(_, place)| has_room || matches!(place, Place::Behind(_)))
+    }
+
+    /// Whether it holds the same speech with the same timestamp, from a leg that counts apart.
+    pub(super) fn has_original_of(&self, packet: &Packet<'_>) -> bool {
+        let is_same = |held: &Held| {
+            held.timestamp == packet.header.timestamp && *held.payload == *packet.payload
+        };
+        packet.is_speech
+            && self.is_from_sender_of(packet)
+            && !self.numbering.has_leg(packet.leg)
+            && self.waiting.values().any(is_same)
     }
 
     pub(super) fn add(&mut self, packet: &Packet<'_>, fit: Fit, place: Place, store: &Store) {

@@ -8,7 +8,7 @@ use super::Recording;
 use super::burst::Burst;
 use super::index::Entry;
 use super::names::{rfc3339, sanitize_file_name};
-use super::numbering::{TRAIL, Turn};
+use super::numbering::{Fit, TRAIL, Turn};
 use super::packet::{Leg, Packet};
 use super::store::{Store, Stored};
 use crate::capture::{Format, Writer};
@@ -104,8 +104,18 @@ impl RecordedConversation {
 
     fn add_media(&mut self, packet: &Packet<'_>, store: &Store) {
         let turn = self.turn_of(packet);
+        // A copy under another number is its original's talker's, whatever else that number suits.
+        let original = self
+            .bursts
+            .iter()
+            .rfind(|burst| turn != Turn::Granted && burst.has_original_of(packet));
+        let talker = original.map(|burst| (burst.user.clone(), burst.emergency));
         let fits =
             self.bursts.iter_mut().filter_map(|burst| Some((burst.fit(packet, turn)?, burst)));
+        let fits = fits.filter(|((fit, _), burst)| {
+            let is_sure = *fit == Fit::Repeat || *fit == Fit::InStep && !burst.is_copy;
+            is_sure || talker.as_ref().is_none_or(|(user, _)| *user == burst.user)
+        });
         // Of equals this is the newest.
         if let Some(((fit, place), burst)) = fits.max_by_key(|&((fit, _), _)| fit.rank()) {
             return burst.add(packet, fit, place, store);
@@ -127,7 +137,10 @@ impl RecordedConversation {
         {
             burst.user = user;
         }
-        if before.is_some() && ended.is_none() {
+        burst.is_copy = talker.is_some();
+        if let Some(talker) = talker.filter(|(user, _)| user.is_some() && *user != burst.user) {
+            (burst.user, burst.emergency) = talker;
+        } else if before.is_some() && ended.is_none() {
             burst.user_is_sure = at + TRAIL;
         }
         let earlier = self.bursts.iter_mut().filter(|burst| burst.is_from_sender_of(packet));

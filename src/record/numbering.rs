@@ -145,6 +145,10 @@ impl Numbering {
         self.succeeded.is_some_and(|at| self.tracker.arrived() <= at + self.newest.lag)
     }
 
+    pub(super) fn has_leg(&self, leg: Leg) -> bool {
+        self.legs.contains(&leg)
+    }
+
     pub(super) fn position(&self, place: Place) -> i64 {
         match place {
             Place::Ahead(ahead) => self.newest.position + i64::from(ahead),
@@ -191,7 +195,7 @@ impl Numbering {
         let is_due = u128::from(self.tracker.delay_change(sample).unsigned_abs())
             <= TRAIL.as_nanos()
             || ahead == 1 && self.succeeded.is_none();
-        let is_new_leg = !self.legs.contains(&packet.leg);
+        let is_new_leg = !self.has_leg(packet.leg);
         if is_open && is_due && !is_new_leg {
             return Some(Fit::InStep);
         }

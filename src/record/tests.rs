@@ -304,6 +304,19 @@ fn floor_control_is_not_late_on_the_leg_that_has_taken_over_the_speech() {
 }
 
 #[test]
+fn a_copy_under_other_numbers_stays_with_its_talker() {
+    let outcome = record(&[
+        granted(1, "a", talk(20, 100, 0, 0..6)),
+        floor(280, 3, Some("b")),
+        talk(290, 106, 4320, 500..560),
+        by_other_leg(marked(talk(885, 93, 0, 0..6))),
+        by_other_leg(talk(1155, 99, 4320, 500..560)),
+    ]);
+    assert_eq!(outcome.heard[..2], [turn("a", 0..6), turn("b", 500..560)]);
+    assert_eq!(outcome.heard[2..], outcome.heard[..2]);
+}
+
+#[test]
 fn redundant_frames_are_stored_once() {
     let packet = |n: u32| {
         let payload = [&[0xf0, 0x94, 0x14], &frame(n)[1..], &frame(n + 1)[1..]].concat();
