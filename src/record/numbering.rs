@@ -82,6 +82,8 @@ pub(super) struct Numbering {
     closes: Time,
     /// The legs that have shown that the turn is over.
     ended_on: ArrayVec<Leg, MAX_LEGS>,
+    /// Whether the first leg has brought a repair after it ended the turn, and so is two bearers.
+    is_leg_shared: bool,
     /// When its sender began another numbering.
     succeeded: Option<Time>,
 }
@@ -124,6 +126,7 @@ impl Numbering {
             ended: None,
             closes: Time::NEVER,
             ended_on: ArrayVec::new(),
+            is_leg_shared: false,
             succeeded: None,
         }
     }
@@ -215,7 +218,7 @@ impl Numbering {
         };
         let is_tail = end.is_some_and(|end| self.due(packet) <= end + slack)
             && !self.is_overdue(packet)
-            && (!has_ended || self.succeeded.is_some() && !begins_turn);
+            && (!has_ended || (self.succeeded.is_some() || self.is_leg_shared) && !begins_turn);
         let as_tail = (is_tail || is_lagging).then_some(match ahead {
             _ if has_ended && packet.leg == self.newest.leg => Fit::AfterEnd,
             1 => Fit::Tail,
@@ -348,6 +351,8 @@ impl Numbering {
                 leg: packet.leg,
                 lag: lag.min(LATEST_REPAIR),
             };
+        } else if packet.leg == self.legs[0] && self.has_ended_on(packet.leg) {
+            self.is_leg_shared = true;
         }
         note(&mut self.legs, packet.leg);
         self.tracker.accept(&packet.sample, place, &self.prints);

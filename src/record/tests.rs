@@ -317,6 +317,15 @@ fn a_copy_under_other_numbers_stays_with_its_talker() {
 }
 
 #[test]
+fn two_bearers_at_one_address_repair_the_end_of_a_turn() {
+    let mut events = granted(1, "a", talk(20, 0, 0, 0..30));
+    for lost in [20, 30] {
+        events[lost].0 += 1800;
+    }
+    assert_eq!(record(&[events]).heard, [turn("a", 0..30)]);
+}
+
+#[test]
 fn redundant_frames_are_stored_once() {
     let packet = |n: u32| {
         let payload = [&[0xf0, 0x94, 0x14], &frame(n)[1..], &frame(n + 1)[1..]].concat();
