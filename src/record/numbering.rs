@@ -35,8 +35,8 @@ pub(super) enum Fit {
     NewLeg,
     /// It precedes the first that came.
     Head,
-    /// It would be the tail, after a gap.
-    FarTail,
+    /// It would be the tail, but after a gap, or of a turn that seemed complete.
+    UnlikelyTail,
     /// It is further on, and comes by a new leg when it is due.
     NewLegInStep,
     /// It follows the last that came, and was sent before the turn ended.
@@ -219,10 +219,13 @@ impl Numbering {
         let is_tail = end.is_some_and(|end| self.due(packet) <= end + slack)
             && !self.is_overdue(packet)
             && (!has_ended || (self.succeeded.is_some() || self.is_leg_shared) && !begins_turn);
+        // Floor Idle may follow the last packet by a frame's time with nothing lost.
+        let margin = if packet.leg == self.newest.leg { Duration::ZERO } else { FRAME };
+        let is_awaited = end.is_some_and(|end| self.due(packet) + margin <= end);
         let as_tail = (is_tail || is_lagging).then_some(match ahead {
             _ if has_ended && packet.leg == self.newest.leg => Fit::AfterEnd,
-            1 => Fit::Tail,
-            _ => Fit::FarTail,
+            1 if is_awaited => Fit::Tail,
+            _ => Fit::UnlikelyTail,
         });
         let as_open = is_open.then_some(match (is_new_leg, is_due) {
             (true, true) => Fit::NewLegInStep,

@@ -326,6 +326,13 @@ fn two_bearers_at_one_address_repair_the_end_of_a_turn() {
 }
 
 #[test]
+fn a_complete_turn_does_not_take_the_next_ones_speech_from_another_leg() {
+    let first = [floor(0, 1, Some("a")), talk(30, 0, 0, 0..30), floor(640, 2, None)].concat();
+    let second = repaired(granted(3, "b", talk(690, 0, 0, 500..560)), 31..62, 50);
+    assert_eq!(record(&[first, second]).heard, [turn("a", 0..30), turn("b", 500..560)]);
+}
+
+#[test]
 fn redundant_frames_are_stored_once() {
     let packet = |n: u32| {
         let payload = [&[0xf0, 0x94, 0x14], &frame(n)[1..], &frame(n + 1)[1..]].concat();
