@@ -114,7 +114,10 @@ impl RecordedConversation {
             self.bursts.iter_mut().filter_map(|burst| Some((burst.fit(packet, turn)?, burst)));
         let fits = fits.filter(|((fit, _), burst)| {
             let is_sure = *fit == Fit::Repeat || *fit == Fit::InStep && !burst.is_copy;
-            is_sure || talker.as_ref().is_none_or(|(user, _)| *user == burst.user)
+            is_sure
+                || talker
+                    .as_ref()
+                    .is_none_or(|(user, _)| *user == burst.user && !burst.has_original_of(packet))
         });
         // Of equals this is the newest.
         if let Some(((fit, place), burst)) = fits.max_by_key(|&((fit, _), _)| fit.rank()) {
