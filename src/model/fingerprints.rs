@@ -63,7 +63,14 @@ impl Fingerprints {
         self.depth.store(behind + 1, Relaxed);
     }
 
-    pub(super) fn note_late(&self, sample: &RtpSample, behind: u16) {
+    /// `span` is how far back its numbering reached until now.
+    pub(super) fn note_late(&self, sample: &RtpSample, behind: u16, span: u16) {
+        if behind >= span
+            && self.owner.load(Relaxed) == sample.sender
+            && self.depth.load(Relaxed) == span
+        {
+            self.depth.store(LENGTH.min(behind + 1), Relaxed);
+        }
         if self.matches(sample, behind).is_some() {
             self.slot(sample.sequence).store(sample.fingerprint, Relaxed);
         }

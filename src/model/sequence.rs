@@ -392,7 +392,7 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
 
     fn fill(&self, sample: &RtpSample, behind: u16, prints: &Fingerprints) -> Sequencing {
         self.mark(behind);
-        prints.note_late(sample, behind);
+        prints.note_late(sample, behind, self.span());
         let Some(missed) = behind.checked_sub(self.span()) else { return Sequencing::Recovered };
         self.span.store(behind + 1, Relaxed);
         Sequencing::Earlier { missed }

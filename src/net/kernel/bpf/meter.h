@@ -174,6 +174,8 @@ static __always_inline int may_be_late(const struct tracker *tracker, const stru
 static __always_inline int record_earlier(struct meter *meter, struct counters *totals, struct tracker *tracker,
 					  const struct sample *sample, __u32 behind)
 {
+	if (behind >= tracker->span && meter->prints.owner == sample->sender && meter->prints.depth == tracker->span)
+		meter->prints.depth = behind + 1;
 	const int has_print = meter->prints.owner == sample->sender && behind < meter->prints.depth;
 	__u8 *print = &meter->prints.by_sequence[sample->sequence % FINGERPRINTS];
 	if (tracker->window >> behind & 1) {
