@@ -176,6 +176,11 @@ impl Meter {
         self.senders.iter().enumerate().filter(move |(_, tracker)| tracker.follows(sender))
     }
 
+    /// Whether a packet follows the newest of one of its sender's numberings.
+    pub(super) fn is_next(&self, sample: &RtpSample) -> bool {
+        self.numberings(sample.sender).any(|(_, it)| it.place(sample) == Some(Place::Ahead(1)))
+    }
+
     /// Leaves each sender its latest numbering, as a lone leg needs.
     pub fn forget_old_numberings(&self) {
         for old in &self.senders {

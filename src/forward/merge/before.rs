@@ -81,6 +81,8 @@ impl BeforeMerge {
             return None;
         }
         let needs_print = shares_address && self.prints.matches(sample, 0).is_some();
+        // Without a fingerprint, a later timestamp shows another burst.
+        let needs_print = needs_print || tracker.ticks(sample) > 0;
         let was_doubted = self.doubted.load(Relaxed) & 1 << leg != 0;
         let is_same = self.prints.matches(sample, behind).unwrap_or(!needs_print)
             && !tracker.is_overdue(sample);

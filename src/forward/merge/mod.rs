@@ -216,9 +216,12 @@ impl Merge {
                 before.inspect(|before| before.note_copy(first, number, at));
                 Some(first)
             }
-            // Of two legs on one address, only the leading one may have caught up.
             None => before
-                .filter(|before| !before.is_passed_by(number, at) || self.shares_address(number))
+                .filter(|before| match self.shares_address(number) {
+                    // Only the leading one of the two has caught up, and it brings the next packet.
+                    true => !call.meter.is_next(sample),
+                    false => !before.is_passed_by(number, at),
+                })
                 .and_then(|before| {
                     before.find(sample, number, self.shares_address(number), is_missing)
                 }),
