@@ -226,10 +226,14 @@ fn a_burst_that_sets_the_timestamp_back_does_not_make_the_next_restart_loss() {
 }
 
 #[test]
-fn a_leg_that_lags_from_the_start_does_not_name_the_talker_before_last() {
+fn a_leg_that_lags_from_the_start_repeats_no_floor_control_whoever_talks_next() {
+    ["a", "b"].into_iter().for_each(lag_from_the_start);
+}
+
+fn lag_from_the_start(next_talker: &str) {
     let mut rig = two_legs();
     let said = |first: u16| {
-        let users = [Some("a"), None, Some("b"), None].into_iter().zip(first..);
+        let users = [Some("a"), None, Some(next_talker), None].into_iter().zip(first..);
         users.map(|(user, number)| message(user, number, Indicator::NORMAL))
     };
     let on = |to, lag: u64, first| {

@@ -230,6 +230,7 @@ impl Messages {
             .is_none_or(|last| last.heard.signature.meaning != signature.meaning);
         let previous =
             std::mem::replace(&mut self.last_sequences[usize::from(leg & 15)], signature.sequence);
+        self.undo_early_matches(&heard, timing);
         let reached = self
             .forwarded
             .iter()
@@ -257,6 +258,17 @@ impl Messages {
         self.push(heard, previous);
         let result = if is_repeat { DedupResult::SameLegDuplicate } else { DedupResult::First };
         FloorVerdict { result, differs }
+    }
+
+    /// Before a leg's lag was known, a message of its may have been matched with a later one that
+    /// says the same.
+    fn undo_early_matches(&mut self, heard: &HeardMessage, timing: &LegTiming) {
+        let Some(due) = timing.due(heard) else { return };
+        for logged in self.forwarded.iter_mut().filter(|logged| logged.heard.leg != heard.leg) {
+            if timing.due(&logged.heard).is_some_and(|theirs| due + JITTER < theirs) {
+                logged.reached &= !(1 << heard.leg);
+            }
+        }
     }
 
     fn push(&mut self, heard: HeardMessage, previous: Option<u16>) {
