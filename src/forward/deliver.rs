@@ -128,8 +128,11 @@ impl<S: Clone> DeliveryState<S> {
         self.spares.history_of(&binding.call)
     }
 
-    /// The conversation's packets then wait until its routes say that the port is shared.
+    /// The first time, the conversation's packets then wait until its routes say that the port is shared.
     pub(super) fn report_shared_port(&mut self, binding: &Binding<S>, arrival: &Arrival) {
+        if binding.call.shares_port() {
+            return;
+        }
         binding.call.shares_port.store(true, Relaxed);
         match self.outbox.send(arrival, WorkerEventKind::PortShared(binding.call.clone()), &[]) {
             Some(ticket) => {
@@ -152,9 +155,7 @@ impl<S: Clone> DeliveryState<S> {
         for binding in route.bindings.iter().filter(|binding| binding.covers(arrival)) {
             let source = FloorSource { leg: binding.leg.number, unmapped: departed.control_ssrc };
             self.history_of(binding).talkers.name(talker, source, arrival.at);
-            if !binding.call.shares_port() {
-                self.report_shared_port(binding, arrival);
-            }
+            self.report_shared_port(binding, arrival);
         }
     }
 
@@ -200,9 +201,7 @@ impl<S: Clone> DeliveryState<S> {
             (SinkMode::Decrypted, Err(reason)) => {
                 // A second bearer on one address repeats the first. A sender that uses its indexes
                 // again does not, and cannot be heard.
-                let shares_address =
-                    binding.merge.as_ref().is_some_and(|it| it.shares_address(binding.leg.number));
-                let is_copy = reason == DropReason::Replayed && shares_address;
+                let is_copy = reason == DropReason::Replayed && binding.shares_address();
                 if kind != Kind::Rtcp && binding.role != Role::Fec && !is_copy {
                     binding.leg.undelivered.add(Undeliverable::Unopened);
                 }
@@ -413,7 +412,7 @@ impl<S: Clone> DeliveryState<S> {
         if is_copy && verdict.differs && heard.signature.takes_floor() && !merge.shares_address(leg)
         {
             merge.withheld_floor().keep(heard, packet, readable);
-        } else if merge.withheld_floor().is_from(leg) {
+        } else {
             merge.withheld_floor().forget(leg);
         }
         is_copy.then_some(DropReason::Duplicate)

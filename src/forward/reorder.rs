@@ -127,10 +127,8 @@ impl<S: Clone> Stalls<S> {
             self.release(queue, binding, |_| true, out);
         }
         // A restart's packets may look like repairs, and more so where two bearers have one address.
-        let may_drop = |sender| {
-            binding.meter.numberings(sender).count() == 1
-                && binding.merge.as_ref().is_some_and(|it| !it.shares_address(binding.leg.number))
-        };
+        let may_drop =
+            |sender| binding.meter.numberings(sender).count() == 1 && !binding.shares_address();
         let place = match gap.as_mut() {
             Some(gap) if is_late && may_drop(gap.numbering.0) && queue.has_closed(gap, binding) => {
                 return false;

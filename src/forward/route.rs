@@ -238,6 +238,11 @@ impl<S> Binding<S> {
         Arc::ptr_eq(&self.call, &other.call)
     }
 
+    /// Whether another leg of its call arrives on the same stream.
+    pub(super) fn shares_address(&self) -> bool {
+        self.merge.as_ref().is_some_and(|merge| merge.shares_address(self.leg.number))
+    }
+
     pub fn is_open(&self) -> bool {
         self.until == Time::NEVER
     }

@@ -285,7 +285,7 @@ impl<S: Clone> RtcpWalk<'_, S> {
                 let source = FloorSource { leg: binding.leg.number, unmapped };
                 self.state.history_of(binding).talkers.note(&message, source, arrival.at);
                 self.table.advance_talker_serial();
-                if message.ssrcs().next().is_some() && !binding.call.shares_port() {
+                if message.ssrcs().next().is_some() {
                     self.state.report_shared_port(binding, arrival);
                 }
             }

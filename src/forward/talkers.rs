@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::Binding;
 use crate::model::{Arrival, LONGEST_LAG, Time};
 use crate::wire::Ssrc;
+use crate::wire::amr::FRAME;
 use crate::wire::floor::{self, Change, Indicator, MAX_TALKERS};
 
 /// How long speech may trail the floor message that ends it.
@@ -17,8 +18,6 @@ const TRAIL: Duration = Duration::from_millis(300);
 const TRAIL_ACROSS_LEGS: Duration = LONGEST_LAG.saturating_add(TRAIL);
 /// A talker who is silent for longer may have gone on to another group.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-/// The time that a packet of speech holds.
-const FRAME: Duration = Duration::from_millis(20);
 /// Speech that comes so soon after a Map had most likely begun before it.
 const JOINING: Duration = Duration::from_millis(100);
 /// Set beside the number of a leg if the message was that of a group which is not mapped.

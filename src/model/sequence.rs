@@ -313,9 +313,9 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
             (self.elapsed(sample), sample.period.nanoseconds(self.ticks(sample)));
         // The factors leave room for a clock rate that is not known.
         let least_ticks = match self.step.load(Relaxed) {
-            UNKNOWN_STEP => return missed <= 4 || ticks > 0 || elapsed < SECOND,
             // A few packets, such as telephone events, may take numbers and no time.
             _ if missed <= 4 => return true,
+            UNKNOWN_STEP => return ticks > 0 || elapsed < SECOND,
             0 => {
                 return ticks > -MAX_FRAME_DISORDER
                     && (ticks < 1 << 24 || sent_apart / 8 <= elapsed);

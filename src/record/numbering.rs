@@ -7,8 +7,8 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::packet::{Leg, Packet};
-use super::sound::FRAME;
 use crate::model::{Fingerprints, LATEST_REPAIR, Place, SequenceTracker, Sequencing, Time};
+use crate::wire::amr::FRAME;
 
 /// How long speech may trail the floor message that ends it, and how much one leg's delay varies.
 pub(super) const TRAIL: Duration = Duration::from_millis(200);

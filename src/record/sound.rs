@@ -8,9 +8,8 @@ use super::names::sanitize_file_name;
 use super::store::{Store, Stored};
 use crate::model::Time;
 use crate::wire::GroupId;
-use crate::wire::amr::{Codec, NO_DATA};
+use crate::wire::amr::{Codec, FRAME, NO_DATA};
 
-pub(super) const FRAME: Duration = Duration::from_millis(20);
 /// How many frames back a redundant copy is recognised (RFC 4867 3.7.1).
 const MAX_REDUNDANCY: usize = 16;
 /// A shorter wait for a packet is no sign of a pause.

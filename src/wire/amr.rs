@@ -1,10 +1,14 @@
 //! AMR and AMR-WB speech: from RTP payloads (RFC 4867 section 4) to stored frames (section 5).
 //! One channel, with neither interleaving nor CRCs, as TS 26.179 has it.
 
+use std::time::Duration;
+
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
-/// A stored frame of 20 ms in which nothing was sent or nothing arrived.
+/// The time that one frame holds.
+pub const FRAME: Duration = Duration::from_millis(20);
+/// A stored frame in which nothing was sent or nothing arrived.
 pub const NO_DATA: u8 = 15 << 3 | GOOD;
 const GOOD: u8 = 1 << 2;
 /// Far more than any `maxptime`.

@@ -1,16 +1,12 @@
 //! What a conversation's first leg delivered while it was alone, which a second may bring again.
 
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
-use super::Merge;
 use super::recent::FirstCopy;
+use super::{JITTER, Merge};
 use crate::forward::Meter;
 use crate::forward::meter::SENDERS;
 use crate::model::{Fingerprints, Place, RtpSample, SequenceTracker, Time};
-
-/// A leg may bring packets out of order by this much.
-const JITTER: Duration = Duration::from_millis(100);
 
 pub(super) struct BeforeMerge {
     leg: u8,

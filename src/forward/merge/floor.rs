@@ -11,17 +11,15 @@ use arrayvec::ArrayVec;
 use crossbeam::atomic::AtomicCell;
 use foldhash::quality::FixedState;
 
-use super::DedupResult;
+use super::{DedupResult, JITTER};
 use crate::model::{LATEST_REPAIR, LONGEST_LAG, Time};
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Change, Indicator, Message};
 
 /// A message that comes later than this is news.
 const REMEMBERED_FOR: Duration = LATEST_REPAIR;
-/// How much a leg's lag may vary: a bearer may deliver only every 320 ms.
+/// How much a leg's lag may vary at most: a bearer may deliver only every 320 ms.
 const WIDE_JITTER: Duration = Duration::from_millis(350);
-/// How much it usually does.
-const JITTER: Duration = Duration::from_millis(100);
 /// A longer step of a leg's counter is not loss.
 const MAX_LOST: u16 = 8;
 /// What SRTCP adds: a tag, the index and the key ID.

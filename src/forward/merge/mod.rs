@@ -32,6 +32,8 @@ use super::reorder::ReorderQueue;
 use super::{Counter, DropReason, Leg, Meter, SharedConversation};
 use crate::model::{LONGEST_LAG, RtpSample, Sequencing, Time};
 
+/// How much a leg's lag usually varies.
+const JITTER: Duration = Duration::from_millis(100);
 /// How many packets of one gap are looked up to credit the leg that made up for them.
 const LONGEST_CREDIT: u16 = 512;
 
