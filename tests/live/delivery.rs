@@ -176,6 +176,12 @@ fn a_packet_too_big_for_the_outgoing_link_still_arrives(path: &'static str) {
         for mtu in [1500, 1280] {
             ip(&format!("link set out0 mtu {mtu}"));
             lab.far.run(|| ip(&format!("link set out1 mtu {mtu}")));
+            // A stopped gateway could not learn of the change.
+            wait_until("a big packet to arrive", || {
+                let probe = [rtp_of_size(8, 0, 1400), rtp_of_size(8, 1, 73)];
+                sender.burst(media(input), &probe);
+                sink.recv() == probe[0] && sink.recv() == probe[1]
+            });
             relay.while_stopped(|| sender.burst(media(input), &call));
             sink.expect(&call);
         }
