@@ -2,6 +2,7 @@
 
 pub mod amr;
 pub mod app;
+pub mod fec;
 pub mod floor;
 pub mod hex;
 mod ids;
