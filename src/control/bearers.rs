@@ -30,15 +30,16 @@ pub(super) struct BearerEntry {
     pub is_receivable: bool,
 }
 
-/// An announcement and its general purpose subchannel, if it has one that may be joined.
+/// An announcement and its general purpose subchannel, if it has one that may be joined: once for each
+/// of its sources.
 pub(super) struct AnnouncedGpms {
     pub announcement: Arc<Announcement>,
-    pub join: Result<Option<JoinSpec>, Refusal>,
+    pub joins: Result<Vec<JoinSpec>, Refusal>,
 }
 
 impl AnnouncedGpms {
-    pub(super) fn joined(&self) -> Option<JoinSpec> {
-        *self.join.as_ref().ok()?
+    pub(super) fn joined(&self) -> impl Iterator<Item = JoinSpec> {
+        self.joins.iter().flatten().copied()
     }
 }
 
@@ -58,7 +59,7 @@ impl BearerEntry {
     pub(super) fn joins(&self) -> impl Iterator<Item = JoinSpec> {
         self.general_purpose
             .into_iter()
-            .chain(self.announced.iter().filter_map(AnnouncedGpms::joined))
+            .chain(self.announced.iter().flat_map(AnnouncedGpms::joined))
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &BearerId> {
@@ -261,7 +262,7 @@ impl BearerTable {
         for (key, change) in plan.changes() {
             let entry = self.for_announcement(&key.id);
             if let Some(announcement) = change {
-                self.announced_join(announcement, subscriptions).map_err(|refusal| {
+                self.announced_joins(announcement, subscriptions).map_err(|refusal| {
                     Rejection::new(488, format!("bearer {}: {refusal}", key.id))
                 })?;
                 added.extend(entry.is_none().then_some(&key.id));
@@ -281,22 +282,27 @@ impl BearerTable {
     }
 
     /// The announced general purpose subchannel, checked as one from the file is.
-    fn announced_join(
+    fn announced_joins(
         &self,
         announcement: &Announcement,
         subscriptions: &Subscriptions,
-    ) -> Result<Option<JoinSpec>, Refusal> {
-        let Some(gpms) = announcement.gpms else { return Ok(None) };
+    ) -> Result<Vec<JoinSpec>, Refusal> {
+        let Some(gpms) = &announcement.gpms else { return Ok(Vec::new()) };
         let id = &announcement.bearer.id;
         let group = gpms.address.ip();
         let entry = self.for_announcement(id);
-        let configured = entry.and_then(|entry| entry.spec.source);
-        let source = (configured.filter(|source| source.is_ipv4() == group.is_ipv4()))
-            .or(gpms.source)
-            .or(self.source(id, group));
-        validate_input("general_purpose", gpms.address, source)?;
         let interface = entry.map_or(self.default_interface, |entry| entry.interface);
-        subscriptions.join_spec("general_purpose", gpms.address.into(), interface, source).map(Some)
+        let join = |source| {
+            validate_input("general_purpose", gpms.address, source)?;
+            subscriptions.join_spec("general_purpose", gpms.address.into(), interface, source)
+        };
+        let configured = entry.and_then(|entry| entry.spec.source);
+        match configured.filter(|source| source.is_ipv4() == group.is_ipv4()) {
+            None if !gpms.sources.is_empty() => {
+                gpms.sources.iter().map(|&source| join(Some(source))).collect()
+            }
+            configured => Ok(vec![join(configured.or(self.source(id, group)))?]),
+        }
     }
 
     /// Enters a new or updated announcement. Returns whether it describes other media than before.
@@ -307,7 +313,7 @@ impl BearerTable {
         pending: &mut Pending,
     ) -> bool {
         let key = announcement.key();
-        let mut join = self.announced_join(&announcement, subscriptions);
+        let mut joins = self.announced_joins(&announcement, subscriptions);
         let id = self.for_announcement(&key.id).map_or(&key.id, |entry| &entry.spec.id).clone();
         let mut entry = self.take(&id).unwrap_or_else(|| {
             BearerEntry::new(Bearer::new(id.clone(), None), self.default_interface)
@@ -315,20 +321,20 @@ impl BearerTable {
         let place =
             entry.announced.iter().position(|announced| announced.announcement.key() == key);
         let old = place.map(|index| entry.announced.remove(index));
-        let before = old.as_ref().and_then(AnnouncedGpms::joined);
-        let after = join.clone().ok().flatten();
-        match (before, after) {
-            (Some(old), Some(new)) if old.stream == new.stream && old.filter() == new.filter() => {
-                join = Ok(before)
-            }
-            _ => after.iter().chain(&before).for_each(|join| pending.route_changed(join.stream)),
+        let before = Vec::from_iter(old.iter().flat_map(AnnouncedGpms::joined));
+        let after = joins.clone().unwrap_or_default();
+        let channel = |join: &JoinSpec| (join.stream, join.filter());
+        if !before.is_empty() && before.iter().map(channel).eq(after.iter().map(channel)) {
+            joins = Ok(before);
+        } else {
+            after.iter().chain(&before).for_each(|join| pending.route_changed(join.stream));
         }
         let has_other_media = old.is_none_or(|old| {
             old.announcement.media_descriptions != announcement.media_descriptions
         });
         entry
             .announced
-            .insert(place.unwrap_or(entry.announced.len()), AnnouncedGpms { announcement, join });
+            .insert(place.unwrap_or(entry.announced.len()), AnnouncedGpms { announcement, joins });
         pending.changed_bearers.push_back((id, entry.interface));
         self.put(entry);
         has_other_media
@@ -339,7 +345,7 @@ impl BearerTable {
         let Some(mut entry) = id.and_then(|id| self.take(&id)) else { return };
         let cancelled =
             entry.announced.extract_if(.., |announced| announced.announcement.key() == *key);
-        for join in cancelled.filter_map(|old| old.joined()) {
+        for join in cancelled.filter_map(|old| old.joined().next()) {
             pending.route_changed(join.stream);
         }
         pending.changed_bearers.push_back((entry.spec.id.clone(), entry.interface));

@@ -280,9 +280,9 @@ impl ConversationTable {
         pending: &mut Pending,
     ) {
         let conversation = &self.conversations[id.index()];
-        let ports = leg.addresses.ports.iter().map(|port| EndedPort {
+        let ports = leg.addresses.ports_by_source().map(|port| EndedPort {
             stream: port.join.stream,
-            binding: Some(Binding { until, ..conversation.binding(&leg, port) }),
+            binding: Some(Binding { until, ..conversation.binding(&leg, &port) }),
             join: conversation.is_wanted().then_some(port.join),
         });
         self.occupancy.linger(leg.id, ports, pending);
@@ -328,7 +328,7 @@ impl ConversationTable {
         }
         self.unwanted.insert(conversation.key());
         for leg in conversation.legs() {
-            let joins = leg.addresses.joins();
+            let joins = leg.addresses.memberships();
             let ports = joins.map(|join| EndedPort {
                 stream: join.stream,
                 binding: None,

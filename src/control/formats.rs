@@ -56,9 +56,7 @@ pub(super) fn announced_line<'a>(
     let map_bearers = leg.mapped_via.into_iter().flat_map(|via| bearers.general_purpose_at(via));
     let cited = (own_bearer.into_iter().chain(map_bearers.map(|(entry, _)| entry)))
         .flat_map(|entry| &entry.announced)
-        .filter(|announced| {
-            announced.joined().is_some_and(|join| Some(join.stream) == leg.mapped_via)
-        });
+        .filter(|announced| announced.joined().any(|join| Some(join.stream) == leg.mapped_via));
     let announcement = cited
         .chain(own_bearer.into_iter().flat_map(|entry| &entry.announced))
         .map(|announced| &announced.announcement)

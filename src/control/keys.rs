@@ -161,7 +161,7 @@ fn is_mscck(key: &Key) -> bool {
 /// its announcement, and so goes by their keys.
 fn announced_keys(announcement: &Announcement) -> impl Iterator<Item = KeyId> {
     let lines = announcement.media_descriptions.0.iter().filter(|_| announcement.gpms.is_none());
-    let subchannels = announcement.gpms.into_iter().chain(lines.filter_map(|line| line.gpms));
+    let subchannels = announcement.gpms.iter().chain(lines.filter_map(|line| line.gpms.as_ref()));
     subchannels.filter_map(|gpms| gpms.key_id).map(KeyId)
 }
 

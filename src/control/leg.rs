@@ -1,5 +1,6 @@
 //! One leg of a conversation: its call on one bearer, or by unicast.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::merge::LegCounts;
@@ -29,6 +30,9 @@ pub(super) struct LegAddresses {
     pub service: Option<Service>,
     /// The media first. No stream comes twice.
     pub ports: Box<[LegPort]>,
+    /// Empty unless it may come from several sources, each of which must be joined. The ports then
+    /// name none.
+    pub sources: Box<[IpAddr]>,
     pub control_ssrc: Option<Ssrc>,
     /// If the leg comes through a relay, where it would arrive by the device's own path.
     pub direct: Option<Box<LegAddresses>>,
@@ -71,6 +75,7 @@ impl LegAddresses {
             bearer: entry.map(|entry| entry.spec.id.clone()).or(started.bearer.clone()),
             service,
             ports: ports.into(),
+            sources: Box::default(),
             control_ssrc: started.control_ssrc.map(Ssrc),
             direct: None,
         })
@@ -82,6 +87,21 @@ impl LegAddresses {
 
     pub(super) fn joins(&self) -> impl Iterator<Item = JoinSpec> {
         self.ports.iter().map(|port| port.join)
+    }
+
+    /// One of its ports, once for each source that is joined.
+    pub(super) fn by_source(&self, port: LegPort) -> impl Iterator<Item = LegPort> {
+        let from =
+            move |&source| LegPort { join: JoinSpec { source: Some(source), ..port.join }, ..port };
+        self.sources.iter().map(from).chain(self.sources.is_empty().then_some(port))
+    }
+
+    pub(super) fn ports_by_source(&self) -> impl Iterator<Item = LegPort> {
+        self.ports.iter().flat_map(|&port| self.by_source(port))
+    }
+
+    pub(super) fn memberships(&self) -> impl Iterator<Item = JoinSpec> {
+        self.ports_by_source().map(|port| port.join)
     }
 
     pub(super) fn streams(&self) -> impl Iterator<Item = StreamId> {

@@ -1,7 +1,9 @@
 //! The leg that a Map Group To Bearer or To Session Stream asks for (TS 24.380 8.4.4 and 10.3.2).
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
+use super::bearers::BearerEntry;
 use super::leg::LegAddresses;
 use super::tables::Tables;
 use crate::forward::{Mapping, Policy};
@@ -19,8 +21,12 @@ pub(super) fn addresses(
     group: &GroupId,
     mapping: &Mapping,
 ) -> Result<LegAddresses, String> {
-    let addresses = LegAddresses::resolve(&as_started(tables, arrival, group, mapping), tables);
     let address = mapping.subchannel.address;
+    let mut started = as_started(tables, arrival, group, mapping);
+    let mut sources = borrowed_sources(tables, arrival, &mapping.bearer, address);
+    started.source = if sources.len() == 1 { sources.pop() } else { None };
+    let addresses = LegAddresses::resolve(&started, tables)
+        .map(|addresses| LegAddresses { sources: sources.into(), ..addresses });
     if addresses.as_ref().is_ok_and(|addresses| intrudes(tables, policy, key, addresses)) {
         return Err("its subchannel is in use on a bearer whose key it is not under".into());
     } else if !address.is_multicast() {
@@ -50,29 +56,32 @@ fn as_started(
         service: Some(*service),
         control_ssrc: subchannel.control_ssrc.map(|ssrc| ssrc.0),
         interface: arrived_on.filter(|_| !has_own_interface).map(|interface| interface.name),
-        source: borrowed_source(tables, arrival, bearer, subchannel.address),
         ..Conversation::new(group.clone(), Some(bearer.clone()), on_port(subchannel.media_port))
     }
 }
 
 /// A Map names no source. Where a join needs one that the bearer does not give, it is taken from the
 /// bearer's general purpose subchannel, or from the bearer that the Map arrived on.
-fn borrowed_source(
+fn borrowed_sources(
     tables: &Tables,
     arrival: &Arrival,
     bearer: &BearerId,
     group: IpAddr,
-) -> Option<IpAddr> {
+) -> Vec<IpAddr> {
     let bearers = &tables.bearers;
     if !is_source_specific(group) || bearers.source(bearer, group).is_some() {
-        return None;
+        return Vec::new();
     }
-    bearers.find(bearer).into_iter().chain(bearers.arrived_on(arrival)).find_map(|entry| {
-        let mut announced = entry.joins().filter_map(|join| join.source);
-        bearers
-            .source(&entry.spec.id, group)
-            .or_else(|| announced.find(|source| source.is_ipv4() == group.is_ipv4()))
-    })
+    let of_entry = |entry: &BearerEntry| match bearers.source(&entry.spec.id, group) {
+        Some(only) => vec![only],
+        None => {
+            let announced = entry.joins().filter_map(|join| join.source);
+            let fitting = announced.filter(|source| source.is_ipv4() == group.is_ipv4());
+            Vec::from_iter(BTreeSet::from_iter(fitting))
+        }
+    };
+    let entries = bearers.find(bearer).into_iter().chain(bearers.arrived_on(arrival));
+    entries.map(of_entry).find(|sources| !sources.is_empty()).unwrap_or_default()
 }
 
 /// Whether routers forward a group only to those who name its source (RFC 4607 1).

@@ -50,6 +50,7 @@ pub struct Announced {
 impl Announced {
     pub(super) fn of(announcement: &Announcement) -> Self {
         let Announcement { bearer, dialect, psi, gpms, .. } = announcement;
+        let gpms = gpms.as_ref();
         let (qci, group) = match &bearer.technology {
             Technology::Lte(lte) => (lte.qci, None),
             Technology::FiveG(mbs) => (None, mbs.group.clone()),

@@ -26,15 +26,17 @@ pub(super) fn route_spec(
     route.general_purpose = joins.iter().map(|join| join.spec.filter()).collect();
     for occupant in tables.conversations.occupancy().at(stream) {
         if let Some(open) = tables.conversations.open_port(stream, occupant) {
-            let mut binding = open.conversation.binding(open.leg, open.port);
-            binding.shares_port |=
-                tables.conversations.shares_another_port(open.conversation, open.leg);
-            route.bindings.push(binding);
-            if open.conversation.is_wanted() {
-                joins.push(NeededJoin {
-                    spec: open.port.join,
-                    near: open.conversation.near(open.leg),
-                });
+            for port in open.leg.addresses.by_source(*open.port) {
+                let mut binding = open.conversation.binding(open.leg, &port);
+                binding.shares_port |=
+                    tables.conversations.shares_another_port(open.conversation, open.leg);
+                route.bindings.push(binding);
+                if open.conversation.is_wanted() {
+                    joins.push(NeededJoin {
+                        spec: port.join,
+                        near: open.conversation.near(open.leg),
+                    });
+                }
             }
         } else if let Occupant::Lingering(remains) = occupant {
             route.bindings.extend(remains.binding.clone());

@@ -202,7 +202,7 @@ impl ReceptionSampler {
             let leg = &conversation.legs()[index];
             let Some(bearer) = leg.addresses.heard_bearer().cloned() else { continue };
             let is_joined =
-                is_wanted && leg.addresses.joins().all(|join| joins.error(&join).is_none());
+                is_wanted && leg.addresses.memberships().all(|join| joins.error(&join).is_none());
             let state = if is_joined { Told::joined(leg.is_standing) } else { Told::NotJoined };
             let mapping = leg.shared.mapping.as_ref().filter(|_| !leg.is_standing);
             let heard_as = mapping.map(|mapping| (mapping.service, mapping.system));

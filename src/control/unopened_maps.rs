@@ -105,23 +105,23 @@ impl UnopenedMaps {
 
     /// One for each of a bearer's subchannels that cannot be read.
     pub(super) fn missing_keys(&self, entry: &BearerEntry) -> Vec<MissingKey> {
-        let proved = |join: Option<JoinSpec>| {
-            let (join, doubt) =
-                join.and_then(|join| Some((join, self.doubts.get(&join.stream)?)))?;
+        let proved = |join: JoinSpec| {
+            let doubt = self.doubts.get(&join.stream)?;
             (doubt.is_proved && join.filter().admits(&doubt.latest)).then_some(doubt.key)
         };
         let announced = entry.announced.iter().filter_map(|announced| {
             let own = key_of(&announced.announcement).filter(|key| self.announced.contains(key));
             let service = Some(announced.announcement.dialect.service);
-            Some(MissingKey { service, id: own.or_else(|| proved(announced.joined()))? })
+            Some(MissingKey { service, id: own.or_else(|| announced.joined().find_map(proved))? })
         });
-        let configured = proved(entry.general_purpose).map(|id| MissingKey { service: None, id });
+        let configured =
+            entry.general_purpose.and_then(proved).map(|id| MissingKey { service: None, id });
         announced.chain(configured).collect()
     }
 }
 
 fn key_of(announcement: &Announcement) -> Option<KeyId> {
-    announcement.gpms?.key_id.map(KeyId)
+    announcement.gpms.as_ref()?.key_id.map(KeyId)
 }
 
 fn announces(entry: &BearerEntry, key: KeyId) -> bool {

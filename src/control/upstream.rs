@@ -168,7 +168,8 @@ impl UpstreamClient {
         let relayed =
             |port: &LegPort| Some(LegPort { join: self.relayed_join(port.join, tables)?, ..*port });
         let ports = own.ports.iter().map(relayed).collect::<Option<_>>()?;
-        Some(LegAddresses { ports, direct: Some(Box::new(own.clone())), ..own.clone() })
+        let direct = Some(Box::new(own.clone()));
+        Some(LegAddresses { ports, sources: Box::default(), direct, ..own.clone() })
     }
 
     /// The legs that a bearer lacks now that it is asked for.

@@ -183,7 +183,7 @@ impl<'a> View<'a> {
     fn leg_status(self, conversation: &ConversationState, leg: &LegState) -> LegStatus {
         let addresses = &leg.addresses;
         let error = addresses
-            .joins()
+            .memberships()
             .filter(|_| conversation.is_wanted())
             .find_map(|join| self.joins.error(&join));
         let idle_seconds = conversation.last_packet(leg).map(|at| self.seconds_since(at));
@@ -367,7 +367,7 @@ impl<'a> View<'a> {
 
     /// Why a bearer cannot be received at all.
     pub(super) fn bearer_error(self, entry: &BearerEntry) -> Option<String> {
-        let refusal = entry.announced.iter().find_map(|announced| announced.join.as_ref().err());
+        let refusal = entry.announced.iter().find_map(|announced| announced.joins.as_ref().err());
         (entry.joins().find_map(|join| self.joins.error(&join)).map(String::from))
             .or_else(|| refusal.map(Refusal::to_string))
             .or_else(|| self.encapsulations.error(entry, self.joins).map(String::from))

@@ -378,7 +378,8 @@ impl Client {
             announcement: new.clone(),
             is_update: old.is_some(),
         });
-        let address = |announcement: &Announcement| announcement.gpms.map(|gpms| gpms.address);
+        let address =
+            |announcement: &Announcement| announcement.gpms.as_ref().map(|gpms| gpms.address);
         match &old {
             Some(old) if old.psi != new.psi => self.reporter.forget(&ScopeKey::of_bearer(old)),
             Some(old) if address(old) != address(&new) => {

@@ -49,10 +49,10 @@ impl Announcement {
         BearerKey { id: self.bearer.id.clone(), service, system }
     }
 
-    /// The sender of its multicast, from the source filter or a source-specific session ID.
+    /// The first sender of its multicast, from the source filter or a source-specific session ID.
     pub fn source(&self) -> Option<IpAddr> {
         let of_session = || Some(self.bearer.id.source_specific()?.0);
-        self.gpms.and_then(|gpms| gpms.source).or_else(of_session)
+        self.gpms.as_ref().and_then(|gpms| gpms.sources.first().copied()).or_else(of_session)
     }
 
     /// Its ID, then its aliases.
@@ -189,7 +189,7 @@ impl AnnouncementStore {
         let is_sound = |saved: &Announcement| {
             saved.bearer.areas.is_some()
                 && saved.dialect.system == saved.bearer.system()
-                && saved.gpms.is_none_or(|gpms| gpms.address.ip().is_multicast())
+                && saved.gpms.as_ref().is_none_or(|gpms| gpms.address.ip().is_multicast())
         };
         if !saved.iter().all(is_sound) {
             return Err(Refusal::Value("saved announcement"));
@@ -268,16 +268,17 @@ impl Draft<'_> {
         let gpms =
             bearer.gpms_line.and_then(|line| match (&self.message.media_descriptions, &old) {
                 (Some(media_descriptions), _) => media_descriptions.gpms(line),
-                (None, Some(old)) if old.bearer.gpms_line == Some(line) => old.gpms,
+                (None, Some(old)) if old.bearer.gpms_line == Some(line) => old.gpms.clone(),
                 (None, old) => old.as_ref()?.media_descriptions.gpms(line),
             });
         if gpms.is_none() && bearer.gpms_line.is_some() {
             self.plan.notes.push(Note::NoSubchannel(bearer.id.clone()));
         }
-        let gpms = gpms.map(|gpms| {
+        let gpms = gpms.map(|mut gpms| {
             let session =
                 bearer.id.source_specific().filter(|(_, group)| *group == gpms.address.ip());
-            Gpms { source: gpms.source.or(session.map(|(source, _)| source)), ..gpms }
+            gpms.sources.extend(session.filter(|_| gpms.sources.is_empty()).map(|it| it.0));
+            gpms
         });
         let (parties, old) = (&self.message.parties, old.as_deref());
         let announcement = Announcement {

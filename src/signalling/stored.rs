@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Announcement, BearerKey};
+use crate::wire::fec::FecParameters;
 use crate::wire::signalling::{
     Area, Bearer, Dialect, Format, Gpms, LteBearer, MbsSession, MediaDescriptions, MediaLine,
     Misspelt, Mode, Rohc, Technology, Uri,
@@ -38,7 +39,7 @@ macro_rules! flat_record {
 
 flat_record!(KeyRecord for BearerKey { id: BearerId, service: Service, system: System });
 flat_record!(RohcRecord for Rohc { max_cid: u16 });
-flat_record!(GpmsRecord for Gpms { address: SocketAddr, source: Option<IpAddr>, key_id: Option<u32> });
+flat_record!(FecRecord for FecParameters { symbol_size: u16, max_block: u16, buffer_ms: Option<u32> });
 flat_record!(LteRecord for LteBearer {
     alternatives: Vec<BearerId>,
     qci: Option<u8>,
@@ -121,6 +122,30 @@ struct MediaLineRecord {
     formats: Vec<FormatRecord>,
     rtcp_mux: bool,
     gpms: Option<GpmsRecord>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fec: Option<FecRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct GpmsRecord {
+    address: SocketAddr,
+    source: Option<IpAddr>,
+    key_id: Option<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    further_sources: Vec<IpAddr>,
+}
+
+impl From<Gpms> for GpmsRecord {
+    fn from(Gpms { address, sources, key_id }: Gpms) -> Self {
+        let mut sources = sources.into_iter();
+        Self { address, source: sources.next(), key_id, further_sources: sources.collect() }
+    }
+}
+
+impl From<GpmsRecord> for Gpms {
+    fn from(GpmsRecord { address, source, key_id, further_sources }: GpmsRecord) -> Self {
+        Self { address, sources: source.into_iter().chain(further_sources).collect(), key_id }
+    }
 }
 
 fn convert_all<T: Into<U>, U>(items: Vec<T>) -> Vec<U> {
@@ -223,25 +248,29 @@ impl From<MbsRecord> for MbsSession {
 }
 
 impl From<MediaLine> for MediaLineRecord {
-    fn from(MediaLine { media, protocol, formats, rtcp_mux, gpms }: MediaLine) -> Self {
+    fn from(MediaLine { media, protocol, formats, rtcp_mux, gpms, fec }: MediaLine) -> Self {
         Self {
             media,
             protocol,
             formats: convert_all(formats),
             rtcp_mux,
             gpms: gpms.map(Into::into),
+            fec: fec.map(Into::into),
         }
     }
 }
 
 impl From<MediaLineRecord> for MediaLine {
-    fn from(MediaLineRecord { media, protocol, formats, rtcp_mux, gpms }: MediaLineRecord) -> Self {
+    fn from(
+        MediaLineRecord { media, protocol, formats, rtcp_mux, gpms, fec }: MediaLineRecord,
+    ) -> Self {
         Self {
             media,
             protocol,
             formats: convert_all(formats),
             rtcp_mux,
             gpms: gpms.map(Into::into),
+            fec: fec.map(Into::into),
         }
     }
 }

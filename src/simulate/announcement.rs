@@ -36,7 +36,11 @@ pub(super) fn request(
     let mut announced = wire::Bearer::new(bearer.id.clone(), technology);
     let sdp = (!is_cancelled).then(|| {
         let key_id = mscck.map(|id| id.0);
-        let gpms = Gpms { address: bearer.general_purpose, source: bearer.source, key_id };
+        let gpms = Gpms {
+            address: bearer.general_purpose,
+            sources: Vec::from_iter(bearer.source),
+            key_id,
+        };
         let mut lines = templates(service, bearer.groups_per_port > 1);
         lines.push(MediaLine { gpms: Some(gpms), ..application() });
         announced.gpms_line = Some(lines.len() as u32);

@@ -1,9 +1,7 @@
 //! The framing of FEC-protected flows (RFC 6681 5 and 6.2, which TS 26.346 8.2.2 equals).
 
-use serde::{Deserialize, Serialize};
-
 /// What both ends must know of the Raptor code (RFC 5053) that protects a call.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct FecParameters {
     /// In octets. It is 0 if the announcement left it out, and then nothing can be repaired.
     pub symbol_size: u16,

@@ -18,7 +18,7 @@ fn numbers(areas: &[u16]) -> Vec<Area> {
 
 fn gpms(address: &str, source: Option<&str>) -> Option<Gpms> {
     let source = source.map(|source| source.parse().unwrap());
-    Some(Gpms { address: address.parse().unwrap(), source, key_id: None })
+    Some(Gpms { address: address.parse().unwrap(), sources: Vec::from_iter(source), key_id: None })
 }
 
 fn text(report: &StatusReport) -> String {
@@ -39,10 +39,10 @@ fn samples_01_to_03_store_update_and_cancel() {
     let lte = LteBearer { alternatives: vec![], qci: Some(65), report_suspension: Some(true) };
     assert_eq!(first.bearer.technology, Technology::Lte(lte));
     assert_eq!(
-        (first.bearer.frequency, first.gpms),
+        (first.bearer.frequency, first.gpms.clone()),
         (Some(9260), gpms("239.192.10.1:40100", None))
     );
-    assert_eq!((media_only.areas(), media_only.gpms), (&*numbers(&[257]), None));
+    assert_eq!((media_only.areas(), media_only.gpms.clone()), (&*numbers(&[257]), None));
     let format = &first.media_descriptions.line(1).unwrap().formats[0];
     assert_eq!((format.payload_type, format.clock_rate), (97, Some(16_000)));
     assert_eq!(format.fmtp.as_deref(), Some("mode-change-capability=2;max-red=0"));
@@ -50,7 +50,7 @@ fn samples_01_to_03_store_update_and_cancel() {
 
     says!(device.receive(fixture("02")));
     let updated = device.stored(A1);
-    assert_eq!((updated.areas(), updated.gpms), (&*numbers(&[257, 259]), first.gpms));
+    assert_eq!((updated.areas(), updated.gpms.clone()), (&*numbers(&[257, 259]), first.gpms));
     assert!(!updated.bearer.reports_warnings());
     assert_eq!(device.stored(A2), media_only);
     let announcement = updated.clone().into();
@@ -105,7 +105,7 @@ fn sample_05_reports_each_half_in_its_own_body() {
     assert!(text(&reports[0]).contains("<mcptt-mbms-usage-info "));
     let (mbs, lte) = (device.stored("00b00200f110"), device.stored("00C004993921"));
     assert_eq!(
-        (mbs.areas(), mbs.gpms),
+        (mbs.areas(), mbs.gpms.clone()),
         (&*numbers(&[0x201, 0x202]), gpms("239.192.30.1:40300", None))
     );
     assert!(!mbs.bearer.reports_warnings());
@@ -180,7 +180,7 @@ fn sample_09_reports_to_the_asserted_identity() {
     assert_eq!(reports[0].user, Some(uri("sip:engine12@mcptt.example.org")));
     let stored = device.stored("00a005");
     assert_eq!(
-        (stored.areas(), stored.gpms),
+        (stored.areas(), stored.gpms.clone()),
         (&*numbers(&[257, 2571]), gpms("239.192.70.1:40700", None))
     );
     assert!(!stored.bearer.reports_warnings());
@@ -248,7 +248,7 @@ fn bare_mcdata_body_falls_back_on_counting_application_lines() {
 fn early_layout_is_not_a_cancellation() {
     let stored = with_sdp(MBMS, "mcptt-mbms-early").stored("00a00600f110");
     assert_eq!(
-        (stored.areas(), stored.gpms),
+        (stored.areas(), stored.gpms.clone()),
         (&*numbers(&[257, 258]), gpms("239.192.10.1:40100", None))
     );
 }

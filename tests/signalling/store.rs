@@ -120,7 +120,7 @@ fn a_source_specific_session_id_supplies_the_source() {
     let session = "c0000214efc00a01";
     let mut device = Device::default();
     device.apply(&message([multicast(session, Some(&[1]), Some(3))]));
-    assert_eq!(device.stored(session).gpms.unwrap().source, "192.0.2.20".parse().ok());
+    assert_eq!(device.stored(session).source(), "192.0.2.20".parse().ok());
 }
 
 #[test]

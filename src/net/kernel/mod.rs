@@ -510,6 +510,8 @@ fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, S
         SocketReason::Unicast
     } else if !route.repeats.is_empty() {
         SocketReason::Relayed
+    } else if open.clone().any(|other| Arc::ptr_eq(&other.leg, &binding.leg)) {
+        SocketReason::SeveralSources
     } else if open.next().is_some()
         || binding.shares_port
         || route.bindings.iter().any(|other| other.shared_port_with(binding))

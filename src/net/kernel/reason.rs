@@ -15,6 +15,8 @@ pub enum SocketReason {
     Merged,
     #[error("several groups share the port")]
     SharedPort,
+    #[error("the announcement names several sources")]
+    SeveralSources,
     #[error("the bearer is relayed to other devices")]
     Relayed,
     #[error("the call carries data and not RTP")]

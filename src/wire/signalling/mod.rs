@@ -21,6 +21,7 @@ mod names;
 mod outgoing;
 mod refusal;
 mod sdp;
+mod sdp_lines;
 mod sdp_writer;
 mod uri;
 mod usage;

@@ -10,7 +10,8 @@ use serde::{Serialize, Serializer};
 
 use super::Refusal;
 use super::multipart::decode_base64;
-use super::refusal::cause;
+use super::sdp_lines::{self, MediaSection, Section};
+use crate::wire::fec::FecParameters;
 
 /// A Map cites a line in four bits.
 const CITABLE_LINES: usize = 15;
@@ -18,6 +19,10 @@ const CITABLE_LINES: usize = 15;
 const MAX_CATALOGUE_TEXT: usize = 8192;
 const MAX_FORMATS: usize = 32;
 const MAX_FILTERS: usize = 256;
+/// Each costs a membership. A subchannel with more is joined for any source.
+const MAX_SOURCES: usize = 16;
+/// The FEC Encoding ID of the Raptor code (RFC 6681 6.2.1.1).
+pub(super) const RAPTOR: u8 = 1;
 /// The discard port, which marks a template.
 pub(super) const TEMPLATE_PORT: u16 = 9;
 
@@ -55,11 +60,12 @@ impl std::fmt::Debug for Mikey {
 }
 
 /// A general purpose subchannel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Gpms {
     /// Always multicast.
     pub address: SocketAddr,
-    pub source: Option<IpAddr>,
+    /// Its senders; empty for any.
+    pub sources: Vec<IpAddr>,
     /// The ID of the MSCCK, if the subchannel is protected.
     pub key_id: Option<u32>,
 }
@@ -77,7 +83,7 @@ pub struct Format {
 /// One `m=` line with its attributes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MediaLine {
-    /// `audio`, `video` or `application`.
+    /// `audio`, `video`, `message` or `application`.
     pub media: String,
     /// Such as `RTP/AVP` or `udp`.
     pub protocol: String,
@@ -87,6 +93,8 @@ pub struct MediaLine {
     pub rtcp_mux: bool,
     /// `None` for a template.
     pub gpms: Option<Gpms>,
+    /// Present if its packets are protected by the Raptor code, or are that code's repair packets.
+    pub fec: Option<FecParameters>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -110,7 +118,8 @@ impl MediaDescriptions {
     pub fn gpms(&self, number: u32) -> Option<Gpms> {
         let index = usize::try_from(number).ok()?.checked_sub(1)?;
         let mut applications = self.0.iter().filter(|line| line.media == "application");
-        self.0.get(index).and_then(|line| line.gpms).or_else(|| applications.nth(index)?.gpms)
+        let among_all = self.0.get(index).and_then(|line| line.gpms.clone());
+        among_all.or_else(|| applications.nth(index)?.gpms.clone())
     }
 
     /// The lines that a Map can cite.
@@ -127,46 +136,31 @@ pub struct Sdp {
 
 impl Sdp {
     pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
-        let text: String = String::from_utf8_lossy(bytes)
-            .trim_start_matches('\u{feff}')
-            .lines()
-            .map(|line| line.replace(char::is_control, " "))
-            .filter(|line| !line.trim().is_empty())
-            .map(|line| format!("{}\r\n", line.trim()))
-            .collect();
-        let session = sdp_types::Session::parse(text.as_bytes())
-            .map_err(|error| Refusal::Sdp(cause(error)))?;
+        let text = sdp_lines::clean(bytes);
+        let (session, sections) = sdp_lines::sections(&text)?;
         let mut sdp = Self::default();
-        let session_key = sdp.add_key(&session.attributes)?;
-        let session_filters = source_filters(&session.attributes);
-        for media in &session.medias {
-            let key_id = sdp.add_key(&media.attributes)?.or(session_key);
-            let kind = media.media.to_ascii_lowercase();
-            let connection = media.connections.first().or(session.connection.as_ref());
-            let gpms = connection
-                .and_then(|c| c.connection_address.split('/').next()?.parse::<IpAddr>().ok())
-                .filter(|group| group.is_multicast() && kind == "application")
-                .filter(|_| ![0, TEMPLATE_PORT].contains(&media.port))
-                .map(|group| {
-                    let filters = source_filters(&media.attributes);
-                    let source = filters.iter().chain(&session_filters).find(|(to, source)| {
-                        to.is_none_or(|to| to == group) && source.is_ipv4() == group.is_ipv4()
-                    });
-                    Gpms {
-                        address: (group, media.port).into(),
-                        source: source.map(|f| f.1),
-                        key_id,
-                    }
+        let session_key = sdp.add_key(&session)?;
+        let session_filters = source_filters(&session);
+        for (index, section) in sections.iter().enumerate() {
+            let key_id = sdp.add_key(&section.lines)?.or(session_key);
+            let media = section.media.to_ascii_lowercase();
+            let gpms = (section.lines.connection.or(session.connection))
+                .and_then(sdp_lines::address)
+                .filter(|group| group.is_multicast() && media == "application")
+                .filter(|_| ![0, TEMPLATE_PORT].contains(&section.port))
+                .map(|group| Gpms {
+                    address: (group, section.port).into(),
+                    sources: sources(group, &source_filters(&section.lines), &session_filters),
+                    key_id,
                 });
-            // `rtp-mux` is a misprint in TS 24.379.
-            let is_mux =
-                |a: &sdp_types::Attribute| ["rtcp-mux", "rtp-mux"].contains(&&*a.attribute);
             sdp.media_descriptions.0.push(MediaLine {
-                media: kind,
-                protocol: media.proto.clone(),
-                formats: formats(media)?,
-                rtcp_mux: media.attributes.iter().any(is_mux),
+                media,
+                protocol: section.protocol.into(),
+                formats: formats(section)?,
+                // `rtp-mux` is a misprint in TS 24.379.
+                rtcp_mux: section.lines.has("rtcp-mux") || section.lines.has("rtp-mux"),
                 gpms,
+                fec: (index < CITABLE_LINES).then(|| fec(&section.lines, &session)).flatten(),
             });
         }
         if sdp.media_descriptions.0.iter().take(CITABLE_LINES).map(text_length).sum::<usize>()
@@ -178,8 +172,8 @@ impl Sdp {
     }
 
     /// RFC 4567 3.1.
-    fn add_key(&mut self, attributes: &[sdp_types::Attribute]) -> Result<Option<u32>, Refusal> {
-        let mut offers = values(attributes, "key-mgmt").filter_map(|value| value.split_once(' '));
+    fn add_key(&mut self, section: &Section<'_>) -> Result<Option<u32>, Refusal> {
+        let mut offers = section.values("key-mgmt").filter_map(|value| value.split_once(' '));
         let Some((_, data)) = offers.find(|(protocol, _)| protocol.eq_ignore_ascii_case("mikey"))
         else {
             return Ok(None);
@@ -191,35 +185,70 @@ impl Sdp {
     }
 }
 
-fn values<'a>(attributes: &'a [sdp_types::Attribute], name: &str) -> impl Iterator<Item = &'a str> {
-    let named = attributes.iter().filter(move |a| a.attribute.eq_ignore_ascii_case(name));
-    named.filter_map(|attribute| attribute.value.as_deref()).map(str::trim)
-}
+/// A group, or `None` for any, and one of its senders.
+type SourceFilter = (Option<IpAddr>, IpAddr);
 
-/// The group, or `None` for any, and the first source of each inclusive filter (RFC 4570).
-fn source_filters(attributes: &[sdp_types::Attribute]) -> Vec<(Option<IpAddr>, IpAddr)> {
-    let read = |value: &str| {
-        let mut words = value.split_ascii_whitespace();
+/// Every source of the inclusive filters (RFC 4570 3).
+fn source_filters(section: &Section<'_>) -> Vec<SourceFilter> {
+    let read = |value| {
+        let mut words = str::split_ascii_whitespace(value);
         words.next().filter(|mode| mode.eq_ignore_ascii_case("incl"))?;
-        let group = match words.nth(2)?.split('/').next()? {
+        let group = match words.nth(2)? {
             "*" => None,
-            group => Some(group.parse().ok()?),
+            group => Some(sdp_lines::address(group)?),
         };
-        let mut sources = words.filter_map(|source| source.parse::<IpAddr>().ok());
-        Some((group, sources.find(|source| !source.is_multicast() && !source.is_unspecified())?))
+        let sources = words.filter_map(sdp_lines::address);
+        let hosts = sources.filter(|source| !source.is_multicast() && !source.is_unspecified());
+        Some(hosts.map(move |source| (group, source)))
     };
-    values(attributes, "source-filter").filter_map(read).take(MAX_FILTERS).collect()
+    section.values("source-filter").filter_map(read).flatten().take(MAX_FILTERS).collect()
 }
 
-fn formats(media: &sdp_types::Media) -> Result<Vec<Format>, Refusal> {
-    if !media.proto.to_ascii_uppercase().contains("RTP/") {
+/// A media section's filters override the session's (RFC 4570 3.1).
+fn sources(group: IpAddr, own: &[SourceFilter], of_session: &[SourceFilter]) -> Vec<IpAddr> {
+    let among = |filters: &[SourceFilter]| {
+        let mut sources = Vec::new();
+        for &(to, source) in filters {
+            let fits = to.is_none_or(|to| to == group) && source.is_ipv4() == group.is_ipv4();
+            if fits && sources.len() <= MAX_SOURCES && !sources.contains(&source) {
+                sources.push(source);
+            }
+        }
+        (!sources.is_empty()).then_some(sources)
+    };
+    let sources = among(own).or_else(|| among(of_session));
+    sources.filter(|sources| sources.len() <= MAX_SOURCES).unwrap_or_default()
+}
+
+/// TS 24.281 16.3.2.2. A line under another code than Raptor counts as unprotected, and so is
+/// passed on as it is.
+fn fec(own: &Section<'_>, session: &Section<'_>) -> Option<FecParameters> {
+    let reference = own.values("FEC").find_map(|value| value.parse().ok())?;
+    let declared = |name| own.numbered(name, reference).or(session.numbered(name, reference));
+    let parameter = |attribute, name: &str| {
+        let mut pairs = declared(attribute)?.split(';').filter_map(|pair| pair.split_once('='));
+        let (_, value) = pairs.find(|(own, _)| own.trim().eq_ignore_ascii_case(name))?;
+        value.trim().parse::<u32>().ok()
+    };
+    if parameter("FEC-declaration", "encoding-id").is_some_and(|id| id != u32::from(RAPTOR)) {
+        return None;
+    }
+    let information = declared("FEC-OTI-extension").and_then(|it| decode_base64(it.as_bytes()));
+    let [a, b, c, d] = information.and_then(|it| it.first_chunk().copied()).unwrap_or_default();
+    Some(FecParameters {
+        symbol_size: u16::from_be_bytes([a, b]),
+        max_block: u16::from_be_bytes([c, d]),
+        buffer_ms: parameter("mbms-repair", "min-buffer-time"),
+    })
+}
+
+fn formats(section: &MediaSection<'_>) -> Result<Vec<Format>, Refusal> {
+    if !section.protocol.to_ascii_uppercase().contains("RTP/") {
         return Ok(Vec::new());
     }
     let read = |payload_type: u8| {
-        let attribute = |name| {
-            let mut values = values(&media.attributes, name).filter_map(|v| v.split_once(' '));
-            Some(values.find(|(number, _)| number.parse() == Ok(payload_type))?.1.trim())
-        };
+        let attribute =
+            |name| section.lines.numbered(name, payload_type).filter(|rest| !rest.is_empty());
         let mut rtpmap = attribute("rtpmap").into_iter().flat_map(|value| value.split('/'));
         Format {
             payload_type,
@@ -230,7 +259,7 @@ fn formats(media: &sdp_types::Media) -> Result<Vec<Format>, Refusal> {
             fmtp: attribute("fmtp").map(String::from),
         }
     };
-    let types = media.fmt.split_ascii_whitespace().filter_map(|number| number.parse().ok());
+    let types = section.formats.clone().filter_map(|number| number.parse().ok());
     let formats: Vec<_> = types.filter(|&n| n < 128).take(MAX_FORMATS + 1).map(read).collect();
     if formats.len() > MAX_FORMATS {
         return Err(Refusal::Limit("formats on one media line", MAX_FORMATS));

@@ -5,9 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::sdp::TEMPLATE_PORT;
+use super::sdp::{RAPTOR, TEMPLATE_PORT};
 use super::{MediaDescriptions, MediaLine, Mikey};
 use crate::wire::Service;
+use crate::wire::fec::FecParameters;
 
 /// Describes the RTP that arrives at each address, so that a stock player can listen there.
 pub fn player_sdp(title: &str, lines: &[(SocketAddr, &MediaLine)]) -> String {
@@ -25,21 +26,34 @@ pub fn announcement_sdp(
 ) -> String {
     let token = service.name();
     let mut sdp = session(server, "-");
+    sdp.extend(media_descriptions.0.iter().find_map(|line| line.fec).into_iter().flat_map(fec));
     for line in &media_descriptions.0 {
         let template = (Ipv4Addr::UNSPECIFIED, TEMPLATE_PORT).into();
-        media(&mut sdp, line, line.gpms.map_or(template, |gpms| gpms.address), token);
+        media(&mut sdp, line, line.gpms.as_ref().map_or(template, |gpms| gpms.address), token);
         if line.rtcp_mux {
             sdp.extend(["a=rtcp-mux".into(), format!("a=rtcp:{TEMPLATE_PORT}")]);
         }
-        let Some(gpms) = line.gpms else { continue };
-        if let Some(source) = gpms.source {
-            sdp.push(format!("a=source-filter: incl {} {source}", address(gpms.address.ip())));
+        sdp.extend(line.fec.map(|_| "a=FEC:0".into()));
+        let Some(gpms) = &line.gpms else { continue };
+        if !gpms.sources.is_empty() {
+            let sources = Vec::from_iter(gpms.sources.iter().map(IpAddr::to_string)).join(" ");
+            sdp.push(format!("a=source-filter: incl {} {sources}", address(gpms.address.ip())));
         }
         if let Some(key) = keys.iter().find(|key| Some(key.key_id) == gpms.key_id) {
             sdp.push(format!("a=key-mgmt:mikey {}", STANDARD.encode(&key.message)));
         }
     }
     finish(&sdp)
+}
+
+fn fec(FecParameters { symbol_size, max_block, buffer_ms }: FecParameters) -> Vec<String> {
+    let information = STANDARD.encode([symbol_size, max_block].map(u16::to_be_bytes).concat());
+    let declaration = [
+        format!("a=FEC-declaration:0 encoding-id={RAPTOR}"),
+        format!("a=FEC-OTI-extension:0 {information}"),
+    ];
+    let buffer = buffer_ms.map(|ms| format!("a=mbms-repair: 0 min-buffer-time={ms}"));
+    declaration.into_iter().chain(buffer).collect()
 }
 
 fn session(origin: IpAddr, title: &str) -> Vec<String> {
