@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::action::{GroupSinks, SinkSpec};
 use super::floor::FloorState;
+use super::formats::AnnouncedFormats;
 use super::leg::{LegId, LegPort, LegSpec, LegState};
 use super::merge::{LAG_ALLOWANCE, MergeState};
 use super::pending::{Pending, Timer};
@@ -232,16 +233,16 @@ impl ConversationState {
             .is_some_and(|old| old.is_standing && old.addresses.has_same_streams(&addresses));
         let number = old.as_ref().map_or_else(|| self.take_leg_number(), |old| old.shared.number);
         let mapped_via = map.as_ref().map(|map| map.via);
-        let shared =
-            forward::Leg::new(number, map.map(|map| map.mapping)).on(addresses.bearer.clone());
+        let system = map.as_ref().map(|map| map.mapping.system);
+        let shared = forward::Leg::new(number, map.map(|map| map.mapping))
+            .on(addresses.bearer.clone(), mapped_via);
         let mut leg = LegState {
             id,
             shared: Arc::new(shared),
             addresses,
             is_standing: mapped_via.is_none() || stays_standing,
-            mapped_via,
             from: at,
-            announced_rates: [None; 2],
+            announced: AnnouncedFormats { system, ..AnnouncedFormats::default() },
             sampling: LegSampling::default(),
             counts: None,
         };
@@ -284,7 +285,7 @@ impl ConversationState {
         }
     }
 
-    /// MCData has no sequence numbers, so what a lone leg delivers must be remembered all along.
+    /// MCData need not be in RTP, so what a lone leg delivers must be remembered all along.
     fn needs_merge(&self, new: Option<&LegState>) -> bool {
         let has_data = self.service() == Service::Mcdata;
         self.is_wanted() && (has_data || self.legs.len() + usize::from(new.is_some()) > 1)
@@ -347,13 +348,18 @@ impl ConversationState {
         pending.changed_conversations.push_back(self.id);
     }
 
-    pub(super) fn set_announced_rates(
+    pub(super) fn set_announced(
         &mut self,
         index: usize,
-        rates: [Option<u32>; 2],
+        new: AnnouncedFormats,
         pending: &mut Pending,
     ) {
-        if std::mem::replace(&mut self.legs[index].announced_rates, rates) != rates {
+        let leg = &mut self.legs[index];
+        let old = std::mem::replace(&mut leg.announced, new);
+        if old.system != new.system {
+            leg.sampling.tell_again();
+        }
+        if old != new {
             self.republish(pending);
         }
     }
@@ -437,7 +443,7 @@ impl ConversationState {
     pub(super) fn near(&self, leg: &LegState) -> StreamId {
         match self.legs.first() {
             Some(first) if first.id != leg.id => first.addresses.media().stream,
-            _ => leg.mapped_via.unwrap_or(leg.addresses.media().stream),
+            _ => leg.shared.mapped_via.unwrap_or(leg.addresses.media().stream),
         }
     }
 
@@ -483,7 +489,7 @@ impl ConversationState {
 
     /// A clock rate from the subscription outranks an announced one, but is not for a video call's audio.
     fn clock_period(&self, leg: &LegState, role: Role) -> ClockPeriod {
-        let [media_rate, audio_rate] = leg.announced_rates;
+        let [media_rate, audio_rate] = leg.announced.rates;
         let chosen = self.assignment().and_then(|assignment| assignment.group.clock_rate());
         let rate = match role {
             Role::Audio => audio_rate,

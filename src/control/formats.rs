@@ -4,12 +4,21 @@ use super::bearers::BearerTable;
 use super::conversation::ConversationState;
 use super::leg::LegState;
 use super::pending::Pending;
-use crate::forward::{Role, SharedConversation};
+use crate::forward::{Mapping, Role, SharedConversation};
 use crate::wire::signalling::MediaLine;
-use crate::wire::{Service, amr};
+use crate::wire::{Service, System, amr};
 
 /// Lower payload types have rates of their own (RFC 3551 6), which the meter knows.
 const FIRST_UNASSIGNED_TYPE: u8 = 35;
+
+/// What announcements say of one leg.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct AnnouncedFormats {
+    /// The clock rates of its media and its audio.
+    pub rates: [Option<u32>; 2],
+    /// `None` unless a Map has described the leg.
+    pub system: Option<System>,
+}
 
 /// Gives a conversation the clock rates and speech formats that are announced for its legs.
 pub(super) fn apply(
@@ -18,13 +27,25 @@ pub(super) fn apply(
     pending: &mut Pending,
 ) {
     for index in 0..conversation.legs().len() {
-        let lines = [Role::Media, Role::Audio]
-            .map(|role| announced_line(bearers, &conversation.legs()[index], role));
+        let leg = &conversation.legs()[index];
+        let lines = [Role::Media, Role::Audio].map(|role| announced_line(bearers, leg, role));
         for line in lines.into_iter().flatten() {
             note_speech(conversation.call(), line);
         }
-        conversation.set_announced_rates(index, lines.map(|line| clock_rate(line?)), pending);
+        let announced = AnnouncedFormats {
+            rates: lines.map(|line| clock_rate(line?)),
+            system: leg.shared.mapping.as_ref().map(|mapping| system(bearers, mapping)),
+        };
+        conversation.set_announced(index, announced, pending);
     }
+}
+
+/// The name of a Map tells the system, but servers use either of MCData's two names on both.
+fn system(bearers: &BearerTable, mapping: &Mapping) -> System {
+    let entry = bearers.find(&mapping.bearer).filter(|_| mapping.service == Service::Mcdata);
+    let dialects = entry.into_iter().flat_map(|it| &it.announced).map(|it| it.announcement.dialect);
+    let announced = dialects.filter(|it| it.service == Service::Mcdata).map(|it| it.system);
+    announced.max_by_key(|&system| system == mapping.system).unwrap_or(mapping.system)
 }
 
 fn clock_rate(line: &MediaLine) -> Option<u32> {
@@ -53,10 +74,13 @@ pub(super) fn announced_line<'a>(
 ) -> Option<&'a MediaLine> {
     leg.addresses.stream_for(role)?;
     let own_bearer = leg.addresses.bearer.as_ref().and_then(|id| bearers.find(id));
-    let map_bearers = leg.mapped_via.into_iter().flat_map(|via| bearers.general_purpose_at(via));
+    let map_bearers =
+        leg.shared.mapped_via.into_iter().flat_map(|via| bearers.general_purpose_at(via));
     let cited = (own_bearer.into_iter().chain(map_bearers.map(|(entry, _)| entry)))
         .flat_map(|entry| &entry.announced)
-        .filter(|announced| announced.joined().any(|join| Some(join.stream) == leg.mapped_via));
+        .filter(|announced| {
+            announced.joined().any(|join| Some(join.stream) == leg.shared.mapped_via)
+        });
     let announcement = cited
         .chain(own_bearer.into_iter().flat_map(|entry| &entry.announced))
         .map(|announced| &announced.announcement)

@@ -1,16 +1,16 @@
-//! The keys that are installed, and the bearers that each MSCCK covers.
+//! The keys that are installed, and what each MSCCK covers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::bearers::BearerTable;
+use super::bearers::{BearerEntry, BearerTable};
 use super::pending::Pending;
 use super::{Event, TableChange};
-use crate::forward::Policy;
+use crate::forward::{Cover, Policy};
 use crate::model::{Refusal, RefusalKind};
 use crate::signalling::Announcement;
 use crate::srtp::{Key, KeyId, Keyring, MAX_KEYS, Mki, Purpose};
-use crate::wire::BearerId;
+use crate::wire::{BearerId, Service};
 
 /// How many missing keys are reported until the keys change.
 const MOST_MISSING: usize = 256;
@@ -30,15 +30,20 @@ pub(super) struct KeyStore {
     keyring: Keyring,
     /// As last published.
     policy: Arc<Policy>,
-    /// For each installed MSCCK that has been announced, the bearers. They stay when a later
-    /// announcement names another key, or the old one would fall back to covering all.
-    announced: BTreeMap<KeyId, BTreeSet<BearerId>>,
+    /// For each installed MSCCK that has been announced, the bearers and for which service. They stay
+    /// when a later announcement names another key, or the old one would fall back to covering all.
+    announced: BTreeMap<KeyId, BTreeSet<(BearerId, Service)>>,
+    obeys_clear_unmaps: bool,
     missing: BTreeSet<KeyId>,
     from_file: foldhash::HashSet<Mki>,
     media: MediaKeys,
 }
 
 impl KeyStore {
+    pub(super) fn new(obeys_clear_unmaps: bool) -> Self {
+        Self { obeys_clear_unmaps, ..Self::default() }
+    }
+
     pub(super) fn policy(&self) -> &Policy {
         &self.policy
     }
@@ -116,16 +121,23 @@ impl KeyStore {
     pub(super) fn publish(&mut self, bearers: &BearerTable) -> TableChange {
         self.note_announced_keys(bearers);
         let mut policy = Policy::new(self.keyring.clone());
+        policy.obeys_clear_unmaps = self.obeys_clear_unmaps;
         for key in self.keyring.keys().filter(|key| is_mscck(key)) {
             let id = key.mki().id;
+            let mut cover = |bearer, service| {
+                cover(&mut policy, Cover { key: Some(id), service }, bearer, bearers)
+            };
             match (key.bearers(), self.announced.get(&id)) {
-                (Some(listed), _) => {
-                    listed.iter().for_each(|bearer| cover(&mut policy, id, bearer, bearers))
-                }
+                (Some(listed), _) => listed.iter().for_each(|bearer| cover(bearer, None)),
                 (_, Some(announced)) => {
-                    announced.iter().for_each(|bearer| cover(&mut policy, id, bearer, bearers))
+                    announced.iter().for_each(|(bearer, service)| cover(bearer, Some(*service)))
                 }
                 (None, None) => policy.cover_every_bearer(id),
+            }
+        }
+        if !self.announced.is_empty() {
+            for (entry, service) in bearers.iter().flat_map(|it| Service::ALL.map(|s| (it, s))) {
+                cover_subchannels(&mut policy, Cover { key: None, service: Some(service) }, entry);
             }
         }
         self.policy = Arc::new(policy);
@@ -135,15 +147,15 @@ impl KeyStore {
     fn note_announced_keys(&mut self, bearers: &BearerTable) {
         self.announced.retain(|&id, _| self.keyring.get(id).is_some());
         for covered in self.announced.values_mut() {
-            covered.retain(|id| bearers.get(id).is_some());
+            covered.retain(|(id, _)| bearers.get(id).is_some());
         }
         for entry in bearers.iter() {
-            let ids = entry
-                .announced
-                .iter()
-                .flat_map(|announced| announced_keys(&announced.announcement));
-            for id in ids.filter(|&id| self.keyring.get(id).is_some()) {
-                self.announced.entry(id).or_default().insert(entry.spec.id.clone());
+            for announcement in entry.announced.iter().map(|announced| &announced.announcement) {
+                for id in announced_keys(announcement).filter(|&id| self.keyring.get(id).is_some())
+                {
+                    let covered = (entry.spec.id.clone(), announcement.dialect.service);
+                    self.announced.entry(id).or_default().insert(covered);
+                }
             }
         }
     }
@@ -165,13 +177,21 @@ fn announced_keys(announcement: &Announcement) -> impl Iterator<Item = KeyId> {
     subchannels.filter_map(|gpms| gpms.key_id).map(KeyId)
 }
 
-fn cover(policy: &mut Policy, key: KeyId, bearer: &BearerId, bearers: &BearerTable) {
-    policy.cover_bearer(key, bearer);
+fn cover(policy: &mut Policy, cover: Cover, bearer: &BearerId, bearers: &BearerTable) {
+    policy.cover_bearer(cover, bearer);
     let Some(entry) = bearers.find(bearer) else { return };
     for name in entry.names().filter(|&name| name != bearer) {
-        policy.cover_bearer(key, name);
+        policy.cover_bearer(cover, name);
     }
-    for join in entry.joins() {
-        policy.cover_general_purpose(key, join.stream, join.filter());
+    cover_subchannels(policy, cover, entry);
+}
+
+fn cover_subchannels(policy: &mut Policy, cover: Cover, entry: &BearerEntry) {
+    let announced = entry.announced.iter().filter(|announced| {
+        cover.service.is_none_or(|service| service == announced.announcement.dialect.service)
+    });
+    let configured = entry.general_purpose.filter(|_| cover.service.is_none());
+    for join in announced.flat_map(|announced| announced.joined()).chain(configured) {
+        policy.cover_general_purpose(cover, join.stream, join.filter());
     }
 }

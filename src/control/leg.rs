@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::formats::AnnouncedFormats;
 use super::merge::LegCounts;
 use super::sampler::LegSampling;
 use super::tables::Tables;
@@ -194,11 +195,8 @@ pub(super) struct LegState {
     pub addresses: LegAddresses,
     /// From the file, the API or the library, and so never expiring.
     pub is_standing: bool,
-    /// The stream that its Map arrived on.
-    pub mapped_via: Option<StreamId>,
     pub from: Time,
-    /// What announcements give as the clock rates of its media and its audio.
-    pub announced_rates: [Option<u32>; 2],
+    pub announced: AnnouncedFormats,
     pub sampling: LegSampling,
     /// `None` while they are all 0.
     pub counts: Option<Box<LegCounts>>,
@@ -207,8 +205,10 @@ pub(super) struct LegState {
 impl LegState {
     /// The Map that keeps it, unless it stands by itself.
     pub(super) fn map(&self) -> Option<HeardMap> {
-        let map =
-            HeardMap { mapping: self.shared.mapping.as_deref()?.clone(), via: self.mapped_via? };
+        let map = HeardMap {
+            mapping: self.shared.mapping.as_deref()?.clone(),
+            via: self.shared.mapped_via?,
+        };
         (!self.is_standing).then_some(map)
     }
 
@@ -224,6 +224,6 @@ impl LegState {
         let dialect = announcement.dialect;
         announcement.names().any(|name| self.addresses.is_on(name))
             && self.addresses.serves(dialect.service)
-            && self.shared.mapping.as_ref().is_none_or(|mapping| mapping.system == dialect.system)
+            && self.announced.system.is_none_or(|system| system == dialect.system)
     }
 }

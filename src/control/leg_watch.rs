@@ -55,6 +55,8 @@ pub(super) struct Reading {
     /// Its Maps come on the bearer that has its media, and so show that this is received.
     pub is_mapped_on_own_bearer: bool,
     pub has_talker: bool,
+    /// Its packets are MCData, of which each may be the last for a long time.
+    pub is_sparse: bool,
     pub needs_key: bool,
 }
 
@@ -160,7 +162,7 @@ impl LegWatch {
         self.doubts_talker = is_diverted || self.doubts_talker && !has_rtp;
         self.is_in_burst = match has_rtp {
             // The last packets of a burst may trail its Floor Idle.
-            true => !has_floor && !self.had_floor,
+            true => !has_floor && !self.had_floor && !reading.is_sparse,
             false => self.is_in_burst && !has_floor && !has_map && !is_diverted,
         };
         // Maps and floor control may come by another bearer than the media. While someone talks,

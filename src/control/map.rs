@@ -29,6 +29,10 @@ pub(super) fn addresses(
         .map(|addresses| LegAddresses { sources: sources.into(), ..addresses });
     if addresses.as_ref().is_ok_and(|addresses| intrudes(tables, policy, key, addresses)) {
         return Err("its subchannel is in use on a bearer whose key it is not under".into());
+    } else if moves_covered_leg(tables, policy, key, group, mapping) {
+        return Err(
+            "the call's leg on that bearer was mapped under a key that it is not under".into()
+        );
     } else if !address.is_multicast() {
         return Err(format!("{address} is not a multicast address"));
     }
@@ -103,7 +107,23 @@ fn intrudes(
         && addresses.joins().any(|join| {
             tables.conversations.open_at(join.stream).any(|open| {
                 open.port.join.filter().overlaps(&join.filter())
-                    && !policy.permits(key, open.leg.addresses.bearer.as_ref())
+                    && !policy.permits_changing(key, &open.leg.shared, open.conversation.service())
             })
         })
+}
+
+/// Whether a Map under `key` would replace a leg that the key has no say on.
+fn moves_covered_leg(
+    tables: &Tables,
+    policy: &Policy,
+    key: Option<KeyId>,
+    group: &GroupId,
+    mapping: &Mapping,
+) -> bool {
+    let calls = tables.conversations.of_group(group, Some(mapping.service));
+    let mut legs = calls.flat_map(|call| call.legs());
+    legs.any(|leg| {
+        leg.addresses.is_on(tables.bearers.canonical_id(&mapping.bearer))
+            && !policy.permits_changing(key, &leg.shared, mapping.service)
+    })
 }

@@ -19,6 +19,7 @@ use super::tables::Tables;
 use crate::forward::Undeliverable;
 use crate::model::{StreamId, Time};
 use crate::signalling::{CallMapping, Client, Impairment};
+use crate::wire::Service;
 
 /// Conversations read, or timers run, in one step.
 const STEP: u32 = 64;
@@ -204,8 +205,8 @@ impl ReceptionSampler {
             let is_joined =
                 is_wanted && leg.addresses.memberships().all(|join| joins.error(&join).is_none());
             let state = if is_joined { Told::joined(leg.is_standing) } else { Told::NotJoined };
-            let mapping = leg.shared.mapping.as_ref().filter(|_| !leg.is_standing);
-            let heard_as = mapping.map(|mapping| (mapping.service, mapping.system));
+            let system = leg.announced.system.filter(|_| !leg.is_standing);
+            let heard_as = system.map(|system| (conversation.service(), system));
             let reading = read(conversation, leg, bearers);
 
             let sampling = conversation.sampling(index);
@@ -245,7 +246,7 @@ impl ReceptionSampler {
         let leg = &conversation.legs()[index];
         let is_joined = leg.sampling.told != Told::NotJoined;
         let Some(bearer) = leg.addresses.bearer.clone().filter(|_| is_joined) else { return false };
-        let (reading, via) = (read(conversation, leg, bearers), leg.mapped_via);
+        let (reading, via) = (read(conversation, leg, bearers), leg.shared.mapped_via);
         let watch = &mut conversation.sampling(index).watch;
         let is_bearer_bad = watch.is_paused_in_talk(&reading)
             && client.reception(&bearer).impairment.is_some_and(|it| it != Impairment::Silence);
@@ -309,12 +310,13 @@ fn read(conversation: &ConversationState, leg: &LegState, bearers: &BearerTable)
         has_other_legs,
         is_mapped_on_own_bearer: has_other_legs && is_mapped_on_own_bearer(leg, bearers),
         has_talker: !conversation.floor().talkers.is_empty(),
+        is_sparse: conversation.service() == Service::Mcdata,
         needs_key: conversation.needs_key(),
     }
 }
 
 fn is_mapped_on_own_bearer(leg: &LegState, bearers: &BearerTable) -> bool {
-    leg.mapped_via.zip(leg.addresses.bearer.as_ref()).is_some_and(|(via, own)| {
+    leg.shared.mapped_via.zip(leg.addresses.bearer.as_ref()).is_some_and(|(via, own)| {
         bearers
             .general_purpose_at(via)
             .any(|(entry, _)| bearers.is_same_bearer(&entry.spec.id, own))

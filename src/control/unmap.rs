@@ -59,7 +59,10 @@ impl Unmap<'_> {
             .filter(|leg| leg.from <= self.arrival.at)
             .filter(|leg| speaks_for_path(leg, is_relayed, &place, tables, upstream))
             .filter(|leg| self.means(leg, conversation, &place, is_relayed))
-            .filter(|leg| policy.permits(self.key, leg.addresses.bearer.as_ref()))
+            .filter(|leg| {
+                policy.permits_changing(self.key, &leg.shared, conversation.service())
+                    || policy.permits_own_unmap(self.key) && place.own_legs.contains(&leg.id)
+            })
             .collect();
         // The same leg by the other path ends too if its own Unmap is not coming.
         let spent = conversation.legs().iter().filter(|leg| {
@@ -133,7 +136,7 @@ impl Unmap<'_> {
                 && leg.from < first.at
         });
         let is_only_candidate = place.is_unknown && conversation.legs().len() == 1;
-        !was_spared && (leg.mapped_via == Some(self.arrival.stream) || is_only_candidate)
+        !was_spared && (leg.shared.mapped_via == Some(self.arrival.stream) || is_only_candidate)
     }
 }
 

@@ -84,7 +84,7 @@ impl UnopenedMaps {
         pending.keys_changed |= std::mem::take(&mut self.asks_again);
         let legs = tables.conversations.after(None).flat_map(|conversation| conversation.legs());
         for leg in legs {
-            if let Some(via) = leg.mapped_via
+            if let Some(via) = leg.shared.mapped_via
                 && self.doubts.get(&via).is_some_and(|it| leg.shared.last_map() > Some(it.since))
             {
                 self.doubts.remove(&via);

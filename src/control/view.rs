@@ -146,7 +146,7 @@ impl<'a> View<'a> {
     fn conversation_status(self, conversation: &ConversationState) -> ConversationStatus {
         let legs: Vec<LegStatus> =
             conversation.legs().iter().map(|leg| self.leg_status(conversation, leg)).collect();
-        let reading = conversation.call().meter.read();
+        let reading = conversation.call().figures();
         let floor = conversation.floor();
         let path_reason = match &legs[0].bearer {
             _ if !conversation.is_wanted() => Some("the group is not subscribed".into()),
@@ -196,7 +196,7 @@ impl<'a> View<'a> {
             interface: addresses.media().interface.map(|interface| interface.name),
             source: addresses.media().source,
             control_ssrc: addresses.control_ssrc.map(|ssrc| ssrc.0),
-            system: leg.shared.mapping.as_ref().map(|mapping| mapping.system),
+            system: leg.announced.system,
             standing: leg.is_standing,
             relayed: addresses.is_relayed(),
             set_aside: conversation

@@ -86,6 +86,7 @@ impl<S: Clone> DeliveryState<S> {
         }
         let (flow, header) = match (binding.role, kind) {
             (Role::Fec, _) => (Flow::Fec, None),
+            (Role::Data, Kind::Rtp(header)) => (Flow::Data, Some(header)),
             (Role::Data, _) => (Flow::Data, None),
             (Role::Audio, Kind::Rtp(header)) => (Flow::Audio, Some(header)),
             (_, Kind::Rtp(header)) => (Flow::Media, Some(header)),
@@ -335,7 +336,7 @@ impl<S: Clone> DeliveryState<S> {
         }
     }
 
-    /// For floor control, MCData and FEC.
+    /// For floor control, FEC, and MCData that is not in RTP.
     fn deliver_other(
         &mut self,
         binding: &Binding<S>,

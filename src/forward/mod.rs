@@ -36,7 +36,7 @@ pub use merge::{Merge, MergeAlert};
 #[cfg(test)]
 pub(crate) use meter::c_facts as meter_c_facts;
 pub use meter::{Meter, MeterSlot, MeterSnapshot};
-pub use policy::Policy;
+pub use policy::{Cover, Policy};
 pub use route::{Binding, Leg, Mapping, Role, Route, SharedConversation, SinkMode};
 pub use table::{Table, TableWriter};
 pub use undelivered::Undeliverable;

@@ -12,8 +12,8 @@ use super::history::History;
 use super::keys::Senders;
 use super::talkers::{Owner, owner_on_shared_port};
 use super::undelivered::UndeliveredPackets;
-use super::{Merge, Meter, MeterSlot, RelayOutput};
-use crate::model::{Arrival, ClockPeriod, Filter, Time};
+use super::{Merge, Meter, MeterSlot, MeterSnapshot, RelayOutput};
+use crate::model::{Arrival, ClockPeriod, Filter, StreamId, Time};
 use crate::wire::subchannel::Subchannel;
 use crate::wire::{BearerId, GroupId, Service, Ssrc, System, amr};
 
@@ -55,6 +55,17 @@ impl SharedConversation {
         })
     }
 
+    /// The figures that users see. MCData counts as data, though it is tracked by its RTP.
+    pub fn figures(&self) -> MeterSnapshot {
+        let all = self.meter.read();
+        match self.service {
+            Service::Mcdata => {
+                MeterSnapshot { rtp: 0, rtp_bytes: 0, data: all.data + all.rtp, ..all }
+            }
+            _ => all,
+        }
+    }
+
     pub fn shares_port(&self) -> bool {
         self.shares_port.load(Relaxed)
     }
@@ -84,6 +95,8 @@ pub struct Leg {
     pub number: u8,
     /// `None` unless a Map has described the leg.
     pub mapping: Option<Box<Mapping>>,
+    /// The stream that its Map arrived on.
+    pub mapped_via: Option<StreamId>,
     /// `None` for a unicast leg.
     pub bearer: Option<BearerId>,
     last_map: AtomicU64,
@@ -103,8 +116,8 @@ impl Leg {
         Self { number, mapping: mapping.map(Box::new), ..Self::default() }
     }
 
-    pub fn on(self, bearer: Option<BearerId>) -> Self {
-        Self { bearer, ..self }
+    pub fn on(self, bearer: Option<BearerId>, mapped_via: Option<StreamId>) -> Self {
+        Self { bearer, mapped_via, ..self }
     }
 
     pub fn with_meter(self) -> Self {

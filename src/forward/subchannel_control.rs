@@ -22,9 +22,7 @@ pub(super) fn submit<S>(
         Ok(None) => return Disposition::Consumed,
         Err(_) => return Disposition::Dropped(DropReason::Malformed),
     };
-    if !state.keys.policy.is_open()
-        && !permits(&state.keys.policy, table, arrival, &message.body, key)
-    {
+    if !state.keys.policy.is_open() && !permits(&state.keys.policy, table, arrival, &message, key) {
         return Disposition::Dropped(key.map_or(DropReason::Unprotected, |_| DropReason::WrongKey));
     }
     let scopes = match &message.body {
@@ -51,15 +49,23 @@ fn permits<S>(
     policy: &Policy,
     table: &Table<S>,
     arrival: &Arrival,
-    body: &Body<'_>,
+    message: &Message<'_>,
     key: Option<KeyId>,
 ) -> bool {
-    let named = match body {
+    let named = match &message.body {
         Body::Map { bearer, .. } => Some(bearer),
+        Body::Unmap { .. } if policy.permits_own_unmap(key) && is_on_a_leg(table, arrival) => {
+            return true;
+        }
         Body::Unmap { bearer, .. } => bearer.as_ref(),
         _ => return true,
     };
-    policy.permits(key, named) && policy.permits_on(key, arrival, table)
+    policy.permits_naming(key, named) && policy.permits_on(key, message.service, arrival, table)
+}
+
+fn is_on_a_leg<S>(table: &Table<S>, arrival: &Arrival) -> bool {
+    let lookup = table.lookup(arrival.stream);
+    lookup.route().is_some_and(|route| route.bindings.iter().any(|it| it.filter.admits(arrival)))
 }
 
 /// Whether a message is a Map that is already in force, which then counts as a sign of life.

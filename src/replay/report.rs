@@ -62,7 +62,7 @@ pub struct ConversationReport {
 
 impl ConversationReport {
     fn add(&mut self, call: &SharedConversation) {
-        let reading = call.meter.read();
+        let reading = call.figures();
         self.rtp += reading.rtp;
         self.floor += reading.floor;
         self.data += reading.data;

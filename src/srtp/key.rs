@@ -1,6 +1,7 @@
 //! Keys, their IDs, and the master keys that derive from them (RFC 3830 4.1.3, TS 33.180 F.1.3).
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use ring::hmac;
 use zeroize::Zeroizing;
 
 use super::session::Session;
+use super::trial::CsIds;
 use crate::wire::{BearerId, hex};
 
 const MASTER_KEY_CONSTANT: u32 = 0x2ad0_1c64;
@@ -111,7 +113,7 @@ pub enum KeyError {
     Repeated(&'static str),
     #[error("unknown field `{0}`")]
     Unknown(String),
-    #[error("give `id` with either `master_key` and `master_salt`, or `key`, `rand` and `cs_id`")]
+    #[error("give `id` with either `master_key` and `master_salt`, or `key` and `rand`")]
     Form,
     #[error("send one JSON object")]
     NotJson,
@@ -125,10 +127,14 @@ pub struct Key {
     pub(super) secret: Arc<Secret>,
 }
 
-#[expect(clippy::large_enum_variant, reason = "it is only ever behind an `Arc`")]
-pub(super) enum Secret {
-    /// Every sender uses the same master key.
-    Shared(Session),
+pub(super) struct Secret {
+    pub cs_ids: CsIds,
+    pub sessions: Sessions,
+}
+
+pub(super) enum Sessions {
+    /// Every sender uses the same master key. There is one for each CS-ID.
+    Shared(Box<[Session]>),
     /// A GMK.
     PerTalker(Source),
 }
@@ -138,7 +144,15 @@ pub(super) struct Source {
     id: KeyId,
     key: Zeroizing<Vec<u8>>,
     rand: Zeroizing<Vec<u8>>,
-    cs_id: u8,
+}
+
+impl Secret {
+    /// The session of every sender, unless each has its own.
+    #[inline]
+    pub fn shared(&self, cs_id: u8) -> Option<&Session> {
+        let Sessions::Shared(sessions) = &self.sessions else { return None };
+        sessions.get(usize::from(cs_id - self.cs_ids.all().start()))
+    }
 }
 
 impl Key {
@@ -147,27 +161,45 @@ impl Key {
         let invalid = |field, expected| KeyError::Invalid { field, expected };
         let key = key.try_into().map_err(|_| invalid("master_key", "16 octets"))?;
         let salt = salt.try_into().map_err(|_| invalid("master_salt", "12 octets"))?;
-        let secret = Arc::new(Secret::Shared(Session::new(key, salt)));
+        let sessions = Sessions::Shared([Session::new(key, salt)].into());
+        let secret = Arc::new(Secret { cs_ids: CsIds::new(0..=0), sessions });
         Ok(Self { mki: mki.into(), bearers: None, secret })
     }
 
     /// An MSCCK, MuSiK or GMK, with the RAND and CS-ID of the MIKEY message that delivered it.
     pub fn derived(id: KeyId, key: &[u8], rand: &[u8], cs_id: u8) -> Result<Self, KeyError> {
+        Self::derived_with(id, key, rand, cs_id..=cs_id)
+    }
+
+    /// The same where the CS-ID is not known. Each from 0 to 9 is tried on the packets.
+    pub fn derived_by_trial(id: KeyId, key: &[u8], rand: &[u8]) -> Result<Self, KeyError> {
+        Self::derived_with(id, key, rand, CsIds::ASSIGNED)
+    }
+
+    fn derived_with(
+        id: KeyId,
+        key: &[u8],
+        rand: &[u8],
+        cs_ids: RangeInclusive<u8>,
+    ) -> Result<Self, KeyError> {
         if !matches!(key.len(), 16 | 32) {
             return Err(KeyError::Invalid { field: "key", expected: "16 or 32 octets" });
         }
         if !(1..=255).contains(&rand.len()) {
             return Err(KeyError::Invalid { field: "rand", expected: "1 to 255 octets" });
         }
-        let source = Source { id, key: key.to_vec().into(), rand: rand.to_vec().into(), cs_id };
-        let secret = match id.purpose() {
-            Purpose::Gmk => Secret::PerTalker(source),
-            _ => Secret::Shared(source.session(id.0)),
+        let source = Source { id, key: key.to_vec().into(), rand: rand.to_vec().into() };
+        let sessions = match id.purpose() {
+            Purpose::Gmk => Sessions::PerTalker(source),
+            _ => {
+                Sessions::Shared(cs_ids.clone().map(|cs_id| source.session(cs_id, id.0)).collect())
+            }
         };
-        Ok(Self { mki: id.into(), bearers: None, secret: Arc::new(secret) })
+        let secret = Arc::new(Secret { cs_ids: CsIds::new(cs_ids), sessions });
+        Ok(Self { mki: id.into(), bearers: None, secret })
     }
 
-    /// Confines an MSCCK, which otherwise covers the bearers announced with its ID, or else all.
+    /// Confines an MSCCK, which otherwise covers the subchannels announced with its ID, or else all.
     pub fn for_bearers(self, bearers: Vec<BearerId>) -> Result<Self, KeyError> {
         let invalid = |expected| Err(KeyError::Invalid { field: "bearers", expected });
         match self.mki.id.purpose() {
@@ -209,18 +241,18 @@ impl Source {
     }
 
     /// The session under a CSB-ID: a talker's GUK-ID for a GMK, and otherwise the key's own ID.
-    pub fn session(&self, csb_id: u32) -> Session {
+    pub fn session(&self, cs_id: u8, csb_id: u32) -> Session {
         Session::new(
-            &self.output(MASTER_KEY_CONSTANT, csb_id),
-            &self.output(MASTER_SALT_CONSTANT, csb_id),
+            &self.output(MASTER_KEY_CONSTANT, cs_id, csb_id),
+            &self.output(MASTER_SALT_CONSTANT, cs_id, csb_id),
         )
     }
 
     /// MIKEY's PRF, for a key and an output of at most one block each.
-    fn output<const N: usize>(&self, constant: u32, csb_id: u32) -> Zeroizing<[u8; N]> {
+    fn output<const N: usize>(&self, constant: u32, cs_id: u8, csb_id: u32) -> Zeroizing<[u8; N]> {
         let (constant, csb_id) = (constant.to_be_bytes(), csb_id.to_be_bytes());
-        let inner = self.mac(&[&constant, &[self.cs_id], &csb_id, &self.rand]);
-        let outer = self.mac(&[inner.as_ref(), &constant, &[self.cs_id], &csb_id, &self.rand]);
+        let inner = self.mac(&[&constant, &[cs_id], &csb_id, &self.rand]);
+        let outer = self.mac(&[inner.as_ref(), &constant, &[cs_id], &csb_id, &self.rand]);
         Zeroizing::new(*outer.as_ref().first_chunk().expect("SHA-256 gives 32 octets"))
     }
 }

@@ -88,10 +88,11 @@ impl Value {
             (None, Some(_)) if mki.guk_id.is_some() => return Err(Mki::INVALID),
             (None, Some(_)) => {
                 let (key, rand) = (octets("key", key)?, octets("rand", rand)?);
-                let &Self::Octet(cs_id) = cs_id.ok_or(KeyError::Missing("cs_id"))? else {
-                    return Err(invalid("cs_id", "a number from 0 to 255"));
-                };
-                Key::derived(mki.id, &key, &rand, cs_id)?
+                match cs_id {
+                    Some(&Self::Octet(cs_id)) => Key::derived(mki.id, &key, &rand, cs_id)?,
+                    Some(_) => return Err(invalid("cs_id", "a number from 0 to 255")),
+                    None => Key::derived_by_trial(mki.id, &key, &rand)?,
+                }
             }
             _ => return Err(KeyError::Form),
         };

@@ -1,7 +1,7 @@
 //! Keys, and SRTP and SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714, TS 33.180).
 //!
 //! ```text
-//! SRTP   RTP header | ciphertext | tag | GMK-ID | GUK-ID (optional) | ROC
+//! SRTP   RTP header | ciphertext | tag | GMK-ID | GUK-ID (optional) | ROC (on some or all)
 //! SRTCP  first 8 octets | ciphertext | tag | E bit and index | key ID
 //! ```
 //!
@@ -24,6 +24,7 @@ mod recent;
 mod replay;
 mod session;
 mod trailer;
+mod trial;
 
 pub use key::{Key, KeyError, KeyId, Mki, Purpose};
 pub use key_text::{parse_key_json, parse_keys_file};

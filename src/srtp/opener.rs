@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use foldhash::quality::RandomState;
 
-use super::key::Secret;
+use super::key::Sessions;
 use super::recent::Recent;
 use super::replay::Window;
 use super::session::{Session, rtcp_ssrc};
-use super::trailer::{self, E_BIT, TAG, pop_word};
+use super::trailer::{self, E_BIT, RtpTrailer, pop_word};
 use super::{Error, KeyId, Keyring, Mki};
 use crate::wire::rtp;
 
@@ -32,7 +32,7 @@ struct Sender {
     ssrc: u32,
 }
 
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum TalkerName {
     GukId(u32),
     /// A collision could only make a packet fail its tag.
@@ -49,7 +49,8 @@ enum TalkerName {
 /// Only the first good packet of a sender allocates, as long as `out` has room.
 pub struct Opener {
     keyring: Keyring,
-    talkers: Recent<(KeyId, TalkerName), Box<Session>>,
+    /// By key, talker and CS-ID.
+    talkers: Recent<(KeyId, TalkerName, u8), Box<Session>>,
     hasher: RandomState,
     media: Recent<Sender, Box<MediaWindow>>,
     control: Recent<Sender, ControlWindow>,
@@ -68,7 +69,7 @@ impl Opener {
 
     /// Changes keys, and wipes what was derived from those that have gone. Replay state stays.
     pub fn set_keyring(&mut self, keyring: Keyring) {
-        self.talkers.retain(|&(id, _)| {
+        self.talkers.retain(|&(id, ..)| {
             let both = self.keyring.get(id).zip(keyring.get(id));
             both.is_some_and(|(old, new)| Arc::ptr_eq(&old.secret, &new.secret))
         });
@@ -108,46 +109,45 @@ impl Opener {
         out: &mut Vec<u8>,
     ) -> Result<KeyId, Error> {
         let header_length = rtp::header_length(packet).ok_or(Error::Cut)?;
-        let (header, mut with_short_mki) = packet.split_at(header_length);
+        let (header, body) = packet.split_at(header_length);
         let &[_, _, high, low, _, _, _, _, ssrc @ ..]: &[u8; rtp::FIXED_HEADER] =
             header.first_chunk().ok_or(Error::Cut)?;
-        let ssrc = u32::from_be_bytes(ssrc);
-        // RFC 4771 mode RCCm3. The ROC is in the nonce, so a false one fails the tag.
-        let roc = pop_word(&mut with_short_mki).ok_or(Error::Cut)?;
-        let index = u64::from(roc) << 16 | u64::from(u16::from_be_bytes([high, low]));
-
-        let last = pop_word(&mut with_short_mki).ok_or(Error::Cut)?;
-        let mut with_long_mki = with_short_mki;
-        let before = pop_word(&mut with_long_mki).filter(|_| with_short_mki.len() >= TAG);
-        let long = Mki { id: KeyId(before.ok_or(Error::Cut)?), guk_id: Some(last) };
-        let ring = &self.keyring;
-        let (key, guk_id, sealed) = match ring.get(long).or_else(|| ring.get(long.id)) {
-            Some(key) => (key, long.guk_id, with_long_mki),
-            None => {
-                // A GUK-ID has the purpose tag of its GMK, which the end of a tag seldom has.
-                let is_long = long.id.purpose() == KeyId(last).purpose();
-                let unknown = Error::UnknownKey(if is_long { long.id } else { KeyId(last) });
-                (ring.get(KeyId(last)).ok_or(unknown)?, None, with_short_mki)
+        let (sequence, ssrc) = (u16::from_be_bytes([high, low]), u32::from_be_bytes(ssrc));
+        let (start, mut failure) = (out.len(), None);
+        for RtpTrailer { sealed, mki, roc } in trailer::readings(body) {
+            let ring = &self.keyring;
+            let Some(key) = ring.get(mki).or_else(|| ring.get(Mki::from(mki.id))) else { continue };
+            let mut open = |session: &Session| {
+                let sender = Sender { scope, fingerprint: session.fingerprint, ssrc };
+                // The ROC is in the nonce, so a false one fails the tag.
+                let index = match (roc, sequence.into()) {
+                    (Some(roc), low) => u64::from(roc) << 16 | low,
+                    (None, low) => self.media.get(&sender).map_or(low, |it| it.estimate(sequence)),
+                };
+                out.truncate(start);
+                session.rtp.open_rtp(ssrc, index, (header, sealed), out)?;
+                self.media.try_with(sender, Box::default, |window| window.admit(index))
+            };
+            let outcome = key.secret.cs_ids.try_each(|cs_id| {
+                let Sessions::PerTalker(source) = &key.secret.sessions else {
+                    return open(key.secret.shared(cs_id).ok_or(Error::Forged)?);
+                };
+                let (name, uri) = match (mki.guk_id, talker) {
+                    (Some(guk_id), _) => (TalkerName::GukId(guk_id), ""),
+                    (None, Some(uri)) => (TalkerName::UriHash(self.hasher.hash_one(uri)), uri),
+                    (None, None) => return Err(Error::UnknownTalker(mki.id)),
+                };
+                let guk_id = || mki.guk_id.unwrap_or_else(|| source.guk_id(uri));
+                let derive = || Box::new(source.session(cs_id, guk_id()));
+                self.talkers.try_with((mki.id, name, cs_id), derive, |session| open(session))
+            });
+            match outcome {
+                Ok(()) | Err(Error::Replayed) => return outcome.map(|()| mki.id),
+                Err(error) => failure = failure.or(Some(error)),
             }
-        };
-
-        let id = key.mki().id;
-        let mut open = |session: &Session| {
-            session.rtp.open_rtp(ssrc, index, (header, sealed), out)?;
-            let sender = Sender { scope, fingerprint: session.fingerprint, ssrc };
-            self.media.try_with(sender, Box::default, |window| window.admit(index)).map(|()| id)
-        };
-        let source = match &*key.secret {
-            Secret::Shared(session) => return open(session),
-            Secret::PerTalker(source) => source,
-        };
-        let (name, uri) = match (guk_id, talker) {
-            (Some(guk_id), _) => (TalkerName::GukId(guk_id), ""),
-            (None, Some(uri)) => (TalkerName::UriHash(self.hasher.hash_one(uri)), uri),
-            (None, None) => return Err(Error::UnknownTalker(id)),
-        };
-        let derive = || Box::new(source.session(guk_id.unwrap_or_else(|| source.guk_id(uri))));
-        self.talkers.try_with((id, name), derive, |session| open(session))
+        }
+        Err(failure
+            .unwrap_or_else(|| trailer::likely_id(body).map_or(Error::Cut, Error::UnknownKey)))
     }
 
     fn try_rtcp(
@@ -163,11 +163,14 @@ impl Opener {
         let id = KeyId(pop_word(&mut packet).ok_or(Error::Cut)?);
         let word = pop_word(&mut packet).ok_or(Error::Cut)?;
         let key = self.keyring.get(id).ok_or(Error::UnknownKey(id))?;
-        let Secret::Shared(session) = &*key.secret else { return Err(Error::UnknownTalker(id)) };
-
-        session.rtcp.open_rtcp(word, packet, out)?;
-        let sender = Sender { scope, fingerprint: session.fingerprint, ssrc };
-        let admit = |window: &mut ControlWindow| window.admit((word & !E_BIT).into());
-        self.control.try_with(sender, Window::default, admit).map(|()| id)
+        let start = out.len();
+        key.secret.cs_ids.try_each(|cs_id| {
+            let session = key.secret.shared(cs_id).ok_or(Error::UnknownTalker(id))?;
+            out.truncate(start);
+            session.rtcp.open_rtcp(word, packet, out)?;
+            let sender = Sender { scope, fingerprint: session.fingerprint, ssrc };
+            let admit = |window: &mut ControlWindow| window.admit((word & !E_BIT).into());
+            self.control.try_with(sender, Window::default, admit).map(|()| id)
+        })
     }
 }

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::key::Secret;
+use super::key::Sessions;
 use super::session::Session;
 use super::trailer::E_BIT;
 use super::{Error, Key};
@@ -28,20 +28,35 @@ pub struct Protector {
     /// The highest index of each SSRC.
     rtp_indexes: HashMap<Ssrc, u64>,
     rtcp_index: u32,
+    /// The ROC goes with the packets whose sequence numbers are multiples of this (RFC 4771 2).
+    pub roc_interval: u16,
+}
+
+fn shared(key: &Key) -> Option<&Session> {
+    key.secret.shared(key.secret.cs_ids.likeliest())
 }
 
 impl Protector {
     /// `talker` is needed for a GMK, and ignored for any other key.
     pub fn new(key: &Key, talker: Option<Talker>) -> Result<Self, Error> {
         let (mut talker_session, mut guk_id) = (None, key.mki().guk_id);
-        if let Secret::PerTalker(source) = &*key.secret {
+        if let Sessions::PerTalker(source) = &key.secret.sessions {
             let talker = talker.ok_or(Error::UnknownTalker(key.mki().id))?;
             let id = source.guk_id(talker.uri);
-            (talker_session, guk_id) =
-                (Some(source.session(id)), talker.sends_guk_id.then_some(id));
+            (talker_session, guk_id) = (
+                Some(source.session(key.secret.cs_ids.likeliest(), id)),
+                talker.sends_guk_id.then_some(id),
+            );
         }
         let rtp_indexes = HashMap::default();
-        Ok(Self { key: key.clone(), talker_session, guk_id, rtp_indexes, rtcp_index: 0 })
+        Ok(Self {
+            key: key.clone(),
+            talker_session,
+            guk_id,
+            rtp_indexes,
+            rtcp_index: 0,
+            roc_interval: 1,
+        })
     }
 
     /// Replaces `out` with the SRTP form of `packet`. The ROC follows the sequence numbers.
@@ -58,12 +73,10 @@ impl Protector {
         let index = highest.checked_add_signed(step.into()).unwrap_or(first);
         *highest = index.max(*highest);
 
-        let session = match &*self.key.secret {
-            Secret::Shared(session) => session,
-            Secret::PerTalker(_) => self.talker_session.as_ref().expect("`new` derived it"),
-        };
+        let session = shared(&self.key).or(self.talker_session.as_ref()).expect("`new` derived it");
         session.rtp.seal_rtp(header.ssrc.0, index, packet.split_at(length), out);
-        let trailer = [Some(self.key.mki().id.0), self.guk_id, Some((index >> 16) as u32)];
+        let roc = header.sequence.is_multiple_of(self.roc_interval).then_some((index >> 16) as u32);
+        let trailer = [Some(self.key.mki().id.0), self.guk_id, roc];
         out.extend(trailer.into_iter().flatten().flat_map(u32::to_be_bytes));
         Ok(())
     }
@@ -73,9 +86,7 @@ impl Protector {
     pub fn protect_rtcp(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         out.clear();
         let id = self.key.mki().id;
-        let Secret::Shared(session) = &*self.key.secret else {
-            return Err(Error::UnknownTalker(id));
-        };
+        let session = shared(&self.key).ok_or(Error::UnknownTalker(id))?;
         let (header, body) = packet.split_first_chunk().ok_or(Error::Cut)?;
         if self.rtcp_index == E_BIT {
             return Err(Error::Replayed);

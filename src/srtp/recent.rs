@@ -35,6 +35,11 @@ impl<K: Eq + Hash, V> Recent<K, V> {
         act(&mut value).inspect(|_| self.insert(key, value))
     }
 
+    /// It does not count as a use.
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.entries.get(key).map(|(_, value)| value)
+    }
+
     #[cold]
     fn insert(&mut self, key: K, value: V) {
         if self.entries.len() >= self.limit {

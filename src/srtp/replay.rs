@@ -16,6 +16,13 @@ impl<const WORDS: usize> Default for Window<WORDS> {
 }
 
 impl<const WORDS: usize> Window<WORDS> {
+    /// The index with this sequence number that is nearest to the highest seen (RFC 3711 3.3.1).
+    pub fn estimate(&self, sequence: u16) -> u64 {
+        let highest = self.top * 64;
+        let step = sequence.wrapping_sub(highest as u16).cast_signed();
+        highest.checked_add_signed(step.into()).unwrap_or(sequence.into())
+    }
+
     /// Records `index` unless it has been seen, or is too old to tell.
     #[inline]
     pub fn admit(&mut self, index: u64) -> Result<(), Error> {

@@ -1,6 +1,6 @@
 //! What can be read of a protected packet without a key.
 
-use super::KeyId;
+use super::{KeyId, Mki};
 use crate::wire::app::{self, App, Protocol};
 
 pub const TAG: usize = 16;
@@ -18,6 +18,42 @@ pub fn pop_word(packet: &mut &[u8]) -> Option<u32> {
     let (rest, word) = packet.split_last_chunk()?;
     *packet = rest;
     Some(u32::from_be_bytes(*word))
+}
+
+/// One way to read the end of an SRTP packet.
+pub struct RtpTrailer<'a> {
+    /// The ciphertext and its tag.
+    pub sealed: &'a [u8],
+    pub mki: Mki,
+    pub roc: Option<u32>,
+}
+
+/// Every way to read what follows an RTP header, likeliest first. Nothing in a packet says whether its
+/// MKI has a GUK-ID, or whether it is one of those that carry the ROC (RFC 4771 mode RCCm3).
+#[inline]
+pub fn readings(body: &[u8]) -> impl Iterator<Item = RtpTrailer<'_>> {
+    let read = move |(has_guk_id, has_roc): (bool, bool)| {
+        let mut sealed = body;
+        let mut pop_if =
+            |is_there| if is_there { pop_word(&mut sealed).map(Some) } else { Some(None) };
+        let (roc, guk_id) = (pop_if(has_roc)?, pop_if(has_guk_id)?);
+        let mki = Mki { id: KeyId(pop_word(&mut sealed)?), guk_id };
+        (sealed.len() >= TAG).then_some(RtpTrailer { sealed, mki, roc })
+    };
+    // The word behind a key's ID is a small ROC or a random GUK-ID.
+    let ends_small = matches!(body, [.., 0, 0, _, _]);
+    let order =
+        [(true, true), (!ends_small, ends_small), (ends_small, !ends_small), (false, false)];
+    order.into_iter().filter_map(read)
+}
+
+/// The ID that an SRTP packet most likely names, when no key has it.
+pub fn likely_id(mut body: &[u8]) -> Option<KeyId> {
+    pop_word(&mut body)?;
+    let last = KeyId(pop_word(&mut body)?);
+    let before = KeyId(pop_word(&mut body).filter(|_| body.len() + 4 >= TAG)?);
+    // A GUK-ID has the purpose tag of its GMK, which the end of a tag seldom has.
+    Some(if before.purpose() == last.purpose() { before } else { last })
 }
 
 /// The length of the first RTCP packet in `datagram` and a trailer, if there is room for both.

@@ -7,7 +7,7 @@ pub const APP: u8 = 204;
 const PADDING_BIT: u8 = 0x20;
 /// Fields from this ID up have a two-octet length.
 const FIRST_LONG_FIELD: u8 = 192;
-/// The subtype of an announcement, which some servers send without the SSRC word.
+/// The subtype of an announcement. It has no SSRC word (TS 24.380 8.4.7), but some servers send one.
 pub(super) const ANNOUNCEMENT: u8 = 3;
 
 /// The four-letter name of an APP packet.
@@ -29,14 +29,15 @@ impl Name {
     pub const FLOOR: Self = Self(*b"MCPT");
     pub const TRANSMISSION: Self = Self(*b"MCV1");
 
-    /// The name that a server of `service` uses for subchannel control. MCData has none for 5G.
+    /// The name that a server of `service` uses for subchannel control.
     pub fn subchannel(service: Service, system: System) -> Self {
         Self(*match (service, system) {
             (Service::Mcptt, System::Lte) => b"MCMC",
             (Service::Mcptt, System::FiveG) => b"MCSC",
             (Service::Mcvideo, System::Lte) => b"MCV3",
             (Service::Mcvideo, System::FiveG) => b"MCV5",
-            (Service::Mcdata, _) => b"MCDM",
+            (Service::Mcdata, System::Lte) => b"MCDM",
+            (Service::Mcdata, System::FiveG) => b"MCDS",
         })
     }
 
@@ -51,6 +52,7 @@ impl Name {
             b"MCV3" => Protocol::Subchannel(Service::Mcvideo, System::Lte),
             b"MCV5" => Protocol::Subchannel(Service::Mcvideo, System::FiveG),
             b"MCDM" => Protocol::Subchannel(Service::Mcdata, System::Lte),
+            b"MCDS" => Protocol::Subchannel(Service::Mcdata, System::FiveG),
             b"MCNC" => Protocol::Notification(Service::Mcptt),
             b"MCV4" => Protocol::Notification(Service::Mcvideo),
             b"MCPT" => Protocol::Floor,

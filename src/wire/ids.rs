@@ -112,6 +112,11 @@ impl Tmgi {
     }
 }
 
+/// The first octet of an MBS session ID gives its type in two bits (TS 24.501 9.11.4.30).
+fn is_of_tmgi(kind: u8) -> bool {
+    kind & 3 == 1
+}
+
 /// A TMGI or an MBS session ID, kept as the octets that were sent.
 ///
 /// It is written as hex, and read in either case with or without `0x`.
@@ -138,6 +143,10 @@ impl BearerId {
             IpAddr: From<[u8; N]>,
         {
             Some(((*pair.first_chunk::<N>()?).into(), (*pair.last_chunk::<N>()?).into()))
+        }
+        // These eight octets could pass for a pair too.
+        if matches!(*self.octets(), [kind, 6, _, _, _, _, _, _] if is_of_tmgi(kind)) {
+            return None;
         }
         let pair = &self.0[self.0.len() % 2..];
         let (source, group) = match pair.len() {

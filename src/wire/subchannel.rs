@@ -20,7 +20,7 @@ pub struct Subchannel {
     /// MCVideo's audio, if it does not share the media port.
     pub audio_port: Option<u16>,
     pub fec_port: Option<u16>,
-    /// On 5G, the header SSRC of this conversation's floor control.
+    /// On 5G, the header SSRC of this conversation's floor control, if the server gives it.
     pub control_ssrc: Option<Ssrc>,
     pub lines: MediaLines,
 }
@@ -76,7 +76,11 @@ impl Subchannel {
             reader.take::<3>()?;
         }
         let control_port = reader.port_of(lines.control)?;
-        let control_ssrc = (system == System::FiveG).then(|| reader.take()).transpose()?;
+        // Servers from before V18.4.0 leave the SSRC out, which only the length shows.
+        let ports = 1 + usize::from(lines.audio != 0) + usize::from(lines.fec != 0);
+        let has_room = reader.0.len() >= 4 + 4 * ports + if ip_version == 0 { 4 } else { 16 };
+        let has_ssrc = system == System::FiveG && service != Service::Mcdata && has_room;
+        let control_ssrc = has_ssrc.then(|| reader.take()).transpose()?;
         Ok(Self {
             control_port,
             control_ssrc: control_ssrc.map(|octets| Ssrc(u32::from_be_bytes(octets))),
@@ -105,7 +109,7 @@ impl Subchannel {
         }
         let words = [
             self.control_port.map(u32::from),
-            // MCData has no 5G layout.
+            // MCData has no floor control (TS 24.582 11A.2.3.3).
             self.control_ssrc.filter(|_| service != Service::Mcdata).map(|ssrc| ssrc.0),
             Some(self.media_port.into()),
             self.audio_port.map(u32::from),

@@ -1,5 +1,5 @@
 //! Subchannel control and notifications: TS 24.380 8.4 to 8.6, TS 24.581 9.3 to 9.5 and
-//! TS 24.582 11.
+//! TS 24.582 11 and 11A.
 
 use arrayvec::ArrayVec;
 
@@ -24,6 +24,8 @@ const CHANGED_BY: u8 = 1;
 const CALL_ONGOING: u8 = 2;
 /// The specification assigns the notified group no ID; this one is in use.
 const NOTIFIED_GROUP: u8 = 5;
+/// Group Broadcast Alias, which other servers use for it.
+const BROADCAST_ALIAS: u8 = 3;
 
 /// A message for the gateway itself, borrowed from its datagram.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -94,7 +96,7 @@ impl<'a> Message<'a> {
             Body::Announcement { .. } => (name, ANNOUNCEMENT),
             Body::Notification(_) => (Name::notification(self.service), NOTIFY),
         };
-        let mut writer = Writer::new(out, name, subtype, Some(ssrc));
+        let mut writer = Writer::new(out, name, subtype, (subtype != ANNOUNCEMENT).then_some(ssrc));
         match &self.body {
             Body::Map { group, bearer, subchannel } => writer
                 .field(GROUP, group.as_bytes())
@@ -155,7 +157,7 @@ fn parse_body<'a>(app: &App<'a>, service: Service, system: System) -> Result<Bod
 }
 
 fn parse_bearer(value: &[u8], service: Service, system: System) -> Result<BearerId, Malformed> {
-    // MCData has no 5G name, so its one name may carry a session ID too.
+    // Some servers use MCData's LTE name on 5G too, with a session ID.
     let is_tmgi = system == System::Lte && service != Service::Mcdata;
     let octets = if is_tmgi { value.get(..6).unwrap_or(value) } else { value };
     BearerId::from_octets(octets)
@@ -175,7 +177,7 @@ fn parse_notification(fields: Fields<'_>) -> Result<Notification<'_>, Malformed>
             (CHANGED_BY, _) => notification.changed_by = uri(value),
             (CALL_ONGOING, &[ongoing]) => notification.call_ongoing = Some(ongoing != 0),
             (NOTIFIED_GROUP, _) => notification.group = uri(value),
-            (GROUP, _) => notification.group = notification.group.or(uri(value)),
+            (GROUP | BROADCAST_ALIAS, _) => notification.group = notification.group.or(uri(value)),
             _ => {}
         }
     }

@@ -121,6 +121,7 @@ static __always_inline int is_subchannel_control(__be32 name)
 	case 'MCV3':
 	case 'MCV5':
 	case 'MCDM':
+	case 'MCDS':
 		return 1;
 	}
 	return 0;
