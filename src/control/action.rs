@@ -3,11 +3,9 @@
 use std::sync::Arc;
 
 use super::Event;
-use super::subscriptions::Assignment;
+use super::audience::GroupSinks;
 use crate::forward::{Policy, Route, SharedConversation};
-use crate::model::{
-    Encapsulation, Interface, InterfaceId, InterfaceName, JoinSpec, Sink, StreamId,
-};
+use crate::model::{Encapsulation, Interface, InterfaceId, InterfaceName, JoinSpec, StreamId};
 
 #[must_use]
 pub enum Action {
@@ -52,20 +50,4 @@ pub enum SinkSpec {
         ttl: u8,
         dscp: u8,
     },
-}
-
-/// Those of a subscription's sinks that decrypt, or those that do not.
-#[derive(Clone, Debug, PartialEq)]
-pub struct GroupSinks {
-    pub(super) assignment: Assignment,
-    pub(super) decrypting: bool,
-}
-
-impl GroupSinks {
-    /// They hold no port ranges.
-    pub fn to_vec(&self) -> Vec<Sink> {
-        let mut sinks = self.assignment.sinks();
-        sinks.retain(|sink| sink.decrypt == self.decrypting);
-        sinks
-    }
 }

@@ -12,7 +12,7 @@ use super::pending::Pending;
 use super::subscriptions::Subscriptions;
 use crate::model::{
     Arrival, Bearer, Encapsulation, Interface, JoinSpec, Refusal, Rejection, Rohc, StreamId,
-    validate_input,
+    validate_input, validate_symbol_size,
 };
 use crate::rohc::{MAX_LARGE_CID, MAX_SMALL_CID};
 use crate::signalling::{Announcement, BearerKey, NameIndex, Plan};
@@ -390,6 +390,7 @@ fn interface_of(
     interfaces: &mut Interfaces,
     subscriptions: &Subscriptions,
 ) -> Result<Option<Interface>, Refusal> {
+    validate_symbol_size(spec.fec_symbol_size)?;
     match (spec.max_cid, spec.rohc) {
         (Some(max_cid), _) if max_cid > MAX_LARGE_CID => {
             return Err(Refusal::invalid("max_cid", "give a value from 0 to 16383"));

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use super::action::{GroupSinks, SinkSpec};
+use super::audience::{Audience, PortFacts};
 use super::floor::FloorState;
 use super::formats::AnnouncedFormats;
 use super::leg::{LegId, LegPort, LegSpec, LegState};
 use super::merge::{LAG_ALLOWANCE, MergeState};
+use super::own_talker::OwnTalker;
 use super::pending::{Pending, Timer};
 use super::sampler::LegSampling;
 use super::subscriptions::Assignment;
-use super::{Event, LegPackets};
+use super::{Event, LegPackets, SinkSpec};
 use crate::forward::{
-    self, Binding, Merge, MergeAlert, MeterSlot, Role, SharedConversation, SinkMode,
+    self, Binding, FecDecoder, Merge, MergeAlert, Role, SharedConversation, SinkMode,
 };
 use crate::model::{ClockPeriod, ConversationKey, StreamId, Time};
 use crate::wire::{GroupId, Service, floor};
@@ -33,9 +34,10 @@ pub(super) struct ConversationState {
     call: Arc<SharedConversation>,
     legs: Vec<LegState>,
     /// `None` while the group is only listed.
-    subscribed: Option<Subscribed>,
+    audience: Option<Audience>,
     merging: MergeState,
     floor: FloorState,
+    own_talker: Option<Box<OwnTalker>>,
     started: Time,
     next_leg_number: u8,
     /// The last Unmap that ended a leg: by the device's own path, and through a relay.
@@ -48,42 +50,6 @@ pub(super) struct HeardUnmap {
     pub at: Time,
 }
 
-struct Subscribed {
-    assignment: Assignment,
-    mode: SinkMode,
-    /// Present if some sinks decrypt and others do not.
-    decrypted: Option<Box<DecryptedBranch>>,
-}
-
-/// Beside ordinary sinks, those that decrypt have a meter and a merge of their own, which only
-/// authentic packets reach. So a forgery on one leg cannot pass for the first copy of a packet.
-struct DecryptedBranch {
-    call: Arc<SharedConversation>,
-    merge: Arc<Merge>,
-}
-
-impl Subscribed {
-    fn new(assignment: Assignment, call: &SharedConversation) -> Self {
-        let sinks = assignment.sinks();
-        let mode = match sinks.iter().filter(|sink| sink.decrypt).count() {
-            0 => SinkMode::AsSent,
-            count if count == sinks.len() => SinkMode::Decrypted,
-            _ => SinkMode::Both,
-        };
-        let decrypted = (mode == SinkMode::Both).then(|| {
-            Box::new(DecryptedBranch {
-                call: SharedConversation::new(&call.group, call.service, MeterSlot::default()),
-                merge: Arc::default(),
-            })
-        });
-        Self { assignment, mode, decrypted }
-    }
-
-    fn sinks(&self, decrypting: bool) -> SinkSpec {
-        SinkSpec::Group(GroupSinks { assignment: self.assignment.clone(), decrypting })
-    }
-}
-
 impl ConversationState {
     pub(super) fn new(
         id: ConversationId,
@@ -93,11 +59,12 @@ impl ConversationState {
     ) -> Self {
         Self {
             id,
-            subscribed: assignment.map(|assignment| Subscribed::new(assignment, &call)),
+            audience: assignment.map(|assignment| Audience::new(assignment, &call, false)),
             call,
             legs: Vec::with_capacity(1),
             merging: MergeState::default(),
             floor: FloorState::default(),
+            own_talker: None,
             started: at,
             next_leg_number: 0,
             last_unmap: [None, None],
@@ -130,16 +97,25 @@ impl ConversationState {
     }
 
     pub(super) fn assignment(&self) -> Option<&Assignment> {
-        self.subscribed.as_ref().map(|subscribed| &subscribed.assignment)
+        self.audience.as_ref().map(|audience| &audience.assignment)
     }
 
     pub(super) fn is_wanted(&self) -> bool {
-        self.subscribed.is_some()
+        self.audience.is_some()
     }
 
     /// Whether every sink decrypts.
     pub(super) fn needs_key(&self) -> bool {
-        self.subscribed.as_ref().is_some_and(|subscribed| subscribed.mode == SinkMode::Decrypted)
+        self.audience.as_ref().is_some_and(Audience::needs_key)
+    }
+
+    fn decodes_fec(&self) -> bool {
+        self.audience.as_ref().is_some_and(Audience::decodes_fec)
+    }
+
+    /// A leg's decoder, if that is in use.
+    pub(super) fn fec_of<'a>(&'a self, leg: &'a LegState) -> Option<&'a FecDecoder> {
+        self.carrier_of(leg).fec.as_deref().filter(|_| self.decodes_fec())
     }
 
     pub(super) fn merging(&self) -> &MergeState {
@@ -225,7 +201,7 @@ impl ConversationState {
         spec: LegSpec,
         pending: &mut Pending,
     ) -> Option<LegState> {
-        let LegSpec { addresses, map, at, .. } = spec;
+        let LegSpec { group, addresses, map, at } = spec;
         let place = self.legs.iter().position(|leg| leg.addresses.is_same_leg(&addresses));
         let old = place.map(|index| self.legs.remove(index));
         let stays_standing = old
@@ -235,7 +211,8 @@ impl ConversationState {
         let mapped_via = map.as_ref().map(|map| map.via);
         let system = map.as_ref().map(|map| map.mapping.system);
         let shared = forward::Leg::new(number, map.map(|map| map.mapping))
-            .on(addresses.bearer.clone(), mapped_via);
+            .on(addresses.bearer.clone(), mapped_via)
+            .spelt(Some(group).filter(|spelling| spelling != self.group()));
         let mut leg = LegState {
             id,
             shared: Arc::new(shared),
@@ -243,6 +220,7 @@ impl ConversationState {
             is_standing: mapped_via.is_none() || stays_standing,
             from: at,
             announced: AnnouncedFormats { system, ..AnnouncedFormats::default() },
+            fec: None,
             sampling: LegSampling::default(),
             counts: None,
         };
@@ -266,7 +244,7 @@ impl ConversationState {
     pub(super) fn note_fewer_legs(&mut self, now: Time) {
         let Some(merge) = self.merging.merge() else { return };
         merge.keep(None, now);
-        if let Some(branch) = self.decrypted_branch() {
+        for branch in self.audience.iter().flat_map(Audience::branches) {
             branch.merge.keep(None, now);
         }
         if !self.needs_merge(None) {
@@ -285,10 +263,12 @@ impl ConversationState {
         }
     }
 
-    /// MCData need not be in RTP, so what a lone leg delivers must be remembered all along.
+    /// MCData need not be in RTP, so what a lone leg delivers must be remembered all along. And what
+    /// FEC rebuilds comes as late as from a second leg.
     fn needs_merge(&self, new: Option<&LegState>) -> bool {
         let has_data = self.service() == Service::Mcdata;
-        self.is_wanted() && (has_data || self.legs.len() + usize::from(new.is_some()) > 1)
+        self.is_wanted()
+            && (has_data || self.decodes_fec() || self.legs.len() + usize::from(new.is_some()) > 1)
     }
 
     fn keep_merge(&mut self, pending: &mut Pending) {
@@ -307,6 +287,9 @@ impl ConversationState {
     pub(super) fn review(&mut self, pending: &mut Pending) -> Vec<LegId> {
         let expired = self.legs.iter().filter(|leg| self.expiry(leg) <= pending.now);
         let expired = expired.map(|leg| leg.id).collect();
+        if self.own_talker.take_if(|own| own.until <= pending.now).is_some() {
+            self.republish(pending);
+        }
         if self.merging.ends() <= pending.now {
             self.merging.switch(None, &self.call, &mut self.legs);
             self.republish(pending);
@@ -316,7 +299,13 @@ impl ConversationState {
 
     /// Call it when its legs have changed.
     pub(super) fn schedule_review(&self, pending: &mut Pending) {
-        let due = self.legs.iter().map(|leg| self.expiry(leg)).fold(self.merging.ends(), Time::min);
+        let own = self.own_talker.iter().map(|own| own.until);
+        let due = self
+            .legs
+            .iter()
+            .map(|leg| self.expiry(leg))
+            .chain(own)
+            .fold(self.merging.ends(), Time::min);
         pending.timers.set(Timer::Review(self.id), Some(due).filter(|&due| due != Time::NEVER));
         pending.changed_conversations.push_back(self.id);
     }
@@ -329,16 +318,19 @@ impl ConversationState {
         pending: &mut Pending,
     ) {
         let was_wanted = self.is_wanted();
-        self.subscribed = assignment.map(|assignment| Subscribed::new(assignment, &self.call));
+        self.audience =
+            assignment.map(|assignment| Audience::new(assignment, &self.call, self.has_fec()));
         if let Some(call) = fresh_call {
             call.inherit_talkers(&self.call);
             self.call = call;
         }
         if self.is_wanted() != was_wanted {
             self.merging.restart(self.needs_merge(None), &self.call, &mut self.legs);
+        } else if self.decodes_fec() {
+            self.keep_merge(pending);
         }
         if !self.is_wanted() {
-            self.floor = FloorState::default();
+            (self.floor, self.own_talker) = (FloorState::default(), None);
         }
         // The call's URI may have changed.
         for leg in &mut self.legs {
@@ -352,16 +344,30 @@ impl ConversationState {
         &mut self,
         index: usize,
         new: AnnouncedFormats,
+        fec: Option<Arc<FecDecoder>>,
         pending: &mut Pending,
     ) {
         let leg = &mut self.legs[index];
+        let has_other_fec = leg.fec.as_ref().map(Arc::as_ptr) != fec.as_ref().map(Arc::as_ptr);
+        leg.fec = fec;
         let old = std::mem::replace(&mut leg.announced, new);
         if old.system != new.system {
             leg.sampling.tell_again();
         }
-        if old != new {
+        if has_other_fec && !self.decodes_fec() {
+            let assignment = self.assignment().cloned();
+            self.audience = assignment.map(|it| Audience::new(it, &self.call, self.has_fec()));
+        }
+        if has_other_fec && self.decodes_fec() {
+            self.keep_merge(pending);
+        }
+        if old != new || has_other_fec {
             self.republish(pending);
         }
+    }
+
+    fn has_fec(&self) -> bool {
+        self.legs.iter().any(|leg| leg.fec.is_some())
     }
 
     pub(super) fn handle_floor_message(
@@ -385,9 +391,20 @@ impl ConversationState {
         if self.floor.is_urgent() != before.is_urgent() {
             self.republish(pending);
         }
+        let own = OwnTalker::after(
+            self.own_talker.as_deref(),
+            message,
+            (&self.floor, &self.call),
+            pending.now,
+        );
+        if own.as_ref() != self.own_talker.as_deref() {
+            self.own_talker = own.map(Box::new);
+            self.republish(pending);
+            self.schedule_review(pending);
+        }
     }
 
-    /// `about` is the conversation's own shared state, or that of its decrypted branch.
+    /// `about` is the conversation's own shared state, or that of a branch.
     pub(super) fn handle_merge_alert(
         &mut self,
         about: &Arc<SharedConversation>,
@@ -395,9 +412,8 @@ impl ConversationState {
         pending: &mut Pending,
     ) {
         let now = pending.now;
-        if let Some(branch) =
-            self.decrypted_branch().filter(|branch| Arc::ptr_eq(&branch.call, about))
-        {
+        let mut branches = self.audience.iter().flat_map(Audience::branches);
+        if let Some(branch) = branches.find(|branch| Arc::ptr_eq(&branch.call, about)) {
             return match alert {
                 MergeAlert::Rate => branch.merge.grow(now),
                 // The branch drops a leg only if the packets as sent have shown that the legs differ too.
@@ -428,10 +444,6 @@ impl ConversationState {
         }
     }
 
-    fn decrypted_branch(&self) -> Option<&DecryptedBranch> {
-        self.subscribed.as_ref()?.decrypted.as_deref()
-    }
-
     pub(super) fn republish(&self, pending: &mut Pending) {
         for stream in self.legs.iter().flat_map(|leg| leg.addresses.streams()) {
             pending.route_changed(stream);
@@ -449,16 +461,14 @@ impl ConversationState {
 
     /// The table's entry for one port of a leg.
     pub(super) fn binding(&self, leg: &LegState, port: &LegPort) -> Binding<SinkSpec> {
-        let subscribed = self.subscribed.as_ref();
-        let mut binding = Binding {
+        let bare = Binding {
             from: leg.from,
             until: Time::NEVER,
             meter: self.call.meter.clone(),
             call: self.call.clone(),
-            sinks: subscribed
-                .map(|subscribed| subscribed.sinks(subscribed.mode == SinkMode::Decrypted)),
-            sink_mode: subscribed.map_or(SinkMode::AsSent, |subscribed| subscribed.mode),
-            decrypted: None,
+            sinks: None,
+            sink_mode: SinkMode::AsSent,
+            extras: None,
             merge: self.merging.merge().cloned(),
             clock_period: self.clock_period(leg, port.role),
             reorder_ms: self
@@ -472,19 +482,10 @@ impl ConversationState {
             control_ssrc: leg.addresses.control_ssrc,
             leg: leg.shared.clone(),
         };
-        if let Some((subscribed, branch)) = subscribed.zip(self.decrypted_branch()) {
-            binding.decrypted = Some(Arc::new(Binding {
-                sinks: Some(subscribed.sinks(true)),
-                sink_mode: SinkMode::DecryptedBranch,
-                meter: branch.call.meter.clone(),
-                call: branch.call.clone(),
-                merge: Some(branch.merge.clone()),
-                reorder_ms: if binding.merge.is_some() { binding.reorder_ms } else { 0 },
-                leg: Arc::new(forward::Leg::new(leg.shared.number, None).with_meter()),
-                ..binding.clone()
-            }));
-        }
-        binding
+        let Some(audience) = &self.audience else { return bare };
+        let own_ssrcs = self.own_talker.as_ref().map_or(&[][..], |own| &own.ssrcs);
+        audience
+            .serve(bare, &PortFacts { stream: port.join.stream, fec: leg.fec.as_ref(), own_ssrcs })
     }
 
     /// A clock rate from the subscription outranks an announced one, but is not for a video call's audio.

@@ -1,10 +1,13 @@
 //! What announcements say of a leg's RTP.
 
+use std::sync::Arc;
+
 use super::bearers::BearerTable;
 use super::conversation::ConversationState;
 use super::leg::LegState;
 use super::pending::Pending;
-use crate::forward::{Mapping, Role, SharedConversation};
+use crate::forward::{FecDecoder, Mapping, Role, SharedConversation};
+use crate::wire::fec::FecParameters;
 use crate::wire::signalling::MediaLine;
 use crate::wire::{Service, System, amr};
 
@@ -36,8 +39,31 @@ pub(super) fn apply(
             rates: lines.map(|line| clock_rate(line?)),
             system: leg.shared.mapping.as_ref().map(|mapping| system(bearers, mapping)),
         };
-        conversation.set_announced(index, announced, pending);
+        let fec = fec_decoder(bearers, leg, lines);
+        conversation.set_announced(index, announced, fec, pending);
     }
+}
+
+/// The leg's own, if that still fits. A Map without a repair port says that the media is not protected
+/// (TS 24.581 9.3.3.3). What is configured outranks what is announced.
+fn fec_decoder(
+    bearers: &BearerTable,
+    leg: &LegState,
+    lines: [Option<&MediaLine>; 2],
+) -> Option<Arc<FecDecoder>> {
+    let addresses = &leg.addresses;
+    addresses.stream_for(Role::Fec)?;
+    let of_bearer = || bearers.find(addresses.bearer.as_ref()?)?.spec.fec_symbol_size;
+    let configured = addresses.fec_symbol_size.map(u16::from).or_else(of_bearer);
+    let announced = lines.map(|line| line?.fec);
+    let mut parameters =
+        announced[0].or(announced[1]).or(configured.map(|_| FecParameters::default()))?;
+    parameters.symbol_size = configured.unwrap_or(parameters.symbol_size);
+    let streams = [(Role::Media, 0), (Role::Audio, 1)].map(|(role, index)| {
+        addresses.stream_for(role).filter(|_| announced[index].is_some() || announced == [None; 2])
+    });
+    let own = leg.fec.clone().filter(|own| own.is_for(parameters, streams));
+    own.or_else(|| Some(Arc::new(FecDecoder::new(parameters, streams))))
 }
 
 /// The name of a Map tells the system, but servers use either of MCData's two names on both.

@@ -1,14 +1,17 @@
 //! One leg of a conversation: its call on one bearer, or by unicast.
 
 use std::net::IpAddr;
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use super::formats::AnnouncedFormats;
 use super::merge::LegCounts;
 use super::sampler::LegSampling;
 use super::tables::Tables;
-use crate::forward::{self, Mapping, Role};
-use crate::model::{Conversation, JoinSpec, Refusal, StreamId, Time, validate_input};
+use crate::forward::{self, FecDecoder, Mapping, Role};
+use crate::model::{
+    Conversation, JoinSpec, Refusal, StreamId, Time, validate_input, validate_symbol_size,
+};
 use crate::signalling::Announcement;
 use crate::wire::{BearerId, GroupId, Service, Ssrc};
 
@@ -35,6 +38,7 @@ pub(super) struct LegAddresses {
     /// name none.
     pub sources: Box<[IpAddr]>,
     pub control_ssrc: Option<Ssrc>,
+    pub fec_symbol_size: Option<NonZeroU16>,
     /// If the leg comes through a relay, where it would arrive by the device's own path.
     pub direct: Option<Box<LegAddresses>>,
 }
@@ -44,6 +48,13 @@ impl LegAddresses {
     pub(super) fn resolve(started: &Conversation, tables: &mut Tables) -> Result<Self, Refusal> {
         if started.group.is_every() {
             return Err(Refusal::invalid("group", "name one group; \"*\" is only for subscribing"));
+        }
+        validate_symbol_size(started.fec_symbol_size)?;
+        if started.fec_symbol_size.is_some() && started.fec.is_none() {
+            return Err(Refusal::invalid(
+                "fec_symbol_size",
+                "give `fec` too: where the repair packets arrive",
+            ));
         }
         let own_interface = tables.interfaces.named(started.interface)?;
         let Tables { interfaces, bearers, subscriptions, .. } = &*tables;
@@ -78,6 +89,7 @@ impl LegAddresses {
             ports: ports.into(),
             sources: Box::default(),
             control_ssrc: started.control_ssrc.map(Ssrc),
+            fec_symbol_size: started.fec_symbol_size.and_then(NonZeroU16::new),
             direct: None,
         })
     }
@@ -197,6 +209,8 @@ pub(super) struct LegState {
     pub is_standing: bool,
     pub from: Time,
     pub announced: AnnouncedFormats,
+    /// Present if FEC is announced or configured for it.
+    pub fec: Option<Arc<FecDecoder>>,
     pub sampling: LegSampling,
     /// `None` while they are all 0.
     pub counts: Option<Box<LegCounts>>,

@@ -148,7 +148,10 @@ impl Lifecycle<'_> {
     }
 
     fn open_call(&mut self, key: &ConversationKey) -> Arc<SharedConversation> {
-        let call = SharedConversation::new(&key.group, key.service, self.meters.take());
+        let user =
+            self.tables.signalling.user(key.service).filter(|_| key.service != Service::Mcdata);
+        let call =
+            SharedConversation::of_user(&key.group, key.service, self.meters.take(), user.cloned());
         self.pending.actions.push_back(Action::ConversationOpened(call.clone()));
         call
     }

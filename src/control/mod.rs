@@ -21,6 +21,7 @@
 //! in the table before its stream is joined, and a join's result is known before a report is made.
 
 mod action;
+mod audience;
 mod bearer_status;
 mod bearer_use;
 mod bearers;
@@ -46,6 +47,7 @@ mod messages;
 mod meters;
 mod muting;
 mod occupancy;
+mod own_talker;
 mod pending;
 mod plan;
 mod ports;

@@ -297,7 +297,7 @@ fn read(conversation: &ConversationState, leg: &LegState, bearers: &BearerTable)
     let has_other_legs = conversation.merging().merge().is_some();
     Reading {
         rtp: own.rtp,
-        lost: own.lost,
+        lost: conversation.fec_of(leg).and_then(|fec| fec.unrepaired()).unwrap_or(own.lost),
         counts: WatchedCounts {
             delivered: whole.rtp as u16,
             unicast: unicast.map(|leg| conversation.leg_packets(leg).rtp).sum::<u64>() as u16,

@@ -35,6 +35,10 @@ impl SignallingLink {
         Self { client: Client::new(identity.client.clone()), identity, news: VecDeque::new() }
     }
 
+    pub(super) fn user(&self, _service: crate::wire::Service) -> Option<&Uri> {
+        self.identity.client.user.as_ref()
+    }
+
     /// Passes on the client's events. Returns whether a bearer has turned good or bad.
     pub(super) fn drain_events(&mut self, pending: &mut Pending) -> bool {
         let mut has_turned = false;

@@ -149,6 +149,9 @@ pub struct LegStatus {
     pub audio: Option<SocketAddr>,
     #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub fec: Option<SocketAddr>,
+    /// How many of its lost packets FEC has rebuilt, if that is decoded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fec_rebuilt: Option<u64>,
     pub interface: Option<InterfaceName>,
     #[cfg_attr(feature = "internals", schema(value_type = Option<String>))]
     pub source: Option<IpAddr>,

@@ -17,6 +17,9 @@ use crate::model::{
 use crate::wire::signalling::{InvalidUri, Uri};
 use crate::wire::{GroupId, Service};
 
+const MAX_OWN_SSRCS: usize = 16;
+pub(super) const MAX_NAME: usize = 255;
+
 /// The subscription that serves one conversation.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Assignment {
@@ -112,6 +115,15 @@ impl Subscriptions {
                 "reorder_ms",
                 "give a window from 0 to 3000 milliseconds",
             ));
+        } else if group.own_ssrcs.len() > MAX_OWN_SSRCS {
+            return Err(Refusal::invalid("own_ssrcs", format!("give at most {MAX_OWN_SSRCS}")));
+        } else if group
+            .name
+            .as_deref()
+            .is_some_and(|name| name.len() > MAX_NAME || name.contains(char::is_control))
+        {
+            let reason = format!("give at most {MAX_NAME} bytes without control characters");
+            return Err(Refusal::invalid("name", reason));
         }
         let mut slot_of_port = HashMap::default();
         for (index, sink) in group.sinks.iter().enumerate() {

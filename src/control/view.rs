@@ -193,6 +193,7 @@ impl<'a> View<'a> {
             floor: addresses.stream_for(Role::Control).map(Into::into),
             audio: addresses.stream_for(Role::Audio).map(Into::into),
             fec: addresses.stream_for(Role::Fec).map(Into::into),
+            fec_rebuilt: conversation.fec_of(leg).map(|fec| fec.rebuilt()),
             interface: addresses.media().interface.map(|interface| interface.name),
             source: addresses.media().source,
             control_ssrc: addresses.control_ssrc.map(|ssrc| ssrc.0),

@@ -48,13 +48,15 @@ labelled_enum! {
         Unwanted = "unwanted",
         /// Several groups share its port and no floor message has named its SSRC.
         UnknownTalker = "unknown_talker",
-        /// Another leg delivered it first.
+        /// Another leg delivered it first, or FEC rebuilt it before it came.
         Duplicate = "duplicate",
+        /// It is the user's own speech, which ordinary sinks do not get.
+        OwnSpeech = "own_speech",
         /// Its leg carries something other than the leg that is kept.
         Divergent = "divergent",
         /// It came after the reorder window had given up on it.
         TooLate = "too_late",
-        /// Neither RTP nor RTCP, or subchannel control that cannot be read.
+        /// Neither RTP nor RTCP, or subchannel control or an FEC repair packet that cannot be read.
         Malformed = "malformed",
         /// The capture or the receive buffer holds only part of it.
         Truncated = "truncated",
@@ -163,6 +165,8 @@ pub struct Counters<C = Counter> {
     pub dropped: [C; DropReason::ALL.len()],
     /// Packets that failed to open, and so went to ordinary sinks at most.
     pub unopened: [C; DropReason::ALL.len()],
+    /// Packets that FEC has rebuilt. Each counts as received too.
+    pub rebuilt: C,
     /// Sends that had to be repeated without GSO.
     pub gso_fallbacks: C,
     /// Copies for remote devices that were sent, and that could not be.
@@ -196,6 +200,7 @@ impl Totals {
             sum.consumed += one.consumed.get();
             sum.missed += one.missed.get();
             sum.recovered += one.recovered.get();
+            sum.rebuilt += one.rebuilt.get();
             sum.gso_fallbacks += one.gso_fallbacks.get();
             sum.relayed += one.relayed.get();
             sum.relay_failures += one.relay_failures.get();

@@ -1,5 +1,6 @@
 //! What happens to a packet once its leg is known: merging, accounting, and handing it on.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,8 +12,8 @@ use super::merge::{FloorSignature, HeardMessage, LegTiming, MergedRtp, WithheldM
 use super::reorder::{Outgoing, ReorderQueue, Stalls};
 use super::talkers::FloorSource;
 use super::{
-    Binding, Counters, DropReason, Merge, MergeAlert, Output, Role, Route, SinkMode, Table,
-    Undeliverable, WorkerEventKind,
+    Binding, Counters, DropReason, FecJob, Leg, Merge, MergeAlert, Output, Role, Route, Table,
+    WorkerEventKind,
 };
 use crate::model::{Arrival, Flow, RtpSample, Sequencing, Time};
 use crate::srtp::Error;
@@ -53,6 +54,9 @@ pub(super) struct DeliveryState<S> {
     pub now: Time,
     pub stalls: Stalls<S>,
     pub keys: WorkerKeys,
+    pub fec_jobs: VecDeque<FecJob>,
+    /// The packet in hand was rebuilt by FEC, and so says nothing of what its leg receives.
+    pub is_rebuilding: bool,
     spares: Arc<SpareHistories>,
 }
 
@@ -66,6 +70,8 @@ impl<S: Clone> DeliveryState<S> {
             now: Time::START,
             stalls: Stalls::new(table.reordered_bytes.clone()),
             keys: WorkerKeys::new(),
+            fec_jobs: VecDeque::new(),
+            is_rebuilding: false,
             spares: table.spare_histories.clone(),
         }
     }
@@ -121,7 +127,7 @@ impl<S: Clone> DeliveryState<S> {
         arrival: &Arrival,
     ) -> Option<Time> {
         // A forger can make the packets as sent differ, and must not delay the authentic ones.
-        let merge = binding.decrypted.as_deref().unwrap_or(binding).merge.as_ref()?;
+        let merge = binding.decrypted().unwrap_or(binding).merge.as_ref()?;
         merge.divergence().verdict_due(binding.leg.number, arrival.at).filter(|&due| self.now < due)
     }
 
@@ -136,9 +142,7 @@ impl<S: Clone> DeliveryState<S> {
         }
         binding.call.shares_port.store(true, Relaxed);
         match self.outbox.send(arrival, WorkerEventKind::PortShared(binding.call.clone()), &[]) {
-            Some(ticket) => {
-                self.fences.raise(FenceScope::Group(binding.call.group.as_str()), ticket)
-            }
+            Some(ticket) => self.fences.raise(FenceScope::Group(binding.name_on_air()), ticket),
             None => binding.call.shares_port.store(false, Relaxed),
         }
     }
@@ -158,69 +162,6 @@ impl<S: Clone> DeliveryState<S> {
             self.history_of(binding).talkers.name(talker, source, arrival.at);
             self.report_shared_port(binding, arrival);
         }
-    }
-
-    /// For anything but RTCP, of a conversation with a sink that decrypts.
-    #[inline(never)]
-    pub(super) fn deliver_decrypting(
-        &mut self,
-        binding: &Binding<S>,
-        arrival: &Arrival,
-        kind: Kind,
-        packet: &[u8],
-        out: &mut impl Output<S>,
-    ) -> Disposition {
-        let mut plain = std::mem::take(&mut self.keys.buffer);
-        plain.clear();
-        let opened = match kind {
-            Kind::Rtp(header) if binding.role != Role::Fec => {
-                let sender = (&binding.call.senders, header.ssrc);
-                let opened = self.keys.open_rtp(arrival, packet, sender, &mut plain);
-                opened.map(|_| &plain[..]).map_err(|error| self.refuse(error, false, arrival))
-            }
-            _ => Err(DropReason::Unprotected),
-        };
-        let (disposition, _) = self.deliver_to_all(binding, arrival, kind, packet, opened, out);
-        self.keys.buffer = plain;
-        disposition
-    }
-
-    /// Gives each sink the packet in the form that it takes. Also says whether any has it.
-    pub(super) fn deliver_to_all(
-        &mut self,
-        binding: &Binding<S>,
-        arrival: &Arrival,
-        kind: Kind,
-        packet: &[u8],
-        opened: Result<&[u8], DropReason>,
-        out: &mut impl Output<S>,
-    ) -> (Disposition, bool) {
-        let disposition = match (binding.sink_mode, opened) {
-            (SinkMode::Decrypted, Ok(plain)) => {
-                self.deliver(binding, arrival, kind, plain, plain, out)
-            }
-            (SinkMode::Decrypted, Err(reason)) => {
-                // A second bearer on one address repeats the first. A sender that uses its indexes
-                // again does not, and cannot be heard.
-                let is_copy = reason == DropReason::Replayed && binding.shares_address();
-                if kind != Kind::Rtcp && binding.role != Role::Fec && !is_copy {
-                    binding.leg.undelivered.add(Undeliverable::Unopened);
-                }
-                return (Disposition::Dropped(reason), false);
-            }
-            _ => self.deliver(binding, arrival, kind, packet, opened.unwrap_or(packet), out),
-        };
-        let copy = match (&binding.decrypted, opened) {
-            (Some(copy), Ok(plain)) => Some(self.deliver(copy, arrival, kind, plain, plain, out)),
-            (_, Err(reason)) => {
-                self.counters.unopened[reason as usize].add(1);
-                None
-            }
-            (None, Ok(_)) => None,
-        };
-        let is_taken = matches!(disposition, Disposition::Delivered)
-            || matches!(copy, Some(Disposition::Delivered));
-        (disposition, is_taken)
     }
 
     /// The reason to count a packet under. A missing key is reported as well.
@@ -264,8 +205,10 @@ impl<S: Clone> DeliveryState<S> {
     ) -> Disposition {
         // Legs may be on different workers, and what one finds missing another must find waited for.
         let mut queue = (binding.reorder_ms != 0).then(|| merge.reorder_queue());
+        let unmetered = self.is_rebuilding.then(|| Leg::new(binding.leg.number, None));
+        let leg = unmetered.as_ref().unwrap_or(&binding.leg);
         let (merged, alert) =
-            merge.admit_rtp(&binding.call, &binding.leg, sample, outgoing.packet, self.now);
+            merge.admit_rtp(&binding.call, leg, sample, outgoing.packet, self.now);
         self.raise(binding, merge, alert, outgoing.arrival);
         if merge.withheld_floor().is_from(binding.leg.number) {
             // A burst that begins at a lower number looks early.

@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use super::deliver::{DeliveryState, Disposition};
+use super::forms::Forms;
 use super::hold::{FenceScope, Held, Hold, HoldReason};
+use super::own_speech::SortingOutput;
 use super::rtcp::RtcpWalk;
 use super::talkers::Owner;
-use super::{Binding, Counters, DropReason, Inbox, SinkMode, Table, Undeliverable, inbox};
+use super::{Binding, Counters, DropReason, FecJob, Inbox, Role, Table, Undeliverable, inbox};
 use crate::model::{Arrival, Flow, Time};
+use crate::wire::app::App;
 use crate::wire::rtp::{self, Kind};
 
 /// Where forwarded packets go.
@@ -27,6 +30,7 @@ pub trait Output<S> {
 pub struct Forwarder<S> {
     table: Arc<Table<S>>,
     state: DeliveryState<S>,
+    counters: Arc<Counters>,
     hold: Hold,
     /// Believe subchannel control on any stream, for a capture without a configuration.
     promiscuous: bool,
@@ -37,9 +41,9 @@ pub struct Forwarder<S> {
 impl<S: Clone> Forwarder<S> {
     pub fn new(table: Arc<Table<S>>, counters: Arc<Counters>) -> (Self, Inbox) {
         let (outbox, inbox) = inbox::pair();
-        let state = DeliveryState::new(counters, outbox, &table);
+        let state = DeliveryState::new(counters.clone(), outbox, &table);
         let hold = Hold::new();
-        (Self { table, state, hold, promiscuous: false, talker_serial: 0 }, inbox)
+        (Self { table, state, counters, hold, promiscuous: false, talker_serial: 0 }, inbox)
     }
 
     pub fn trust_every_stream(&mut self) {
@@ -74,14 +78,52 @@ impl<S: Clone> Forwarder<S> {
             self.review_hold(now, out);
         }
         if now >= self.state.stalls.deadline() {
-            self.state.stalls.expire(now, out);
+            self.expire_stalls(now, out);
         }
+    }
+
+    fn expire_stalls(&mut self, now: Time, out: &mut impl Output<S>) {
+        self.state.stalls.expire(now, &mut SortingOutput { out, counters: &self.counters });
+    }
+
+    /// A block that FEC can now repair. Call it after each run of packets until it gives `None`.
+    #[inline]
+    pub fn take_fec_job(&mut self) -> Option<FecJob> {
+        self.state.fec_jobs.pop_front()
+    }
+
+    /// Runs the jobs here and now, for a driver in which nothing waits meanwhile.
+    #[inline]
+    pub fn run_fec_jobs(&mut self, out: &mut impl Output<S>) {
+        while let Some(mut job) = self.take_fec_job() {
+            job.run();
+            self.finish_fec_job(job, out);
+        }
+    }
+
+    /// Forwards what a job has rebuilt. There may then be another job.
+    pub fn finish_fec_job(&mut self, job: FecJob, out: &mut impl Output<S>) {
+        let (decoder, last) = (job.decoder.clone(), job.arrival);
+        let out = &mut SortingOutput { out, counters: &self.counters };
+        for (arrival, packet) in job.into_packets() {
+            let lookup = self.table.lookup(arrival.stream);
+            let mut bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
+            let is_its_leg = |binding: &&Binding<S>| {
+                binding.covers(&arrival)
+                    && binding.fec().is_some_and(|port| Arc::ptr_eq(&port.decoder, &decoder))
+            };
+            if let Some(binding) = bindings.find(is_its_leg) {
+                Forms { state: &mut self.state, binding, arrival: &arrival }
+                    .deliver_rebuilt(&packet, out);
+            }
+        }
+        self.state.fec_jobs.extend(decoder.next_job(&last));
     }
 
     /// Lets go of every held packet, before stopping.
     pub fn finish(&mut self, out: &mut impl Output<S>) {
         self.review_hold(Time::NEVER, out);
-        self.state.stalls.expire(Time::NEVER, out);
+        self.expire_stalls(Time::NEVER, out);
     }
 
     /// Whether a datagram is neither control nor part of an emergency call.
@@ -109,7 +151,7 @@ impl<S: Clone> Forwarder<S> {
         if self.table.has_repeats() {
             super::relay_output::repeat(&self.table, arrival, datagram, out);
         }
-        let kind = rtp::classify(datagram);
+        let (kind, datagram) = self.classify(arrival, datagram);
         if kind == Kind::Rtcp {
             if !self.is_settled()
                 && !self.is_control_channel(arrival)
@@ -127,6 +169,39 @@ impl<S: Clone> Forwarder<S> {
         }
         let disposition = self.dispatch(arrival, kind, datagram, out);
         self.conclude(disposition, arrival, datagram, None);
+    }
+
+    #[inline(always)]
+    fn classify<'a>(&mut self, arrival: &Arrival, datagram: &'a [u8]) -> (Kind, &'a [u8]) {
+        match rtp::classify(datagram) {
+            Kind::Rtcp => self.classify_control(arrival, datagram),
+            kind => (kind, datagram),
+        }
+    }
+
+    /// An FEC repair packet begins with its block's number, and so at times as RTCP does. And RTCP on
+    /// a protected port may end with a payload ID.
+    #[inline(never)]
+    fn classify_control<'a>(&mut self, arrival: &Arrival, datagram: &'a [u8]) -> (Kind, &'a [u8]) {
+        let lookups =
+            [arrival.stream, arrival.stream.wildcard()].map(|stream| self.table.lookup(stream));
+        let route = lookups[0]
+            .route()
+            .or(lookups[1].route().filter(|_| !arrival.stream.address().is_multicast()));
+        let Some(binding) =
+            route.and_then(|route| route.bindings.iter().find(|it| it.covers(arrival)))
+        else {
+            return (Kind::Rtcp, datagram);
+        };
+        let is_legible = || App::parse(datagram).is_some_and(|app| app.name.is_known());
+        match binding.fec() {
+            _ if binding.role == Role::Fec && !is_legible() => (Kind::Other, datagram),
+            Some(port) if !port.is_passed_on => (
+                Kind::Rtcp,
+                Forms { state: &mut self.state, binding, arrival }.strip_control(port, datagram),
+            ),
+            _ => (Kind::Rtcp, datagram),
+        }
     }
 
     #[inline(always)]
@@ -205,7 +280,7 @@ impl<S: Clone> Forwarder<S> {
         let lookup = self.table.lookup(arrival.stream);
         let bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
         let scopes =
-            bindings.map(|binding| FenceScope::Group(binding.call.group.as_str())).chain([address]);
+            bindings.map(|binding| FenceScope::Group(binding.name_on_air())).chain([address]);
         let ticket = scopes.clone().map(|scope| self.state.fences.ticket(scope)).max().unwrap_or(0);
         if ticket <= self.state.applied {
             return false;
@@ -241,7 +316,7 @@ impl<S: Clone> Forwarder<S> {
             if stays && self.hold.push(*held, datagram) {
                 continue;
             }
-            let kind = rtp::classify(datagram);
+            let (kind, datagram) = self.classify(&held.arrival, datagram);
             let is_unread = held.wait == HoldReason::Channel;
             let consumed =
                 is_unread.then(|| self.consume_control(&held.arrival, datagram)).flatten();
@@ -275,6 +350,7 @@ impl<S: Clone> Forwarder<S> {
         datagram: &[u8],
         out: &mut impl Output<S>,
     ) -> Disposition {
+        let out = &mut SortingOutput { out, counters: &self.counters };
         let lookup = self.table.lookup(arrival.stream);
         let any_local_address;
         let route = match lookup.route() {
@@ -317,8 +393,8 @@ impl<S: Clone> Forwarder<S> {
             && let Some(deadline) = self.state.wait_for_kept_leg(binding, arrival)
         {
             Disposition::AwaitsKeptLeg(deadline)
-        } else if binding.sink_mode != SinkMode::AsSent {
-            self.state.deliver_decrypting(binding, arrival, kind, datagram, out)
+        } else if !binding.is_plain() {
+            Forms { state: &mut self.state, binding, arrival }.deliver(kind, datagram, out)
         } else {
             self.state.deliver(binding, arrival, kind, datagram, datagram, out)
         }

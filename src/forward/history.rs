@@ -5,6 +5,7 @@ use crossbeam::queue::ArrayQueue;
 
 use super::SharedConversation;
 use super::merge::{FloorLog, Losses};
+use super::own_speech::Withheld;
 use super::room::room;
 use super::talkers::Talkers;
 
@@ -15,6 +16,7 @@ pub(super) struct History {
     pub losses: Losses,
     pub floor_log: FloorLog,
     pub talkers: Talkers,
+    pub own_speech: Withheld,
 }
 
 /// Many conversations never need a history, so the control thread makes a few ahead for the workers.

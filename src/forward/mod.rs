@@ -8,6 +8,8 @@ mod arc_pool;
 mod batch;
 mod counters;
 mod deliver;
+mod fec;
+mod forms;
 mod forwarder;
 mod history;
 mod hold;
@@ -15,6 +17,7 @@ mod inbox;
 mod keys;
 mod merge;
 mod meter;
+mod own_speech;
 mod policy;
 mod relay_output;
 mod reorder;
@@ -30,14 +33,18 @@ mod undelivered;
 pub use arc_pool::ArcPool;
 pub use batch::Batch;
 pub use counters::{Counter, Counters, DropReason, Totals};
+pub use fec::{FecDecoder, FecJob};
 pub use forwarder::{Forwarder, Output};
 pub use inbox::{Inbox, WorkerEvent, WorkerEventKind};
 pub use merge::{Merge, MergeAlert};
 #[cfg(test)]
 pub(crate) use meter::c_facts as meter_c_facts;
 pub use meter::{Meter, MeterSlot, MeterSnapshot};
+pub use own_speech::OwnSpeech;
 pub use policy::{Cover, Policy};
-pub use route::{Binding, Leg, Mapping, Role, Route, SharedConversation, SinkMode};
+pub use route::{
+    Binding, Extras, FecPort, Leg, Mapping, Role, Route, SharedConversation, SinkMode,
+};
 pub use table::{Table, TableWriter};
 pub use undelivered::Undeliverable;
 

@@ -12,10 +12,11 @@ use super::history::History;
 use super::keys::Senders;
 use super::talkers::{Owner, owner_on_shared_port};
 use super::undelivered::UndeliveredPackets;
-use super::{Merge, Meter, MeterSlot, MeterSnapshot, RelayOutput};
+use super::{FecDecoder, Merge, Meter, MeterSlot, MeterSnapshot, OwnSpeech, RelayOutput};
 use crate::model::{Arrival, ClockPeriod, Filter, StreamId, Time};
+use crate::wire::signalling::Uri;
 use crate::wire::subchannel::Subchannel;
-use crate::wire::{BearerId, GroupId, Service, Ssrc, System, amr};
+use crate::wire::{BearerId, GroupId, Service, Ssrc, System, amr, sip_uri};
 
 /// What a port of a subchannel is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub struct SharedConversation {
     pub meter: MeterSlot,
     /// The announced AMR formats by payload type. Only the recorder reads them.
     pub speech: AtomicCell<[Option<(u8, amr::Format)>; 4]>,
+    /// The device's own user, whose speech is kept from ordinary sinks.
+    pub user: Option<Uri>,
     /// There from its first loss or floor message.
     pub(super) history: OnceLock<Box<History>>,
     pub(super) senders: Senders,
@@ -44,7 +47,17 @@ pub struct SharedConversation {
 
 impl SharedConversation {
     pub fn new(group: &GroupId, service: Service, meter: MeterSlot) -> Arc<Self> {
+        Self::of_user(group, service, meter, None)
+    }
+
+    pub fn of_user(
+        group: &GroupId,
+        service: Service,
+        meter: MeterSlot,
+        user: Option<Uri>,
+    ) -> Arc<Self> {
         Arc::new(Self {
+            user,
             group: group.clone(),
             service,
             meter,
@@ -57,13 +70,21 @@ impl SharedConversation {
 
     /// The figures that users see. MCData counts as data, though it is tracked by its RTP.
     pub fn figures(&self) -> MeterSnapshot {
-        let all = self.meter.read();
+        let mut all = self.meter.read();
+        if let Some(own) = self.history.get().map(|history| &history.own_speech) {
+            all.rtp = all.rtp.saturating_sub(own.packets.get());
+            all.rtp_bytes = all.rtp_bytes.saturating_sub(own.bytes.get());
+        }
         match self.service {
             Service::Mcdata => {
                 MeterSnapshot { rtp: 0, rtp_bytes: 0, data: all.data + all.rtp, ..all }
             }
             _ => all,
         }
+    }
+
+    pub fn is_own_user(&self, uri: &str) -> bool {
+        self.user.as_ref().is_some_and(|user| sip_uri::are_equal(user.as_str(), uri))
     }
 
     pub fn shares_port(&self) -> bool {
@@ -95,6 +116,8 @@ pub struct Leg {
     pub number: u8,
     /// `None` unless a Map has described the leg.
     pub mapping: Option<Box<Mapping>>,
+    /// The group as its Map spells it, if that is not as the conversation does.
+    pub spelling: Option<GroupId>,
     /// The stream that its Map arrived on.
     pub mapped_via: Option<StreamId>,
     /// `None` for a unicast leg.
@@ -118,6 +141,10 @@ impl Leg {
 
     pub fn on(self, bearer: Option<BearerId>, mapped_via: Option<StreamId>) -> Self {
         Self { bearer, mapped_via, ..self }
+    }
+
+    pub fn spelt(self, spelling: Option<GroupId>) -> Self {
+        Self { spelling, ..self }
     }
 
     pub fn with_meter(self) -> Self {
@@ -156,17 +183,27 @@ pub enum SinkMode {
     AsSent,
     /// Decrypted, and only if authentic.
     Decrypted,
-    /// As sent, while [`Binding::decrypted`] serves the others.
+    /// As sent, while [`Extras::decrypted`] serves the others.
     Both,
-    /// The binding in [`Binding::decrypted`], for the sinks that decrypt.
+    /// A binding among the [`Extras`] of another, for sinks that decrypt.
     DecryptedBranch,
+    /// The same for sinks that do not.
+    Branch,
 }
 
 impl SinkMode {
     /// A packet is counted once, by what becomes of it as sent.
     #[inline]
     pub fn is_counted(self) -> bool {
-        self != Self::DecryptedBranch
+        !matches!(self, Self::DecryptedBranch | Self::Branch)
+    }
+
+    /// The mode of a branch whose sinks get the same form.
+    pub fn uncounted(self) -> Self {
+        match self {
+            Self::Decrypted | Self::DecryptedBranch => Self::DecryptedBranch,
+            Self::AsSent | Self::Both | Self::Branch => Self::Branch,
+        }
     }
 }
 
@@ -183,6 +220,7 @@ pub struct Binding<S> {
     pub sinks: Option<S>,
     /// Present while the conversation has, or lately had, more than one leg.
     pub merge: Option<Arc<Merge>>,
+    pub extras: Option<Arc<Extras<S>>>,
     pub clock_period: ClockPeriod,
     /// How long a merged packet waits behind a gap; 0 for not at all.
     pub reorder_ms: u16,
@@ -196,7 +234,48 @@ pub struct Binding<S> {
     pub control_ssrc: Option<Ssrc>,
     pub call: Arc<SharedConversation>,
     pub leg: Arc<Leg>,
-    pub decrypted: Option<Arc<Self>>,
+}
+
+/// What few bindings have.
+#[derive(Clone)]
+pub struct Extras<S> {
+    /// For the sinks that decrypt, if others do not.
+    pub decrypted: Option<Binding<S>>,
+    /// For the sinks that take FEC decoded, if the binding's own take it as sent.
+    pub decoded: Option<Binding<S>>,
+    pub fec: Option<FecPort>,
+    pub own_speech: Option<OwnSpeech<S>>,
+}
+
+/// A port with source packets or repair packets that are decoded.
+#[derive(Clone)]
+pub struct FecPort {
+    pub decoder: Arc<FecDecoder>,
+    /// `None` for the repair packets.
+    pub flow: Option<u8>,
+    /// The binding's own sinks get the packets as they were sent.
+    pub is_passed_on: bool,
+}
+
+impl<S> Extras<S> {
+    /// `None` if there are none.
+    pub fn shared(self) -> Option<Arc<Self>> {
+        let Self { decrypted, decoded, fec, own_speech } = &self;
+        let has_any =
+            decrypted.is_some() || decoded.is_some() || fec.is_some() || own_speech.is_some();
+        has_any.then(|| Arc::new(self))
+    }
+
+    fn map_sinks<T>(&self, open: &mut impl FnMut(&S) -> T) -> Extras<T> {
+        let mut map = |binding: &Option<Binding<S>>| binding.as_ref().map(|it| it.map_sinks(open));
+        Extras {
+            decrypted: map(&self.decrypted),
+            decoded: map(&self.decoded),
+            fec: self.fec.clone(),
+            own_speech: (self.own_speech.as_ref())
+                .map(|own| OwnSpeech { ssrcs: own.ssrcs.clone(), takers: map(&own.takers) }),
+        }
+    }
 }
 
 const EXPIRY_NS: u64 = Leg::EXPIRY.as_nanos() as u64;
@@ -219,8 +298,31 @@ impl<S> Binding<S> {
             control_ssrc: self.control_ssrc,
             call: self.call.clone(),
             leg: self.leg.clone(),
-            decrypted: self.decrypted.as_ref().map(|binding| Arc::new(binding.map_sinks(open))),
+            extras: self.extras.as_ref().map(|extras| Arc::new(extras.map_sinks(open))),
         }
+    }
+
+    /// Whether every sink gets each packet as it was sent.
+    #[inline(always)]
+    pub fn is_plain(&self) -> bool {
+        self.extras.is_none() && self.sink_mode == SinkMode::AsSent
+    }
+
+    pub(super) fn decrypted(&self) -> Option<&Self> {
+        self.extras.as_ref()?.decrypted.as_ref()
+    }
+
+    pub(super) fn decoded(&self) -> Option<&Self> {
+        self.extras.as_ref()?.decoded.as_ref()
+    }
+
+    pub fn fec(&self) -> Option<&FecPort> {
+        self.extras.as_ref()?.fec.as_ref()
+    }
+
+    #[inline(always)]
+    pub fn own_speech(&self) -> Option<&OwnSpeech<S>> {
+        self.extras.as_ref()?.own_speech.as_ref()
     }
 
     #[inline(always)]
@@ -245,6 +347,11 @@ impl<S> Binding<S> {
         };
         self.leg.expires()
             && at >= self.leg.last_map().max(meter.last_packet()).unwrap_or(self.from) + Leg::EXPIRY
+    }
+
+    /// The group as Maps and Unmaps for this leg spell it.
+    pub fn name_on_air(&self) -> &str {
+        self.leg.spelling.as_ref().unwrap_or(&self.call.group).as_str()
     }
 
     pub(super) fn is_of_same_call(&self, other: &Self) -> bool {

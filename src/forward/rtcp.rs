@@ -4,6 +4,8 @@
 //! In SRTCP, what is under an MSCCK is subchannel control, and anything else is a conversation's.
 
 use super::deliver::{DeliveryState, Disposition};
+use super::forms::Forms;
+use super::hold::FenceScope;
 use super::reorder::Outgoing;
 use super::rtcp_runs::{RunOwner, first_owner, runs};
 use super::talkers::FloorSource;
@@ -41,6 +43,16 @@ fn is_all_subchannel_control(rtcp: &[u8]) -> bool {
 fn floor_messages(rtcp: &[u8]) -> impl Iterator<Item = (floor::Message<'_>, &[u8])> {
     app::pieces(rtcp)
         .filter_map(|packet| Some((floor::Message::parse(&App::parse(packet)?)?, packet)))
+}
+
+fn may_change_own_speech<S>(binding: &Binding<S>, message: &floor::Message<'_>) -> bool {
+    let mut users = message.user.iter().chain(&message.granted_users);
+    let withholds = |binding: &Binding<S>| binding.own_speech().is_some();
+    binding.call.user.is_some()
+        && message.change == floor::Change::Taken
+        && (users.any(|user| binding.call.is_own_user(user))
+            || withholds(binding)
+            || binding.decrypted().into_iter().chain(binding.decoded()).any(withholds))
 }
 
 impl<S: Clone> RtcpWalk<'_, S> {
@@ -164,23 +176,7 @@ impl<S: Clone> RtcpWalk<'_, S> {
         if trusts_clear_floor {
             self.learn_talkers(binding, run);
         }
-        let disposition = match binding.sink_mode {
-            SinkMode::AsSent => {
-                self.state.deliver(binding, self.arrival, Kind::Rtcp, run, run, out)
-            }
-            _ => {
-                self.state
-                    .deliver_to_all(
-                        binding,
-                        self.arrival,
-                        Kind::Rtcp,
-                        run,
-                        Err(DropReason::Unprotected),
-                        out,
-                    )
-                    .0
-            }
-        };
+        let (disposition, _) = self.deliver(binding, run, Err(DropReason::Unprotected), out);
         let is_news = match disposition {
             Disposition::Delivered => true,
             // No sink takes it, but it says who talks.
@@ -236,8 +232,7 @@ impl<S: Clone> RtcpWalk<'_, S> {
             (Some(binding), Ok(key)) => {
                 binding.call.senders.note_floor_key(key);
                 self.learn_talkers(binding, plain);
-                let (disposition, is_taken) =
-                    self.state.deliver_to_all(binding, arrival, Kind::Rtcp, packet, Ok(plain), out);
+                let (disposition, is_taken) = self.deliver(binding, packet, Ok(plain), out);
                 if is_taken {
                     self.report_floor(binding, plain);
                 }
@@ -245,13 +240,33 @@ impl<S: Clone> RtcpWalk<'_, S> {
             }
             // No sink needs the key.
             (Some(binding), Err(Error::UnknownKey(_))) if binding.sink_mode == SinkMode::AsSent => {
-                self.state.deliver(binding, arrival, Kind::Rtcp, packet, packet, out)
+                self.deliver(binding, packet, Err(DropReason::UnknownKey), out).0
             }
             (Some(binding), Err(error)) => {
                 let reason = self.state.refuse(error, true, arrival);
-                self.state.deliver_to_all(binding, arrival, Kind::Rtcp, packet, Err(reason), out).0
+                // With a branch that decrypts, it is counted there.
+                self.state.counters.unopened[reason as usize]
+                    .add((binding.sink_mode == SinkMode::AsSent).into());
+                self.deliver(binding, packet, Err(reason), out).0
             }
         }
+    }
+
+    /// Also says whether any sink has it.
+    fn deliver(
+        &mut self,
+        binding: &Binding<S>,
+        rtcp: &[u8],
+        opened: Result<&[u8], DropReason>,
+        out: &mut impl Output<S>,
+    ) -> (Disposition, bool) {
+        Forms { state: self.state, binding, arrival: self.arrival }.deliver_to_all(
+            Kind::Rtcp,
+            Some(rtcp),
+            rtcp,
+            opened,
+            out,
+        )
     }
 
     /// Notes who talks, which later RTP needs to find its key and, on a shared port, its group.
@@ -298,12 +313,13 @@ impl<S: Clone> RtcpWalk<'_, S> {
     }
 
     fn report_floor(&mut self, binding: &Binding<S>, rtcp: &[u8]) {
-        for (_, packet) in floor_messages(rtcp) {
-            self.state.outbox.send(
-                self.arrival,
-                WorkerEventKind::Floor(binding.call.clone()),
-                packet,
-            );
+        for (message, packet) in floor_messages(rtcp) {
+            let event = WorkerEventKind::Floor(binding.call.clone());
+            let ticket = self.state.outbox.send(self.arrival, event, packet);
+            // The speech behind it must find the route that says whether it is the user's own.
+            if let Some(ticket) = ticket.filter(|_| may_change_own_speech(binding, &message)) {
+                self.state.fences.raise(FenceScope::Group(binding.name_on_air()), ticket);
+            }
         }
     }
 

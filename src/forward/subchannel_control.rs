@@ -75,7 +75,7 @@ fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, arrival: &Arriv
     let repeats = |binding: &&Binding<S>| {
         binding.is_open()
             && table.is_relayed(binding.filter.interface) == table.is_relayed(arrival.interface)
-            && binding.call.group.as_str() == *group
+            && binding.name_on_air() == *group
             && binding.leg.mapping.as_ref().is_some_and(|known| {
                 (known.service, known.system, &known.bearer, &known.subchannel)
                     == (message.service, message.system, bearer, subchannel)

@@ -214,6 +214,12 @@ impl Scrape {
         )?;
         out.single(
             Counter,
+            "fec_rebuilt_packets",
+            "Lost packets that FEC has rebuilt.",
+            totals.rebuilt,
+        )?;
+        out.single(
+            Counter,
             "gso_fallbacks",
             "Sends that were repeated without GSO.",
             totals.gso_fallbacks,

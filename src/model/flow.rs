@@ -12,7 +12,7 @@ pub enum Flow {
     Floor,
     /// RTP from the audio port of an MCVideo conversation.
     Audio,
-    /// FEC repair packets, not decoded.
+    /// FEC repair packets.
     Fec,
     /// MCData payloads, not interpreted.
     Data,

@@ -15,9 +15,16 @@ struct Fields {
     id: GroupId,
     service: Option<Service>,
     sinks: Box<[PackedSink]>,
-    call: Option<Box<str>>,
+    seldom: Option<Box<SeldomGiven>>,
     clock_rate: Option<u32>,
     reorder_ms: Option<u16>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct SeldomGiven {
+    call: Option<String>,
+    own_ssrcs: Vec<u32>,
+    name: Option<String>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -51,13 +58,17 @@ impl PackedSink {
 }
 
 impl From<&Group> for PackedGroup {
-    fn from(Group { id, service, sinks, call, clock_rate, reorder_ms }: &Group) -> Self {
+    fn from(
+        Group { id, service, sinks, call, clock_rate, reorder_ms, own_ssrcs, name }: &Group,
+    ) -> Self {
+        let seldom =
+            SeldomGiven { call: call.clone(), own_ssrcs: own_ssrcs.clone(), name: name.clone() };
         Self(Arc::new(Fields {
             // A copy, or the name would keep the pages of a large file from being given back.
             id: id.to_own_memory(),
             service: *service,
             sinks: sinks.iter().map(PackedSink::new).collect(),
-            call: call.as_deref().map(Into::into),
+            seldom: (seldom != SeldomGiven::default()).then(|| Box::new(seldom)),
             clock_rate: *clock_rate,
             reorder_ms: *reorder_ms,
         }))
@@ -82,7 +93,15 @@ impl PackedGroup {
     }
 
     pub fn call(&self) -> Option<&str> {
-        self.0.call.as_deref()
+        self.0.seldom.as_ref()?.call.as_deref()
+    }
+
+    pub fn own_ssrcs(&self) -> &[u32] {
+        self.0.seldom.as_ref().map_or(&[], |seldom| &seldom.own_ssrcs)
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.0.seldom.as_ref()?.name.as_deref()
     }
 
     pub fn clock_rate(&self) -> Option<u32> {
@@ -101,6 +120,8 @@ impl PackedGroup {
             call: self.call().map(Into::into),
             clock_rate: self.clock_rate(),
             reorder_ms: self.reorder_ms(),
+            own_ssrcs: self.own_ssrcs().into(),
+            name: self.name().map(Into::into),
         }
     }
 }
@@ -112,7 +133,8 @@ mod tests {
     #[test]
     fn every_kind_of_sink_comes_back_as_it_went_in() {
         let group: Group = serde_json::from_str(
-            r#"{"id": "*", "call": "sip:c@x", "clock_rate": 8000, "reorder_ms": 0, "sinks": [
+            r#"{"id": "*", "call": "sip:c@x", "clock_rate": 8000, "reorder_ms": 0,
+                "own_ssrcs": [7], "name": "All", "sinks": [
                 {"media": "127.0.0.1:1"}, {"media": "[::1]:1", "floor": "127.0.0.1:2"},
                 {"media": "127.0.0.1:1-1"}, {"media": "127.0.0.1:1", "floor": "unix:/a"},
                 {"media": "127.0.0.1:1", "decrypt": true}, {"media": "record"}]}"#,

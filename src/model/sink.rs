@@ -136,7 +136,7 @@ pub struct Sink {
     /// For the audio of an MCVideo conversation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audio: Option<SinkAddress>,
-    /// For FEC repair packets.
+    /// For FEC repair packets. A sink that has it gets the protected flows as they were sent, and not decoded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fec: Option<SinkAddress>,
     /// For MCData payloads.
@@ -160,6 +160,9 @@ pub struct Sink {
     /// Whether it gets packets decrypted, and then only those that are authentic.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub decrypt: bool,
+    /// Whether it gets the user's own speech too, as the recorder always does.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub own_speech: bool,
 }
 
 impl Sink {
@@ -177,6 +180,7 @@ impl Sink {
             loopback: None,
             port_step: None,
             decrypt: false,
+            own_speech: false,
         }
     }
 
@@ -219,6 +223,10 @@ impl Sink {
 
     pub(crate) fn records(&self) -> bool {
         self.addresses().any(|(_, address)| *address == SinkAddress::Record)
+    }
+
+    pub(crate) fn takes_own_speech(&self) -> bool {
+        self.own_speech || self.media == SinkAddress::Record
     }
 
     pub(crate) fn addresses_mut(&mut self) -> impl Iterator<Item = &mut SinkAddress> {

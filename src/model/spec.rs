@@ -44,6 +44,9 @@ pub struct Bearer {
     /// Says the same, with the largest CID in use.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_cid: Option<u16>,
+    /// Has FEC decoded for its calls that have a repair port, where no announcement says so. In octets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fec_symbol_size: Option<u16>,
 }
 
 impl Bearer {
@@ -57,6 +60,7 @@ impl Bearer {
             input: None,
             rohc: None,
             max_cid: None,
+            fec_symbol_size: None,
         }
     }
 }
@@ -85,10 +89,16 @@ pub struct Group {
     /// The RTP clock rate in hertz, for jitter; by default 16,000 for voice and 90,000 for video.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clock_rate: Option<u32>,
-    /// While the conversation has several legs, how long packets wait behind a gap for another
-    /// leg to fill it. For sinks without a jitter buffer; by default they do not wait.
+    /// While the conversation has several legs or FEC, how long packets wait behind a gap for that
+    /// to be filled. For sinks without a jitter buffer; by default they do not wait.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reorder_ms: Option<u16>,
+    /// The SSRCs that the user's own client sends with. Ordinary sinks do not get their RTP.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub own_ssrcs: Vec<u32>,
+    /// What people call the group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
 }
 
 impl Group {
@@ -101,6 +111,8 @@ impl Group {
             call: None,
             clock_rate: None,
             reorder_ms: None,
+            own_ssrcs: Vec::new(),
+            name: None,
         }
     }
 
@@ -165,6 +177,9 @@ pub struct Conversation {
     )]
     #[cfg_attr(feature = "internals", schema(value_type = Option<String>, examples("239.77.1.10:46000")))]
     pub fec: Option<SocketAddr>,
+    /// Has that FEC decoded, where neither an announcement nor the bearer says so. In octets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fec_symbol_size: Option<u16>,
     /// By default MCVideo if `audio` or `fec` is given, else that of the group's only call, else MCPTT.
     #[serde(
         default,
@@ -198,6 +213,7 @@ impl Conversation {
             floor: None,
             audio: None,
             fec: None,
+            fec_symbol_size: None,
             service: None,
             interface: None,
             source: None,
@@ -267,6 +283,13 @@ pub(crate) fn validate_input(
                 format!("give an address of the same IP version as `{key}`"),
             ))
         }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn validate_symbol_size(size: Option<u16>) -> Result<(), Refusal> {
+    match size {
+        Some(0) => Err(Refusal::invalid("fec_symbol_size", "give a size from 1 to 65535 octets")),
         _ => Ok(()),
     }
 }

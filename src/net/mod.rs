@@ -5,6 +5,7 @@ mod channel;
 pub mod clock;
 mod egress;
 mod encapsulated;
+mod fec_thread;
 pub mod host;
 mod inputs;
 mod join_list;

@@ -21,6 +21,7 @@ use socket2::Socket;
 use super::clock::{self, ClockSample};
 use super::egress::Egress;
 use super::encapsulated::DatagramReader;
+use super::fec_thread::FecThread;
 use super::kernel::Progress;
 use super::links::InterfaceIndexes;
 use super::overload::Overload;
@@ -64,7 +65,7 @@ pub struct Worker {
     read_until: Arc<AtomicU64>,
     commands: Arc<SegQueue<Command>>,
     registry: Registry,
-    waker: Waker,
+    waker: Arc<Waker>,
     thread: Option<JoinHandle<()>>,
     tokens: Slab<()>,
 }
@@ -72,7 +73,9 @@ pub struct Worker {
 impl Worker {
     pub fn spawn(number: usize, setup: WorkerSetup) -> io::Result<(Self, Inbox)> {
         let poll = Poll::new()?;
-        let (registry, waker) = (poll.registry().try_clone()?, Waker::new(poll.registry(), WAKER)?);
+        let registry = poll.registry().try_clone()?;
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        let fec_thread = FecThread::new(waker.clone());
         let (counters, commands) = (Arc::new(Counters::default()), Arc::new(SegQueue::new()));
         let (forwarder, inbox) = Forwarder::new(setup.table.clone(), counters.clone());
         let read_until = Arc::new(AtomicU64::new(0));
@@ -103,6 +106,7 @@ impl Worker {
                     poll,
                     commands,
                     forwarder,
+                    fec_thread,
                     setup,
                 }
                 .run();
@@ -219,6 +223,7 @@ struct WorkerLoop {
     waiting: Batch<Arrival>,
     waiting_rounds: u32,
     forwarder: Forwarder<Sinks>,
+    fec_thread: FecThread,
     egress: Egress,
     /// The arrival of the latest packet that has been through the forwarder.
     latest_forwarded: Time,
@@ -367,6 +372,7 @@ impl WorkerLoop {
             }
         }
         self.arrived.clear();
+        self.exchange_fec_jobs();
         self.waiting_rounds = if self.waiting.is_empty() { 0 } else { self.waiting_rounds + 1 };
         if !self.waiting.is_empty() {
             std::mem::swap(&mut self.arrived, &mut self.waiting);
@@ -376,5 +382,17 @@ impl WorkerLoop {
             self.setup.control.ring();
         }
         self.egress.flush();
+    }
+
+    fn exchange_fec_jobs(&mut self) {
+        while let Some(job) = self.fec_thread.take_finished() {
+            self.forwarder.finish_fec_job(job, &mut self.egress);
+        }
+        while let Some(job) = self.forwarder.take_fec_job() {
+            if let Some(mut job) = self.fec_thread.submit(job) {
+                job.run();
+                self.forwarder.finish_fec_job(job, &mut self.egress);
+            }
+        }
     }
 }

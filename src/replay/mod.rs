@@ -282,6 +282,7 @@ impl Pipeline {
             self.forwarder.resume(arrival.at, &mut self.output);
             self.run_actions();
         }
+        self.forwarder.run_fec_jobs(&mut self.output);
     }
 
     fn run_timers(&mut self, now: Time) {

@@ -30,8 +30,9 @@ impl Output<Sinks> for ReplayOutput {
     #[inline]
     fn deliver(&mut self, binding: &Binding<Sinks>, flow: Flow, arrival: &Arrival, packet: &[u8]) {
         let recorder = match binding.sink_mode {
-            SinkMode::AsSent | SinkMode::Both => &mut self.recorder,
-            SinkMode::Decrypted | SinkMode::DecryptedBranch => &mut self.decrypted,
+            SinkMode::AsSent | SinkMode::Both => self.recorder.as_mut(),
+            SinkMode::Decrypted | SinkMode::DecryptedBranch => self.decrypted.as_mut(),
+            SinkMode::Branch => None,
         };
         if let Some(recorder) = recorder {
             let call = ConversationKey::new(&binding.call.group, binding.call.service);

@@ -9,6 +9,7 @@ mod ids;
 pub mod ip;
 pub mod rtp;
 pub mod signalling;
+pub mod sip_uri;
 pub mod subchannel;
 pub mod subchannel_control;
 #[cfg(test)]

@@ -2,6 +2,8 @@
 
 #[path = "../support/air.rs"]
 mod air;
+#[path = "../support/fec.rs"]
+mod fec_sender;
 #[path = "../support/offline.rs"]
 mod offline;
 mod rig;
@@ -10,13 +12,16 @@ mod allocation;
 mod associations;
 mod config;
 mod continuity;
+mod fec;
 mod flows;
 mod lag;
 mod layers;
 mod legs;
 mod meter;
 mod model;
+mod own_speech;
 mod relay;
+mod release_18;
 mod reorder;
 mod replay;
 mod restarts;

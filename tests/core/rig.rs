@@ -9,8 +9,10 @@ use mbsrelay::__internal::forward::{
     Binding, Counters, DropReason, Forwarder, Inbox, Output, Totals,
 };
 use mbsrelay::__internal::model::{Arrival, StreamId, Time};
+use mbsrelay::__internal::wire::signalling::Incoming;
 use mbsrelay::{
-    Bearer, Conversation, ConversationStatus, EndReason, Event, Flow, Group, Limits, Refusal, Sink,
+    Bearer, Conversation, ConversationStatus, EndReason, Event, Flow, Group, Limits, Refusal,
+    Service, Sink, System,
 };
 use proptest::test_runner::{Config, RngSeed};
 
@@ -57,6 +59,8 @@ pub struct Rig {
     pub control: Offline,
     pub forwarder: Forwarder<Arc<[Sink]>>,
     pub now: Time,
+    /// FEC's jobs wait for [`run_fec_jobs`](Self::run_fec_jobs).
+    pub is_solver_busy: bool,
     inbox: Inbox,
     out: Deliveries,
 }
@@ -79,11 +83,12 @@ impl Rig {
         Self::around(Offline::new(ControlSetup { interface, ..ControlSetup::default() }), groups)
     }
 
-    fn around(control: Offline, groups: &[&str]) -> Self {
+    pub fn around(control: Offline, groups: &[&str]) -> Self {
         let counters = Arc::new(Counters::default());
         let (forwarder, inbox) = Forwarder::new(control.table().clone(), counters.clone());
         let out = Deliveries(Vec::new(), counters, Vec::new());
-        let mut rig = Self { control, forwarder, now: Time::START, inbox, out };
+        let mut rig =
+            Self { control, forwarder, now: Time::START, is_solver_busy: false, inbox, out };
         rig.control.input().add_bearer(bearer(BEARER, GENERAL_PURPOSE)).unwrap();
         groups.iter().for_each(|group| rig.subscribe(group, []).unwrap());
         rig
@@ -107,6 +112,13 @@ impl Rig {
     pub fn receive(&mut self, arrival: Arrival, datagram: &[u8]) {
         self.forwarder.resume(self.now, &mut self.out);
         self.forwarder.forward(&arrival, datagram, &mut self.out);
+        if !self.is_solver_busy {
+            self.run_fec_jobs();
+        }
+    }
+
+    pub fn run_fec_jobs(&mut self) {
+        self.forwarder.run_fec_jobs(&mut self.out);
     }
 
     pub fn rush(&mut self, to: impl ToString, datagrams: &[Vec<u8>]) {
@@ -154,6 +166,33 @@ impl Rig {
     /// Takes the packets that one group has been given.
     pub fn take(&mut self, group: &str) -> Vec<Vec<u8>> {
         self.out.0.extract_if(.., |d| d.group == group).map(|d| d.packet).collect()
+    }
+
+    /// Takes the packets that have gone to one address.
+    pub fn take_at(&mut self, sink: &str) -> Vec<Vec<u8>> {
+        let here = |delivery: &mut Delivery| {
+            let place = delivery.to.iter().position(|to| to == sink)?;
+            delivery.to.remove(place);
+            Some(delivery.packet.clone())
+        };
+        self.out.0.iter_mut().filter_map(here).collect()
+    }
+
+    /// Takes in an announcement with this SDP, of one bearer whose subchannel is on line `gpms`.
+    pub fn announce(
+        &mut self,
+        (service, system): (Service, System),
+        bearer: &str,
+        sdp: &str,
+        gpms: u8,
+    ) {
+        let body = announcement(service, system, bearer, sdp, Some(gpms));
+        let Ok(Incoming::Announcements(message)) =
+            Incoming::from_body(MULTIPART, body.as_bytes(), None)
+        else {
+            panic!("not an announcement: {body}")
+        };
+        self.control.announce(&message).unwrap();
     }
 
     pub fn take_repeats(&mut self) -> Vec<(Sink, Vec<u8>)> {

@@ -2,6 +2,8 @@
 
 #[path = "../support/air.rs"]
 mod air;
+#[path = "../support/fec.rs"]
+mod fec_sender;
 #[path = "../live/harness/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "it is made for the live tests")]
 mod harness;

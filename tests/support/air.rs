@@ -157,3 +157,34 @@ fn floor_bytes(control_ssrc: u32, message: &floor::Message<'_>) -> Vec<u8> {
     message.write(Ssrc(control_ssrc), &mut datagram);
     datagram
 }
+
+pub const MULTIPART: &str = "multipart/mixed;boundary=b";
+
+/// The body of an announcement of one bearer, or without `gpms` of its cancellation. `sdp` is what
+/// follows the session's `t=` line.
+pub fn announcement(
+    service: Service,
+    system: System,
+    bearer: &str,
+    sdp: &str,
+    gpms: Option<u8>,
+) -> String {
+    let service = format!("{service:?}").to_lowercase();
+    let (kind, title) = if system == System::Lte { ("mbms", "Mbms") } else { ("mbs", "Mbs") };
+    let live = gpms.map_or(String::new(), |line| {
+        format!("<GPMS>{line}</GPMS><{kind}-service-areas><{kind}-service-area-id>0101</{kind}-service-area-id></{kind}-service-areas>")
+    });
+    let element = match system {
+        System::Lte => format!("<TMGI>{bearer}</TMGI>{live}"),
+        System::FiveG => format!(
+            "<mbs-session-info><mbs-session-id>{bearer}</mbs-session-id>\
+             <mbs-session-mode>broadcast</mbs-session-mode>{live}</mbs-session-info>"
+        ),
+    };
+    format!(
+        "--b\r\nContent-Type: application/sdp\r\n\r\nv=0\r\no=- 1 1 IN IP4 192.0.2.1\r\ns=-\r\nt=0 0\r\n{sdp}\r\n\
+         --b\r\nContent-Type: application/vnd.3gpp.{service}-{kind}-usage-info+xml\r\n\r\n\
+         <{service}-{kind}-usage-info xmlns='urn:3gpp:ns:{service}{title}Usage:1.0'><announcement>{element}\
+         </announcement><version>1</version></{service}-{kind}-usage-info>\r\n--b--\r\n"
+    )
+}

@@ -42,9 +42,13 @@ pub(super) struct GroupRecord {
     clock_rate: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     reorder_ms: Option<u16>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    own_ssrcs: Vec<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<String>,
 }
 
-copy_fields!(Group, GroupRecord: id, service, call, clock_rate, reorder_ms; sinks);
+copy_fields!(Group, GroupRecord: id, service, call, clock_rate, reorder_ms, own_ssrcs, name; sinks);
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -70,9 +74,11 @@ struct SinkRecord {
     port_step: Option<u16>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     decrypt: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    own_speech: bool,
 }
 
-copy_fields!(Sink, SinkRecord: media, floor, audio, fec, data, ttl, interface, dscp, loopback, port_step, decrypt);
+copy_fields!(Sink, SinkRecord: media, floor, audio, fec, data, ttl, interface, dscp, loopback, port_step, decrypt, own_speech);
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -95,9 +101,11 @@ pub(super) struct ConversationRecord {
     source: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     control_ssrc: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fec_symbol_size: Option<u16>,
 }
 
-copy_fields!(Conversation, ConversationRecord: group, bearer, media, floor, audio, fec, service, interface, source, control_ssrc);
+copy_fields!(Conversation, ConversationRecord: group, bearer, media, floor, audio, fec, service, interface, source, control_ssrc, fec_symbol_size);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -142,11 +150,12 @@ mod tests {
         let full = concat!(
             r#"[{"group":{"id":"*","service":"mcvideo","sinks":[{"media":"127.0.0.1:7000-7999","#,
             r#""floor":"unix:@floor","audio":"[::1]:7002","fec":"record","data":"unix:/run/data","#,
-            r#""ttl":2,"interface":"eth0","dscp":46,"loopback":false,"port_step":2,"decrypt":true}],"#,
-            r#""call":"sip:call@example.org","clock_rate":8000,"reorder_ms":60}},"#,
+            r#""ttl":2,"interface":"eth0","dscp":46,"loopback":false,"port_step":2,"decrypt":true,"#,
+            r#""own_speech":true}],"#,
+            r#""call":"sip:call@example.org","clock_rate":8000,"reorder_ms":60,"own_ssrcs":[7],"name":"All"}},"#,
             r#"{"conversation":{"group":"sip:a@example.org","bearer":"00d00100f110","#,
             r#""media":"239.1.0.1:1","floor":"239.1.0.1:2","audio":"239.1.0.1:3","fec":"239.1.0.1:4","#,
-            r#""service":"mcvideo","interface":"eth1","source":"192.0.2.45","control_ssrc":99}}]"#,
+            r#""service":"mcvideo","interface":"eth1","source":"192.0.2.45","control_ssrc":99,"fec_symbol_size":32}}]"#,
         );
         let bare = concat!(
             r#"[{"group":{"id":"*","sinks":[{"media":"record"}]}},"#,

@@ -51,7 +51,7 @@ fn readers_see_whole_routes_in_order_and_never_free_one() {
             merge: None,
             clock_period: ClockPeriod::VOICE,
             sink_mode: SinkMode::AsSent,
-            decrypted: None,
+            extras: None,
             role: Role::Media,
             filter: Filter::default(),
             control_ssrc: None,

@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use crate::model::{InterfaceId, StreamId, Time};
-use crate::wire::GroupId;
 
 pub const MAX_SINKS: usize = 16;
 pub const MAX_WORKERS: usize = 64;
@@ -174,9 +173,9 @@ pub fn sender_report(report: &[u8]) -> Option<(StreamId, IpAddr)> {
 }
 
 /// The fence that the program raises for a Map or Unmap of `group`; see `bpf/fences.h`.
-pub fn group_fence(group: &GroupId) -> u16 {
+pub fn group_fence(group: &str) -> u16 {
     let mut prefix = [0; 64];
-    prefix.iter_mut().zip(group.as_str().bytes()).for_each(|(to, from)| *to = from);
+    prefix.iter_mut().zip(group.bytes()).for_each(|(to, from)| *to = from);
     let hash = prefix.as_chunks().0.iter().fold(0, |hash: u64, &word| {
         let hash = (hash ^ u64::from_ne_bytes(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         hash ^ hash >> 32

@@ -419,14 +419,17 @@ impl Kernel {
                 .iter()
                 .any(|&flow| sink[flow].address == sink[Flow::Floor].address)
         };
-        // On 5G, floor control may show that the RTP behind it is another group's.
-        let orders_floor = binding.control_ssrc.is_some() || sinks.iter().any(shares_floor);
+        // On 5G, floor control may show that the RTP behind it is another group's, and anywhere
+        // that it is the user's own.
+        let orders_floor = binding.control_ssrc.is_some()
+            || binding.call.user.is_some()
+            || sinks.iter().any(shares_floor);
         let mut entry = RouteEntry {
             meter: *meter,
             tick: binding.clock_period.0,
             sender_salt: flow.sender_key(Ssrc(0)),
             interface: binding.filter.interface?.0.get() - 1,
-            group_fence: layout::group_fence(&binding.call.group),
+            group_fence: layout::group_fence(binding.name_on_air()),
             flags: if binding.filter.source.is_some() { RouteEntry::HAS_SOURCE } else { 0 }
                 | if orders_floor { RouteEntry::ORDERS_FLOOR } else { 0 }
                 | if binding.leg.expires() { RouteEntry::EXPIRES } else { 0 },
@@ -504,7 +507,9 @@ fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, S
     let is_udp = |sink: &OpenSink| {
         matches!(sink[rtp_flow(binding)].sink_socket.transport, Transport::Udp(_))
     };
-    Err(if binding.merge.is_some() {
+    Err(if binding.fec().is_some() {
+        SocketReason::Fec
+    } else if binding.merge.is_some() {
         SocketReason::Merged
     } else if !stream.address().is_multicast() {
         SocketReason::Unicast
@@ -521,6 +526,8 @@ fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, S
         SocketReason::NotRtp
     } else if binding.sink_mode != SinkMode::AsSent {
         SocketReason::Decrypted
+    } else if !binding.is_plain() {
+        SocketReason::OwnSpeech
     } else if binding.filter.interface.is_none() {
         SocketReason::NoInterface
     } else if sinks.is_empty() {

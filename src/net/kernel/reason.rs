@@ -13,6 +13,8 @@ pub enum SocketReason {
     Unicast,
     #[error("the call has several legs, which are merged")]
     Merged,
+    #[error("the call's FEC is decoded")]
+    Fec,
     #[error("several groups share the port")]
     SharedPort,
     #[error("the announcement names several sources")]
@@ -23,6 +25,8 @@ pub enum SocketReason {
     NotRtp,
     #[error("a sink asks for decrypted packets")]
     Decrypted,
+    #[error("the user's own speech is kept from a sink")]
+    OwnSpeech,
     #[error("no interface is named for the leg")]
     NoInterface,
     #[error("the group has no sink")]

@@ -1,12 +1,16 @@
 //! What an announcement says of keys and ROHC.
 
+use base64::prelude::*;
+use mbsrelay::__internal::control::ControlSetup;
 use mbsrelay::__internal::forward::DropReason;
 use mbsrelay::__internal::wire::signalling::Incoming;
+use mbsrelay::{Service, System};
 
 use super::replay::{Folder, RAW};
 use super::*;
 use crate::air::*;
 use crate::harness::*;
+use crate::offline::Offline;
 use crate::rig::Rig;
 
 /// It announces these, and ROHC with a `max-cid` of 31.
@@ -51,15 +55,97 @@ fn an_announced_key_id_confines_the_mscck_whichever_comes_first() {
 
         let map = Map::new(ENGINE, VOICE).on(ANNOUNCED);
         hear(&mut rig, &Map::new(ENGINE, VOICE).bytes());
-        rig.map(&map);
-        assert_eq!((rig.dropped(DropReason::Unprotected), rig.legs(ENGINE)), (2, vec![]));
+        assert_eq!((rig.dropped(DropReason::Unprotected), rig.legs(ENGINE)), (1, vec![]));
         hear(&mut rig, &Sealer::new(ANNOUNCED_KEY).rtcp(map.bytes()));
-        assert_eq!(rig.legs(ENGINE), [VOICE]);
+        // Another subchannel, which is clear, can neither move that leg nor take its port.
+        rig.map(&Map::new(ENGINE, MEDIA).on(ANNOUNCED));
+        rig.map(&Map::new(LADDER, VOICE));
+        assert_eq!((rig.legs(ENGINE), rig.legs(LADDER)), (vec![VOICE.into()], vec![]));
 
         // The old key stays confined when the server moves on to another.
         announce(&mut rig, &MESSAGE.replace("ARoFAVoXw+EA", "ARoFAVoXw+IA"));
         rig.map(&Map::new(LADDER, MEDIA));
         assert_eq!(rig.legs(LADDER), [MEDIA]);
+    }
+}
+
+/// Announces each service's subchannel of a bearer, and installs its key if it has one.
+fn with_subchannels(rig: &mut Rig, all: &[(Service, &str, &str, Option<KeyId>)]) {
+    for &(service, bearer, subchannel, id) in all {
+        let (to, mikey) =
+            (address(subchannel), |id: KeyId| [[1, 26, 5, 1], id.0.to_be_bytes()].concat());
+        let line =
+            id.map(|id| format!("a=key-mgmt:mikey {}\r\n", BASE64_STANDARD.encode(mikey(id))));
+        let sdp = format!(
+            "m=application {} udp x\r\nc=IN IP4 {}\r\n{}",
+            to.port(),
+            to.ip(),
+            line.unwrap_or_default()
+        );
+        rig.announce((service, System::Lte), bearer, &sdp, 1);
+        rig.control.input().install_keys(id.map(key)).unwrap();
+    }
+}
+
+#[test]
+fn an_announced_mscck_covers_its_own_services_subchannel_whatever_bearer_a_map_names() {
+    let (mut rig, other, video) = (Rig::new(&["*"]), "239.77.0.2:46100", "239.77.0.3:46100");
+    with_subchannels(
+        &mut rig,
+        &[
+            (Service::Mcptt, BEARER, GENERAL_PURPOSE, Some(MSCCK)),
+            (Service::Mcptt, OTHER_BEARER, other, Some(NEXT_MSCCK)),
+            (Service::Mcvideo, BEARER, video, None),
+            (Service::Mcdata, BEARER, GENERAL_PURPOSE, None),
+        ],
+    );
+    let (mut server, mut stranger) = (Sealer::new(MSCCK), Sealer::new(NEXT_MSCCK));
+    let map = |number| Map::new(&numbered(number).0, numbered(number).1);
+    let mut is_obeyed = |to, number, datagram| {
+        rig.send(to, &[datagram]);
+        !rig.legs(&numbered(number).0).is_empty()
+    };
+    assert!(is_obeyed(GENERAL_PURPOSE, 1, server.rtcp(map(1).on(OTHER_BEARER).bytes())));
+    assert!(is_obeyed(video, 2, map(2).video(46004, 46006).bytes()));
+    assert!(is_obeyed(GENERAL_PURPOSE, 3, map(3).data().bytes()));
+    assert!(!is_obeyed(GENERAL_PURPOSE, 4, stranger.rtcp(map(4).bytes())));
+    assert!(!is_obeyed(GENERAL_PURPOSE, 4, map(4).on("0000ff").bytes()));
+    assert!(!is_obeyed(GENERAL_PURPOSE, 4, map(4).video(46004, 46006).bytes()));
+    assert!(!is_obeyed(&numbered(1).1.to_string(), 4, map(4).bytes()));
+}
+
+#[test]
+fn an_unmap_on_the_legs_subchannel_counts_under_the_musik_and_in_clear_only_with_the_setting() {
+    for (clear_unmaps, is_announced) in [(false, false), (false, true), (true, false), (true, true)]
+    {
+        let setup = ControlSetup { clear_unmaps, ..ControlSetup::default() };
+        let mut rig = Rig::around(Offline::new(setup), &[ENGINE, LADDER]);
+        rig.control.input().install_keys([key(MSCCK), key(MUSIK)]).unwrap();
+        with_subchannels(
+            &mut rig,
+            &[(Service::Mcptt, BEARER, GENERAL_PURPOSE, Some(MSCCK))][..is_announced.into()],
+        );
+        let (mut server, mut floor) = (Sealer::new(MSCCK), Sealer::new(MUSIK));
+        let map = Map::new(ENGINE, MEDIA).on("0000ff");
+        rig.send(GENERAL_PURPOSE, &[server.rtcp(Map::new(LADDER, OTHER_MEDIA).bytes())]);
+        for (to, message, ends) in [
+            (MEDIA, floor.rtcp(map.unmap()), true),
+            (MEDIA, server.rtcp(map.unmap()), true),
+            (MEDIA, map.unmap(), clear_unmaps),
+            (GENERAL_PURPOSE, floor.rtcp(map.unmap()), false),
+            (GENERAL_PURPOSE, map.unmap(), false),
+            (OTHER_MEDIA, floor.rtcp(map.clone().five_g(7).unmap()), false),
+            (OTHER_MEDIA, map.clone().five_g(7).unmap(), false),
+            (MEDIA, floor.rtcp(Map::new(LADDER, MEDIA).bytes()), false),
+        ] {
+            rig.send(GENERAL_PURPOSE, &[server.rtcp(map.bytes())]);
+            rig.send(to, &[message]);
+            assert_eq!(
+                rig.legs(ENGINE).is_empty(),
+                ends,
+                "at {to}, {clear_unmaps}, {is_announced}"
+            );
+        }
     }
 }
 

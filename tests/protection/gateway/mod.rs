@@ -2,6 +2,7 @@
 
 mod announced;
 mod decrypting;
+mod fec;
 mod feeds;
 mod floor;
 mod keys;

@@ -1,5 +1,6 @@
 pub mod libsrtp;
 mod opening;
+mod unstated;
 mod vectors;
 
 use mbsrelay::__internal::srtp::{Error, Key, KeyId, Keyring, Opener, srtcp_parts};

@@ -1,0 +1,174 @@
+//! A conversation's sinks, sorted by the form in which they take its packets.
+
+use std::sync::Arc;
+
+use super::SinkSpec;
+use super::subscriptions::Assignment;
+use crate::forward::{
+    Binding, Extras, FecDecoder, FecPort, Leg, Merge, MeterSlot, OwnSpeech, Role,
+    SharedConversation, SinkMode,
+};
+use crate::model::{Sink, StreamId};
+use crate::wire::Ssrc;
+
+/// How a sink takes packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Form {
+    Decrypted,
+    /// All that do not decrypt.
+    Clear,
+    /// Those of them that have an address for FEC's repair packets, and those that have none.
+    WithFec,
+    WithoutFec,
+}
+
+impl Form {
+    fn suits(self, sink: &Sink) -> bool {
+        match self {
+            Self::Decrypted => sink.decrypt,
+            Self::Clear => !sink.decrypt,
+            Self::WithFec => !sink.decrypt && sink.fec.is_some(),
+            Self::WithoutFec => !sink.decrypt && sink.fec.is_none(),
+        }
+    }
+}
+
+/// Some of a subscription's sinks.
+#[derive(Clone, Debug, PartialEq)]
+pub struct GroupSinks {
+    assignment: Assignment,
+    form: Form,
+    /// Only those that take the user's own speech.
+    only_own_speech: bool,
+}
+
+impl GroupSinks {
+    /// They hold no port ranges.
+    pub fn to_vec(&self) -> Vec<Sink> {
+        let mut sinks = self.assignment.sinks();
+        sinks.retain(|sink| {
+            self.form.suits(sink) && (!self.only_own_speech || sink.takes_own_speech())
+        });
+        sinks
+    }
+}
+
+/// Sinks that take another form than the first have a meter and a merge of their own. So for those that
+/// decrypt, a forgery on one leg cannot pass for the first copy of a packet.
+pub(super) struct Branch {
+    form: Form,
+    pub call: Arc<SharedConversation>,
+    pub merge: Arc<Merge>,
+}
+
+pub(super) struct Audience {
+    pub assignment: Assignment,
+    /// The sinks by which packets are counted.
+    first: Form,
+    branches: Box<[Branch]>,
+    /// A leg has FEC, and some sink takes that decoded.
+    decodes_fec: bool,
+}
+
+/// What a binding needs to know of its port.
+pub(super) struct PortFacts<'a> {
+    pub stream: StreamId,
+    pub fec: Option<&'a Arc<FecDecoder>>,
+    /// Those that floor control has given to the user.
+    pub own_ssrcs: &'a [Ssrc],
+}
+
+impl Audience {
+    /// `has_fec` says whether a leg has FEC that can be decoded.
+    pub(super) fn new(assignment: Assignment, call: &SharedConversation, has_fec: bool) -> Self {
+        let sinks = assignment.sinks();
+        let has = |form: &Form| sinks.iter().any(|sink| form.suits(sink));
+        let forms: &[Form] = match has_fec {
+            true => &[Form::WithFec, Form::WithoutFec, Form::Decrypted],
+            false => &[Form::Clear, Form::Decrypted],
+        };
+        let mut forms = forms.iter().copied().filter(has);
+        let first = forms.next().unwrap_or(Form::Clear);
+        let branch = |form| Branch {
+            form,
+            call: SharedConversation::new(&call.group, call.service, MeterSlot::default()),
+            merge: Arc::default(),
+        };
+        let branches: Box<[Branch]> = forms.map(branch).collect();
+        let decodes_fec = has_fec && (first != Form::WithFec || !branches.is_empty());
+        Self { assignment, first, branches, decodes_fec }
+    }
+
+    pub(super) fn branches(&self) -> &[Branch] {
+        &self.branches
+    }
+
+    pub(super) fn decodes_fec(&self) -> bool {
+        self.decodes_fec
+    }
+
+    /// Whether every sink decrypts.
+    pub(super) fn needs_key(&self) -> bool {
+        self.first == Form::Decrypted
+    }
+
+    fn branch(&self, form: Form) -> Option<&Branch> {
+        self.branches.iter().find(|branch| branch.form == form)
+    }
+
+    /// Gives its sinks to a binding that has none.
+    pub(super) fn serve(&self, bare: Binding<SinkSpec>, port: &PortFacts<'_>) -> Binding<SinkSpec> {
+        let mode = match self.branch(Form::Decrypted) {
+            Some(_) => SinkMode::Both,
+            None if self.needs_key() => SinkMode::Decrypted,
+            None => SinkMode::AsSent,
+        };
+        let of_branch = |form, mode| {
+            let branch = self.branch(form)?;
+            let own = Binding {
+                meter: branch.call.meter.clone(),
+                call: branch.call.clone(),
+                merge: Some(branch.merge.clone()),
+                reorder_ms: if bare.merge.is_some() { bare.reorder_ms } else { 0 },
+                leg: Arc::new(Leg::new(bare.leg.number, None).with_meter()),
+                ..bare.clone()
+            };
+            let (binding, extras) = self.with_sinks(own, form, mode, port);
+            Some(Binding { extras: extras.shared(), ..binding })
+        };
+        let decrypted = of_branch(Form::Decrypted, SinkMode::DecryptedBranch);
+        let decoded = of_branch(Form::WithoutFec, SinkMode::Branch);
+        let fec = port.fec.filter(|_| self.decodes_fec).and_then(|decoder| {
+            let (flow, is_passed_on) = (decoder.flow_of(port.stream), self.first == Form::WithFec);
+            (flow.is_some() || bare.role == Role::Fec).then(|| FecPort {
+                decoder: decoder.clone(),
+                flow,
+                is_passed_on,
+            })
+        });
+        let (binding, extras) = self.with_sinks(bare, self.first, mode, port);
+        Binding { extras: Extras { decrypted, decoded, fec, ..extras }.shared(), ..binding }
+    }
+
+    fn with_sinks(
+        &self,
+        bare: Binding<SinkSpec>,
+        form: Form,
+        sink_mode: SinkMode,
+        port: &PortFacts<'_>,
+    ) -> (Binding<SinkSpec>, Extras<SinkSpec>) {
+        let all = GroupSinks { assignment: self.assignment.clone(), form, only_own_speech: false };
+        let configured = self.assignment.group.own_ssrcs().iter().copied().map(Ssrc);
+        let ssrcs: Box<[Ssrc]> = configured.chain(port.own_ssrcs.iter().copied()).collect();
+        let sinks = if ssrcs.is_empty() { Vec::new() } else { all.to_vec() };
+        let takers = sinks.iter().any(Sink::takes_own_speech).then(|| Binding {
+            sinks: Some(SinkSpec::Group(GroupSinks { only_own_speech: true, ..all.clone() })),
+            sink_mode: sink_mode.uncounted(),
+            ..bare.clone()
+        });
+        let own_speech =
+            (!sinks.iter().all(Sink::takes_own_speech)).then(|| OwnSpeech { ssrcs, takers });
+        let extras = Extras { decrypted: None, decoded: None, fec: None, own_speech };
+        (Binding { sinks: Some(SinkSpec::Group(all)), sink_mode, ..bare }, extras)
+    }
+}
