@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use criterion::Criterion;
 use etherparse::{IpHeaders, Ipv4Header, PacketBuilder, ip_number};
-use mbsrelay::__internal::rohc::{Compressor, Decompressor, MAX_SMALL_CID};
+use mbsrelay::__internal::rohc::{Compressor, Decompressor, MAX_SMALL_CID, Version};
 use mbsrelay::__internal::wire::{Ssrc, rtp};
 
 const TICK: Duration = Duration::from_millis(20);
 
 /// Twenty seconds of AMR-WB at 23.85 kbit/s with UDP checksums, and an IR every second.
-fn speech(is_v6: bool) -> Vec<(Duration, Vec<u8>)> {
-    let mut compressor = Compressor::new(MAX_SMALL_CID, 50 * TICK);
+fn speech(version: Version, is_v6: bool) -> Vec<(Duration, Vec<u8>)> {
+    let mut compressor = Compressor::with_version(version, MAX_SMALL_CID, 50 * TICK);
     let frame = |sequence: u16| {
         let (timestamp, mut datagram) = (320 * u32::from(sequence), Vec::new());
         rtp::Header { marker: false, payload_type: 96, sequence, timestamp, ssrc: Ssrc(1) }
@@ -35,8 +35,13 @@ fn speech(is_v6: bool) -> Vec<(Duration, Vec<u8>)> {
 
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    for (name, is_v6) in [("rohc/voice_ipv4", false), ("rohc/voice_ipv6", true)] {
-        let frames = speech(is_v6);
+    for (name, version, is_v6) in [
+        ("rohc/voice_ipv4", Version::One, false),
+        ("rohc/voice_ipv6", Version::One, true),
+        ("rohc/v2_voice_ipv4", Version::Two, false),
+        ("rohc/v2_voice_ipv6", Version::Two, true),
+    ] {
+        let frames = speech(version, is_v6);
         let mut frames = frames.iter().cycle();
         let (mut channel, mut out) = (Decompressor::new(MAX_SMALL_CID), Vec::new());
         criterion.bench_function(name, |bencher| {

@@ -1,4 +1,4 @@
-//! A U-mode compressor, for the simulator.
+//! A compressor of either version that needs no feedback, for the simulator.
 //!
 //! It sends the shortest header that gives the right fields from each of the last few packets, so
 //! a receiver may miss all but one of those. Periodic IRs serve everyone else.
@@ -8,24 +8,21 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 
-use super::compressed::{self, crc_of};
 use super::crc::Crc;
 use super::fields::{Fields, Ip, Rtp, UDP};
 use super::frame::{
-    self, IR, IR_DYN, IR_STATIC, PADDING, PROFILE_RTP, PROFILE_UDP, PROFILE_UNCOMPRESSED,
+    self, CO_REPAIR, IR, IR_DYN, IR_STATIC, PADDING, PROFILE_RTP, PROFILE_UDP, PROFILE_UNCOMPRESSED,
 };
+use super::header::{Base, Header};
 use super::list::{Draft, Tables};
 use super::reader::{Reader, VARIABLE_LIMIT};
-use super::{MAX_LARGE_CID, chains};
+use super::{MAX_LARGE_CID, Version, v1, v2};
 use crate::wire::rtp::{self, FIXED_HEADER};
 
 /// Packets over which every change is repeated.
 const WINDOW: usize = 4;
 /// The largest step of an IPv4 ID that still counts as sequential.
 const MAX_ID_STEP: u16 = 255;
-
-/// A compressed header, up to the fields that every type has at its end.
-type Base = ArrayVec<u8, 10>;
 
 /// The protocol, addresses, flow label, ports and SSRC; `None` for all that is left uncompressed.
 type FlowKey = Option<(bool, [u8; 32], u32, [u8; 4], Option<[u8; 4]>)>;
@@ -41,6 +38,7 @@ struct Flow {
 
 /// The sending end of one ROHC channel.
 pub struct Compressor {
+    version: Version,
     max_cid: u16,
     refresh: Duration,
     /// By CID.
@@ -53,10 +51,16 @@ pub struct Compressor {
 }
 
 impl Compressor {
+    /// A channel of version 1.
+    pub fn new(max_cid: u16, refresh: Duration) -> Self {
+        Self::with_version(Version::One, max_cid, refresh)
+    }
+
     /// A channel on which each flow sends an IR whenever `refresh` has passed since its last. With
     /// more flows than CIDs, the one that has been silent longest loses its context.
-    pub fn new(max_cid: u16, refresh: Duration) -> Self {
+    pub fn with_version(version: Version, max_cid: u16, refresh: Duration) -> Self {
         Self {
+            version,
             max_cid: max_cid.min(MAX_LARGE_CID),
             refresh,
             flows: Vec::new(),
@@ -67,13 +71,16 @@ impl Compressor {
         }
     }
 
-    /// Replaces `out` with the frame for an IP packet sent at `now`. RTP without CSRCs goes by
-    /// profile 1, other UDP straight after a plain IP header by profile 2, the rest by profile 0.
+    /// Replaces `out` with the frame for an IP packet sent at `now`. RTP without CSRCs goes by the
+    /// RTP profile, other UDP straight after a plain IP header by the UDP profile, and the rest
+    /// uncompressed.
     pub fn compress(&mut self, packet: &[u8], now: Duration, out: &mut Vec<u8>) {
         out.clear();
         // Whatever would not come back octet for octet, such as a fragment, is left uncompressed.
-        let parsed = parse(packet).filter(|(fields, payload)| {
-            fields.write(payload, &self.tables, Crc::THREE, &mut self.rebuilt).is_ok()
+        let parsed = parse(packet, self.version).filter(|(fields, payload)| {
+            // An IR of version 1 cannot carry an empty payload (RFC 3095 5.7.7).
+            (self.version == Version::Two || !payload.is_empty())
+                && fields.write(payload, &self.tables, Crc::THREE, &mut self.rebuilt).is_ok()
                 && self.rebuilt == packet
         });
         let key = parsed.as_ref().map(|(Fields { inner, ports, rtp, .. }, _)| {
@@ -149,32 +156,49 @@ impl Compressor {
         needs_ir: bool,
         out: &mut Vec<u8>,
     ) {
-        if !needs_ir && self.write_compressed(cid, fields, payload, out) {
-            return;
+        if !needs_ir {
+            let crcs = [Crc::THREE, Crc::SEVEN].map(|crc| {
+                let crc = fields.write(payload, &self.tables, crc, &mut self.rebuilt);
+                crc.expect("these fields have been written before")
+            });
+            if self.write_compressed(cid, fields, crcs, out) {
+                return;
+            }
+            out.clear();
+            if self.version == Version::Two {
+                frame::write_start(CO_REPAIR, cid, self.max_cid, out);
+                return v2::candidates::write_co_repair(fields, crcs[1], out);
+            }
         }
-        out.clear();
         frame::write_start(if needs_ir { IR } else { IR_DYN }, cid, self.max_cid, out);
         out.extend([if fields.rtp.is_some() { PROFILE_RTP } else { PROFILE_UDP }, 0]);
         let crc_at = out.len() - 1;
-        if needs_ir {
-            chains::write_static(fields, out);
+        if self.version == Version::Two {
+            v2::chains::write_static(fields, out);
+            v2::chains::write_dynamic(fields, out);
+        } else {
+            if needs_ir {
+                v1::chains::write_static(fields, out);
+            }
+            v1::chains::write_dynamic(fields, out);
         }
-        chains::write_dynamic(fields, out);
         out[crc_at] = Crc::EIGHT.over(out).value;
     }
 
-    /// Writes the shortest UO-0, UO-1 or UOR-2 that will do, if there is one.
+    /// Writes the shortest header without a dynamic chain that will do, if there is one.
     fn write_compressed(
         &mut self,
         cid: u16,
         fields: &Fields,
-        payload: &[u8],
+        crcs: [u8; 2],
         out: &mut Vec<u8>,
     ) -> bool {
         let window = &self.flows[usize::from(cid)].window;
-        candidates(fields).into_iter().any(|(mut base, crc_at)| {
-            let crc = fields.write(payload, &self.tables, crc_of(base[0]), &mut self.rebuilt);
-            base[crc_at] |= crc.expect("these fields have been written before");
+        // A new offset, as after a wrap, needs an unscaled timestamp (RFC 4815 4.4.3, RFC 5225
+        // 6.6.8).
+        let ts_offset = |fields: &Fields| fields.rtp.map(|rtp| rtp.timestamp % rtp.stride);
+        let keeps_ts_offset = window.iter().all(|old| ts_offset(old) == ts_offset(fields));
+        let will_do = |base: Base| {
             out.clear();
             frame::write_start(base[0], cid, self.max_cid, out);
             let rest_at = out.len();
@@ -188,15 +212,23 @@ impl Compressor {
             window.iter().all(|reference| {
                 let mut lists = Draft::new(&self.tables, &mut self.scratch);
                 let (rest, mut read) = (Reader(&out[rest_at..]), *reference);
-                compressed::decode(base[0], rest, reference, Duration::ZERO, &mut read, &mut lists)
+                Header::decode(base[0], rest, reference, Duration::ZERO, &mut read, &mut lists)
                     .is_ok_and(|header| header.payload.is_empty() && read == *fields)
             })
-        })
+        };
+        match self.version {
+            Version::One => {
+                v1::candidates::candidates(fields, keeps_ts_offset, crcs).into_iter().any(will_do)
+            }
+            Version::Two => {
+                v2::candidates::candidates(fields, window, keeps_ts_offset, crcs).any(will_do)
+            }
+        }
     }
 }
 
 /// The fields and payload of a UDP packet.
-fn parse(packet: &[u8]) -> Option<(Fields, &[u8])> {
+fn parse(packet: &[u8], version: Version) -> Option<(Fields, &[u8])> {
     let sliced = SlicedPacket::from_ip(packet).ok()?;
     let Some(TransportSlice::Udp(udp)) = sliced.transport else { return None };
     let mut inner = Ip { protocol: UDP, ..Ip::default() };
@@ -216,6 +248,7 @@ fn parse(packet: &[u8]) -> Option<(Fields, &[u8])> {
         NetSlice::Arp(_) => return None,
     }
     let mut fields = Fields {
+        version,
         inner,
         ports: *udp.slice().first_chunk()?,
         has_checksum: udp.checksum() != 0,
@@ -237,16 +270,24 @@ fn parse(packet: &[u8]) -> Option<(Fields, &[u8])> {
             });
             Some((fields, &payload[FIXED_HEADER..]))
         }
-        _ => Some((fields, payload)),
+        _ => {
+            // A flow starts from a random number (RFC 3095 5.11.1, RFC 5225 6.3.1). One that
+            // follows from the packet keeps a simulation repeatable.
+            let start = &packet[..packet.len().min(64)];
+            let number = [start, &start[1..]].map(|octets| Crc::EIGHT.over(octets).value);
+            Some((Fields { sequence: u16::from_be_bytes(number), ..fields }, payload))
+        }
     }
 }
 
 /// Fills in what is not in the packet: how the ID and timestamp move, and the UDP profile's number.
 fn learn_behaviour(fields: &mut Fields, window: &[Fields]) {
-    let Some(last) = window.last() else { return };
     let ip = &mut fields.inner;
+    let stays_zero = ip.id == 0 && window.last().is_none_or(|last| last.inner.id == 0);
+    ip.id_is_constant = fields.version == Version::Two && !ip.is_v6 && stays_zero;
+    let Some(last) = window.last() else { return };
     let counts = |from: u16, to: u16| (1..=MAX_ID_STEP).contains(&to.wrapping_sub(from));
-    if !ip.is_v6 && !counts(last.inner.id, ip.id) {
+    if !ip.is_v6 && !ip.id_is_constant && !counts(last.inner.id, ip.id) {
         ip.id_is_swapped = counts(last.inner.id.swap_bytes(), ip.id.swap_bytes());
         ip.id_is_random = !ip.id_is_swapped;
     }
@@ -261,38 +302,4 @@ fn learn_behaviour(fields: &mut Fields, window: &[Fields]) {
     let is_better = before.stride == 1 || is_repeated && !step.is_multiple_of(before.stride);
     rtp.stride =
         if is_better && (1..VARIABLE_LIMIT).contains(&step) { step } else { before.stride };
-}
-
-/// Headers for `fields`, shortest first, each with the place of its CRC.
-fn candidates(fields: &Fields) -> ArrayVec<(Base, usize), 8> {
-    let mut all = ArrayVec::new();
-    let mut add = |octets: &[u8], crc_at| all.push((octets.iter().copied().collect(), crc_at));
-    let [sn_high, sn] = fields.sequence.to_be_bytes();
-    let [id_high, id] = fields.inner.counter().wrapping_sub(fields.sequence).to_be_bytes();
-
-    add(&[(sn & 0x0f) << 3], 0);
-    let Some(rtp) = &fields.rtp else {
-        add(&[0x80 | id & 0x3f, sn << 3], 1);
-        // Extension 3 in U-mode, with the whole ID.
-        add(&[0xc0 | sn & 0x1f, 0x80, 0xcc, id_high, id], 1);
-        return all;
-    };
-    let marker = u8::from(rtp.marker);
-    let scaled = (rtp.timestamp / rtp.stride) as u8;
-    // Extension 3 follows with 8 more bits of the number and 21 of the unscaled timestamp.
-    let [_, t0, t1, t2] = (rtp.timestamp | 0xe0_0000).to_be_bytes();
-    let (t0, ts_high) = (t0 & 0xdf, (rtp.timestamp >> 21) as u8);
-    let (short, long) = (marker << 6 | sn & 0x3f, marker << 6 | sn_high & 0x3f);
-    if fields.has_compressed_id() {
-        add(&[0x80 | id & 0x1f, (sn & 0x0f) << 3], 1);
-        add(&[0xa0 | scaled & 0x1f, marker << 7 | (sn & 0x0f) << 3], 1);
-        add(&[0xc0 | id & 0x1f, short, 0], 2);
-        add(&[0xc0 | scaled & 0x1f, 0x80 | short, 0], 2);
-        add(&[0xc0 | ts_high & 0x1f, 0x80 | long, 0x80, 0xf4, sn, t0, t1, t2, id_high, id], 2);
-    } else {
-        add(&[0x80 | scaled & 0x3f, marker << 7 | (sn & 0x0f) << 3], 1);
-        add(&[0xc0 | scaled >> 1 & 0x1f, scaled << 7 | short, 0], 2);
-        add(&[0xc0 | ts_high >> 1 & 0x1f, ts_high << 7 | long, 0x80, 0xf0, sn, t0, t1, t2], 2);
-    }
-    all
 }

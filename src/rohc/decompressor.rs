@@ -6,12 +6,13 @@ use foldhash::HashMap;
 
 use super::context::Context;
 use super::crc::Crc;
-use super::fields::{Fields, Rtp};
 use super::frame::{
-    Frame, IR, IR_DYN, IR_STATIC, PADDING, PROFILE_RTP, PROFILE_UDP, PROFILE_UNCOMPRESSED,
+    CO_COMMON, CO_REPAIR, Frame, IR, IR_DYN, IR_STATIC, PADDING, PROFILE_RTP, PROFILE_UDP,
+    PROFILE_UNCOMPRESSED,
 };
-use super::list::{Draft, Tables};
-use super::{Error, chains};
+use super::ir::{Chains, Ir};
+use super::list::Tables;
+use super::{Error, Version};
 use crate::wire::ip;
 
 /// The highest low octet of a profile that IANA has assigned.
@@ -36,6 +37,8 @@ pub struct Decompressor {
     scratch: Box<Tables>,
     /// A frame has been shorter than padding would have made it.
     never_pads: bool,
+    /// For the UDP profile and for RTP's, the version of the last IR that left no doubt of it.
+    versions: [Option<Version>; 2],
 }
 
 impl Decompressor {
@@ -47,6 +50,7 @@ impl Decompressor {
             flows: 0,
             scratch: Box::default(),
             never_pads: false,
+            versions: [None; 2],
         }
     }
 
@@ -94,20 +98,25 @@ impl Decompressor {
     ) -> Result<(), Error> {
         let mut frame = Frame::parse(frame, self.max_cid)?;
         match frame.first {
-            ..PADDING => match self.slots.get_mut(&frame.cid).ok_or(Error::NoContext)? {
-                Slot::Flow(context) => {
-                    if zeros > 0 {
-                        frame = context.unpadded(frame, zeros, now, &mut self.scratch, out);
+            ..PADDING | CO_COMMON | CO_REPAIR => {
+                match self.slots.get_mut(&frame.cid).ok_or(Error::NoContext)? {
+                    Slot::Flow(context) => {
+                        if zeros > 0 {
+                            frame = context.unpadded(frame, zeros, now, &mut self.scratch, out);
+                        }
+                        context.decompress(&frame, now, &mut self.scratch, out)
                     }
-                    context.decompress(&frame, now, &mut self.scratch, out)
+                    Slot::Uncompressed if frame.first > PADDING => {
+                        Err(Error::Malformed("packet type"))
+                    }
+                    Slot::Uncompressed => {
+                        out.push(frame.first);
+                        out.extend_from_slice(frame.rest.0);
+                        Ok(())
+                    }
+                    Slot::Unsupported(profile) => Err(Error::UnsupportedProfile(*profile)),
                 }
-                Slot::Uncompressed => {
-                    out.push(frame.first);
-                    out.extend_from_slice(frame.rest.0);
-                    Ok(())
-                }
-                Slot::Unsupported(profile) => Err(Error::UnsupportedProfile(*profile)),
-            },
+            }
             IR | IR_STATIC | IR_DYN => self.initialise(frame, zeros, now, out),
             0xfe.. => Err(Error::Unsupported("segmentation")),
             _ => Err(Error::Malformed("packet type")),
@@ -126,9 +135,19 @@ impl Decompressor {
             Crc::EIGHT.over(&frame.whole[..frame.whole.len() - frame.rest.0.len() - 1]);
         match profile {
             PROFILE_RTP | PROFILE_UDP => {
-                // The CRC covers the whole header, with itself as zero.
-                let check = |chains: &[u8]| before_crc.over(&[0]).over(chains).value == crc;
-                self.read_chains(frame, profile == PROFILE_RTP, check, zeros, now, out)
+                let old = match self.slots.get(&frame.cid) {
+                    Some(Slot::Flow(context)) => Some(&**context),
+                    _ => None,
+                };
+                let (is_rtp, scratch) = (profile == PROFILE_RTP, &mut *self.scratch);
+                let own = usize::from(is_rtp);
+                let chains = Ir { frame, is_rtp, crc, before_crc, zeros, old, scratch, out }
+                    .read(self.versions[own].or(self.versions[1 - own]))?;
+                if chains.rival.is_none() {
+                    self.versions[own] = Some(chains.fields.version);
+                }
+                self.set_up(&frame, &chains, now);
+                chains.payload.map(drop).ok_or(Error::NoPacket)
             }
             PROFILE_UNCOMPRESSED if frame.first != IR_STATIC => {
                 Err(Error::Malformed("packet type"))
@@ -149,75 +168,17 @@ impl Decompressor {
         }
     }
 
-    fn read_chains(
-        &mut self,
-        frame: Frame,
-        is_rtp: bool,
-        passes_crc: impl Fn(&[u8]) -> bool,
-        zeros: usize,
-        now: Duration,
-        out: &mut Vec<u8>,
-    ) -> Result<(), Error> {
-        let old = match self.slots.get(&frame.cid) {
-            Some(Slot::Flow(context)) => Some(&**context),
-            _ => None,
-        };
-        // What the chains do not carry stays, even when the CID is reused (RFC 4815 6.3, 7.2.1).
-        let mut fields = old.map_or_else(Fields::default, |old| old.fields);
-        let mut reader = frame.rest;
-        // An IR-DYN can turn RTP into UDP (RFC 3095 5.11.1), but has no SSRC for the way back.
-        if frame.first == IR_DYN
-            && (!old.is_some_and(Context::takes_dynamic_chain) || is_rtp && fields.rtp.is_none())
-        {
-            return Err(Error::NoContext);
-        }
-        fields.rtp = is_rtp.then(|| fields.rtp.unwrap_or_default());
-        if frame.first != IR_DYN {
-            chains::read_static(&mut fields, &mut reader)?;
-        }
-
-        let no_tables = Tables::default();
-        let mut lists = Draft::new(old.map_or(&no_tables, |old| &old.tables), &mut self.scratch);
-        let has_packet = frame.first != IR_STATIC;
-        let states_extension =
-            has_packet && chains::read_dynamic(&mut fields, &mut lists, &mut reader)?;
-        let mut payload = reader.0;
-        if !passes_crc(&frame.rest.0[..frame.rest.0.len() - payload.len()]) {
-            return Err(Error::Crc);
-        }
-        if has_packet {
-            if !states_extension && old.is_some_and(|old| extension_goes_on(old, &fields, payload))
-            {
-                fields.rtp = fields.rtp.map(|rtp| Rtp { extension: true, ..rtp });
-            }
-            if zeros > 0 {
-                // The CRC of an IR does not cover the length.
-                let mut lengths = payload.len().saturating_sub(zeros)..=payload.len();
-                let usual = old.map(|old| old.payload_length).filter(|n| lengths.contains(n));
-                let confirmed = lengths.find(|&length| {
-                    fields.write(&payload[..length], lists.tables(), Crc::THREE, out).is_ok()
-                        && fields.checksum_holds(&payload[..length], out)
-                });
-                payload = &payload[..confirmed.or(usual).unwrap_or(payload.len())];
-            }
-            fields.write(payload, lists.tables(), Crc::THREE, out)?;
-        }
-
-        let changes_tables = lists.is_changed;
+    fn set_up(&mut self, frame: &Frame, chains: &Chains, now: Duration) {
         let mut context = self.replace(frame.cid, Slot::Uncompressed).unwrap_or_default();
-        if changes_tables {
-            context.tables.clone_from(&self.scratch);
-        }
-        if has_packet {
-            context.refresh(fields, payload, out, now);
+        if frame.first == IR_STATIC {
+            context.set_static(chains.fields);
         } else {
-            context.set_static(fields);
+            context.refresh(chains, &self.scratch, now);
         }
         if self.flows == MAX_CONTEXTS {
             self.forget_longest_silent();
         }
         self.replace(frame.cid, Slot::Flow(context));
-        if has_packet { Ok(()) } else { Err(Error::NoPacket) }
     }
 
     /// Returns the flow that had the CID.
@@ -239,12 +200,4 @@ impl Decompressor {
             self.flows -= 1;
         }
     }
-}
-
-/// A dynamic chain that leaves out the RTP extension bit clears it (RFC 4815 6.5), but the `rohc`
-/// library means it to stay, and the CRC of an IR covers neither. The payload settles it.
-fn extension_goes_on(old: &Context, fields: &Fields, payload: &[u8]) -> bool {
-    old.fields.rtp.is_some_and(|rtp| rtp.extension)
-        && fields.is_same_flow(&old.fields)
-        && payload.first_chunk().is_some_and(|&name| Some(name) == old.extension_name)
 }

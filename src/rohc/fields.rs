@@ -1,12 +1,17 @@
 //! The header fields of one packet, and the IP, UDP and RTP headers that they make.
 
+use std::time::Duration;
+
 use etherparse::checksum::Sum16BitWords;
 
-use super::Error;
 use super::crc::Crc;
 use super::list::{Kind, List, Tables};
+use super::reader::Bits;
+use super::{Error, Version};
 
+pub const IPV4_IN_IP: u8 = 4;
 pub const UDP: u8 = 17;
+pub const IPV6_IN_IP: u8 = 41;
 pub const UDP_HEADER: usize = 8;
 pub const RTP_HEADER: usize = 12;
 
@@ -27,7 +32,8 @@ pub struct Ip {
     pub id_is_random: bool,
     /// The opposite of NBO: the ID counts in little-endian order.
     pub id_is_swapped: bool,
-    /// SID of RFC 3843 3.3, which the `rohc` library sets in these profiles too.
+    /// Version 2's behaviour "zero". In version 1 it is SID of RFC 3843 3.3, which the `rohc`
+    /// library sets in these profiles too.
     pub id_is_constant: bool,
     pub extensions: List,
 }
@@ -165,6 +171,18 @@ impl Rtp {
     pub fn timestamp_after(&self, steps: i32) -> u32 {
         self.timestamp.wrapping_add(self.stride.wrapping_mul(steps.cast_unsigned()))
     }
+
+    /// The timestamp whose scaled value ends in `bits`, in a packet that came `elapsed` after this
+    /// one. `None` without a stride.
+    #[inline]
+    pub fn scaled_timestamp(&self, bits: Bits, elapsed: Duration) -> Option<u32> {
+        let scaled = self.timestamp.checked_div(self.stride)?;
+        let scaled = match (elapsed.as_millis() as u32).checked_div(self.time_stride) {
+            Some(ticks) => bits.decode(scaled.wrapping_add(ticks), (1 << (bits.count - 1)) - 1),
+            None => bits.decode(scaled, bits.quarter()),
+        };
+        Some(scaled.wrapping_mul(self.stride).wrapping_add(self.timestamp % self.stride))
+    }
 }
 
 impl Default for Rtp {
@@ -187,13 +205,16 @@ impl Default for Rtp {
 /// All that is known of a packet's headers. Those of the last packet are the next one's reference.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Fields {
+    pub version: Version,
+    /// Version 2 only.
+    pub reorder_ratio: u8,
     pub outer: Option<Ip>,
     pub inner: Ip,
     pub ports: [u8; 4],
     /// Whether compressed headers carry the UDP checksum.
     pub has_checksum: bool,
     pub checksum: u16,
-    /// RTP's, or in the UDP profile one that the compressor makes up.
+    /// The MSN: RTP's, or in the UDP profile one that the compressor makes up.
     pub sequence: u16,
     pub rtp: Option<Rtp>,
 }
@@ -224,25 +245,31 @@ impl Fields {
             && earlier.rtp.as_ref().zip(self.rtp.as_ref()).is_none_or(is_on_time)
     }
 
+    /// How far the sequence number is ahead of that of `earlier`.
+    #[inline]
+    pub fn step_from(&self, earlier: &Self) -> i32 {
+        self.sequence.wrapping_sub(earlier.sequence).cast_signed().into()
+    }
+
     /// The fields after `steps` more packets of a steady flow.
-    pub fn advanced(mut self, steps: u16) -> Self {
-        self.sequence = self.sequence.wrapping_add(steps);
+    pub fn advanced(mut self, steps: i32) -> Self {
+        self.sequence = self.sequence.wrapping_add(steps as u16);
         for ip in self.outer.iter_mut().chain([&mut self.inner]) {
-            ip.id = ip.id_at(ip.counter().wrapping_add(steps));
+            ip.id = ip.id_at(ip.counter().wrapping_add(steps as u16));
         }
         if let Some(rtp) = &mut self.rtp {
-            rtp.timestamp = rtp.timestamp_after(steps.into());
+            rtp.timestamp = rtp.timestamp_after(steps);
         }
         self
     }
 
-    /// Replaces `out` with the IP packet, and returns `crc` over its headers.
+    /// Replaces `out` with the IP packet, and returns the `fresh` CRC over its headers.
     #[inline]
     pub fn write(
         &self,
         payload: &[u8],
         tables: &Tables,
-        mut crc: Crc,
+        fresh: Crc,
         out: &mut Vec<u8>,
     ) -> Result<u8, Error> {
         let udp_length = self.udp_length(payload);
@@ -250,7 +277,7 @@ impl Fields {
         let checked = |length| u16::try_from(length).map_err(|_| Error::Malformed("packet length"));
 
         out.clear();
-        let (mut outer, inner) = (Changing::Absent, &self.inner);
+        let (mut crc, mut outer, inner) = (fresh, Changing::Absent, &self.inner);
         if let Some(ip) = &self.outer {
             let length = checked(inner_length + ip.length(Kind::OuterExtensions, tables)?)?;
             (crc, outer) = ip.write(length, Kind::OuterExtensions, tables, crc, out)?;
@@ -283,6 +310,10 @@ impl Fields {
             crc = changing(crc).over(&start[1..]);
         } else {
             crc = changing(crc);
+        }
+        if self.version == Version::Two {
+            // It takes the octets in their own order.
+            crc = fresh.over(out);
         }
         out.extend_from_slice(payload);
         Ok(crc.value)

@@ -3,10 +3,13 @@
 use super::reader::{Reader, write_variable};
 use super::{Error, MAX_LARGE_CID, MAX_SMALL_CID};
 
-/// Padding, and with a CID in its low bits the Add-CID octet. Every type from here up is reserved
-/// for the framework.
+/// Padding, and with a CID in its low bits the Add-CID octet. Most types from here up are the
+/// framework's.
 pub const PADDING: u8 = 0xe0;
 pub const IR_DYN: u8 = 0xf8;
+/// Two types of version 2, from the range that the framework leaves to profiles.
+pub const CO_COMMON: u8 = 0xfa;
+pub const CO_REPAIR: u8 = 0xfb;
 /// An IR without a dynamic chain.
 pub const IR_STATIC: u8 = 0xfc;
 pub const IR: u8 = 0xfd;

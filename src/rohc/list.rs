@@ -1,4 +1,6 @@
 //! List compression of CSRCs and IP extension headers (RFC 3095 5.8, RFC 4815 5).
+//!
+//! Version 2 keeps its CSRCs and extension headers in the same tables.
 
 use arrayvec::ArrayVec;
 
@@ -10,6 +12,8 @@ const MAX_LIST: usize = 15;
 /// longest extension header beside a few ordinary ones.
 const MAX_ITEMS: usize = 64;
 const MAX_ITEM_OCTETS: usize = 2048 + 256;
+/// What that leaves beside the 16 CSRCs of version 2.
+pub const MAX_EXTENSION_OCTETS: usize = MAX_ITEM_OCTETS - 16 * 4;
 /// Lists that one context remembers as references; the least recently used makes way.
 const MAX_GENERATIONS: usize = 24;
 
@@ -21,6 +25,13 @@ pub enum Kind {
     OuterExtensions,
     InnerExtensions,
     Csrcs,
+}
+
+impl Kind {
+    /// GRE, ESP, AH and minimal encapsulation.
+    pub fn is_tunnel_header(protocol: u8) -> bool {
+        matches!(protocol, 47 | 50 | 51 | 55)
+    }
 }
 
 /// A list, as indexes into its translation table.
@@ -36,7 +47,7 @@ impl List {
         &self.indexes[..self.length.into()]
     }
 
-    fn push(&mut self, index: u8) -> Result<(), Error> {
+    pub fn push(&mut self, index: u8) -> Result<(), Error> {
         *self.indexes.get_mut(usize::from(self.length)).ok_or(MALFORMED)? = index;
         self.length += 1;
         Ok(())
@@ -66,6 +77,25 @@ impl Tables {
         Ok(&self.octets[self.extent(position)])
     }
 
+    pub fn item_mut(&mut self, kind: Kind, index: u8) -> Result<&mut [u8], Error> {
+        let extent = self.extent(self.position(kind, index).ok_or(Error::NoContext)?);
+        Ok(&mut self.octets[extent])
+    }
+
+    /// Room for a new item of at most 2,048 octets, in place of any under that index.
+    pub fn make_item(&mut self, kind: Kind, index: u8, length: usize) -> &mut [u8] {
+        if let Some(position) = self.position(kind, index) {
+            self.forget(position);
+        }
+        while self.items.is_full() || self.octets.remaining_capacity() < length {
+            self.forget(0);
+        }
+        let start = self.octets.len();
+        self.items.push(Item { kind, index, length: length as u16 });
+        self.octets.extend(std::iter::repeat_n(0, length));
+        &mut self.octets[start..]
+    }
+
     fn position(&self, kind: Kind, index: u8) -> Option<usize> {
         self.items.iter().position(|item| item.kind == kind && item.index == index)
     }
@@ -83,19 +113,12 @@ impl Tables {
     fn read_item(&mut self, kind: Kind, index: u8, reader: &mut Reader) -> Result<(), Error> {
         let length = match (kind, reader.0) {
             (Kind::Csrcs, _) => 4,
-            (_, [47 | 50 | 51 | 55, ..]) => return Err(TUNNEL_HEADERS),
-            (_, [_, units, ..]) => 8 * (u16::from(*units) + 1),
+            (_, &[own, ..]) if Kind::is_tunnel_header(own) => return Err(TUNNEL_HEADERS),
+            (_, [_, units, ..]) => 8 * (usize::from(*units) + 1),
             _ => return Err(Error::Truncated),
         };
-        let octets = reader.take(length.into())?;
-        if let Some(position) = self.position(kind, index) {
-            self.forget(position);
-        }
-        while self.items.is_full() || self.octets.remaining_capacity() < octets.len() {
-            self.forget(0);
-        }
-        self.items.push(Item { kind, index, length });
-        self.octets.extend(octets.iter().copied());
+        let octets = reader.take(length)?;
+        self.make_item(kind, index, length).copy_from_slice(octets);
         Ok(())
     }
 
@@ -192,12 +215,14 @@ pub struct Draft<'a> {
     scratch: &'a mut Tables,
     /// Whether `scratch` holds the tables. Few packets carry a list, so the copy is made on demand.
     pub is_changed: bool,
+    /// By [`Kind`], whether a list came without a generation.
+    pub is_unnamed: [bool; 3],
 }
 
 impl<'a> Draft<'a> {
     #[inline]
     pub fn new(settled: &'a Tables, scratch: &'a mut Tables) -> Self {
-        Self { settled, scratch, is_changed: false }
+        Self { settled, scratch, is_changed: false, is_unnamed: [false; 3] }
     }
 
     #[inline]
@@ -205,16 +230,31 @@ impl<'a> Draft<'a> {
         if self.is_changed { self.scratch } else { self.settled }
     }
 
+    pub fn changed(&mut self) -> &mut Tables {
+        if !self.is_changed {
+            self.scratch.clone_from(self.settled);
+            self.is_changed = true;
+        }
+        self.scratch
+    }
+
     pub fn read_list(&mut self, kind: Kind, reader: &mut Reader) -> Result<List, Error> {
+        self.is_unnamed[kind as usize] = reader.0.first().is_some_and(|first| first & 0x20 == 0);
         // The usual list: empty, and without a generation to remember.
         if let [0, rest @ ..] = reader.0 {
             reader.0 = rest;
             return Ok(List::default());
         }
-        if !self.is_changed {
-            self.scratch.clone_from(self.settled);
-            self.is_changed = true;
-        }
-        self.scratch.read_list(kind, reader)
+        self.changed().read_list(kind, reader)
+    }
+
+    /// Reads `count` XI fields of version 2, and the CSRCs that they announce.
+    pub fn read_csrcs(
+        &mut self,
+        count: usize,
+        wide: bool,
+        reader: &mut Reader,
+    ) -> Result<List, Error> {
+        self.changed().read_members(Kind::Csrcs, count, wide, None, reader)
     }
 }

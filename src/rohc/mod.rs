@@ -1,4 +1,5 @@
-//! Robust Header Compression on a one-way bearer: RFC 3095 as corrected by RFC 4815, and RFC 5795.
+//! Robust Header Compression on a one-way bearer: the framework of RFC 5795, with the profiles of
+//! version 1 (RFC 3095 as corrected by RFC 4815) and of version 2 (RFC 5225).
 //!
 //! A bearer is one channel, and gets one [`Decompressor`]. Hand it every frame in order of arrival,
 //! with the time of arrival from any fixed origin; it gives back the IP packet, or the reason why
@@ -8,9 +9,12 @@
 //! A frame must have its exact length, because the IP and UDP lengths are inferred from it. For
 //! Ethernet, which pads short frames, there is [`Decompressor::decompress_padded`].
 //!
-//! Profiles 0 (uncompressed), 1 (RTP) and 2 (UDP) are read, under one or two IP headers, in the
-//! packet formats that U-mode and O-mode share. R-mode, segments, and lists that hold AH, ESP, GRE
-//! or minimal encapsulation are [`Error::Unsupported`].
+//! The uncompressed, RTP and UDP profiles are read, under one or two IP headers. Each IR is of
+//! whichever version it proves to be. Version 1's R-mode, segments, and AH, ESP, GRE and minimal
+//! encapsulation are [`Error::Unsupported`].
+//!
+//! The versions differ in their packet formats, which are in `v1` and `v2`. The header fields, the
+//! context with its states and repairs, and the choice of what to send are common to both.
 //!
 //! A context takes about 4 KiB from its first IR on, and a channel has at most 2,048. Nothing else
 //! is allocated, as long as the output buffer has room.
@@ -18,16 +22,19 @@
 //! [`Compressor`] is the sending side, for the simulator.
 
 mod chains;
-mod compressed;
 mod compressor;
 mod context;
 mod crc;
 mod decompressor;
 mod fields;
 mod frame;
+mod header;
+mod ir;
 mod list;
 mod reader;
 mod steady;
+mod v1;
+mod v2;
 
 pub use compressor::Compressor;
 pub use decompressor::Decompressor;
@@ -39,6 +46,16 @@ pub const ETHER_TYPE: u16 = 0x22f1;
 pub const MAX_SMALL_CID: u16 = 15;
 /// The largest `max-cid` of any channel.
 pub const MAX_LARGE_CID: u16 = 16383;
+
+/// Which RTP and UDP profiles a flow uses. Profile 0x0000 goes with both.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Version {
+    /// 0x0001 and 0x0002.
+    #[default]
+    One,
+    /// 0x0101 and 0x0102.
+    Two,
+}
 
 /// Why a frame gives no IP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

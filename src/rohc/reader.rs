@@ -33,8 +33,12 @@ impl<'a> Reader<'a> {
     pub fn variable(&mut self) -> Result<Bits, Error> {
         let first = self.u8()?;
         let more = first.leading_ones().min(3);
-        let high = Bits::low(first, (7 - more).max(5));
-        Ok(self.take(more as usize)?.iter().fold(high, |bits, &next| bits.then(Bits::low(next, 8))))
+        self.more_bits(Bits::low(first, (7 - more).max(5)), more as usize)
+    }
+
+    /// `high`, followed by the next `octets`.
+    pub fn more_bits(&mut self, high: Bits, octets: usize) -> Result<Bits, Error> {
+        Ok(self.take(octets)?.iter().fold(high, |bits, &next| bits.then(Bits::low(next, 8))))
     }
 }
 
@@ -71,6 +75,12 @@ impl Bits {
     pub fn then(self, lower: Self) -> Self {
         let value = self.value.unbounded_shl(lower.count) | lower.value;
         Self { value, count: (self.count + lower.count).min(32) }
+    }
+
+    /// The offset that puts a quarter of the interval behind the reference.
+    #[inline]
+    pub fn quarter(self) -> u32 {
+        (1 << self.count.saturating_sub(2)) - 1
     }
 
     /// The first value from `reference - below` upwards that ends in these bits (RFC 3095 4.5.1).

@@ -1,12 +1,14 @@
-//! A short cut for the usual packet: a UO-0 of a plain RTP flow. Its headers are those of the last
-//! but for a few fields, and the rest's share of each sum is known (RFC 3095 5.9.2).
+//! A short cut for the usual packet: a UO-0 or pt_0_crc3 of a plain RTP flow. Its headers are those of
+//! the last but for a few fields, and the rest's share of each sum is known (RFC 3095 5.9.2).
 
 use etherparse::checksum::Sum16BitWords;
 
+use super::Version;
 use super::crc::Crc;
 use super::fields::{Fields, RTP_HEADER, UDP, UDP_HEADER};
 use super::list::Tables;
 use super::reader::{Bits, Reader};
+use super::v2::encodings::msn_lsb;
 
 const IPV4_HEADER: usize = 20;
 const IPV6_HEADER: usize = 40;
@@ -84,8 +86,13 @@ impl Template {
         out: &mut Vec<u8>,
     ) -> Option<Step<'a>> {
         let (ip, rtp) = (&last.inner, last.rtp.as_ref()?);
-        let sequence = Bits::low(first >> 3, 4).decode(last.sequence.into(), 1) as u16;
+        // Version 1 has the interval of version 2 without reordering.
+        let sequence = msn_lsb(Bits::low(first >> 3, 4), last.sequence, last.reorder_ratio);
         let steps = sequence.wrapping_sub(last.sequence);
+        if last.version == Version::Two && steps >= 8 {
+            // It may be late.
+            return None;
+        }
         let timestamp = rtp.timestamp_after(steps.cast_signed().into());
         let id = match ip.id_is_random {
             true => reader.u16().ok()?,
@@ -117,7 +124,11 @@ impl Template {
         after_ip[4..8].copy_from_slice(&udp);
         after_ip[10..12].copy_from_slice(&[high, low]);
         after_ip[12..16].copy_from_slice(&time);
-        if crc.over(&udp).over(&[rtp.payload_type, high, low]).over(&time).value != first & 7 {
+        let crc = match last.version {
+            Version::One => crc.over(&udp).over(&[rtp.payload_type, high, low]).over(&time),
+            Version::Two => Crc::THREE.over(&out[..ip_length + UDP_AND_RTP]),
+        };
+        if crc.value != first & 7 {
             return None;
         }
 
@@ -136,9 +147,12 @@ mod tests {
     /// A short cut that always declined would pass every other test.
     #[test]
     fn gives_what_the_long_way_gives() {
-        for (is_v6, id_is_swapped) in [(true, false), (false, false), (false, true)] {
+        let ips = [(true, false), (false, false), (false, true)];
+        let cases = [Version::One, Version::Two].map(|version| ips.map(|ip| (version, ip)));
+        for &(version, (is_v6, id_is_swapped)) in cases.as_flattened() {
             let ip = Ip { is_v6, id_is_swapped, addresses: [7; 32], id: 0xff, ..Ip::default() };
             let last = Fields {
+                version,
                 inner: Ip { protocol: UDP, ttl: 9, ..ip },
                 ports: [1, 2, 3, 4],
                 has_checksum: true,

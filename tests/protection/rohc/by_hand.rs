@@ -1,4 +1,4 @@
-//! Packet types, extensions and lists that the captures lack, assembled from the RFC's figures.
+//! Packet types, extensions and lists that the captures lack, model-written from the RFC's figures.
 //!
 //! Every flow starts at sequence number 0x1000 and scaled timestamp 0x1000. An IPv4 ID that starts
 //! at 0x1000 therefore has the offset 0.
@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use mbsrelay::__internal::rohc::{Decompressor, Error};
 
 use super::packets::{Checksum, Ip, Packet};
-use super::script::{NBO, RND, Script};
+use super::script::{NBO, RND, Script, offset, scaled};
 use super::{TICK, decompress};
 use crate::hex;
 
@@ -19,14 +19,6 @@ fn v4() -> Script {
 
 fn v6() -> Script {
     Script::start(Packet { checksum: Checksum::Right, ..Packet::rtp(Ip::v6()) }, NBO)
-}
-
-fn scaled(packet: &mut Packet, timestamp: u32) {
-    packet.timestamp = 160 * timestamp + 7;
-}
-
-fn offset(packet: &mut Packet, offset: u16) {
-    packet.ip.id = Some(packet.sequence.wrapping_add(offset));
 }
 
 fn formats_with_a_t_bit() -> Script {
@@ -323,16 +315,11 @@ fn a_cid_is_reused_for_another_flow_or_profile() {
 #[test]
 fn failures_lead_to_static_context_and_then_to_none() {
     let mut s = v4();
-    let fail = |s: &mut Script, header: &str, count| {
-        let mut frame = s.assemble(header);
-        frame[header.len() / 12] ^= 1;
-        (0..count).for_each(|_| assert_eq!(s.feed(&frame), Err(Error::Crc)));
-    };
-    fail(&mut s, "0 0000 ccc", 3);
+    s.fail("0 0000 ccc", 3);
     assert_eq!(s.attempt(1, "0 0001 ccc", |_| {}), Err(Error::NoContext));
     s.send(1, "110 00010 1 0 000010 0 ccccccc", |_| {});
     s.steady();
-    fail(&mut s, "110 00011 1 0 000011 0 ccccccc", 8);
+    s.fail("110 00011 1 0 000011 0 ccccccc", 8);
     assert_eq!(s.feed(&s.chains(0xf8)), Err(Error::NoContext));
     s.refresh(0xfd);
     s.steady();

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use mbsrelay::__internal::rohc::{Decompressor, Error};
+use mbsrelay::__internal::rohc::{Decompressor, Error, Version};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::packets::{Checksum, Ip, Packet, crc};
 use super::script::{NBO, Script};
-use super::{TICK, decompress};
+use super::{TICK, decompress, v2};
 
 fn any_flow() -> impl Strategy<Value = u8> {
-    0..16u8
+    0..32u8
 }
 
 fn any_time() -> impl Strategy<Value = Duration> {
@@ -22,28 +22,54 @@ fn start(flow: u8) -> Script {
     let ip = if flow & 1 == 0 { Ip::v4(5) } else { Ip::v6() };
     let outer = (flow & 2 != 0).then(|| Ip::v4(9));
     let checksum = if flow & 4 == 0 { Checksum::Absent } else { Checksum::Right };
-    let mut script =
-        Script::start(Packet { outer, checksum, is_rtp: flow & 8 == 0, ..Packet::rtp(ip) }, NBO);
+    let packet = Packet { outer, checksum, is_rtp: flow & 8 == 0, ..Packet::rtp(ip) };
+    let mut script = match flow & 16 {
+        0 => Script::start(packet, NBO),
+        // Only under IPv6 does a tunnel need no irregular chain.
+        _ => v2::start(
+            Packet { outer: packet.outer.as_ref().map(|_| Ip::v6()), ..packet },
+            <_>::default(),
+        ),
+    };
     (0..2).for_each(|_| script.steady());
     script
 }
 
-/// Noise, often behind the start of a UOR-2 with extension 3, and rich in small values.
+fn ir(script: &Script) -> Vec<u8> {
+    match script.version {
+        Version::One => script.chains(0xfd),
+        Version::Two => v2::ir(&script.packet, <_>::default()),
+    }
+}
+
+fn refresh_and_go_on(script: &mut Script) {
+    assert_eq!(script.feed(&ir(script)), Ok(script.packet.bytes()));
+    script.steady();
+}
+
+/// Noise, often behind the start of one of the longer formats, and rich in small values.
 fn noise() -> impl Strategy<Value = Vec<u8>> {
-    let starts = vec![vec![], vec![0xc1, 0x03, 0x80, 0xcb], vec![0xc3, 0x80, 0xcb], vec![0xf8, 1]];
+    let starts = vec![
+        vec![],
+        vec![0xc1, 0x03, 0x80, 0xcb],
+        vec![0xc3, 0x80, 0xcb],
+        vec![0xf8, 1],
+        vec![0xfa],
+        vec![0xfa, 0, 0x60, 0x80],
+        vec![0xfb, 0, 0],
+    ];
     let octets = vec(prop_oneof![any::<u8>(), 0..3u8], 0..90);
     (prop::sample::select(starts), octets).prop_map(|(start, rest)| [start, rest].concat())
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(250))]
+    #![proptest_config(crate::seeded(400))]
 
     #[test]
     fn an_ir_restores_the_flow_after_any_noise(flow in any_flow(), frames in vec(noise(), 1..30)) {
         let mut script = start(flow);
         frames.iter().for_each(|frame| _ = script.feed(frame));
-        script.refresh(0xfd);
-        script.steady();
+        refresh_and_go_on(&mut script);
     }
 
     #[test]
@@ -78,7 +104,7 @@ proptest! {
         after in vec(noise(), 4),
     ) {
         let mut script = start(flow);
-        let mut frame = script.chains(0xfd);
+        let mut frame = ir(&script);
         frame.resize(120, 0);
         edits.into_iter().for_each(|(at, octet)| frame[at] = octet);
         let _ = (20..120).find(|&length| {
@@ -88,8 +114,7 @@ proptest! {
         });
         after.iter().for_each(|frame| _ = script.feed(frame));
         script.rtp_tail = "00 07 80a0 00";
-        script.refresh(0xfd);
-        script.steady();
+        refresh_and_go_on(&mut script);
     }
 }
 
@@ -117,7 +142,8 @@ fn old_list_items_make_way_for_new_ones() {
         let mut frame = vec![0xf8, 2, 0, 0, 64, 0x31, index, 0x80 | index, 60, 127];
         frame.resize(frame.len() + 1022 + 4, 0);
         frame[2] = crc(8, &frame);
-        assert_eq!(script.feed(&frame).map(|packet| packet.len()), Ok(40 + 1024 + 8));
+        frame.push(1);
+        assert_eq!(script.feed(&frame).map(|packet| packet.len()), Ok(40 + 1024 + 8 + 1));
     }
 }
 

@@ -1,6 +1,6 @@
 //! A channel fed with headers that a test spells out bit by bit.
 
-use mbsrelay::__internal::rohc::{Decompressor, Error, MAX_SMALL_CID};
+use mbsrelay::__internal::rohc::{Decompressor, Error, MAX_SMALL_CID, Version};
 
 use super::packets::{Checksum, Ip, Packet, crc};
 use super::{TICK, decompress};
@@ -9,7 +9,18 @@ use crate::hex;
 pub const NBO: u8 = 0x20;
 pub const RND: u8 = 0x60;
 
+pub fn scaled(packet: &mut Packet, timestamp: u32) {
+    packet.timestamp = 160 * timestamp + 7;
+}
+
+pub fn offset(packet: &mut Packet, offset: u16) {
+    packet.ip.id = Some(packet.sequence.wrapping_add(offset));
+}
+
 pub struct Script {
+    pub version: Version,
+    /// Ticks that have passed without a frame.
+    waited: u32,
     channel: Decompressor,
     /// The packet last sent, or about to be.
     pub packet: Packet,
@@ -22,21 +33,39 @@ pub struct Script {
 }
 
 impl Script {
-    /// Starts with an IR that sets a stride of 160.
-    pub fn start(packet: Packet, id_flags: u8) -> Self {
-        let mut script = Self {
+    pub fn new(version: Version, packet: Packet) -> Self {
+        Self {
+            version,
+            waited: 0,
             channel: Decompressor::new(MAX_SMALL_CID),
             packet,
             frames: Vec::new(),
-            id_flags,
+            id_flags: NBO,
             extension_list: "00",
             rtp_tail: "00 05 80a0",
-        };
+        }
+    }
+
+    /// Starts with an IR of version 1 that sets a stride of 160.
+    pub fn start(packet: Packet, id_flags: u8) -> Self {
+        let mut script = Self { id_flags, ..Self::new(Version::One, packet) };
         script.refresh(0xfd);
         script
     }
 
-    /// An IR or IR-DYN for the present packet.
+    pub fn wait(&mut self, ticks: u32) {
+        self.waited += ticks;
+    }
+
+    pub fn header_crc(&self, width: usize) -> u8 {
+        let bytes = self.packet.bytes();
+        match self.version {
+            Version::One => self.packet.crc(width),
+            Version::Two => crc(width, &bytes[..bytes.len() - self.packet.payload.len()]),
+        }
+    }
+
+    /// An IR or IR-DYN of version 1 for the present packet.
     pub fn chains(&self, first: u8) -> Vec<u8> {
         let packet = &self.packet;
         let tunnelled = if packet.ip.id.is_some() { 4 } else { 41 };
@@ -87,10 +116,11 @@ impl Script {
     }
 
     /// A frame from words of bits. `ccc` and `ccccccc` stand for the CRC of the present packet,
-    /// and a word that starts with `x` is hex.
+    /// a word that starts with `x` is hex, and one with `k` is the 3-bit CRC of that hex.
     pub fn assemble(&self, header: &str) -> Vec<u8> {
         let word = |word: &str| match word.split_at(1) {
-            ("c", _) => format!("{:01$b}", self.packet.crc(word.len()), word.len()),
+            ("c", _) => format!("{:01$b}", self.header_crc(word.len()), word.len()),
+            ("k", digits) => format!("{:03b}", crc(3, &hex(digits))),
             ("x", digits) => hex(digits).iter().map(|octet| format!("{octet:08b}")).collect(),
             _ => word.to_owned(),
         };
@@ -107,7 +137,7 @@ impl Script {
 
     pub fn feed(&mut self, frame: &[u8]) -> Result<Vec<u8>, Error> {
         self.frames.push(frame.to_vec());
-        decompress(&mut self.channel, frame, TICK * self.frames.len() as u32)
+        decompress(&mut self.channel, frame, TICK * (self.frames.len() as u32 + self.waited))
     }
 
     /// Moves on by `steps` packets, applies `change`, and sends `header` for the result.
@@ -128,7 +158,15 @@ impl Script {
         assert_eq!(self.attempt(steps, header, change), Ok(self.packet.bytes()), "{header}");
     }
 
-    /// The UO-0 of the next packet.
+    /// Sends `header` for the present packet `count` times, with the last bit of its CRC wrong.
+    #[track_caller]
+    pub fn fail(&mut self, header: &str, count: usize) {
+        let mut frame = self.assemble(header);
+        frame[header.len() / 12] ^= 1;
+        (0..count).for_each(|_| assert_eq!(self.feed(&frame), Err(Error::Crc)));
+    }
+
+    /// The UO-0 or pt_0_crc3 of the next packet.
     pub fn next_uo0(&self) -> String {
         format!("0 {:04b} ccc", self.packet.sequence.wrapping_add(1) & 15)
     }

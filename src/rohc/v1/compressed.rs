@@ -2,40 +2,18 @@
 
 use std::time::Duration;
 
-use super::Error;
 use super::chains::check_mode;
-use super::crc::Crc;
-use super::fields::{Fields, Ip, Rtp};
-use super::list::{Draft, Kind, TUNNEL_HEADERS};
-use super::reader::{Bits, Reader};
-
-/// What a compressed header says besides its fields.
-#[derive(Clone, Copy)]
-pub struct Header<'a> {
-    pub payload: &'a [u8],
-    pub crc: u8,
-    pub sequence_bits: u32,
-    pub has_timestamp: bool,
-    /// A UO-1-ID with extension 3, whose other fields are for this packet only (RFC 4815 6.2).
-    pub is_transient: bool,
-    /// Extension 3 cleared the RTP padding bit by not stating it (RFC 4815 6.4).
-    pub padding_was_dropped: bool,
-}
-
-#[inline]
-pub fn is_uo0(first: u8) -> bool {
-    first < 0x80
-}
+use crate::rohc::Error;
+use crate::rohc::fields::{Fields, Ip, Rtp};
+use crate::rohc::frame::PADDING;
+use crate::rohc::header::{Header, is_type_0};
+use crate::rohc::list::{Draft, Kind, TUNNEL_HEADERS};
+use crate::rohc::reader::{Bits, Reader};
 
 /// Whether the packet that starts with `first` has the 7-bit CRC.
 #[inline]
 pub fn is_uor2(first: u8) -> bool {
     first >= 0xc0
-}
-
-#[inline]
-pub fn crc_of(first: u8) -> Crc {
-    if is_uor2(first) { Crc::SEVEN } else { Crc::THREE }
 }
 
 /// The bits that a header carries of the fields that follow the sequence number.
@@ -60,8 +38,7 @@ enum Format {
     Timestamp,
 }
 
-/// Turns `fields`, a copy of `reference`, into those of the packet whose type octet is `first`.
-/// `elapsed` is the time since the reference arrived. The CRC is left to the caller.
+/// See [`Header::decode`].
 #[inline]
 pub fn decode<'a>(
     first: u8,
@@ -71,10 +48,12 @@ pub fn decode<'a>(
     fields: &mut Fields,
     lists: &mut Draft,
 ) -> Result<Header<'a>, Error> {
-    let (carried, crc, is_transient) = if is_uo0(first) {
+    let (carried, crc, is_transient) = if is_type_0(first) {
         (Carried { sequence: Bits::low(first >> 3, 4), ..Carried::default() }, first & 7, false)
-    } else {
+    } else if first < PADDING {
         read_uo1_or_uor2(first, &mut reader, fields, lists)?
+    } else {
+        return Err(Error::Malformed("packet type"));
     };
 
     let bits = carried.sequence;
@@ -113,6 +92,8 @@ pub fn decode<'a>(
     Ok(Header {
         payload: reader.0,
         crc,
+        has_crc7: is_uor2(first),
+        fails_control_crc: false,
         sequence_bits: bits.count,
         has_timestamp: carried.timestamp.count > 0,
         is_transient,
@@ -130,16 +111,8 @@ fn timestamp(before: &Rtp, carried: &Carried, steps: i16, elapsed: Duration) -> 
         }
         return Ok(before.timestamp_after(steps.into()));
     }
-    let quarter = (1 << bits.count.saturating_sub(2)) - 1;
-    if carried.is_unscaled || before.stride == 0 {
-        return Ok(bits.decode(before.timestamp, quarter));
-    }
-    let (scaled, offset) = (before.timestamp / before.stride, before.timestamp % before.stride);
-    let scaled = match (elapsed.as_millis() as u32).checked_div(before.time_stride) {
-        Some(ticks) => bits.decode(scaled.wrapping_add(ticks), (1 << (bits.count - 1)) - 1),
-        None => bits.decode(scaled, quarter),
-    };
-    Ok(scaled.wrapping_mul(before.stride).wrapping_add(offset))
+    let scaled = before.scaled_timestamp(bits, elapsed).filter(|_| !carried.is_unscaled);
+    Ok(scaled.unwrap_or_else(|| bits.decode(before.timestamp, bits.quarter())))
 }
 
 /// Returns the bits, the CRC, and whether the packet is a UO-1-ID with extension 3.
