@@ -29,7 +29,7 @@ pub use memberships::Memberships;
 pub use ports::{bind_listener, source_towards};
 pub use sink_sockets::{SinkDrops, SinkSockets, Sinks, unix_address};
 pub use sys::{
-    EventFd, kill_group, map_large_allocations, raise_file_limit, reserve_descriptors,
-    set_multicast_interface, trim_heap, watch,
+    Ends, EventFd, enable_arrival_details, kill_group, map_large_allocations, raise_file_limit,
+    receive_with_ends, reserve_descriptors, send_from, set_multicast_interface, trim_heap, watch,
 };
 pub use worker::{Worker, WorkerSetup};

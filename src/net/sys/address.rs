@@ -53,6 +53,16 @@ impl RawAddress {
         }
     }
 
+    /// With the scope that a link-local address needs.
+    pub(super) fn socket_address(&self) -> SocketAddr {
+        let mut address = SocketAddr::from(self.ip_and_port());
+        if let SocketAddr::V6(address) = &mut address {
+            // SAFETY: every octet was initialised by `zeroed`, and the member is plain integers.
+            address.set_scope_id(unsafe { self.v6 }.sin6_scope_id);
+        }
+        address
+    }
+
     pub(super) fn store(&self, storage: &mut libc::sockaddr_storage) {
         // SAFETY: `sockaddr_storage` is defined to be large and aligned enough for any address.
         unsafe { std::ptr::from_mut(storage).cast::<Self>().write(*self) }

@@ -1,6 +1,7 @@
 //! The system calls that the standard library and socket2 lack. All `unsafe` code is here.
 
 mod address;
+mod local_address;
 mod options;
 mod policy;
 mod process;
@@ -21,6 +22,7 @@ use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+pub use local_address::{Ends, receive_with_ends, send_from};
 pub use options::{
     ReceiveQueue, bind_to_ether_type, enable_arrival_details, enable_router_alert,
     enable_timestamps, has_udp_segmentation, membership, receive_queue, set_multicast_interface,
@@ -60,6 +62,8 @@ plain!(
     libc::group_req,
     libc::group_source_req,
     libc::ifreq,
+    libc::in6_pktinfo,
+    libc::in_pktinfo,
     libc::itimerspec,
     libc::mmsghdr,
     libc::packet_mreq,

@@ -15,7 +15,7 @@ pub const MAX_DATAGRAM: usize = 1 << 16;
 const STRIDE: usize = MAX_DATAGRAM + 192;
 
 /// Room for a timestamp and `in6_pktinfo`, aligned for `cmsghdr`.
-type Ancillary = [u64; 12];
+pub(super) type Ancillary = [u64; 12];
 
 #[derive(Clone, Copy)]
 struct ReceiveSlot {
@@ -107,16 +107,37 @@ impl ReceiveBatch {
     #[inline]
     fn received(&self, index: usize) -> ReceivedDatagram<'_> {
         let libc::mmsghdr { msg_hdr: header, msg_len } = &self.headers[index];
-        let mut received = ReceivedDatagram {
+        // SAFETY: the kernel has just written the chain within the slot, which has room for all
+        // that is enabled.
+        let Details { destination, interface_index, timestamp } = unsafe { Details::read(header) };
+        ReceivedDatagram {
             payload: &self.buffers[index * STRIDE..][..MAX_DATAGRAM.min(*msg_len as usize)],
             truncated: header.msg_flags & libc::MSG_TRUNC != 0,
             source: self.slots[index].source.ip_and_port(),
-            destination: None,
-            interface_index: 0,
-            timestamp: None,
-        };
-        // SAFETY: the kernel has just written a valid chain of control messages within the slot,
-        // which has room for all that are enabled; each is read as the type that its tag names.
+            destination,
+            interface_index,
+            timestamp,
+        }
+    }
+}
+
+/// What a datagram's control messages say.
+#[derive(Default)]
+pub(super) struct Details {
+    pub destination: Option<IpAddr>,
+    interface_index: u32,
+    timestamp: Option<i64>,
+}
+
+impl Details {
+    /// # Safety
+    ///
+    /// The header must point at a whole chain of control messages that the kernel has written.
+    #[inline]
+    pub(super) unsafe fn read(header: &libc::msghdr) -> Self {
+        let mut received = Self::default();
+        // SAFETY: the caller vouches for the chain; each message is read as the type that its tag
+        // names.
         unsafe {
             let mut next = libc::CMSG_FIRSTHDR(header);
             while let Some(message) = next.as_ref() {
