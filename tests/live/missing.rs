@@ -34,7 +34,7 @@ pub fn await_waiting(relay: &Client, key: &str, is_waiting: bool) {
 
 fn options(transport: &str) -> String {
     format!(
-        "OPTIONS sip:unit@example.org SIP/2.0\r\nVia: SIP/2.0/{transport} a;branch=z9hG4bK1\r\n\
+        "OPTIONS sip:unit@example.org SIP/2.0\r\nVia: SIP/2.0/{transport} a;branch=z9hG4bK1;rport\r\n\
          From: <sip:a@example.org>;tag=1\r\nTo: <sip:unit@example.org>\r\nCall-ID: 1\r\n\
          CSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
     )
