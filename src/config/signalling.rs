@@ -1,9 +1,11 @@
 //! The `[signalling]`, `[radio]` and `[activation]` tables.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
@@ -13,7 +15,9 @@ use crate::model::typed;
 use crate::model::{InterfaceName, Refusal};
 use crate::signalling::Settings;
 use crate::sip;
-use crate::wire::signalling::{InvalidUri, Transport, Uri};
+use crate::wire::signalling::{FurtherHeaders, InvalidUri, Transport, Uri};
+
+const MAX_ROUTE: usize = 16;
 
 /// The `[signalling]` table. Without `listen` the gateway speaks no SIP itself.
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
@@ -40,6 +44,10 @@ pub struct Signalling {
     pub password: Option<String>,
     /// A file that holds the password.
     pub password_file: Option<PathBuf>,
+    /// The URIs of the `Route` header of reports, the first hop first.
+    pub route: Vec<String>,
+    /// Further headers for reports, such as `P-Access-Network-Info`.
+    pub headers: BTreeMap<String, String>,
 }
 
 impl fmt::Debug for Signalling {
@@ -76,6 +84,10 @@ fn invalid(key: &str, reason: impl Into<String>) -> Refusal {
     Refusal::invalid(key, reason).within("signalling")
 }
 
+fn uri(key: &str, text: &str) -> Result<Uri, Refusal> {
+    text.parse().map_err(|error: InvalidUri| invalid(key, error.to_string()))
+}
+
 impl Signalling {
     pub(crate) fn peers(&self) -> Vec<IpAddr> {
         let proxy = self.proxy.filter(|_| self.peers.is_empty()).map(|proxy| proxy.ip());
@@ -83,17 +95,32 @@ impl Signalling {
     }
 
     pub(crate) fn identity(&self) -> Result<Identity, Refusal> {
-        let uri = |key, text: &Option<String>| {
-            let uri = text.as_deref().map(str::parse::<Uri>).transpose();
-            uri.map_err(|error: InvalidUri| invalid(key, error.to_string()))
-        };
+        let uri = |key, text: &Option<String>| text.as_ref().map(|text| uri(key, text)).transpose();
         let (user, public) =
             (uri("user", &self.user)?, uri("public_identity", &self.public_identity)?);
         Ok(Identity {
             public_identity: public.or(user.clone().filter(|_| self.listen.is_some())),
             client: Settings { user, seed: RandomState::new().hash_one(()) },
             driver_sends_reports: self.listen.is_some(),
+            headers: Arc::new(self.further_headers()?),
         })
+    }
+
+    fn further_headers(&self) -> Result<FurtherHeaders, Refusal> {
+        if self.route.len() > MAX_ROUTE {
+            return Err(invalid("route", format!("give at most {MAX_ROUTE} URIs")));
+        }
+        let hop = |(index, text): (usize, &String)| {
+            let bracketed = text.trim().strip_prefix('<').and_then(|rest| rest.strip_suffix('>'));
+            uri(&format!("route[{index}]"), bracketed.unwrap_or(text))
+        };
+        let route = self.route.iter().enumerate().map(hop).collect::<Result<Vec<_>, _>>()?;
+        let mut headers = FurtherHeaders::with_route(&route);
+        for (name, value) in &self.headers {
+            let key = format!("headers.{}", name.escape_debug());
+            headers.add(name, value).map_err(|reason| invalid(&key, reason))?;
+        }
+        Ok(headers)
     }
 
     /// What the SIP thread needs, if there is to be one. It checks the whole table.

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
 use crate::model::Rejection;
 use crate::signalling::{self, Announcement};
 use crate::wire::signalling::{
-    Announcements, Area, Incoming, KeyScope, Mikey, Outgoing, Technology, Uri,
+    Announcements, Area, FurtherHeaders, Incoming, KeyScope, Mikey, Outgoing, Technology, Uri,
 };
 use crate::wire::{BearerId, GroupId, Service, System};
 
@@ -78,6 +79,7 @@ impl Announced {
 pub struct Report {
     pub(super) report: signalling::StatusReport,
     pub(super) public_identity: Option<Uri>,
+    pub(super) headers: Arc<FurtherHeaders>,
 }
 
 impl Report {
@@ -105,12 +107,13 @@ impl Report {
     pub fn content(&self) -> (Vec<(&'static str, String)>, String) {
         let body = self.report.body();
         let mut headers = body.report_headers(self.public_identity.as_ref());
+        headers.extend(self.headers.iter());
         headers.push(("Content-Type", body.content_type));
         (headers, String::from_utf8_lossy(&body.bytes).into_owned())
     }
 
     pub(crate) fn request(&self) -> Option<Outgoing> {
-        self.report.request(self.public_identity.as_ref()?)
+        Some(self.report.request(self.public_identity.as_ref()?)?.with(&self.headers))
     }
 }
 

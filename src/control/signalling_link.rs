@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::pending::Pending;
 use super::{Event, Report};
 use crate::signalling::{self, Announcement, Client, Outcome, Settings, Ticket};
-use crate::wire::signalling::Uri;
+use crate::wire::signalling::{FurtherHeaders, Uri};
 
 /// Who the device is, and how its reports leave.
 #[derive(Clone, Debug, Default)]
@@ -16,6 +16,7 @@ pub struct Identity {
     /// The driver fetches each report with [`Control::take_report`](super::Control::take_report).
     /// Otherwise publishing a report as an event counts as sending it.
     pub driver_sends_reports: bool,
+    pub headers: Arc<FurtherHeaders>,
 }
 
 /// What the client has stored, but is not yet joined or left.
@@ -102,6 +103,7 @@ impl SignallingLink {
     }
 
     fn addressed(&self, report: signalling::StatusReport) -> Report {
-        Report { report, public_identity: self.identity.public_identity.clone() }
+        let Identity { public_identity, headers, .. } = &self.identity;
+        Report { report, public_identity: public_identity.clone(), headers: headers.clone() }
     }
 }

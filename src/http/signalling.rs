@@ -14,7 +14,7 @@ use super::error::{ApiError, Bounded, JsonBody, Parameters};
 use crate::driver::{changes, signalling};
 use crate::model::{Rejection, typed};
 use crate::signalling::RadioUpdate;
-use crate::wire::signalling::{Incoming, Uri};
+use crate::wire::signalling::{Incoming, Uri, bare_value};
 use crate::wire::{GroupId, Service};
 
 #[derive(Deserialize)]
@@ -42,7 +42,7 @@ pub(super) async fn announce(
 ) -> Result<Json<Value>, ApiError> {
     let stated = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let stated = stated.unwrap_or_default();
-    let name = stated.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let name = bare_value(stated);
     // Anything else is taken for `message/sip`: `curl --data-binary` states another type.
     let incoming = if name.starts_with("multipart/") || name.ends_with("+xml") {
         Incoming::from_body(stated, &body, psi)

@@ -2,22 +2,23 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, PoisonError};
 
 use tokio::time::{Instant, sleep_until};
 
+use super::digest::Challenges;
 use super::parameters::random_token;
 use super::transactions::Response;
 use super::transport::{self, Connection};
-use super::{Credentials, Endpoint, digest};
+use super::{Credentials, Endpoint};
 use crate::wire::signalling::{Hop, MAX_MESSAGE, Outgoing, Transport};
 
 /// Larger requests need congestion control (RFC 3261 18.1.1).
 const MAX_FOR_UDP: usize = 1300;
 const MAX_DATAGRAM: usize = 65_507;
-/// One for the proxy, one for the server, and one for a stale nonce.
-const MAX_CHALLENGES: u32 = 3;
+/// A proxy whose nonces are for one use challenges again after each challenge from behind it.
+const MAX_CHALLENGES: u32 = 8;
 
 /// The next hop.
 #[derive(Clone, Debug)]
@@ -50,7 +51,7 @@ impl Endpoint {
     /// turns out to be dead, the request is sent once more on a fresh one, as a new transaction.
     pub async fn send(&self, route: &Route, request: &Outgoing) -> Result<u16, SendError> {
         let _place = self.0.sending.acquire().await.map_err(io::Error::other)?;
-        let mut request = request.clone();
+        let (mut attempt, mut met) = (request.clone(), Challenges::default());
         let token = random_token()?;
         let local = self.address_towards(route.proxy)?;
         let (mut sequence, mut has_reconnected) = (0, false);
@@ -58,30 +59,24 @@ impl Endpoint {
             sequence += 1;
             let hop = |transport| Hop { transport, local, token: &token, sequence };
             let connection =
-                self.choose(route, request.to_bytes(hop(Transport::Udp)).len()).await?;
+                self.choose(route, attempt.to_bytes(hop(Transport::Udp)).len()).await?;
             let transport = if connection.is_some() { Transport::Tcp } else { Transport::Udp };
-            let bytes = request.to_bytes(hop(transport));
+            let bytes = attempt.to_bytes(hop(transport));
             let branch = hop(transport).branch();
             let has_worked = connection.as_ref().is_some_and(|tcp| tcp.has_worked.load(Relaxed));
             let response = self.exchange(&bytes, branch, route.proxy, connection).await;
             if response.is_err() && has_worked && !has_reconnected {
                 has_reconnected = true;
-                continue;
-            }
-            let Response { status, challenges } = response?;
-
-            let name = if status == 401 { "Authorization" } else { "Proxy-Authorization" };
-            let cnonce = random_token()?;
-            let authorization = challenges.iter().find_map(|challenge| {
-                digest::answer(challenge, route.credentials.as_ref()?, request.to.as_str(), &cnonce)
-            });
-            let was_tried = request.headers.iter().any(|(have, _)| *have == name);
-            match authorization.filter(|new| new.was_stale || !was_tried) {
-                Some(new) if sequence <= MAX_CHALLENGES + u32::from(has_reconnected) => {
-                    request.headers.retain(|(have, _)| *have != name);
-                    request.headers.push((name, new.value));
+            } else {
+                let Response { status, challenges } = response?;
+                let may_answer = route.credentials.is_some() && sequence <= MAX_CHALLENGES;
+                if !(may_answer && met.meet(challenges)) {
+                    return Ok(status);
                 }
-                _ => return Ok(status),
+            }
+            if let Some(credentials) = &route.credentials {
+                let mut counts = self.0.nonce_counts.lock().unwrap_or_else(PoisonError::into_inner);
+                attempt = met.authorize(request, credentials, &mut counts)?;
             }
         }
     }

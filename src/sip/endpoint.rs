@@ -13,10 +13,11 @@ use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 
+use super::digest::NonceCounts;
 use super::transactions::{ClientTransactions, ServerTransactions};
 use super::transport::{self, Connection};
 use super::{Answer, Request};
-use crate::net::bind_listener;
+use crate::net::{bind_listener, enable_arrival_details};
 use crate::outside::{Absent, listen_tcp};
 
 /// Room for a burst of announcements. The kernel may grant less.
@@ -71,6 +72,7 @@ pub(super) struct Shared {
     pub handling: Arc<Semaphore>,
     pub sending: Semaphore,
     pub opened: Mutex<HashMap<SocketAddr, Slot>>,
+    pub nonce_counts: Mutex<NonceCounts>,
     stop: CancellationToken,
 }
 
@@ -105,6 +107,9 @@ impl Endpoint {
     ) -> io::Result<Self> {
         let (udp, tcp) = bind_both(settings.listen, settings.absent)?;
         SockRef::from(&*udp).set_recv_buffer_size(RECEIVE_BUFFER)?;
+        if settings.listen.ip().to_canonical().is_unspecified() {
+            enable_arrival_details(&SockRef::from(&*udp), settings.listen.is_ipv4())?;
+        }
         let shared = Arc::new(Shared {
             local: udp.local_addr()?,
             udp,
@@ -114,6 +119,7 @@ impl Endpoint {
             handling: Arc::new(Semaphore::new(settings.max_pending)),
             sending: Semaphore::new(settings.max_pending),
             opened: Mutex::default(),
+            nonce_counts: Mutex::default(),
             stop: CancellationToken::new(),
             settings,
         });

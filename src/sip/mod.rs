@@ -5,7 +5,7 @@
 //! and returns its final status. Both need a tokio runtime; a current-thread one will do.
 //!
 //! No name is ever resolved: requests go to the address that the caller gives, and responses to
-//! the address and port that the request came from (RFC 3581).
+//! the host that the request came from. They leave from the address that was asked.
 //!
 //! | Request | Response |
 //! |---|---|
@@ -26,6 +26,7 @@ mod response;
 mod server;
 mod transactions;
 mod transport;
+mod via;
 
 pub use client::Route;
 pub use digest::Credentials;

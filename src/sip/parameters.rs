@@ -11,17 +11,13 @@ pub(super) fn parameter<'a>(header: &'a str, name: &str) -> Option<&'a str> {
     find_parameter(split_unquoted(header, ';').skip(1), name)
 }
 
-/// The text of a quoted string, or else the token as it is.
-pub(super) fn unquote(value: &str) -> String {
-    let Some(inner) = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
-        return value.into();
-    };
-    let mut characters = inner.chars();
-    let next = || match characters.next()? {
-        '\\' => characters.next(),
-        character => Some(character),
-    };
-    std::iter::from_fn(next).collect()
+/// Whether a header has a parameter, with or without a value.
+pub(super) fn has_parameter(header: &str, name: &str) -> bool {
+    split_unquoted(header, ';').skip(1).any(|parameter| is_named(parameter, name))
+}
+
+pub(super) fn is_named(parameter: &str, name: &str) -> bool {
+    parameter.split('=').next().is_some_and(|have| have.trim().eq_ignore_ascii_case(name))
 }
 
 pub(super) fn quote(text: &str) -> String {

@@ -6,8 +6,9 @@ use std::net::SocketAddr;
 use foldhash::quality::FixedState;
 use tokio::sync::oneshot;
 
-use super::parameters::quote;
-use crate::wire::signalling::{Head, Refusal, StartLine, split_unquoted};
+use super::parameters::{has_parameter, quote};
+use super::via::Via;
+use crate::wire::signalling::{Head, Refusal, StartLine};
 
 /// How to answer a request.
 #[derive(Debug)]
@@ -82,13 +83,13 @@ pub(super) fn build(request: &Head, remote: SocketAddr, answer: &Answer) -> Opti
     let mut vias = headers.items("via");
     let top = vias.next()?;
     let mut lines = vec![format!("SIP/2.0 {} {}", answer.status, reason_phrase(answer.status))];
-    lines.push(format!("Via: {}", stamp(top, remote)));
+    lines.push(format!("Via: {}", Via(top).stamped(remote)));
     // On one line, so that many short ones cannot make the response larger than the request.
     let others = vias.collect::<Vec<_>>().join(",");
     lines.extend((!others.is_empty()).then(|| format!("Via: {others}")));
     lines.extend(headers.get("from").map(|from| format!("From: {from}")));
     lines.extend(headers.get("to").map(|to| {
-        if split_unquoted(to, ';').skip(1).any(|parameter| is_named(parameter, "tag")) {
+        if has_parameter(to, "tag") {
             return format!("To: {to}");
         }
         // The same for a retransmission, even when no state is kept (RFC 3261 8.2.7).
@@ -126,19 +127,4 @@ fn reason_phrase(status: u16) -> &'static str {
         ..300 => "Success",
         _ => "Refused",
     }
-}
-
-/// Records where the request really came from (RFC 3261 18.2.1, RFC 3581 4).
-fn stamp(via: &str, remote: SocketAddr) -> String {
-    let is_ours = |piece: &&str| is_named(piece, "received") || is_named(piece, "rport");
-    let kept: Vec<_> = split_unquoted(via, ';').filter(|piece| !is_ours(piece)).collect();
-    let mut stamped = format!("{};received={}", kept.join(";"), remote.ip().to_canonical());
-    if split_unquoted(via, ';').any(|piece| is_named(piece, "rport")) {
-        stamped += &format!(";rport={}", remote.port());
-    }
-    stamped
-}
-
-fn is_named(parameter: &str, name: &str) -> bool {
-    parameter.split('=').next().is_some_and(|have| have.trim().eq_ignore_ascii_case(name))
 }

@@ -54,7 +54,7 @@ pub(super) async fn receive(shared: &Arc<Shared>, message: Bytes, link: &Link) {
         },
     };
     if let Some(response) = answer.and_then(|answer| response::build(&head, link.remote, &answer)) {
-        link.reply(shared, &response).await;
+        link.reply(shared, &head, &response).await;
     }
 }
 
@@ -97,7 +97,7 @@ async fn transact(
     link: &Link,
 ) -> Option<Answer> {
     let Some(key) = RequestKey::of(head) else {
-        return Some(Answer::from(&Refusal::Value("Via, CSeq or From tag")));
+        return Some(Answer::from(&Refusal::Value("Via or CSeq")));
     };
     let place = match link.connection {
         Some(_) => shared.handling.clone().acquire_owned().await.ok(),
@@ -107,7 +107,7 @@ async fn transact(
     match state {
         Some(ServerState::Trying) => return None,
         Some(ServerState::Completed(response)) => {
-            link.reply(shared, &response).await;
+            link.reply(shared, head, &response).await;
             return None;
         }
         None if shared.server_transactions().count_completed()
@@ -129,8 +129,9 @@ async fn transact(
         let response =
             Bytes::from(response::build(&head, link.remote, &answer).unwrap_or_default());
         endpoint.server_transactions().complete(key, response.clone(), Instant::now() + t1 * 64);
-        link.reply(&endpoint, &response).await;
+        link.reply(&endpoint, &head, &response).await;
         answer.mark_sent();
+        link.reply_again_if_reset(&endpoint, &head, &response).await;
         drop(place);
     });
     None

@@ -8,30 +8,27 @@ use foldhash::HashMap;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::digest::Challenge;
 use super::parameters::parameter;
-use crate::wire::signalling::{Head, split_unquoted};
+use super::via::Via;
+use crate::wire::signalling::Head;
 
 /// Responses to one request that may wait to be read. Any more are repeats.
 const RESPONSE_QUEUE: usize = 8;
-
-fn branch(head: &Head) -> Option<&str> {
-    parameter(head.headers.items("via").next()?, "branch")
-}
 
 /// The branch alone should do, but RFC 2543 has none and some senders use one twice.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct RequestKey(Arc<str>);
 
 impl RequestKey {
-    /// `None` without a valid Via, a CSeq number or a From tag (RFC 3261 8.1.1.3).
+    /// `None` without a valid Via and a CSeq number. RFC 2543 has no From tag.
     pub(super) fn of(request: &Head) -> Option<Self> {
         let headers = &request.headers;
         let sequence: u32 = headers.get("cseq")?.split_ascii_whitespace().next()?.parse().ok()?;
-        let via = split_unquoted(headers.items("via").next()?, ';').next()?;
-        // As in `SIP/2.0/UDP host`.
-        let (_transport, sent_by) = via.splitn(3, '/').nth(2)?.trim().split_once([' ', '\t'])?;
-        let hop = branch(request).unwrap_or(sent_by);
-        let from_tag = parameter(headers.get("from")?, "tag")?;
+        let via = Via::top(request)?;
+        let (_transport, sent_by) = via.sender()?;
+        let hop = via.branch().unwrap_or(sent_by);
+        let from_tag = parameter(headers.get("from")?, "tag").unwrap_or_default();
         let call_id = headers.get("call-id")?;
         Some(Self(format!("{hop}\n{call_id}\n{from_tag}\n{sequence}").into()))
     }
@@ -79,7 +76,7 @@ impl ServerTransactions {
 pub(super) struct Response {
     pub status: u16,
     /// Those of a 401 or a 407.
-    pub challenges: Vec<String>,
+    pub challenges: Vec<Challenge>,
 }
 
 /// By branch.
@@ -98,15 +95,14 @@ impl ClientTransactions {
     /// A response is believed from any host if it repeats the random branch of a transaction.
     pub(super) fn pass(&self, head: &Head, status: u16) {
         let method = head.headers.get("cseq").and_then(|cseq| cseq.split_ascii_whitespace().nth(1));
-        let transaction = branch(head).and_then(|branch| self.0.get(branch));
+        let transaction = Via::top(head).and_then(|via| self.0.get(via.branch()?));
         let Some(responses) = transaction.filter(|_| method == Some("MESSAGE")) else { return };
         // One provisional response says all that many would, and leaves room for the final one.
         if status < 200 && responses.capacity() < RESPONSE_QUEUE {
             return;
         }
         let challenges = match status {
-            401 => head.headers.all("www-authenticate").map(String::from).collect(),
-            407 => head.headers.all("proxy-authenticate").map(String::from).collect(),
+            401 | 407 => Challenge::all_in(head),
             _ => Vec::new(),
         };
         let _ = responses.try_send(Response { status, challenges });

@@ -1,15 +1,17 @@
 //! Moves messages over UDP and TCP, with every wait and count bounded.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::os::fd::AsFd;
+use std::pin::Pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Mutex;
@@ -17,9 +19,11 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::endpoint::{Shared, Slot};
+use super::via::Via;
 use super::{Answer, response, server};
+use crate::net::{Ends, receive_with_ends, send_from};
 use crate::outside::{Activity, Place, Places};
-use crate::wire::signalling::{Framer, Unframed};
+use crate::wire::signalling::{Framer, Head, Unframed};
 
 /// Connections from hosts that will only be told 403. They have their own places, so that they
 /// cannot keep a peer out.
@@ -59,33 +63,72 @@ impl Connection {
         let result = timeout(self.patience, write).await.map_err(io::Error::from).flatten();
         result.inspect_err(|_| self.closed.cancel())
     }
+
+    /// Whether the peer refuses what was last written. Only that tells one who has gone from one who
+    /// has merely finished sending.
+    async fn is_reset(&self, patience: Duration) -> bool {
+        sleep(patience).await;
+        self.writer.lock().await.peer_addr().is_err()
+    }
 }
 
 /// Where a message came from, and the way back.
 #[derive(Clone)]
 pub struct Link {
     pub remote: SocketAddr,
+    /// The address that a datagram was sent to, if the socket has several.
+    local: Option<IpAddr>,
     /// `None` is UDP.
     pub connection: Option<Arc<Connection>>,
 }
 
 impl Link {
     /// A response that cannot be sent is the requester's time-out, and nothing to us.
-    pub async fn reply(&self, shared: &Shared, response: &[u8]) {
-        let _ = match &self.connection {
-            Some(connection) => connection.write(response).await,
-            None => shared.udp.send_to(response, self.remote).await.map(drop),
-        };
+    pub async fn reply(&self, shared: &Shared, request: &Head, response: &[u8]) {
+        if let Some(connection) = &self.connection {
+            return connection.write(response).await.unwrap_or_default();
+        }
+        let Some(via) = Via::top(request) else { return };
+        let (udp, to) = (&shared.udp, via.destination(self.remote, |host| shared.is_peer(host)));
+        // A NAT or a connected socket takes it only from the address that was asked (RFC 3581 4).
+        if let Some(local) = self.local {
+            let send = || send_from(udp.as_fd(), response, local, to);
+            // That fails for a broadcast address.
+            if udp.async_io(Interest::WRITABLE, send).await.is_ok() {
+                return;
+            }
+        }
+        let _ = udp.send_to(response, to).await;
+    }
+
+    /// Opens a connection for a response whose own was closed meanwhile (RFC 3261 18.2.2).
+    pub async fn reply_again_if_reset(
+        &self,
+        shared: &Arc<Shared>,
+        request: &Head,
+        response: &[u8],
+    ) {
+        if let Some(old) = self.connection.as_ref().filter(|old| old.closed.is_cancelled())
+            && let Some(port) = Via::top(request).and_then(Via::port)
+            && old.is_reset(shared.settings.t1 / 2).await
+        {
+            let mut listener = self.remote;
+            listener.set_port(port);
+            if let Ok(new) = connect(shared, listener).await {
+                let _ = new.write(response).await;
+            }
+        }
     }
 }
 
 pub async fn receive_datagrams(shared: Arc<Shared>) {
-    let mut buffer = vec![0; 1 << 16];
+    let (udp, mut buffer) = (&shared.udp, vec![0; 1 << 16]);
     loop {
-        match shared.udp.recv_from(&mut buffer).await {
-            Ok((length, remote)) => {
+        let receive = || receive_with_ends(udp.as_fd(), &mut buffer);
+        match udp.async_io(Interest::READABLE, receive).await {
+            Ok((length, Ends { remote, local })) => {
                 let message = Bytes::copy_from_slice(&buffer[..length]);
-                server::receive(&shared, message, &Link { remote, connection: None }).await;
+                server::receive(&shared, message, &Link { remote, local, connection: None }).await;
             }
             Err(_) => sleep(PAUSE).await,
         }
@@ -114,7 +157,16 @@ pub async fn accept_connections(shared: Arc<Shared>, listener: TcpListener) {
 }
 
 /// The open connection to `remote`, or a new one.
-pub async fn connect(shared: &Arc<Shared>, remote: SocketAddr) -> io::Result<Arc<Connection>> {
+///
+/// It is boxed because a request that arrives on the connection may lead here again.
+pub fn connect(
+    shared: &Arc<Shared>,
+    remote: SocketAddr,
+) -> Pin<Box<dyn Future<Output = io::Result<Arc<Connection>>> + Send + '_>> {
+    Box::pin(reuse_or_open(shared, remote))
+}
+
+async fn reuse_or_open(shared: &Arc<Shared>, remote: SocketAddr) -> io::Result<Arc<Connection>> {
     let slot = slot(shared, remote)?;
     let open = async {
         let mut slot = slot.lock().await;
@@ -174,14 +226,14 @@ async fn serve(
     remote: SocketAddr,
     place: Option<Place>,
 ) {
-    let link = Link { remote, connection: Some(connection.clone()) };
+    let link = Link { remote, local: None, connection: Some(connection.clone()) };
     let reading = read_messages(&shared, &mut reader, &link, place);
     let unframed = connection.closed.run_until_cancelled(reading).await.flatten();
     connection.closed.cancel();
     let Some(Unframed { refusal, head }) = unframed else { return };
     let answer = if shared.is_peer(remote) { Answer::from(&refusal) } else { server::stranger() };
     if let Some(response) = head.and_then(|head| response::build(&head, remote, &answer)) {
-        link.reply(&shared, &response).await;
+        let _ = connection.write(&response).await;
     }
     // Closing with input unread would reset the connection, and could destroy the response.
     let drain = async {

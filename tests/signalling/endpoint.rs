@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use crate::support::*;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(20);
 
 pub fn settings() -> Settings {
     Settings::new((Ipv4Addr::LOCALHOST, 0).into(), vec![Ipv4Addr::LOCALHOST.into()])
@@ -45,28 +45,28 @@ fn large_report() -> Outgoing {
     Outgoing { to: uri(&format!("sip:+1;npdi@Example.org;X={}", "y".repeat(400))), ..report() }
 }
 
-fn over(transport: Transport, proxy: SocketAddr) -> Route {
+pub fn over(transport: Transport, proxy: SocketAddr) -> Route {
     Route { transport: Some(transport), ..Route::new(proxy) }
 }
 
-async fn socket() -> UdpSocket {
+pub async fn socket() -> UdpSocket {
     UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap()
 }
 
-async fn datagram(socket: &UdpSocket) -> (String, SocketAddr) {
+pub async fn datagram(socket: &UdpSocket) -> (String, SocketAddr) {
     let mut buffer = vec![0; 1 << 16];
     let (length, from) = timeout(PATIENCE, socket.recv_from(&mut buffer)).await.unwrap().unwrap();
     (String::from_utf8_lossy(&buffer[..length]).into(), from)
 }
 
-async fn by_udp(to: &Endpoint, request: impl AsRef<[u8]>) -> String {
+pub async fn by_udp(to: &Endpoint, request: impl AsRef<[u8]>) -> String {
     let socket = socket().await;
     socket.send_to(request.as_ref(), to.local_addr()).await.unwrap();
     datagram(&socket).await.0
 }
 
 /// Everything that comes back until the connection closes.
-async fn by_tcp(to: &Endpoint, request: impl AsRef<[u8]>) -> String {
+pub async fn by_tcp(to: &Endpoint, request: impl AsRef<[u8]>) -> String {
     let mut stream = TcpStream::connect(to.local_addr()).await.unwrap();
     stream.write_all(request.as_ref()).await.unwrap();
     stream.shutdown().await.unwrap();
@@ -75,17 +75,21 @@ async fn by_tcp(to: &Endpoint, request: impl AsRef<[u8]>) -> String {
     responses
 }
 
-fn status(response: &str) -> &str {
+pub fn status(response: &str) -> &str {
     &response[8..11]
 }
 
-/// Receives a request, answers it with `status` and any further lines, and returns it.
-async fn respond(proxy: &UdpSocket, status: &str) -> String {
-    let (request, from) = datagram(proxy).await;
+/// A response with `status` and any further lines.
+pub fn response_to(request: &str, status: &str) -> String {
     let names = ["Via", "From", "To", "Call-ID", "CSeq"];
     let copied = request.lines().filter(|line| names.iter().any(|name| line.starts_with(name)));
-    let response = format!("SIP/2.0 {status}\n{}\n\n", copied.collect::<Vec<_>>().join("\n"));
-    proxy.send_to(response.as_bytes(), from).await.unwrap();
+    format!("SIP/2.0 {status}\n{}\n\n", copied.collect::<Vec<_>>().join("\n"))
+}
+
+/// Receives a request, answers it, and returns it.
+pub async fn respond(proxy: &UdpSocket, status: &str) -> String {
+    let (request, from) = datagram(proxy).await;
+    proxy.send_to(response_to(&request, status).as_bytes(), from).await.unwrap();
     request
 }
 
@@ -151,7 +155,7 @@ async fn other_methods_and_broken_requests_never_reach_the_handler() {
         ("Max-Forwards: 70", &long_via, "513"),
         ("Call-ID", "X", "400"),
         ("1 MESSAGE", "1 INFO", "400"),
-        (";tag=e23a6e80", "", "400"),
+        ("MESSAGE", "!odd-Method_*+`.%'~", "501"),
         ("Length: 1539", "Length: 1600", "400"),
         ("Length: 1539", "Length: 300000", "413"),
     ] {
@@ -309,33 +313,4 @@ async fn a_connection_that_gave_no_response_is_not_used_again() {
         assert_eq!(client.send(&route, &report()).await.unwrap(), 408);
         silent.push(timeout(PATIENCE, proxy.accept()).await.unwrap().unwrap());
     }
-}
-
-#[tokio::test]
-async fn each_challenger_is_answered_once() {
-    let ((client, _), proxy) = (listener(settings()).await, socket().await);
-    let credentials = Some(Credentials { username: "unit".into(), password: "secret".into() });
-    let route = Route { credentials, ..over(Transport::Udp, proxy.local_addr().unwrap()) };
-    let by_proxy = "407 Who\nProxy-Authenticate: Digest realm=\"p\", nonce=\"1\"";
-    let by_server = "401 Who\nWWW-Authenticate: Digest realm=\"s\", nonce=\"2\", algorithm=AKAv1-MD5\n\
-        WWW-Authenticate: Digest realm=\"s\", nonce=\"2\", algorithm=SHA-256, qop=\"auth-int,auth\"";
-    let request = report();
-    let (result, last) = tokio::join!(client.send(&route, &request), async {
-        respond(&proxy, by_proxy).await;
-        respond(&proxy, by_server).await;
-        respond(&proxy, by_server).await
-    });
-    assert_eq!(result.unwrap(), 401);
-    let headers = Head::parse(last.as_bytes()).unwrap().headers;
-    assert_eq!(headers.get("cseq"), Some("3 MESSAGE"));
-    // Worked out with md5sum.
-    assert!(
-        headers
-            .get("proxy-authorization")
-            .unwrap()
-            .contains("response=\"d5e38d8c693552a932a7a207f0af5146\"")
-    );
-    assert!(
-        headers.get("authorization").unwrap().contains("algorithm=SHA-256, qop=auth, nc=00000001")
-    );
 }

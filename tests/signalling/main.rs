@@ -12,14 +12,18 @@ mod offline;
 mod rig;
 
 mod bad_input;
+mod challenges;
 mod dead_connection;
 mod endpoint;
 mod gateway;
+mod grammar;
 mod hearing;
 mod properties;
 mod quality;
 mod reports;
+mod responses;
 mod samples;
+mod sdp;
 mod sipp;
 mod store;
 mod support;

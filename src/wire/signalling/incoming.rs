@@ -1,6 +1,6 @@
 //! Turns a SIP MESSAGE, or its body alone, into what it means.
 
-use super::mime::{Headers, media_type, parameter};
+use super::mime::{Headers, bare_value, parameter};
 use super::multipart::{self, Part};
 use super::names::{Stem, UsageName};
 use super::xml::{self, Tag};
@@ -100,7 +100,7 @@ fn read(
     headers: &Headers,
 ) -> Result<Incoming, Refusal> {
     let parts = multipart::split(content_type, body)?;
-    let typed = || parts.iter().map(|part| (media_type(&part.content_type), part));
+    let typed = || parts.iter().map(|part| (bare_value(&part.content_type), part));
     let of_type =
         |name: &'static str| typed().filter(move |(have, _)| have == name).map(|(_, part)| part);
     let info = typed().find_map(|(name, part)| Some((Stem::of_info_media_type(&name)?, part)));
@@ -153,7 +153,7 @@ fn with_root<T>(
     part: &Part<'_>,
     read: impl FnOnce(Tag<'_>) -> Result<T, Refusal>,
 ) -> Result<T, Refusal> {
-    let text = xml::decode(&part.content, parameter(&part.content_type, "charset"))?;
+    let text = xml::decode(&part.content, parameter(&part.content_type, "charset").as_deref())?;
     read(Tag(xml::parse(&text)?.root_element()))
 }
 

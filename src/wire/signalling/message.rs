@@ -1,7 +1,7 @@
 //! The start line and headers of a SIP message (RFC 3261 7).
 
 use super::Refusal;
-use super::mime::{Headers, end_of_headers};
+use super::mime::{Headers, end_of_headers, is_token};
 
 /// The largest SIP message or bare body.
 pub const MAX_MESSAGE: usize = 256 * 1024;
@@ -22,8 +22,7 @@ impl StartLine {
             let status = second.parse().ok().filter(|status| (100..700).contains(status))?;
             return Some(Self::Response { status });
         }
-        let is_token = first.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-        (is_token && is_version(words.next()?) && words.next().is_none())
+        (is_token(first) && is_version(words.next()?) && words.next().is_none())
             .then(|| Self::Request { method: first.into() })
     }
 }
@@ -56,7 +55,8 @@ impl Head {
     pub(super) fn message_length(&self) -> Result<Option<usize>, Refusal> {
         let Some(text) = self.headers.get("content-length") else { return Ok(None) };
         let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-        if !is_number || self.headers.all("content-length").any(|other| other != text) {
+        let differs = |other: &str| other.trim_start_matches('0') != text.trim_start_matches('0');
+        if !is_number || self.headers.all("content-length").any(differs) {
             return Err(Refusal::Value("Content-Length"));
         }
         let total = text.parse().ok().and_then(|body| self.length.checked_add(body));

@@ -35,9 +35,7 @@ impl Headers {
                 if headers.len() == MAX_HEADERS {
                     return Err(Refusal::HeadersTooLarge);
                 }
-                let name = name.trim().to_ascii_lowercase();
-                let long = COMPACT.iter().find(|(short, _)| *short == name);
-                headers.push((long.map_or(name, |(_, long)| (*long).into()), value.trim().into()));
+                headers.push((long_name(name.trim()), value.trim().into()));
             }
         }
         Ok(Self(headers))
@@ -55,6 +53,17 @@ impl Headers {
     pub fn items<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
         self.all(name).flat_map(|value| split_unquoted(value, ',')).filter(|item| !item.is_empty())
     }
+}
+
+/// A header's name in full and in lower case.
+pub(super) fn long_name(name: &str) -> String {
+    let name = name.to_ascii_lowercase();
+    COMPACT.iter().find(|(short, _)| *short == name).map_or(name, |(_, long)| (*long).into())
+}
+
+/// RFC 3261 25.1.
+pub(super) fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-.!%*_+`'~".contains(c))
 }
 
 /// Where the first empty line ends, looking at line ends from `from` on. A bare LF ends a line.
@@ -84,13 +93,51 @@ pub fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str>
     .map(str::trim)
 }
 
-/// The type and subtype of a `Content-Type`, in lower case.
-pub(super) fn media_type(content_type: &str) -> String {
-    content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+/// A header's value in lower case, without parameters, white space or comments (RFC 2045 5.1). For a
+/// `Content-Type` that is its type and subtype.
+pub fn bare_value(value: &str) -> String {
+    let value = without_comments(value);
+    let words = value.split(';').next().unwrap_or_default().split_ascii_whitespace();
+    words.collect::<String>().to_ascii_lowercase()
 }
 
-pub(super) fn parameter<'a>(content_type: &'a str, name: &str) -> Option<&'a str> {
-    find_parameter(split_unquoted(content_type, ';'), name).map(|value| value.trim_matches('"'))
+fn without_comments(value: &str) -> String {
+    let (mut depth, mut quoted, mut escaped) = (0usize, false, false);
+    let is_kept = |&c: &char| {
+        let was_outside = depth == 0;
+        match c {
+            _ if escaped => escaped = false,
+            '\\' if quoted || depth > 0 => escaped = true,
+            '"' if depth == 0 => quoted = !quoted,
+            '(' if !quoted => depth += 1,
+            ')' if !quoted => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        was_outside && depth == 0
+    };
+    value.chars().filter(is_kept).collect()
+}
+
+/// A parameter of a `Content-Type`. Parentheses are a comment only after a space, since senders leave
+/// boundaries that hold them unquoted.
+pub(super) fn parameter(content_type: &str, name: &str) -> Option<String> {
+    let has_comments = content_type.contains(" (");
+    let text = if has_comments { without_comments(content_type) } else { content_type.into() };
+    let value = find_parameter(split_unquoted(&text, ';'), name)?;
+    Some(unquote(value).trim_matches('"').into())
+}
+
+/// The text of a quoted string, or else the token as it is.
+pub fn unquote(value: &str) -> String {
+    let Some(inner) = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
+        return value.into();
+    };
+    let mut characters = inner.chars();
+    let next = || match characters.next()? {
+        '\\' => characters.next(),
+        character => Some(character),
+    };
+    std::iter::from_fn(next).collect()
 }
 
 /// The value of the first `name=value` with that name in either case. It keeps its quotes.

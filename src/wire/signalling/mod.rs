@@ -13,6 +13,7 @@
 //! Text that is kept from a message holds no control characters.
 
 mod framer;
+mod further_headers;
 mod incoming;
 mod message;
 mod mime;
@@ -23,6 +24,7 @@ mod refusal;
 mod sdp;
 mod sdp_lines;
 mod sdp_writer;
+mod transfer_encoding;
 mod uri;
 mod usage;
 mod usage_reader;
@@ -30,11 +32,12 @@ mod usage_writer;
 mod xml;
 
 pub use framer::{Framer, Unframed};
+pub use further_headers::FurtherHeaders;
 #[cfg(feature = "internals")]
 pub use incoming::Parties;
 pub use incoming::{Announcements, Incoming, Reports, sender};
 pub use message::{Head, MAX_MESSAGE, StartLine};
-pub use mime::{find_parameter, split_unquoted};
+pub use mime::{bare_value, find_parameter, split_unquoted, unquote};
 pub use names::{Dialect, Misspelt};
 pub use outgoing::{Body, Hop, Outgoing, Transport};
 pub use refusal::Refusal;

@@ -2,13 +2,10 @@
 
 use std::borrow::Cow;
 
-use base64::Engine;
-use base64::alphabet::STANDARD;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use memchr::memmem;
 
-use super::Refusal;
-use super::mime::{Headers, end_of_headers, media_type, parameter};
+use super::mime::{Headers, bare_value, end_of_headers, parameter};
+use super::{Refusal, transfer_encoding};
 
 const MAX_PARTS: usize = 64;
 const MAX_NESTING: usize = 3;
@@ -32,7 +29,7 @@ fn collect<'a>(
     nesting: usize,
     parts: &mut Vec<Part<'a>>,
 ) -> Result<(), Refusal> {
-    if !media_type(content_type).starts_with("multipart/") {
+    if !bare_value(content_type).starts_with("multipart/") {
         return add(parts, content_type, body.into());
     }
     if nesting == MAX_NESTING {
@@ -41,7 +38,7 @@ fn collect<'a>(
     let boundary = parameter(content_type, "boundary")
         .filter(|boundary| (1..=200).contains(&boundary.len()))
         .ok_or(Refusal::Multipart("its Content-Type has no boundary"))?;
-    for section in sections(body, boundary)? {
+    for section in sections(body, &boundary)? {
         let header_length = match section {
             [b'\n', ..] => 1,
             [b'\r', b'\n', ..] => 2,
@@ -50,12 +47,10 @@ fn collect<'a>(
         let (headers, content) = section.split_at(header_length);
         let headers = Headers::parse(headers)?;
         let content_type = headers.get("content-type").unwrap_or("text/plain");
-        if headers.all("content-transfer-encoding").any(|name| name.eq_ignore_ascii_case("base64"))
-        {
-            let content = decode_base64(content).ok_or(Refusal::Multipart("invalid base64"))?;
-            add(parts, content_type, content.into())?;
-        } else {
-            collect(content_type, content, nesting + 1, parts)?;
+        // A multipart has no encoding of its own (RFC 2045 6.4), so what is decoded is a leaf.
+        match transfer_encoding::decode(&headers, content)? {
+            Cow::Borrowed(content) => collect(content_type, content, nesting + 1, parts)?,
+            decoded => add(parts, content_type, decoded)?,
         }
     }
     Ok(())
@@ -119,14 +114,4 @@ pub fn join(parts: &[Part<'_>]) -> (String, Vec<u8>) {
     }
     body.extend(format!("--{boundary}--\r\n").bytes());
     (format!("multipart/mixed;boundary={boundary}"), body)
-}
-
-/// Decodes with or without padding and white space.
-pub(super) fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {
-    const LENIENT: GeneralPurpose = GeneralPurpose::new(
-        &STANDARD,
-        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
-    );
-    let digits: Vec<u8> = text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
-    LENIENT.decode(digits).ok()
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::multipart::{self, Part};
-use super::{Dialect, Element, Status, Uri, usage_writer};
+use super::{Dialect, Element, FurtherHeaders, Status, Uri, usage_writer};
 
 /// A multipart body. Without a `user` it has no info part.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -106,6 +106,12 @@ impl Outgoing {
             ("P-Asserted-Identity", format!("<{psi}>")),
         ];
         Self { from: psi.clone(), to: public_identity.clone(), headers, body }
+    }
+
+    /// They come first, since proxies look for `Route` (RFC 3261 7.3.1).
+    pub fn with(mut self, further: &FurtherHeaders) -> Self {
+        self.headers.splice(..0, further.iter());
+        self
     }
 
     pub fn to_bytes(&self, hop: Hop<'_>) -> Vec<u8> {

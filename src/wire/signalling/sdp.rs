@@ -9,8 +9,8 @@ use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
 use super::Refusal;
-use super::multipart::decode_base64;
 use super::sdp_lines::{self, MediaSection, Section};
+use super::transfer_encoding::decode_base64;
 use crate::wire::fec::FecParameters;
 
 /// A Map cites a line in four bits.

@@ -3,6 +3,7 @@
 mod activation;
 mod announcements;
 mod continuity;
+mod headers;
 mod keys;
 mod modem;
 mod player;
