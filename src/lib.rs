@@ -76,5 +76,5 @@ pub use record::Recording;
 pub use signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
 pub use srtp::{Key, KeyError, KeyId, Mki};
 pub use wire::amr::Codec;
-pub use wire::signalling::{Area, KeyScope, Mikey};
+pub use wire::signalling::{Area, BodyPart, KeyScope, Mikey};
 pub use wire::{BearerId, GroupId, IdError, Service, System};

@@ -157,7 +157,7 @@ pub enum Event {
     Upstream { bearer: BearerId, state: super::UpstreamState, error: Option<String> },
     /// The server must be told this. The gateway sends it itself only if it has a SIP proxy.
     Report(Box<Report>),
-    /// A message carried keys.
+    /// A message carried keys, or encrypted XML.
     KeyMaterial(Box<KeyMaterial>),
     /// A modem should activate a bearer, or the details of a wanted one have changed.
     #[non_exhaustive]

@@ -9,7 +9,8 @@ use serde::{Serialize, Serializer};
 use crate::model::Rejection;
 use crate::signalling::{self, Announcement};
 use crate::wire::signalling::{
-    Announcements, Area, FurtherHeaders, Incoming, KeyScope, Mikey, Outgoing, Technology, Uri,
+    Announcements, Area, BodyPart, FurtherHeaders, Incoming, KeyScope, Mikey, Outgoing, Technology,
+    Uri,
 };
 use crate::wire::{BearerId, GroupId, Service, System};
 
@@ -145,7 +146,7 @@ impl Serialize for Report {
     }
 }
 
-/// The MIKEY data of a message, for the MC client to open.
+/// The MIKEY data or encrypted XML of a message, for the MC client to open.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
@@ -159,6 +160,9 @@ pub struct KeyMaterial {
     pub scopes: Vec<KeyScope>,
     /// Unchanged.
     pub keys: Vec<Mikey>,
+    /// The message's other parts if its XML is encrypted, in whole or in part. Groups that are
+    /// encrypted are missing from `scopes`.
+    pub encrypted_body: Vec<BodyPart>,
 }
 
 /// A message, split into what is for the gateway and what is for the MC client.
@@ -172,23 +176,29 @@ impl TryFrom<Incoming> for Parts {
     type Error = Rejection;
 
     fn try_from(incoming: Incoming) -> Result<Self, Rejection> {
-        let material = |psi: &Option<Uri>, scopes, keys| KeyMaterial {
+        let material = |psi: &Option<Uri>, scopes, keys, encrypted_body| KeyMaterial {
             id: None,
             psi: psi.as_ref().map(Uri::to_string),
             scopes,
             keys,
+            encrypted_body,
         };
+        let for_client =
+            |keys| Self { announcements: None, keys: Some(keys), is_key_download: true };
         match incoming {
             Incoming::Announcements(message) => {
                 let (scopes, keys) = (message.key_scopes.clone(), message.keys.clone());
                 let is_key_download = !scopes.is_empty();
-                let keys = (is_key_download || !keys.is_empty())
-                    .then(|| material(&message.parties.sender, scopes, keys));
+                let body = message.encrypted_body.clone();
+                let keys = (is_key_download || !keys.is_empty() || !body.is_empty())
+                    .then(|| material(&message.parties.sender, scopes, keys, body));
                 Ok(Self { announcements: Some(message), keys, is_key_download })
             }
-            Incoming::KeyDownload(download) => {
-                let keys = material(&download.parties.sender, download.scopes, download.keys);
-                Ok(Self { announcements: None, keys: Some(keys), is_key_download: true })
+            Incoming::KeyDownload(it) => {
+                Ok(for_client(material(&it.parties.sender, it.scopes, it.keys, it.encrypted_body)))
+            }
+            Incoming::Encrypted(it) => {
+                Ok(for_client(material(&it.parties.sender, Vec::new(), it.keys, it.body)))
             }
             Incoming::Reports(_) => Err(Rejection::new(403, "a report is for the server")),
             Incoming::NotOurs => Err(Rejection::new(415, "the message has no usage-info part")),

@@ -23,7 +23,8 @@ const MAX_KEY_DOWNLOADS: usize = 64;
 pub enum Received {
     /// Announcements, now in effect. Answer 200.
     Announcements,
-    /// A MuSiK download, passed on as [`Event::KeyMaterial`]. The MC client decides the answer.
+    /// A MuSiK download or an encrypted document, passed on as [`Event::KeyMaterial`]. The MC client
+    /// decides the answer.
     KeyDownload,
 }
 
@@ -57,7 +58,12 @@ pub(crate) fn receive(handle: &Handle, parts: Parts) -> Result<Received, Rejecti
 
 async fn offer(handle: &Handle, keys: KeyMaterial) -> Result<(), Rejection> {
     if !handle.0.events.has_readers() {
-        return Err(Rejection::new(480, "no MC client is there to install the key"));
+        let task = if keys.keys.is_empty() && !keys.encrypted_body.is_empty() {
+            "decrypt the XML"
+        } else {
+            "install the key"
+        };
+        return Err(Rejection::new(480, format!("no MC client is there to {task}")));
     }
     let (sender, answer) = oneshot::channel();
     let id = {

@@ -38,6 +38,8 @@ impl Pipeline {
             return Ok(());
         } else if peers.is_some_and(|peers| !peers.contains(&from.ip().to_canonical())) {
             return Err(Rejection::new(403, "this host is not a peer under [signalling]"));
+        } else if matches!(incoming, Ok(Incoming::Encrypted(_))) {
+            return Err(Rejection::new(480, "no MC client is there to decrypt the XML"));
         }
         let Parts { announcements, keys, .. } = incoming?.try_into()?;
         if let Some(announcements) = announcements {
@@ -50,7 +52,9 @@ impl Pipeline {
             // Before the first announcement there is nobody to report to.
             self.control.judge_reception(true);
         }
-        if let Some(material) = keys {
+        if let Some(material) =
+            keys.filter(|material| material.encrypted_body.is_empty() || !material.keys.is_empty())
+        {
             let ids = material.keys.iter().take(16).map(|key| format!("{:08x}", key.key_id));
             self.effects.history.add(TimelineEntry::KeyMaterial { key_ids: ids.collect() });
         }

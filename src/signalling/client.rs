@@ -99,10 +99,13 @@ impl Client {
         }
         // Cancellations first, so that whoever follows the events never holds too many bearers.
         for key in plan.changes.iter().filter(|(_, new)| new.is_none()).map(|(key, _)| key) {
-            self.cancel(now, key);
+            self.cancel(now, key, plan.deletion_flags.get(key).copied());
         }
         for new in plan.changes.into_values().flatten() {
             self.announce(now, new);
+        }
+        for announcement in plan.announced.iter().filter_map(|key| self.store.get(key)) {
+            self.reporter.answer_announcement(&ScopeKey::of_bearer(announcement));
         }
         self.continue_change(now);
         Ok(())
@@ -235,8 +238,11 @@ impl Client {
     /// Acknowledges a Bearer Announcement (TS 24.380 8.4.7) with the bearer's present status.
     pub fn bearer_announcement_heard(&mut self, bearer: &BearerId) {
         for key in self.store.named(bearer) {
-            if let Some(announcement) = self.store.get(&key).filter(|a| a.gpms.is_some()) {
-                self.reporter.repeat(&ScopeKey::of_bearer(announcement));
+            let Some(announcement) = self.store.get(&key) else { continue };
+            let scope = ScopeKey::of_bearer(announcement);
+            match announcement.gpms {
+                Some(_) => self.reporter.repeat(&scope),
+                None => self.reporter.acknowledge_media_only(&scope),
             }
         }
     }
@@ -397,11 +403,13 @@ impl Client {
         self.calls.mark_stale(names, None, &self.air);
     }
 
-    fn cancel(&mut self, now: Time, key: &BearerKey) {
+    fn cancel(&mut self, now: Time, key: &BearerKey, deletion_flag: Option<bool>) {
         let Some(old) = self.store.replace(key, None) else { return };
         self.events.push_back(ClientEvent::Cancelled(old.clone()));
         self.timers.set(ClientTimer::Spread(key.clone()), None);
-        self.reporter.retire(&ScopeKey::of_bearer(&old), key.system == System::FiveG);
+        let scope = ScopeKey::of_bearer(&old);
+        deletion_flag.into_iter().for_each(|flag| self.reporter.set_reports_deletion(&scope, flag));
+        self.reporter.retire(&scope, key.system == System::FiveG);
         let impairment = self.verdicts.remove(key).and_then(|verdict| verdict.impairment);
         self.air.entry(&key.id).published = impairment;
         self.calls.mark_stale(old.names(), Some(key), &self.air);

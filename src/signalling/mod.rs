@@ -36,6 +36,7 @@
 
 mod calls;
 mod client;
+mod draft;
 mod names;
 mod radio;
 mod reception;

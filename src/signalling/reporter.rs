@@ -13,7 +13,7 @@ use super::scope::{ActualState, ReportScope, ReportStep, ReportedState, ScopeKey
 use super::store::{Announcement, BearerKey};
 use crate::model::{Time, Timers};
 use crate::wire::Service;
-use crate::wire::signalling::Uri;
+use crate::wire::signalling::{Technology, Uri};
 
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 5;
@@ -148,6 +148,36 @@ impl Reporter {
         }
     }
 
+    /// Has a bearer that is received well reported once more, since whoever announces it again may have
+    /// forgotten (TS 24.379 14.3.3.1, 14B.3.5.1).
+    pub fn answer_announcement(&mut self, key: &ScopeKey) {
+        self.change(key, |scope| (scope.repeats_join, scope.repeats_listening) = (true, true));
+        self.retry(key);
+    }
+
+    /// No report says "listening" of a media-only bearer as a whole. So one of its calls is said
+    /// again, or else a subchannel of the same server and service.
+    pub fn acknowledge_media_only(&mut self, key: &ScopeKey) {
+        let Some(listeners) = self.listeners(key) else { return };
+        let call = listeners.calls.get(&key.bearer).and_then(BTreeSet::first).cloned();
+        let subchannel = listeners.subchannels.first().cloned();
+        match (call, subchannel) {
+            (Some(call), _) => self.repeat(&call),
+            (None, Some(bearer)) => {
+                self.change(&ScopeKey { bearer, ..key.clone() }, |it| it.repeats_listening = true)
+            }
+            (None, None) => {}
+        }
+    }
+
+    /// Puts the acknowledgement flag of a deletion in place of the announced one (14B.3.3.1).
+    pub fn set_reports_deletion(&mut self, key: &ScopeKey, flag: bool) {
+        let announcement = self.scopes.get_mut(key).map(|it| Arc::make_mut(&mut it.announcement));
+        if let Some(Technology::FiveG(mbs)) = announcement.map(|it| &mut it.bearer.technology) {
+            mbs.report_deletion = Some(flag);
+        }
+    }
+
     /// Lets a call that is mapped afresh be reported afresh.
     pub fn renew(&mut self, key: &ScopeKey) {
         if let Some(listeners) = self.listeners(key) {
@@ -197,7 +227,10 @@ impl Reporter {
         let server = self.servers.get_mut(&self.ready.pop_first()?)?;
         let ((step, _), key) = server.queue.pop_first()?;
         server.in_flight = Some(key.clone());
-        self.scopes.get_mut(&key)?.queued = None;
+        let scope = self.scopes.get_mut(&key)?;
+        scope.queued = None;
+        scope.repeats_join &= step != ReportStep::Join;
+        scope.repeats_listening &= step != ReportStep::Listen;
         let report = self.report(&key, step)?;
         Some((Ticket { key, step }, report))
     }
@@ -222,6 +255,10 @@ impl Reporter {
         let persists = lasts && step.is_listening_status();
         match outcome {
             Outcome::Refused if persists || scope.failures < MAX_REFUSALS => {
+                // What the server believed before a repeat, it has now refused.
+                if step.is_affirmative() && *scope.reported(step) == ReportedState::Yes {
+                    *scope.reported(step) = ReportedState::Unsure;
+                }
                 scope.held = Some(step);
                 self.waits.set(Wait::Retry(key.clone()), Some(back_off(scope.failures)));
             }

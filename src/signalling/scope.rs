@@ -135,6 +135,9 @@ pub struct ReportScope {
     pub failures: u32,
     /// Its join was given up, so that "listening" could be tried.
     pub owes_join: bool,
+    /// An announcement awaits its join and its "listening", whatever was said before it.
+    pub repeats_join: bool,
+    pub repeats_listening: bool,
 }
 
 impl ReportScope {
@@ -150,6 +153,8 @@ impl ReportScope {
             held: None,
             failures: 0,
             owes_join: false,
+            repeats_join: false,
+            repeats_listening: false,
         }
     }
 
@@ -171,6 +176,10 @@ impl ReportScope {
             // "Not listening" told the server that the warning came true (14.2.3, last note).
             self.warned = ReportedState::Untold;
         }
+        self.repeats_join &= facts.usable;
+        self.repeats_listening &= facts.listening;
+        let needs_join = self.repeats_join || self.joined != ReportedState::Yes;
+        let needs_listening = self.repeats_listening || self.listening != ReportedState::Yes;
         let warns = bearer.reports_warnings();
         first([
             (
@@ -181,11 +190,8 @@ impl ReportScope {
                 ReportStep::Unwarn,
                 warns && !facts.warning && facts.usable && self.warned.may_be_yes(),
             ),
-            (
-                ReportStep::Join,
-                facts.usable && bearer.reports_joins() && self.joined != ReportedState::Yes,
-            ),
-            (ReportStep::Listen, facts.listening && self.listening != ReportedState::Yes),
+            (ReportStep::Join, facts.usable && bearer.reports_joins() && needs_join),
+            (ReportStep::Listen, facts.listening && needs_listening),
             (ReportStep::SubchannelLost, !facts.listening && self.listening.may_be_yes()),
             (ReportStep::Leave, !facts.usable && self.joined.may_be_yes()),
         ])

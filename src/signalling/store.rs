@@ -1,4 +1,4 @@
-//! The stored announcements, and what a message would do to them (TS 24.379 14.3.2, 14B.3.2).
+//! The stored announcements, and the plans that change them (TS 24.379 14.3.2, 14B.3.2).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::draft;
 use super::names::NameIndex;
 use super::stored::{AnnouncementRecord, KeyRecord};
 use crate::wire::signalling::{
@@ -84,11 +85,15 @@ impl fmt::Display for Note {
 }
 
 /// The whole effect of one message, not yet applied.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 #[must_use]
 pub struct Plan {
     /// `None` cancels.
     pub(super) changes: BTreeMap<BearerKey, Option<Arc<Announcement>>>,
+    /// The bearers that it announces, changed or not.
+    pub(super) announced: BTreeSet<BearerKey>,
+    /// Whether each cancelled session's deletion is to be acknowledged, where that is said.
+    pub(super) deletion_flags: BTreeMap<BearerKey, bool>,
     pub(super) revision: u64,
     pub notes: Vec<Note>,
 }
@@ -164,25 +169,7 @@ impl AnnouncementStore {
     }
 
     pub fn plan(&self, message: &Announcements) -> Result<Plan, Refusal> {
-        let media_descriptions = message
-            .media_descriptions
-            .as_ref()
-            .map(|media_descriptions| Arc::new(media_descriptions.citable()));
-        let plan = Plan { changes: BTreeMap::new(), revision: self.revision, notes: Vec::new() };
-        let mut draft = Draft { store: self, message, media_descriptions, plan };
-        for (dialect, element) in &message.elements {
-            let (mbs, lte) = (element.mbs.as_ref(), element.lte.as_ref());
-            if let Some(mbs) = mbs {
-                draft.cancel_old_lte_half(*dialect, mbs, lte);
-                draft.apply(*dialect, mbs, live_id(lte));
-            }
-            if let Some(lte) = lte {
-                let stays_linked = mbs.is_none() && dialect.system == System::FiveG;
-                let old = draft.get(&key(*dialect, lte)).filter(|_| stays_linked);
-                draft.apply(*dialect, lte, old.map_or(live_id(mbs), |old| old.linked.clone()));
-            }
-        }
-        self.checked(draft.plan)
+        self.checked(draft::plan(self, message))
     }
 
     pub fn plan_restore(&self, saved: Vec<Announcement>) -> Result<Plan, Refusal> {
@@ -195,10 +182,11 @@ impl AnnouncementStore {
             return Err(Refusal::Value("saved announcement"));
         }
         let changes = saved.into_iter().map(|saved| (saved.key(), Some(Arc::new(saved)))).collect();
-        self.checked(Plan { changes, revision: self.revision, notes: Vec::new() })
+        self.checked(Plan { changes, ..Plan::default() })
     }
 
     fn checked(&self, mut plan: Plan) -> Result<Plan, Refusal> {
+        plan.revision = self.revision;
         plan.changes.retain(|key, change| change.as_ref() != self.get(key));
         let added = plan.changes.keys().filter(|key| self.get(key).is_none()).count();
         let removed = plan.changes.values().filter(|change| change.is_none()).count();
@@ -206,94 +194,5 @@ impl AnnouncementStore {
             return Err(Refusal::Full("bearers", MAX_BEARERS));
         }
         Ok(plan)
-    }
-}
-
-fn key(dialect: Dialect, bearer: &Bearer) -> BearerKey {
-    BearerKey { id: bearer.id.clone(), service: dialect.service, system: bearer.system() }
-}
-
-fn live_id(half: Option<&Bearer>) -> Option<BearerId> {
-    half.filter(|half| half.areas.is_some()).map(|half| half.id.clone())
-}
-
-/// The store as the elements read so far would leave it.
-struct Draft<'a> {
-    store: &'a AnnouncementStore,
-    message: &'a Announcements,
-    media_descriptions: Option<Arc<MediaDescriptions>>,
-    plan: Plan,
-}
-
-impl Draft<'_> {
-    fn get(&self, key: &BearerKey) -> Option<&Arc<Announcement>> {
-        self.plan.changes.get(key).map_or_else(|| self.store.get(key), Option::as_ref)
-    }
-
-    /// The stored bearer that `bearer` means. A cancellation may leave the PLMN out, or add it.
-    fn target(&self, dialect: Dialect, bearer: &Bearer) -> BearerKey {
-        let exact = key(dialect, bearer);
-        if bearer.areas.is_some() || self.get(&exact).is_some() {
-            return exact;
-        }
-        let is_meant = |key: &BearerKey| {
-            (key.service, key.system) == (exact.service, exact.system)
-                && key.id.names_same_bearer(&exact.id)
-        };
-        self.store.named(&exact.id).into_iter().find(is_meant).unwrap_or(exact)
-    }
-
-    /// The MBS half keys the whole element, so an LTE half that is not repeated goes.
-    fn cancel_old_lte_half(&mut self, dialect: Dialect, mbs: &Bearer, lte: Option<&Bearer>) {
-        let session = self.target(dialect, mbs);
-        let Some(id) = self.get(&session).and_then(|old| old.linked.clone()) else { return };
-        let half = BearerKey { id, service: dialect.service, system: System::Lte };
-        let is_linked =
-            self.get(&half).is_some_and(|half| half.linked.as_ref() == Some(&session.id));
-        if is_linked && lte.is_none_or(|lte| lte.id != half.id) {
-            self.plan.changes.insert(half, None);
-        }
-    }
-
-    fn apply(&mut self, dialect: Dialect, bearer: &Bearer, linked: Option<BearerId>) {
-        let key = self.target(dialect, bearer);
-        let old = self.get(&key).cloned();
-        if bearer.areas.is_none() {
-            if old.is_none() && bearer.gpms_line.is_some() {
-                self.plan.notes.push(Note::NoAreas(bearer.id.clone()));
-            }
-            self.plan.changes.insert(key, None);
-            return;
-        }
-        let gpms =
-            bearer.gpms_line.and_then(|line| match (&self.message.media_descriptions, &old) {
-                (Some(media_descriptions), _) => media_descriptions.gpms(line),
-                (None, Some(old)) if old.bearer.gpms_line == Some(line) => old.gpms.clone(),
-                (None, old) => old.as_ref()?.media_descriptions.gpms(line),
-            });
-        if gpms.is_none() && bearer.gpms_line.is_some() {
-            self.plan.notes.push(Note::NoSubchannel(bearer.id.clone()));
-        }
-        let gpms = gpms.map(|mut gpms| {
-            let session =
-                bearer.id.source_specific().filter(|(_, group)| *group == gpms.address.ip());
-            gpms.sources.extend(session.filter(|_| gpms.sources.is_empty()).map(|it| it.0));
-            gpms
-        });
-        let (parties, old) = (&self.message.parties, old.as_deref());
-        let announcement = Announcement {
-            bearer: bearer.clone(),
-            dialect: dialect.on(bearer.system()),
-            psi: parties.sender.clone().or_else(|| old?.psi.clone()),
-            user: parties.user.clone().or_else(|| old?.user.clone()),
-            gpms,
-            media_descriptions: (self
-                .media_descriptions
-                .clone()
-                .or_else(|| Some(old?.media_descriptions.clone())))
-            .unwrap_or_default(),
-            linked,
-        };
-        self.plan.changes.insert(key, Some(Arc::new(announcement)));
     }
 }

@@ -11,9 +11,11 @@ mod offline;
 #[allow(dead_code, reason = "it is made for the core's tests")]
 mod rig;
 
+mod announcing;
 mod bad_input;
 mod challenges;
 mod dead_connection;
+mod encrypted;
 mod endpoint;
 mod gateway;
 mod grammar;

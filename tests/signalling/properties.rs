@@ -121,12 +121,7 @@ proptest! {
     #[test]
     fn the_server_ends_up_believing_the_truth(inputs in vec(input(), 0..150)) {
         let (mut device, mut world, mut server) = (Device::default(), World::default(), Server::default());
-        let template = message([]);
-        let announce = |device: &mut Device, element: Element| {
-            let system = element.mbs.as_ref().or(element.lte.as_ref()).unwrap().system();
-            let dialect = Dialect::new(mbsrelay::__internal::wire::Service::Mcptt, system);
-            device.apply(&Announcements { elements: vec![(dialect, element)], ..template.clone() });
-        };
+        let announce = |device: &mut Device, element: Element| _ = device.apply(&message([element]));
         let mut in_flight = None;
         for input in inputs.into_iter().chain([Input::Finish { arrived: true, answered: true }]) {
             match input {

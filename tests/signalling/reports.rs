@@ -22,7 +22,10 @@ fn listening_waits_for_the_last_of_announcement_area_and_quality() {
     says!(device.radio(r#"{"service_areas": [9]}"#).quality(A1, 0).receive(fixture("01")));
     says!(device.radio(r#"{"service_areas": [258]}"#));
     says!(device.quality(A1, 4).wait(2000), "listening {A1}");
-    says!(device.receive(fixture("01")).quality(A1, 3).radio(r#"{"service_areas": [257]}"#));
+    says!(
+        device.receive(fixture("01")).quality(A1, 3).radio(r#"{"service_areas": [257]}"#),
+        "listening {A1}"
+    );
 }
 
 #[test]

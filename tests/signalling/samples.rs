@@ -48,7 +48,7 @@ fn samples_01_to_03_store_update_and_cancel() {
     assert_eq!(format.fmtp.as_deref(), Some("mode-change-capability=2;max-red=0"));
     assert_eq!(device.events().len(), 2);
 
-    says!(device.receive(fixture("02")));
+    says!(device.receive(fixture("02")), "listening {A1}");
     let updated = device.stored(A1);
     assert_eq!((updated.areas(), updated.gpms.clone()), (&*numbers(&[257, 259]), first.gpms));
     assert!(!updated.bearer.reports_warnings());

@@ -72,11 +72,8 @@ fn an_update_without_sdp_or_psi_keeps_the_old_ones() {
     let mut device = Device::after(&["01"]);
     let old = device.stored(A1);
     let update = message([lte(A1, Some(&[5]), Some(3))]);
-    says!(device.apply(&Announcements {
-        media_descriptions: None,
-        parties: Parties::default(),
-        ..update
-    }));
+    let bare = Announcements { media_descriptions: None, parties: Parties::default(), ..update };
+    says!(device.apply(&bare), "listening {A1}");
     let new = device.stored(A1);
     assert_eq!(
         (new.gpms, new.media_descriptions, new.psi),
@@ -89,7 +86,8 @@ fn an_update_without_sdp_or_psi_keeps_the_old_ones() {
 fn a_subchannel_that_moves_goes_or_changes_server_is_reported() {
     let mut device = Device::after(&["01"]);
     says!(device.receive(edited("01", &[("40100", "40102")])), "listening {A1}");
-    says!(device.receive(edited("01", &[("<GPMS>3</GPMS>", "")])), "not-listening {A1}");
+    let media_only = [("<GPMS>3</GPMS>", ""), ("40100", "9")];
+    says!(device.receive(edited("01", &media_only)), "not-listening {A1}");
     device.receive(fixture("01")).start("g", A2).reports();
     let reports = device.receive(edited("01", &[("sip:mbms@", "sip:other@")])).reports();
     assert_eq!(reports.len(), 2);
@@ -125,7 +123,8 @@ fn a_source_specific_session_id_supplies_the_source() {
 
 #[test]
 fn oddities_are_noted_and_accepted() {
-    let odd = message([lte(A1, Some(&[1]), Some(9)), lte(A2, None, Some(3))]);
+    let mut odd = message([lte(A1, Some(&[1]), Some(9)), lte(A2, None, Some(3))]);
+    odd.media_descriptions = None;
     let plan = Client::default().prepare(&odd).unwrap();
     assert_eq!(plan.notes, [Note::NoSubchannel(id(A1)), Note::NoAreas(id(A2))]);
     assert_eq!(plan.changes().count(), 1);

@@ -65,11 +65,22 @@ pub fn multicast(name: &str, areas: Option<&[u16]>, gpms_line: Option<u32>) -> E
     Element { mbs: lte(name, areas, gpms_line).lte.map(|b| Bearer { technology, ..b }), lte: None }
 }
 
-/// A message with the parties and SDP of sample 01, whose subchannel is line 3.
+/// A message with the parties and SDP of sample 01, whose subchannel is line 3. That line is left
+/// out unless a bearer cites a line.
 pub fn message(elements: impl IntoIterator<Item = Element>) -> Announcements {
     let system = |e: &Element| if e.mbs.is_some() { System::FiveG } else { System::Lte };
-    let elements = elements.into_iter().map(|e| (Dialect::new(Service::Mcptt, system(&e)), e));
-    Announcements { elements: elements.collect(), ..announcements(fixture("01")) }
+    let elements: Vec<_> =
+        elements.into_iter().map(|e| (Dialect::new(Service::Mcptt, system(&e)), e)).collect();
+    let mut message = announcements(fixture("01"));
+    if elements
+        .iter()
+        .flat_map(|(_, e)| [&e.mbs, &e.lte])
+        .flatten()
+        .all(|half| half.gpms_line.is_none())
+    {
+        message.media_descriptions.as_mut().unwrap().0.truncate(2);
+    }
+    Announcements { elements, ..message }
 }
 
 /// Such as `listening 00a00100f110 sip:call-a@example.org`.

@@ -80,6 +80,7 @@ pub fn requests(dialect: Dialect) -> Vec<(Outgoing, Incoming)> {
             media_descriptions,
             keys,
             key_scopes: vec![],
+            encrypted_body: vec![],
         };
         requests.push((
             Outgoing::from_server(&psi, &identity, body),

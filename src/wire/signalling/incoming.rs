@@ -1,19 +1,22 @@
 //! Turns a SIP MESSAGE, or its body alone, into what it means.
 
-use super::mime::{Headers, bare_value, parameter};
-use super::multipart::{self, Part};
+use super::mime::Headers;
 use super::names::{Stem, UsageName};
-use super::xml::{self, Tag};
+use super::parts::{BodyPart, Parts, with_root};
+use super::xml::Tag;
 use super::{
     Dialect, Element, Head, KeyScope, MAX_MESSAGE, MediaDescriptions, Mikey, Refusal, Sdp,
     StartLine, Status, Uri, usage_reader,
 };
+use crate::wire::Service;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Incoming {
     Announcements(Announcements),
     /// For the MC client, which decides the answer. Stored bearers are not touched.
     KeyDownload(KeyDownload),
+    /// For the MC client too, since nothing of it can be read without the client's key.
+    Encrypted(Encrypted),
     Reports(Reports),
     /// A MESSAGE without a usage-info part.
     NotOurs,
@@ -37,6 +40,8 @@ pub struct Announcements {
     pub keys: Vec<Mikey>,
     /// Not empty if the message is a key download as well, so that the answer is the MC client's.
     pub key_scopes: Vec<KeyScope>,
+    /// Empty unless some of a usage-info part is encrypted.
+    pub encrypted_body: Vec<BodyPart>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +50,15 @@ pub struct KeyDownload {
     pub dialect: Dialect,
     pub scopes: Vec<KeyScope>,
     pub keys: Vec<Mikey>,
+    /// Empty unless some of a usage-info part is encrypted.
+    pub encrypted_body: Vec<BodyPart>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Encrypted {
+    pub parties: Parties,
+    pub keys: Vec<Mikey>,
+    pub body: Vec<BodyPart>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,50 +107,77 @@ pub fn sender(headers: &Headers) -> Option<Uri> {
     headers.items(name).filter_map(Uri::from_address).min_by_key(|uri| !uri.is_sip())
 }
 
+/// What the usage-info parts say together.
+#[derive(Default)]
+struct Usage {
+    first_dialect: Option<Dialect>,
+    elements: Vec<(Dialect, Element)>,
+    statuses: Vec<(Dialect, Status)>,
+    scopes: Vec<KeyScope>,
+}
+
+impl Usage {
+    fn add(
+        &mut self,
+        root: Tag<'_>,
+        name: UsageName,
+        parts: &Parts<'_>,
+        headers: &Headers,
+    ) -> Result<(), Refusal> {
+        let mut dialect = Dialect::of(name, root.name(), root.namespace()).ok_or(Refusal::Root)?;
+        dialect.misspelt.icsi = icsi_is_misspelt(headers, dialect.service)?;
+        dialect.misspelt.info = parts.info().is_some_and(|(stem, _)| stem.misspelt);
+        self.first_dialect.get_or_insert(dialect);
+        let announced = usage_reader::announcements(root, dialect.system, parts.sdp().is_some())?;
+        self.elements.extend(announced.into_iter().map(|element| (dialect, element)));
+        self.statuses.extend(usage_reader::statuses(root)?.into_iter().map(|it| (dialect, it)));
+        self.scopes.extend(usage_reader::key_scopes(root)?);
+        Ok(())
+    }
+
+    fn is_empty(&self) -> bool {
+        self.elements.is_empty() && self.statuses.is_empty() && self.scopes.is_empty()
+    }
+}
+
 fn read(
     content_type: &str,
     body: &[u8],
     sender: Option<Uri>,
     headers: &Headers,
 ) -> Result<Incoming, Refusal> {
-    let parts = multipart::split(content_type, body)?;
-    let typed = || parts.iter().map(|part| (bare_value(&part.content_type), part));
-    let of_type =
-        |name: &'static str| typed().filter(move |(have, _)| have == name).map(|(_, part)| part);
-    let info = typed().find_map(|(name, part)| Some((Stem::of_info_media_type(&name)?, part)));
-
-    let (mut elements, mut statuses, mut scopes) = (Vec::new(), Vec::new(), Vec::new());
-    let mut first_dialect = None;
-    for (name, part) in typed() {
-        let Some(name) = UsageName::of_media_type(&name) else { continue };
+    let parts = Parts::split(content_type, body)?;
+    let (mut usage, mut has_encrypted, mut is_unreadable) = (Usage::default(), false, false);
+    for (name, part) in &parts.0 {
+        let Some(name) = UsageName::of_media_type(name) else { continue };
         with_root(part, |root| {
-            let mut dialect =
-                Dialect::of(name, root.name(), root.namespace()).ok_or(Refusal::Root)?;
-            dialect.misspelt.icsi = icsi_is_misspelt(headers, dialect)?;
-            dialect.misspelt.info = info.is_some_and(|(stem, _)| stem.misspelt);
-            first_dialect.get_or_insert(dialect);
-            let announced = usage_reader::announcements(root, dialect.system)?;
-            elements.extend(announced.into_iter().map(|element| (dialect, element)));
-            statuses
-                .extend(usage_reader::statuses(root)?.into_iter().map(|status| (dialect, status)));
-            scopes.extend(usage_reader::key_scopes(root)?);
+            let is_encrypted = root.holds_encrypted_data();
+            has_encrypted |= is_encrypted;
+            match usage.add(root, name, &parts, headers) {
+                Err(Refusal::Root | Refusal::Value(_)) if is_encrypted => is_unreadable = true,
+                outcome => outcome?,
+            }
             Ok(())
         })?;
     }
+    if is_unreadable || (has_encrypted && usage.is_empty()) {
+        let (parties, keys) = (parts.parties(sender)?, parts.keys()?);
+        return Ok(Incoming::Encrypted(Encrypted { parties, keys, body: parts.as_text() }));
+    }
+    let Usage { first_dialect, elements, statuses, scopes } = usage;
     let Some(dialect) = first_dialect else { return Ok(Incoming::NotOurs) };
 
-    let user = info.map(|(_, part)| with_root(part, |root| Ok(usage_reader::user(root))));
-    let parties = Parties { sender, user: user.transpose()?.flatten() };
-    let keys = of_type("application/mikey").map(|part| Mikey::parse(&part.content));
-    let mut keys = keys.collect::<Result<Vec<_>, _>>()?;
+    let (parties, mut keys) = (parts.parties(sender)?, parts.keys()?);
+    let encrypted_body = if has_encrypted { parts.as_text() } else { Vec::new() };
     if elements.is_empty() && !(scopes.is_empty() && keys.is_empty()) {
-        return Ok(Incoming::KeyDownload(KeyDownload { parties, dialect, scopes, keys }));
+        let download = KeyDownload { parties, dialect, scopes, keys, encrypted_body };
+        return Ok(Incoming::KeyDownload(download));
     }
     if elements.is_empty() && !statuses.is_empty() {
         return Ok(Incoming::Reports(Reports { parties, statuses }));
     }
-    let sdp = of_type("application/sdp").find(|part| !part.content.trim_ascii().is_empty());
-    let media_descriptions = sdp.map(|part| Sdp::parse(&part.content)).transpose()?.map(|sdp| {
+    let sdp = parts.sdp().map(|part| Sdp::parse(&part.content)).transpose()?;
+    let media_descriptions = sdp.map(|sdp| {
         keys.extend(sdp.keys);
         sdp.media_descriptions
     });
@@ -146,21 +187,14 @@ fn read(
         media_descriptions,
         keys,
         key_scopes: scopes,
+        encrypted_body,
     }))
 }
 
-fn with_root<T>(
-    part: &Part<'_>,
-    read: impl FnOnce(Tag<'_>) -> Result<T, Refusal>,
-) -> Result<T, Refusal> {
-    let text = xml::decode(&part.content, parameter(&part.content_type, "charset").as_deref())?;
-    read(Tag(xml::parse(&text)?.root_element()))
-}
-
 /// Refuses a service that was asserted and is not the body's.
-fn icsi_is_misspelt(headers: &Headers, dialect: Dialect) -> Result<bool, Refusal> {
+fn icsi_is_misspelt(headers: &Headers, service: Service) -> Result<bool, Refusal> {
     let named = |header| {
-        headers.items(header).filter_map(Stem::of_icsi).find(|stem| stem.service == dialect.service)
+        headers.items(header).filter_map(Stem::of_icsi).find(|stem| stem.service == service)
     };
     let stem = match headers.get("p-asserted-service") {
         Some(_) => Some(named("p-asserted-service").ok_or(Refusal::Service)?),

@@ -51,6 +51,13 @@ impl Mikey {
             message.get(4..).and_then(<[u8]>::first_chunk).ok_or(Refusal::Value("MIKEY data"))?;
         Ok(Self { key_id: u32::from_be_bytes(*id), message: message.into() })
     }
+
+    /// An `application/mikey` part, which some servers send as base64 without saying so. A message
+    /// starts with its version, 1, and no text does.
+    pub(super) fn from_part(content: &[u8]) -> Result<Self, Refusal> {
+        let decoded = decode_base64(content).filter(|message| message.first() == Some(&1));
+        Self::parse(decoded.as_deref().unwrap_or(content))
+    }
 }
 
 impl std::fmt::Debug for Mikey {
@@ -120,6 +127,12 @@ impl MediaDescriptions {
         let mut applications = self.0.iter().filter(|line| line.media == "application");
         let among_all = self.0.get(index).and_then(|line| line.gpms.clone());
         among_all.or_else(|| applications.nth(index)?.gpms.clone())
+    }
+
+    /// The subchannel, if there is exactly one.
+    pub fn only_gpms(&self) -> Option<Gpms> {
+        let mut all = self.0.iter().filter_map(|line| line.gpms.as_ref());
+        all.next().filter(|_| all.next().is_none()).cloned()
     }
 
     /// The lines that a Map can cite.

@@ -19,7 +19,11 @@ const MAX_REPORTED: usize = 16_384;
 const TMGI: &[&str] = &["TMGI", "TGMI"];
 const ANY_ID: &[&str] = &["TMGI", "TGMI", "mbs-session-id"];
 
-pub fn announcements(root: Tag<'_>, system: System) -> Result<Vec<Element>, Refusal> {
+pub fn announcements(
+    root: Tag<'_>,
+    system: System,
+    has_sdp: bool,
+) -> Result<Vec<Element>, Refusal> {
     // In the first layout the line number was outside the announcement.
     let shared_line = number(root, "GPMS");
     let read = |announcement: Tag<'_>| {
@@ -30,6 +34,15 @@ pub fn announcements(root: Tag<'_>, system: System) -> Result<Vec<Element>, Refu
         };
         if system == System::Lte {
             let mut bearer = lte_bearer(announcement)?;
+            // There "0" cancelled. The conformance tester means the whole network by it, and says
+            // where to listen (TS 36.579-6 6.8.1).
+            let is_offered = bearer.gpms_line.is_some() || (has_sdp && shared_line.is_none());
+            if bearer.areas.is_none()
+                && is_offered
+                && announcement.child("mbms-service-areas").is_some()
+            {
+                bearer.areas = Some(vec![Area::EVERYWHERE]);
+            }
             bearer.gpms_line = bearer.gpms_line.or(shared_line);
             return Ok(Element { mbs: None, lte: Some(bearer) });
         }
@@ -99,7 +112,8 @@ fn areas(bearer: Tag<'_>, prefix: &str) -> Result<Option<Vec<Area>>, Refusal> {
     let mut areas = Vec::new();
     for text in list.all(&[&item]).map(Tag::text).chain([early]).filter(|text| !text.is_empty()) {
         let invalid = Refusal::Value("service area");
-        match hex::decode(&text).ok_or(invalid.clone())?.as_slice() {
+        let digits = if text == "0" { "0000" } else { &text };
+        match hex::decode(digits).ok_or(invalid.clone())?.as_slice() {
             // The AVP of TS 29.061 17.7.6: the count less one, then the areas.
             [count, rest @ ..]
                 if prefix == "mbms" && rest.len() == 2 * (usize::from(*count) + 1) =>
@@ -216,7 +230,8 @@ fn quality(tag: Tag<'_>) -> Option<u8> {
 
 pub fn key_scopes(root: Tag<'_>) -> Result<Vec<KeyScope>, Refusal> {
     let read = |tag: Tag<'_>| {
-        let groups = tag.all(&["group"]).map(|group| group.text().parse());
+        let clear = tag.all(&["group"]).filter(|group| !group.holds_encrypted_data());
+        let groups = clear.map(|group| group.text().parse());
         let groups = groups.collect::<Result<_, _>>().or(Err(Refusal::Value("MuSiK group")))?;
         Ok(KeyScope { explicit: tag.name().contains("explicit"), groups })
     };

@@ -124,6 +124,11 @@ impl<'a> Tag<'a> {
         self.children().find(|child| child.name() == name)
     }
 
+    /// Whether it, or anything in it, is encrypted (TS 24.379 6.6.2.4.1).
+    pub fn holds_encrypted_data(self) -> bool {
+        self.0.descendants().any(|node| node.tag_name().name() == "EncryptedData")
+    }
+
     /// The element's own text, trimmed. Comments may interrupt it.
     pub fn text(self) -> String {
         let pieces = self.0.children().filter(Node::is_text).filter_map(|node| node.text());

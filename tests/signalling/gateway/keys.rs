@@ -50,3 +50,18 @@ fn the_key_of_a_subchannel_is_passed_on_and_needs_no_answer() {
         fixture("06").contains(&format!("mikey {}\r", event["keys"][0]["mikey"].as_str().unwrap()))
     );
 }
+
+#[test]
+fn an_encrypted_announcement_goes_to_the_mc_client_which_answers_it() {
+    let mut server = Peer::at("127.0.0.1");
+    let relay = Relay::start(&format!("{DEAF}{}", server.config()));
+    let mut events = relay.events();
+    server.send(&relay, edited("01", &[("00A00100F110", crate::encrypted::SEALED)]));
+    let event = events.next("key_material");
+    assert_eq!(event["encrypted_body"][0]["content_type"], "application/sdp");
+    assert!(event["encrypted_body"][1]["content"].as_str().unwrap().contains("QUJDQUJD"));
+    assert!(relay.list("bearers").is_empty());
+    post(&relay, fixture("01")).ok();
+    relay.post(&format!("/v1/key-downloads/{}", event["id"]), &json!({"status": 200})).ok();
+    assert_eq!(server.status(), 200);
+}
