@@ -80,7 +80,10 @@ impl Hardware {
 
 fn control() -> Control {
     let mut setup = ControlSetup { can_record: true, ..ControlSetup::default() };
-    setup.identity.client.user = "sip:device@example.org".parse().ok();
+    setup
+        .identity
+        .users
+        .insert(mbsrelay::Service::Mcptt, "sip:device@example.org".parse().unwrap());
     Control::new(setup)
 }
 

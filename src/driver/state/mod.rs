@@ -119,6 +119,11 @@ fn record(edits: &[Edit]) -> Vec<u8> {
     serde_json::to_vec(edits).expect("edits have only strings as keys")
 }
 
+fn unsaved(error: io::Error) -> Refusal {
+    let reason = format!("the change cannot be saved, so it was not made: {error}");
+    Refusal::new(RefusalKind::Unavailable, KEY, reason)
+}
+
 fn size(edit: &Edit) -> u64 {
     record(std::slice::from_ref(edit)).len() as u64
 }
@@ -416,10 +421,7 @@ impl StateFolder {
         }
         let outcome = self.append(record.into());
         self.note_outcome(&outcome);
-        outcome.map_err(|error| {
-            let reason = format!("the change cannot be saved, so it was not made: {error}");
-            Refusal::new(RefusalKind::Unavailable, KEY, reason)
-        })?;
+        outcome.map_err(unsaved)?;
         self.apply(edits);
         Ok(undo)
     }
@@ -496,6 +498,13 @@ impl StateFolder {
         let keys =
             ended.iter().filter(|leg| leg.is_standing).flat_map(|leg| self.keys_of(view, leg));
         changes.chain(keys.map(Edit::Forgotten)).collect()
+    }
+
+    /// It includes those that could not be restored. A folder that has not been read may hold more.
+    pub(super) fn forgetting_announcements(&mut self) -> Result<Vec<Edit>, Refusal> {
+        self.write().map_err(unsaved)?;
+        let keys = self.saved.edits.keys().filter(|key| matches!(key, EntryKey::Announcement(_)));
+        Ok(keys.cloned().map(Edit::Forgotten).collect())
     }
 
     fn removal(&self, key: EntryKey) -> Edit {

@@ -1,11 +1,13 @@
 //! Whom a saved announcement was made to, so that it does not outlive its user.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 use crate::signalling::Announcement;
+use crate::wire::Service;
 
 /// The identities under `[signalling]`. An announcement's own MC service ID will not do, since each
 /// service may know the user by another.
@@ -14,6 +16,9 @@ use crate::signalling::Announcement;
 pub(in crate::driver) struct Addressee {
     user: Option<String>,
     public_identity: Option<String>,
+    /// Each announcement is saved with that of its own service as `user`.
+    #[serde(skip)]
+    service_users: BTreeMap<Service, String>,
 }
 
 impl Addressee {
@@ -21,6 +26,7 @@ impl Addressee {
         config.signalling.as_ref().map_or_else(Self::default, |signalling| Self {
             user: signalling.user.clone(),
             public_identity: signalling.public_identity.clone(),
+            service_users: signalling.service_users.clone(),
         })
     }
 
@@ -28,8 +34,14 @@ impl Addressee {
         *self == Self::default()
     }
 
+    fn of_announcement(&self, announcement: &Announcement) -> Self {
+        let user = self.service_users.get(&announcement.dialect.service).or(self.user.as_ref());
+        Self { user: user.cloned(), service_users: BTreeMap::new(), ..self.clone() }
+    }
+
     pub(super) fn own(&self, announcement: &Arc<Announcement>) -> OwnedAnnouncement {
-        OwnedAnnouncement { announcement: announcement.clone(), owner: self.clone() }
+        let owner = self.of_announcement(announcement);
+        OwnedAnnouncement { announcement: announcement.clone(), owner }
     }
 
     /// `None` if it is someone else's. An identity that either leaves out shows no difference.
@@ -38,9 +50,9 @@ impl Addressee {
             (Some(now), Some(then)) if now != then => None,
             _ => Some(now.clone().or_else(|| then.clone())),
         };
-        let user = agree(&self.user, &saved.owner.user)?;
+        let user = agree(&self.of_announcement(&saved.announcement).user, &saved.owner.user)?;
         let public_identity = agree(&self.public_identity, &saved.owner.public_identity)?;
-        Some(Self { user, public_identity }.own(&saved.announcement))
+        Some(Self { user, public_identity, ..Self::default() }.own(&saved.announcement))
     }
 }
 
