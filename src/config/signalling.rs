@@ -1,5 +1,7 @@
 //! The `[signalling]`, `[radio]` and `[activation]` tables.
 
+mod keys;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
@@ -9,26 +11,26 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use self::keys::SignallingKeys;
 use super::{read_secret, read_token};
 use crate::control::Identity;
 use crate::model::typed;
 use crate::model::{InterfaceName, Refusal};
 use crate::signalling::Settings;
 use crate::sip;
+use crate::wire::Service;
 use crate::wire::signalling::{FurtherHeaders, InvalidUri, Transport, Uri};
 
 const MAX_ROUTE: usize = 16;
 
 /// The `[signalling]` table. Without `listen` the gateway speaks no SIP itself.
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(from = "SignallingKeys")]
 #[non_exhaustive]
 pub struct Signalling {
     /// Where SIP arrives, on UDP and TCP.
-    #[serde(deserialize_with = "typed::optional")]
     pub listen: Option<SocketAddr>,
     /// Where reports are sent.
-    #[serde(deserialize_with = "typed::optional")]
     pub proxy: Option<SocketAddr>,
     /// The only hosts whose messages are believed; by default the proxy.
     pub peers: Vec<IpAddr>,
@@ -36,7 +38,9 @@ pub struct Signalling {
     pub transport: SipTransport,
     /// The MC service ID, for reports on an announcement that names none.
     pub user: Option<String>,
-    /// The sender of reports; by default `user`.
+    /// The same for one service, in place of `user`. In the file these are `user` as a table.
+    pub service_users: BTreeMap<Service, String>,
+    /// The sender of reports; by default the first of the user's IDs.
     pub public_identity: Option<String>,
     /// For digest authentication.
     pub username: Option<String>,
@@ -95,12 +99,21 @@ impl Signalling {
     }
 
     pub(crate) fn identity(&self) -> Result<Identity, Refusal> {
-        let uri = |key, text: &Option<String>| text.as_ref().map(|text| uri(key, text)).transpose();
-        let (user, public) =
-            (uri("user", &self.user)?, uri("public_identity", &self.public_identity)?);
+        let mut users = BTreeMap::new();
+        for service in Service::ALL {
+            let (key, text) = match (self.service_users.get(&service), &self.user) {
+                (Some(text), _) => (format!("user.{}", service.label()), text),
+                (None, Some(text)) => ("user".into(), text),
+                (None, None) => continue,
+            };
+            users.insert(service, uri(&key, text)?);
+        }
+        let public = self.public_identity.as_ref().map(|text| uri("public_identity", text));
+        let first_user = users.values().next().filter(|_| self.listen.is_some()).cloned();
         Ok(Identity {
-            public_identity: public.or(user.clone().filter(|_| self.listen.is_some())),
-            client: Settings { user, seed: RandomState::new().hash_one(()) },
+            public_identity: public.transpose()?.or(first_user),
+            users,
+            client: Settings { seed: RandomState::new().hash_one(()) },
             driver_sends_reports: self.listen.is_some(),
             headers: Arc::new(self.further_headers()?),
         })

@@ -593,6 +593,11 @@ impl Control {
         Ok(self.tables.signalling.client.commit(self.pending.now, plan)?)
     }
 
+    /// A plan that cancels every announcement.
+    pub fn plan_forgetting(&self) -> Plan {
+        self.tables.signalling.client.prepare_forgetting()
+    }
+
     /// Takes in the announcements of an earlier run.
     pub fn restore_announcements(&mut self, saved: Vec<Announcement>) -> Result<(), Rejection> {
         self.tables.signalling.client.restore(self.pending.now, saved)?;

@@ -1,17 +1,20 @@
 //! The signalling [`Client`], and what it has concluded that is still to be acted on.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::pending::Pending;
 use super::{Event, Report};
 use crate::signalling::{self, Announcement, Client, Outcome, Settings, Ticket};
+use crate::wire::Service;
 use crate::wire::signalling::{FurtherHeaders, Uri};
 
 /// Who the device is, and how its reports leave.
 #[derive(Clone, Debug, Default)]
 pub struct Identity {
     pub client: Settings,
+    /// The MC service ID in each service that has one.
+    pub users: BTreeMap<Service, Uri>,
     pub public_identity: Option<Uri>,
     /// The driver fetches each report with [`Control::take_report`](super::Control::take_report).
     /// Otherwise publishing a report as an event counts as sending it.
@@ -36,8 +39,9 @@ impl SignallingLink {
         Self { client: Client::new(identity.client.clone()), identity, news: VecDeque::new() }
     }
 
-    pub(super) fn user(&self, _service: crate::wire::Service) -> Option<&Uri> {
-        self.identity.client.user.as_ref()
+    /// The configured MC service ID.
+    pub(super) fn user(&self, service: Service) -> Option<&Uri> {
+        self.identity.users.get(&service)
     }
 
     /// Passes on the client's events. Returns whether a bearer has turned good or bad.
@@ -102,7 +106,8 @@ impl SignallingLink {
         self.client.current_reports().into_iter().map(|report| self.addressed(report)).collect()
     }
 
-    fn addressed(&self, report: signalling::StatusReport) -> Report {
+    fn addressed(&self, mut report: signalling::StatusReport) -> Report {
+        report.user = report.user.or_else(|| self.user(report.dialect.service).cloned());
         let Identity { public_identity, headers, .. } = &self.identity;
         Report { report, public_identity: public_identity.clone(), headers: headers.clone() }
     }

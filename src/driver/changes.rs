@@ -78,6 +78,23 @@ pub(crate) fn store_announcements(
     Ok(())
 }
 
+pub(super) fn forget_announcements(handle: &Handle) -> Result<(), Refusal> {
+    // A folder that has only now appeared would bring its announcements back.
+    mend_state(handle);
+    let mut state = handle.state();
+    let plan = handle.running()?.control.plan_forgetting();
+    if let Some(state) = &mut *state {
+        let mut edits = state.forgetting_announcements()?;
+        edits.extend(state.announcing(handle.lock().view(), &plan));
+        save(handle, state, edits)?;
+    }
+    // No other plan can come between, since each is made under the same lock.
+    let overtaken = |it: Rejection| Refusal::new(RefusalKind::Unavailable, "gateway", it.reason);
+    handle.running()?.control.commit_announcements(plan).map_err(overtaken)?;
+    while handle.running()?.control.apply_announcement() {}
+    Ok(())
+}
+
 pub(super) fn change_persistent(
     handle: &Handle,
     edits: impl FnOnce(&StateFolder, &mut Control) -> Result<Vec<Edit>, Refusal>,

@@ -266,6 +266,12 @@ impl Handle {
         signalling::receive(self, Incoming::from_body(content_type, body, psi)?.try_into()?)
     }
 
+    /// Forgets every announcement, saved ones too, and every location configuration, as when the user
+    /// logs off. Each bearer ends as if it were cancelled, and is reported as not listened to.
+    pub fn forget_announcements(&self) -> Result<(), Refusal> {
+        changes::forget_announcements(self)
+    }
+
     /// Gives the server the MC client's answer to the key download of an
     /// [`Event::KeyMaterial`](crate::Event::KeyMaterial): 200 if the key is installed, otherwise a
     /// status from 400 to 699 and perhaps a warning.

@@ -105,7 +105,10 @@ fn routes() -> Router<Api> {
         .route("/v1/conversations", get(api::conversations).post(api::start).delete(api::end))
         .route("/v1/keys", post(keys::install).delete(keys::remove))
         .route("/v1/conversations/{group}/sdp", get(signalling::sdp))
-        .route("/v1/announcements", post(signalling::announce))
+        .route(
+            "/v1/announcements",
+            post(signalling::announce).delete(signalling::forget_announcements),
+        )
         .route("/v1/reports", get(signalling::reports))
         .route("/v1/key-downloads/{id}", post(signalling::answer_key_download))
         .route("/v1/wanted-bearers", get(signalling::wanted_bearers))

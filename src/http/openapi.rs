@@ -25,6 +25,7 @@ use super::{ApiError, access, api, events, keys, metrics, page, relay, signallin
         api::end,
         signalling::sdp,
         signalling::announce,
+        signalling::forget_announcements,
         signalling::reports,
         signalling::answer_key_download,
         signalling::wanted_bearers,

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::Api;
 use super::api::list;
 use super::error::{ApiError, Bounded, JsonBody, Parameters};
-use crate::driver::{changes, signalling};
+use crate::driver::{Handle, changes, signalling};
 use crate::model::{Rejection, typed};
 use crate::signalling::RadioUpdate;
 use crate::wire::signalling::{Incoming, Uri, bare_value};
@@ -53,6 +53,22 @@ pub(super) async fn announce(
     changes::receive_in_turn(&api.gateway, parts).await.map(drop)?;
     Ok(Json(json!({"sip_status": 200})))
 }
+
+/// Forgets every announcement and location configuration, as when the user logs off.
+#[cfg_attr(feature = "internals", utoipa::path(delete, path = "/v1/announcements",
+    responses((status = 204, description = "Done"))))]
+pub(super) async fn forget_announcements(
+    State(api): State<Api>,
+    _: Parameters<NoParameters>,
+) -> Result<StatusCode, ApiError> {
+    changes::in_turn(&api.gateway, Handle::forget_announcements).await??;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// A request that means to forget only some must not forget them all.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NoParameters {}
 
 /// Reports that, sent in order, give the server the present state.
 #[cfg_attr(feature = "internals", utoipa::path(get, path = "/v1/reports",

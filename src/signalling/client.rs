@@ -15,7 +15,7 @@ use super::reporter::{Outcome, Reporter, Ticket};
 use super::scope::{ActualState, ScopeKey, StatusReport};
 use super::store::{Announcement, AnnouncementStore, BearerKey, MAX_BEARERS, Plan};
 use crate::model::{ConversationKey, Time, Timers};
-use crate::wire::signalling::{Announcements, Area, Refusal, Uri};
+use crate::wire::signalling::{Announcements, Area, Refusal};
 use crate::wire::{BearerId, GroupId, System};
 
 /// PSIs outlive their bearers while a last report is retried.
@@ -28,8 +28,6 @@ const CALLS_AT_ONCE: usize = 32;
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
-    /// The MC service ID for reports whose announcement named none.
-    pub user: Option<Uri>,
     /// Different on each device, so that they do not all report a suspension at once.
     pub seed: u64,
 }
@@ -79,7 +77,7 @@ pub struct Client {
 
 impl Client {
     pub fn new(settings: Settings) -> Self {
-        Self { reporter: Reporter::new(settings.user), seed: settings.seed, ..Self::default() }
+        Self { seed: settings.seed, ..Self::default() }
     }
 
     /// Works out what a message would do. Nothing changes until [`commit`](Self::commit).
@@ -90,6 +88,11 @@ impl Client {
             return Err(Refusal::Full("server identities", MAX_SERVERS));
         }
         Ok(plan)
+    }
+
+    /// The same for forgetting every announcement.
+    pub fn prepare_forgetting(&self) -> Plan {
+        self.store.plan_forgetting()
     }
 
     /// Fails only if another plan was committed since this one was prepared.

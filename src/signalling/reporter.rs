@@ -83,7 +83,6 @@ struct Server {
 
 #[derive(Debug, Default)]
 pub struct Reporter {
-    user: Option<Uri>,
     scopes: HashMap<ScopeKey, ReportScope>,
     by_call: HashMap<Uri, BTreeSet<ScopeKey>>,
     servers: HashMap<Psi, Server>,
@@ -96,10 +95,6 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(user: Option<Uri>) -> Self {
-        Self { user, ..Self::default() }
-    }
-
     /// How many PSIs there would be with this one.
     pub fn servers_with(&self, psi: &Psi) -> usize {
         self.servers.len() + usize::from(!self.servers.contains_key(psi))
@@ -355,7 +350,7 @@ impl Reporter {
 
     fn report(&self, key: &ScopeKey, step: ReportStep) -> Option<StatusReport> {
         let quality = self.scopes.get(&key.without_call()).and_then(|bearer| bearer.facts.quality);
-        Some(self.scopes.get(key)?.report(key, step, quality, self.user.as_ref()))
+        Some(self.scopes.get(key)?.report(key, step, quality))
     }
 
     fn listeners(&mut self, key: &ScopeKey) -> Option<&mut Listeners> {
@@ -400,7 +395,7 @@ impl Reporter {
         }
         if scope.is_retired && step.is_none() && !is_in_flight {
             for step in scope.restatement(key.call.is_some(), false) {
-                let report = scope.report(key, step, None, self.user.as_ref());
+                let report = scope.report(key, step, None);
                 self.final_reports.truncate(REMEMBERED_FINAL_REPORTS - 1);
                 self.final_reports.push_front((key.clone(), step, report));
             }

@@ -11,7 +11,7 @@ use crate::wire::signalling::{Body, Dialect, Listening, Outgoing, Status, Uri};
 pub struct StatusReport {
     /// The Request-URI. Unknown if the announcement came as a bare body.
     pub psi: Option<Uri>,
-    /// The MC service ID that the announcement named, or else the configured one.
+    /// The MC service ID that the announcement named.
     pub user: Option<Uri>,
     pub dialect: Dialect,
     pub status: Status,
@@ -244,13 +244,7 @@ impl ReportScope {
         .filter_map(|(step, applies)| applies.then_some(step))
     }
 
-    pub fn report(
-        &self,
-        key: &ScopeKey,
-        step: ReportStep,
-        quality: Option<u8>,
-        user: Option<&Uri>,
-    ) -> StatusReport {
+    pub fn report(&self, key: &ScopeKey, step: ReportStep, quality: Option<u8>) -> StatusReport {
         let (bearer, value) = (key.bearer.id.clone(), step.is_affirmative());
         let call = key.call.as_ref().map(|(_, call)| call.clone());
         let status = match step {
@@ -267,7 +261,7 @@ impl ReportScope {
                 quality,
             }),
         };
-        let user = self.announcement.user.as_ref().or(user).cloned();
+        let user = self.announcement.user.clone();
         StatusReport { psi: key.psi.clone(), user, dialect: self.announcement.dialect, status }
     }
 }

@@ -172,6 +172,16 @@ impl AnnouncementStore {
         self.checked(draft::plan(self, message))
     }
 
+    /// Cancels them all. No server has deleted anything, so no deletion is acknowledged.
+    pub fn plan_forgetting(&self) -> Plan {
+        Plan {
+            changes: self.bearers.keys().map(|key| (key.clone(), None)).collect(),
+            deletion_flags: self.bearers.keys().map(|key| (key.clone(), false)).collect(),
+            revision: self.revision,
+            ..Plan::default()
+        }
+    }
+
     pub fn plan_restore(&self, saved: Vec<Announcement>) -> Result<Plan, Refusal> {
         let is_sound = |saved: &Announcement| {
             saved.bearer.areas.is_some()

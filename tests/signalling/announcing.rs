@@ -120,3 +120,11 @@ fn a_mikey_part_may_be_base64_without_saying_so() {
         assert_eq!((download.keys[0].key_id, &*download.keys[0].message), (0x6b00_c0de, &*mikey));
     }
 }
+
+#[test]
+fn forgetting_takes_back_what_was_reported_and_acknowledges_no_deletion() {
+    let mut device = Device::after(&["01", "04"]);
+    device.client.commit(device.now, device.client.prepare_forgetting()).unwrap();
+    says!(device, "not-listening {A1}", "not-listening {B1}", "ue-session-leave {B1}");
+    assert!(device.ids().is_empty());
+}

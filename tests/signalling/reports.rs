@@ -149,7 +149,7 @@ fn a_suspension_that_happens_ends_with_listening_alone() {
 fn devices_told_not_to_warn_spread_their_reports_of_the_loss() {
     let delays: std::collections::BTreeSet<_> = (0..8)
         .map(|seed| {
-            let client = Client::new(Settings { user: None, seed });
+            let client = Client::new(Settings { seed });
             let mut device = Device { client, ..Device::default() };
             device.receive(fixture("02")).reports();
             says!(device.suspending(A1, true));

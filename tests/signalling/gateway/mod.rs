@@ -11,6 +11,7 @@ mod reception;
 mod replay;
 mod restart;
 mod servers;
+mod users;
 
 use std::net::{SocketAddr, UdpSocket};
 

@@ -10,10 +10,10 @@ use super::*;
 use crate::air::*;
 use crate::harness::*;
 
-struct Folder(tempfile::TempDir);
+pub struct Folder(tempfile::TempDir);
 
 impl Folder {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }
 
@@ -25,7 +25,7 @@ impl Folder {
         format!("state_dir = '{}'\n", self.0.path().display())
     }
 
-    fn relay(&self, config: &str) -> Relay {
+    pub fn relay(&self, config: &str) -> Relay {
         Relay::start_file(&format!("{}[http]\nlisten = '127.0.0.1:0'\n{config}", self.key()))
     }
 }
