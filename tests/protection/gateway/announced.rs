@@ -193,7 +193,7 @@ fn an_announced_bearer_with_rohc_and_nowhere_to_read_it_is_not_receivable() {
     let gateway = mbsrelay::Gateway::start(config).unwrap();
     // Media only, so that nothing is joined.
     let _ = gateway
-        .receive_message(MESSAGE.replace("<GPMS>2</GPMS>", &" ".repeat(14)).as_bytes())
+        .receive_message(MESSAGE.replace("m=application 40400", "m=application 00009").as_bytes())
         .unwrap();
     assert!(
         gateway.bearers().into_iter().any(|it| it.error.is_some_and(|e| e.contains("`input`")))
