@@ -35,7 +35,11 @@ fn every_sample_gives_its_stated_result() {
         "origin": "announcement", "reception": "good", "reported": "listening"});
     let second = json!({"areas": [257], "general_purpose": null, "reported": null});
     gives("01", json!({A1: first, A2: second}), &["listening 00a00100f110"]);
-    gives("02", json!({A1: {"areas": [257, 259], "general_purpose": GPMS}, A2: second}), &[]);
+    gives(
+        "02",
+        json!({A1: {"areas": [257, 259], "general_purpose": GPMS}, A2: second}),
+        &[&format!("listening {A1}")],
+    );
     gives("03", json!({A1: null, A2: null}), &["not-listening 00a00100f110"]);
     assert!(joined_groups("air0").is_empty());
     let session = json!({"areas": [513], "system": "5g", "general_purpose": "232.10.20.1:40200",
