@@ -39,6 +39,7 @@ mod lease;
 mod leg;
 mod leg_watch;
 mod lifecycle;
+mod location_link;
 mod loops;
 mod map;
 mod map_spacing;
