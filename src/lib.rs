@@ -73,7 +73,7 @@ pub use model::{
 };
 pub use net::{Packet, PacketReceiver, RecvError};
 pub use record::Recording;
-pub use signalling::{Impairment, RadioBearer, RadioUpdate, Reception};
+pub use signalling::{Cell, Impairment, Position, RadioBearer, RadioUpdate, Reception};
 pub use srtp::{Key, KeyError, KeyId, Mki};
 pub use wire::amr::Codec;
 pub use wire::signalling::{Area, BodyPart, KeyScope, Mikey};

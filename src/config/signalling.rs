@@ -52,6 +52,8 @@ pub struct Signalling {
     pub route: Vec<String>,
     /// Further headers for reports, such as `P-Access-Network-Info`.
     pub headers: BTreeMap<String, String>,
+    /// Whether servers that ask are told where the device is. It needs `listen`.
+    pub location: bool,
 }
 
 impl fmt::Debug for Signalling {
@@ -115,6 +117,7 @@ impl Signalling {
             users,
             client: Settings { seed: RandomState::new().hash_one(()) },
             driver_sends_reports: self.listen.is_some(),
+            reports_location: self.location,
             headers: Arc::new(self.further_headers()?),
         })
     }
@@ -144,6 +147,9 @@ impl Signalling {
             return Err(invalid(&format!("peers[{index}]"), "give the address of one host"));
         }
         let (listen, proxy) = match (self.listen, self.proxy) {
+            (None, None) if self.location => {
+                return Err(invalid("location", "add `listen` and `proxy`, or remove this key"));
+            }
             (None, None) => return Ok(None),
             (Some(listen), Some(proxy)) => (listen, proxy),
             (Some(_), None) => return Err(invalid("proxy", "add this key, or remove `listen`")),

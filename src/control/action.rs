@@ -22,7 +22,8 @@ pub enum Action {
     ConversationOpened(Arc<SharedConversation>),
     /// Everything that it tells of is in effect by now.
     Event(Event),
-    /// [`Control::take_report`](super::Control::take_report) has something.
+    /// [`Control::take_report`](super::Control::take_report) has something, or the next location
+    /// report may be due at another time.
     ReportsDue,
     /// [`Control::poll_lease_command`](super::Control::poll_lease_command) has something.
     LeaseCommandsDue,

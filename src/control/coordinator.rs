@@ -30,9 +30,12 @@ use crate::model::{
     Arrival, Bearer, Conversation, ConversationKey, Group, Interface, InterfaceName, JoinSpec,
     Limits, Refusal, RefusalKind, Rejection, StreamId, SubscriptionKey, Time,
 };
-use crate::signalling::{Announcement, Outcome, Plan, RadioUpdate, Ticket};
+use crate::signalling::{
+    Announcement, LocationClient, LocationReport, Outcome, Plan, RadioUpdate, Ticket,
+};
 use crate::srtp::{Key, KeyId, Mki};
 use crate::wire::app::App;
+use crate::wire::signalling::{Outgoing, location};
 use crate::wire::subchannel_control::{Body, Message};
 use crate::wire::{BearerId, GroupId, Service, floor};
 
@@ -286,6 +289,8 @@ impl Control {
             self.reports_published += 1;
         } else if !self.has_said_reports_due && tables.signalling.has_reports_for_driver() {
             self.has_said_reports_due = true;
+            pending.actions.push_back(Action::ReportsDue);
+        } else if tables.signalling.location.take_change() {
             pending.actions.push_back(Action::ReportsDue);
         } else {
             return false;
@@ -625,7 +630,10 @@ impl Control {
     }
 
     pub fn set_radio(&mut self, update: &RadioUpdate) -> Result<(), Refusal> {
-        self.tables.signalling.client.radio(self.pending.now, update)
+        let SignallingLink { client, location, .. } = &mut self.tables.signalling;
+        client.radio(self.pending.now, update)?;
+        location.change(|location| location.locate(client.location_input()));
+        Ok(())
     }
 
     /// Drops what the radio has said of a bearer.
@@ -640,6 +648,30 @@ impl Control {
 
     pub fn finish_report(&mut self, ticket: Ticket, outcome: Outcome) {
         self.tables.signalling.client.report_finished(self.pending.now, ticket, outcome);
+    }
+
+    // Location.
+
+    pub fn receive_location(&mut self, message: location::Message) -> Result<(), Rejection> {
+        self.tables.signalling.location.receive(self.pending.now, message)
+    }
+
+    pub fn forget_location(&mut self) {
+        self.tables.signalling.location.change(LocationClient::forget);
+    }
+
+    /// When [`take_location_report`](Self::take_location_report) will have something.
+    pub fn next_location_report(&self) -> Option<Time> {
+        self.tables.signalling.location.next_deadline()
+    }
+
+    pub fn take_location_report(&mut self) -> Option<(LocationReport, Outgoing)> {
+        self.tables.signalling.location.take_report(self.pending.now)
+    }
+
+    pub fn finish_location_report(&mut self, sent: LocationReport, outcome: Outcome) {
+        let now = self.pending.now;
+        self.tables.signalling.location.change(|client| client.finish(now, sent, outcome));
     }
 
     // Keys.

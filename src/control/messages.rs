@@ -10,7 +10,7 @@ use crate::model::Rejection;
 use crate::signalling::{self, Announcement};
 use crate::wire::signalling::{
     Announcements, Area, BodyPart, FurtherHeaders, Incoming, KeyScope, Mikey, Outgoing, Technology,
-    Uri,
+    Uri, location,
 };
 use crate::wire::{BearerId, GroupId, Service, System};
 
@@ -166,10 +166,13 @@ pub struct KeyMaterial {
 }
 
 /// A message, split into what is for the gateway and what is for the MC client.
+#[derive(Default)]
 pub(crate) struct Parts {
     pub announcements: Option<Announcements>,
     pub keys: Option<KeyMaterial>,
     pub is_key_download: bool,
+    /// Only if the message is about nothing else.
+    pub location: Option<location::Message>,
 }
 
 impl TryFrom<Incoming> for Parts {
@@ -183,8 +186,7 @@ impl TryFrom<Incoming> for Parts {
             keys,
             encrypted_body,
         };
-        let for_client =
-            |keys| Self { announcements: None, keys: Some(keys), is_key_download: true };
+        let for_client = |keys| Self { keys: Some(keys), is_key_download: true, ..Self::default() };
         match incoming {
             Incoming::Announcements(message) => {
                 let (scopes, keys) = (message.key_scopes.clone(), message.keys.clone());
@@ -192,7 +194,7 @@ impl TryFrom<Incoming> for Parts {
                 let body = message.encrypted_body.clone();
                 let keys = (is_key_download || !keys.is_empty() || !body.is_empty())
                     .then(|| material(&message.parties.sender, scopes, keys, body));
-                Ok(Self { announcements: Some(message), keys, is_key_download })
+                Ok(Self { announcements: Some(message), keys, is_key_download, location: None })
             }
             Incoming::KeyDownload(it) => {
                 Ok(for_client(material(&it.parties.sender, it.scopes, it.keys, it.encrypted_body)))
@@ -200,6 +202,7 @@ impl TryFrom<Incoming> for Parts {
             Incoming::Encrypted(it) => {
                 Ok(for_client(material(&it.parties.sender, Vec::new(), it.keys, it.body)))
             }
+            Incoming::Location(message) => Ok(Self { location: Some(message), ..Self::default() }),
             Incoming::Reports(_) => Err(Rejection::new(403, "a report is for the server")),
             Incoming::NotOurs => Err(Rejection::new(415, "the message has no usage-info part")),
         }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use super::location_link::LocationLink;
 use super::pending::Pending;
 use super::{Event, Report};
 use crate::signalling::{self, Announcement, Client, Outcome, Settings, Ticket};
@@ -19,6 +20,9 @@ pub struct Identity {
     /// The driver fetches each report with [`Control::take_report`](super::Control::take_report).
     /// Otherwise publishing a report as an event counts as sending it.
     pub driver_sends_reports: bool,
+    /// The driver fetches these too, with
+    /// [`Control::take_location_report`](super::Control::take_location_report).
+    pub reports_location: bool,
     pub headers: Arc<FurtherHeaders>,
 }
 
@@ -30,13 +34,16 @@ pub(super) enum BearerNews {
 
 pub(super) struct SignallingLink {
     pub client: Client,
+    pub location: LocationLink,
     identity: Identity,
     news: VecDeque<BearerNews>,
 }
 
 impl SignallingLink {
     pub(super) fn new(identity: Identity) -> Self {
-        Self { client: Client::new(identity.client.clone()), identity, news: VecDeque::new() }
+        let (client, location) =
+            (Client::new(identity.client.clone()), LocationLink::new(&identity));
+        Self { client, location, identity, news: VecDeque::new() }
     }
 
     /// The configured MC service ID.

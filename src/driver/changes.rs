@@ -17,7 +17,7 @@ pub(super) fn stopped() -> Refusal {
     Refusal::new(RefusalKind::Unavailable, "gateway", "the gateway has stopped")
 }
 
-fn unavailable(refusal: Refusal) -> Rejection {
+pub(super) fn unavailable(refusal: Refusal) -> Rejection {
     Rejection::new(503, refusal.to_string())
 }
 
@@ -75,6 +75,11 @@ pub(crate) fn store_announcements(
     }
     handle.running().map_err(unavailable)?.control.commit_announcements(plan)?;
     while handle.running().map_err(unavailable)?.control.apply_announcement() {}
+    // The announcements stand whatever becomes of this.
+    if let Some(location) = message.location.clone() {
+        let outcome = handle.lock().control.receive_location(location);
+        outcome.unwrap_or_else(|it| handle.warn(format_args!("a location part is ignored: {it}")));
+    }
     Ok(())
 }
 
@@ -91,6 +96,7 @@ pub(super) fn forget_announcements(handle: &Handle) -> Result<(), Refusal> {
     // No other plan can come between, since each is made under the same lock.
     let overtaken = |it: Rejection| Refusal::new(RefusalKind::Unavailable, "gateway", it.reason);
     handle.running()?.control.commit_announcements(plan).map_err(overtaken)?;
+    handle.running()?.control.forget_location();
     while handle.running()?.control.apply_announcement() {}
     Ok(())
 }

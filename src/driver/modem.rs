@@ -207,7 +207,7 @@ fn pass_on(handle: &Handle, radio: &Radio, heard: &Heard, given: &mut BTreeMap<B
     let bearers = changed.map(|(id, &quality)| (id.clone(), news(quality))).collect();
     let result = handle.change(|control| {
         given.keys().filter(|id| !now.contains_key(id)).for_each(|id| control.forget_radio(id));
-        control.set_radio(&RadioUpdate { service_areas: None, bearers })
+        control.set_radio(&RadioUpdate { bearers, ..RadioUpdate::default() })
     });
     match result {
         Ok(()) => *given = now,

@@ -26,6 +26,8 @@ pub enum Received {
     /// A MuSiK download or an encrypted document, passed on as [`Event::KeyMaterial`]. The MC client
     /// decides the answer.
     KeyDownload,
+    /// A location configuration or request, which the gateway has taken on. Answer 200.
+    Location,
 }
 
 /// The key downloads that await the MC client's answer.
@@ -46,6 +48,10 @@ pub(crate) async fn await_key(handle: &Handle, incoming: Incoming) -> Result<Par
 }
 
 pub(crate) fn receive(handle: &Handle, parts: Parts) -> Result<Received, Rejection> {
+    if let Some(message) = parts.location {
+        handle.running().map_err(changes::unavailable)?.control.receive_location(message)?;
+        return Ok(Received::Location);
+    }
     parts
         .announcements
         .iter()

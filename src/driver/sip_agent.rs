@@ -12,13 +12,16 @@ use super::changes;
 use super::signalling;
 use crate::control::Report;
 use crate::model::Rejection;
+use crate::net::clock;
 use crate::outside::Absent;
-use crate::signalling::{Outcome, Ticket};
+use crate::signalling::{LocationReport, Outcome, Ticket};
 use crate::sip::{Answer, Endpoint, Request, Route, Settings};
-use crate::wire::signalling::Incoming;
+use crate::wire::signalling::{Incoming, Outgoing};
 
 /// How long a response that cannot be written may hold up the reports.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
+/// The runtime's clock stands still in suspend, and a location report must not wait that much longer.
+const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
 /// `bound` gets the address, or the reason why there is none.
 pub(crate) async fn run(
@@ -34,21 +37,28 @@ pub(crate) async fn run(
     };
     let endpoint = Endpoint::bind(Settings { absent: Absent::Wait, ..settings }, handler).await;
     let endpoint = match endpoint {
-        Ok(endpoint) => Arc::new(endpoint),
+        Ok(endpoint) => endpoint,
         Err(error) => return bound.send(Err(error)).map_err(io::Error::other),
     };
     bound.send(Ok(endpoint.local_addr())).map_err(io::Error::other)?;
-    let (route, reports_due) = (Arc::new(route), handle.lock().io.reports_due.clone());
+    let reports_due = handle.lock().io.reports_due.clone();
+    let sender = Arc::new(Sender { handle: handle.clone(), endpoint, route });
     loop {
-        let next = {
+        let (report, location, next_location) = {
             let _none_unsent = responses.write().await;
-            handle.lock().control.take_report()
+            let control = &mut handle.lock().control;
+            (control.take_report(), control.take_location_report(), control.next_location_report())
         };
-        match next {
-            Some((ticket, report)) => {
-                tokio::spawn(send(handle.clone(), endpoint.clone(), route.clone(), ticket, report));
-            }
-            None => reports_due.notified().await,
+        if report.is_none() && location.is_none() {
+            let wait =
+                next_location.map_or(Duration::MAX, |due| (due - clock::now()).min(LONGEST_SLEEP));
+            let _ = tokio::time::timeout(wait, reports_due.notified()).await;
+        }
+        if let Some((ticket, report)) = report {
+            tokio::spawn(sender.clone().send_report(ticket, report));
+        }
+        if let Some((report, request)) = location {
+            tokio::spawn(sender.clone().send_location(report, request));
         }
     }
 }
@@ -77,27 +87,42 @@ async fn respond(handle: Handle, responses: Arc<RwLock<()>>, request: Request) -
     answer
 }
 
-async fn send(
+struct Sender {
     handle: Handle,
-    endpoint: Arc<Endpoint>,
-    route: Arc<Route>,
-    ticket: Ticket,
-    report: Report,
-) {
-    let result = match report.request() {
-        Some(request) => endpoint.send(&route, &request).await,
-        // It has no address, so it is for whoever handed over the announcement to send.
-        None => Ok(200),
-    };
-    let outcome = result.as_ref().map_or(Outcome::Unanswered, |&status| Outcome::of_status(status));
-    if outcome != Outcome::Accepted {
-        let cause =
-            result.map_or_else(|error| error.to_string(), |status| format!("status {status}"));
-        handle.warn(format_args!("a report on bearer {} failed: {cause}", report.bearer()));
+    endpoint: Endpoint,
+    route: Route,
+}
+
+impl Sender {
+    async fn send_report(self: Arc<Self>, ticket: Ticket, report: Report) {
+        let outcome = match report.request() {
+            Some(request) => {
+                self.send(&request, &format!("a report on bearer {}", report.bearer())).await
+            }
+            // It has no address, so it is for whoever handed over the announcement to send.
+            None => Outcome::Accepted,
+        };
+        // This fails only once the gateway has stopped.
+        let _ = self.handle.change(|control| {
+            control.finish_report(ticket, outcome);
+            Ok(())
+        });
     }
-    // This fails only once the gateway has stopped.
-    let _ = handle.change(|control| {
-        control.finish_report(ticket, outcome);
-        Ok(())
-    });
+
+    async fn send_location(self: Arc<Self>, report: LocationReport, request: Outgoing) {
+        let outcome = self.send(&request, "a location report").await;
+        self.handle.lock().control.finish_location_report(report, outcome);
+    }
+
+    async fn send(&self, request: &Outgoing, what: &str) -> Outcome {
+        let result = self.endpoint.send(&self.route, request).await;
+        let outcome =
+            result.as_ref().map_or(Outcome::Unanswered, |&status| Outcome::of_status(status));
+        if outcome != Outcome::Accepted {
+            let cause =
+                result.map_or_else(|error| error.to_string(), |status| format!("status {status}"));
+            self.handle.warn(format_args!("{what} failed: {cause}"));
+        }
+        outcome
+    }
 }

@@ -34,7 +34,8 @@ impl Pipeline {
     ) -> Result<(), Rejection> {
         let incoming = Incoming::from_sip(message);
         // A capture also holds the device's own reports, and the MC client's other messages.
-        if matches!(incoming, Ok(Incoming::Reports(_) | Incoming::NotOurs)) {
+        if matches!(incoming, Ok(Incoming::Reports(_) | Incoming::Location(_) | Incoming::NotOurs))
+        {
             return Ok(());
         } else if peers.is_some_and(|peers| !peers.contains(&from.ip().to_canonical())) {
             return Err(Rejection::new(403, "this host is not a peer under [signalling]"));

@@ -126,6 +126,7 @@ impl Client {
 
     pub fn radio(&mut self, now: Time, update: &RadioUpdate) -> Result<(), crate::model::Refusal> {
         self.air.check(update)?;
+        self.air.location.apply(update);
         for (id, news) in &update.bearers {
             self.air.apply(now, id, *news);
         }
@@ -323,6 +324,11 @@ impl Client {
     /// All that the radio has said.
     pub fn radio_input(&self) -> RadioUpdate {
         self.air.input()
+    }
+
+    /// The same without the bearers, and with the areas in the order given.
+    pub fn location_input(&self) -> &RadioUpdate {
+        &self.air.location.0
     }
 
     /// Whether the device is in one of these areas, as far as it knows.

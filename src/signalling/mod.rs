@@ -37,6 +37,7 @@
 mod calls;
 mod client;
 mod draft;
+mod location;
 mod names;
 mod radio;
 mod reception;
@@ -47,6 +48,7 @@ mod stored;
 
 pub use calls::{CallMapping, Sample, Tally};
 pub use client::{Client, ClientEvent, Settings};
+pub use location::{Cell, LocationClient, LocationReport, Position};
 pub(crate) use names::NameIndex;
 pub use radio::{MissingKey, RadioBearer, RadioUpdate};
 pub(crate) use reception::SILENCE;

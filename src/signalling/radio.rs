@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::location::{Cell, LocationInput, Position, nullable};
 use super::names::NameIndex;
 use super::reception::{BEST, Impairment, LossMonitor, RadioMonitor, Reception};
 use super::store::{Announcement, MAX_BEARERS};
@@ -27,6 +28,18 @@ pub struct RadioUpdate {
     pub service_areas: Option<Vec<Area>>,
     /// By TMGI or MBS session ID.
     pub bearers: BTreeMap<BearerId, RadioBearer>,
+    /// For location reports, like the fields below. `Some(None)`, in JSON `null`, is no area.
+    #[serde(deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub mbsfn_area: Option<Option<u8>>,
+    /// `Some(None)`, in JSON `null`, is no cell.
+    #[serde(deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub serving_cell: Option<Option<Cell>>,
+    /// Up to 32.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub neighbour_cells: Option<Vec<Cell>>,
+    /// `Some(None)`, in JSON `null`, is no fix.
+    #[serde(deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub position: Option<Option<Position>>,
 }
 
 /// What the radio says of one bearer.
@@ -90,6 +103,7 @@ impl Condition {
 #[derive(Debug, Default)]
 pub struct RadioState {
     pub areas: Option<BTreeSet<Area>>,
+    pub location: LocationInput,
     conditions: HashMap<BearerId, Condition>,
     names: NameIndex<()>,
     with_radio_input: usize,
@@ -112,7 +126,7 @@ impl RadioState {
         {
             return Err(Refusal::limit("bearers", MAX_RADIO_BEARERS, "bearers with radio input"));
         }
-        Ok(())
+        LocationInput::check(update)
     }
 
     pub fn apply(&mut self, now: Time, id: &BearerId, news: RadioBearer) {
@@ -139,6 +153,7 @@ impl RadioState {
         RadioUpdate {
             service_areas: self.areas.as_ref().map(|areas| areas.iter().cloned().collect()),
             bearers: given.map(|(id, condition)| (id.clone(), news(condition))).collect(),
+            ..self.location.0.clone()
         }
     }
 

@@ -26,6 +26,11 @@ const REMEMBERED_FINAL_REPORTS: usize = 256;
 
 type Psi = Option<Uri>;
 
+/// The wait after so many failures in a row.
+pub(super) fn back_off(failures: u32) -> Duration {
+    FIRST_BACK_OFF * (1 << MAX_DOUBLINGS.min(failures - 1))
+}
+
 /// How a report ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -236,14 +241,12 @@ impl Reporter {
         else {
             return;
         };
-        let back_off =
-            |failures: u32| now + FIRST_BACK_OFF * (1 << MAX_DOUBLINGS.min(failures - 1));
         // Silence counts against a report only once its subject is gone.
         scope.failures += u32::from(outcome == Outcome::Refused || scope.is_retired);
         server.is_backing_off = outcome == Outcome::Unanswered;
         server.failures = if server.is_backing_off { server.failures.saturating_add(1) } else { 0 };
         if server.is_backing_off {
-            self.waits.set(Wait::Server(key.psi.clone()), Some(back_off(server.failures)));
+            self.waits.set(Wait::Server(key.psi.clone()), Some(now + back_off(server.failures)));
         }
         let lasts = !scope.is_retired && (key.call.is_none() || scope.facts.mapped);
         // The other kinds are given up, or they would keep the listening status waiting.
@@ -255,7 +258,7 @@ impl Reporter {
                     *scope.reported(step) = ReportedState::Unsure;
                 }
                 scope.held = Some(step);
-                self.waits.set(Wait::Retry(key.clone()), Some(back_off(scope.failures)));
+                self.waits.set(Wait::Retry(key.clone()), Some(now + back_off(scope.failures)));
             }
             Outcome::Unanswered if !scope.is_retired || scope.failures < MAX_FINAL_ATTEMPTS => {
                 *scope.reported(step) = ReportedState::Unsure;

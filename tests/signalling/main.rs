@@ -20,6 +20,7 @@ mod endpoint;
 mod gateway;
 mod grammar;
 mod hearing;
+mod location;
 mod properties;
 mod quality;
 mod reports;

@@ -15,7 +15,7 @@ use crate::sipp::{Sipp, respond};
 use crate::support::*;
 use crate::writing::{bytes, dialects, requests};
 
-fn output(command: &mut Command) -> String {
+pub fn output(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()

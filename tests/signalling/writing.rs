@@ -81,6 +81,7 @@ pub fn requests(dialect: Dialect) -> Vec<(Outgoing, Incoming)> {
             keys,
             key_scopes: vec![],
             encrypted_body: vec![],
+            location: None,
         };
         requests.push((
             Outgoing::from_server(&psi, &identity, body),

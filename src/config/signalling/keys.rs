@@ -29,6 +29,7 @@ pub(super) struct SignallingKeys {
     password_file: Option<PathBuf>,
     route: Vec<String>,
     headers: BTreeMap<String, String>,
+    location: bool,
 }
 
 impl From<SignallingKeys> for Signalling {
@@ -47,6 +48,7 @@ impl From<SignallingKeys> for Signalling {
             password_file: keys.password_file,
             route: keys.route,
             headers: keys.headers,
+            location: keys.location,
         }
     }
 }

@@ -6,7 +6,7 @@ use super::parts::{BodyPart, Parts, with_root};
 use super::xml::Tag;
 use super::{
     Dialect, Element, Head, KeyScope, MAX_MESSAGE, MediaDescriptions, Mikey, Refusal, Sdp,
-    StartLine, Status, Uri, usage_reader,
+    StartLine, Status, Uri, location, usage_reader,
 };
 use crate::wire::Service;
 
@@ -18,7 +18,8 @@ pub enum Incoming {
     /// For the MC client too, since nothing of it can be read without the client's key.
     Encrypted(Encrypted),
     Reports(Reports),
-    /// A MESSAGE without a usage-info part.
+    Location(location::Message),
+    /// A MESSAGE with no usage-info part, and no location configuration or request.
     NotOurs,
 }
 
@@ -40,6 +41,8 @@ pub struct Announcements {
     pub keys: Vec<Mikey>,
     /// Not empty if the message is a key download as well, so that the answer is the MC client's.
     pub key_scopes: Vec<KeyScope>,
+    /// What comes with them about location, if it can be read.
+    pub location: Option<location::Message>,
     /// Empty unless some of a usage-info part is encrypted.
     pub encrypted_body: Vec<BodyPart>,
 }
@@ -161,11 +164,11 @@ fn read(
         })?;
     }
     if is_unreadable || (has_encrypted && usage.is_empty()) {
-        let (parties, keys) = (parts.parties(sender)?, parts.keys()?);
-        return Ok(Incoming::Encrypted(Encrypted { parties, keys, body: parts.as_text() }));
+        return encrypted(&parts, sender);
     }
     let Usage { first_dialect, elements, statuses, scopes } = usage;
-    let Some(dialect) = first_dialect else { return Ok(Incoming::NotOurs) };
+    let about_location = read_location(&parts, sender.clone(), headers);
+    let Some(dialect) = first_dialect else { return about_location };
 
     let (parties, mut keys) = (parts.parties(sender)?, parts.keys()?);
     let encrypted_body = if has_encrypted { parts.as_text() } else { Vec::new() };
@@ -188,7 +191,36 @@ fn read(
         keys,
         key_scopes: scopes,
         encrypted_body,
+        location: match about_location {
+            Ok(Incoming::Location(message)) => Some(message),
+            _ => None,
+        },
     }))
+}
+
+fn read_location(
+    parts: &Parts<'_>,
+    sender: Option<Uri>,
+    headers: &Headers,
+) -> Result<Incoming, Refusal> {
+    let Some((service, part)) = parts.locations().next() else { return Ok(Incoming::NotOurs) };
+    with_root(part, |root| match location::reader::instruction(root) {
+        Ok(Some(instruction)) => {
+            icsi_is_misspelt(headers, service)?;
+            Ok(Incoming::Location(location::Message { service, sender, instruction }))
+        }
+        Ok(None) => Ok(Incoming::NotOurs),
+        Err(Refusal::Root | Refusal::Value(_)) if root.holds_encrypted_data() => {
+            encrypted(parts, sender)
+        }
+        Err(Refusal::Root) => Ok(Incoming::NotOurs),
+        Err(refusal) => Err(refusal),
+    })
+}
+
+fn encrypted(parts: &Parts<'_>, sender: Option<Uri>) -> Result<Incoming, Refusal> {
+    let (parties, keys) = (parts.parties(sender)?, parts.keys()?);
+    Ok(Incoming::Encrypted(Encrypted { parties, keys, body: parts.as_text() }))
 }
 
 /// Refuses a service that was asserted and is not the body's.

@@ -8,6 +8,7 @@
 //! | Answer what cannot be read | [`Refusal::sip_status`] and its text |
 //! | Write a report | [`Outgoing::report`], or [`Body::report`] for another SIP stack to send |
 //! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`] and [`announcement_sdp`] |
+//! | Read and write about location | [`location`] |
 //! | Describe a sink to a player | [`MediaDescriptions::playable`], then [`player_sdp`] |
 //!
 //! Text that is kept from a message holds no control characters.
@@ -15,6 +16,7 @@
 mod framer;
 mod further_headers;
 mod incoming;
+pub mod location;
 mod message;
 mod mime;
 pub mod multipart;

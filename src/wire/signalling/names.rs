@@ -81,6 +81,14 @@ impl Dialect {
         format!("{NAMESPACE}{}Info:1.0", self.info_stem())
     }
 
+    pub(super) fn location_media_type(self) -> String {
+        format!("{MEDIA_TYPE}{}-location-info+xml", self.service.label())
+    }
+
+    pub(super) fn location_namespace(self) -> String {
+        format!("{NAMESPACE}{}LocationInfo:1.0", self.service.label())
+    }
+
     /// What most element names start with.
     pub(super) fn prefix(self) -> &'static str {
         if self.system == System::Lte { "mbms" } else { "mbs" }
@@ -147,9 +155,10 @@ impl Stem {
         (rest.is_empty() || rest.starts_with('.')).then_some(stem)
     }
 
-    pub fn of_info_media_type(media_type: &str) -> Option<Self> {
+    /// `kind` is what follows the service's word, such as `-info+xml`.
+    pub fn of_media_type(media_type: &str, kind: &str) -> Option<Self> {
         let (stem, rest) = Self::split(media_type.strip_prefix(MEDIA_TYPE)?)?;
-        (rest == "-info+xml").then_some(stem)
+        (rest == kind).then_some(stem)
     }
 }
 

@@ -10,6 +10,7 @@ use super::multipart::{self, Part};
 use super::names::Stem;
 use super::xml::{self, Tag};
 use super::{Mikey, Refusal, Uri, usage_reader};
+use crate::wire::Service;
 
 const MIKEY: &str = "application/mikey";
 
@@ -42,7 +43,13 @@ impl<'a> Parts<'a> {
     }
 
     pub fn info(&self) -> Option<(Stem, &Part<'a>)> {
-        self.0.iter().find_map(|(name, part)| Some((Stem::of_info_media_type(name)?, part)))
+        self.0.iter().find_map(|(name, part)| Some((Stem::of_media_type(name, "-info+xml")?, part)))
+    }
+
+    pub fn locations(&self) -> impl Iterator<Item = (Service, &Part<'a>)> {
+        self.0.iter().filter_map(|(name, part)| {
+            Some((Stem::of_media_type(name, "-location-info+xml")?.service, part))
+        })
     }
 
     pub fn parties(&self, sender: Option<Uri>) -> Result<Parties, Refusal> {

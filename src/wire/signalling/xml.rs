@@ -124,6 +124,11 @@ impl<'a> Tag<'a> {
         self.children().find(|child| child.name() == name)
     }
 
+    /// In either case, since the procedures and the schemas differ on `RequestID`.
+    pub fn attribute(self, name: &str) -> Option<&'a str> {
+        self.0.attributes().find(|it| it.name().eq_ignore_ascii_case(name)).map(|it| it.value())
+    }
+
     /// Whether it, or anything in it, is encrypted (TS 24.379 6.6.2.4.1).
     pub fn holds_encrypted_data(self) -> bool {
         self.0.descendants().any(|node| node.tag_name().name() == "EncryptedData")
@@ -147,23 +152,34 @@ impl Writer {
         writer.0.into_bytes()
     }
 
-    pub fn with_attribute(
+    pub fn with_attributes(
         &mut self,
         name: &str,
-        (attribute, value): (&str, &str),
+        attributes: &[(&str, &str)],
         content: impl FnOnce(&mut Self),
     ) {
-        self.0.extend(["<", name, " ", attribute, "=\""]);
-        self.text(value);
-        self.0.push_str("\">");
+        self.0.extend(["<", name]);
+        for (attribute, value) in attributes {
+            self.0.extend([" ", attribute, "=\""]);
+            self.text(value);
+            self.0.push('"');
+        }
+        self.0.push('>');
         content(self);
         self.0.extend(["</", name, ">"]);
     }
 
+    pub fn with_attribute(
+        &mut self,
+        name: &str,
+        attribute: (&str, &str),
+        content: impl FnOnce(&mut Self),
+    ) {
+        self.with_attributes(name, &[attribute], content);
+    }
+
     pub fn element(&mut self, name: &str, content: impl FnOnce(&mut Self)) {
-        self.0.extend(["<", name, ">"]);
-        content(self);
-        self.0.extend(["</", name, ">"]);
+        self.with_attributes(name, &[], content);
     }
 
     pub fn leaf(&mut self, name: &str, value: impl Display) {

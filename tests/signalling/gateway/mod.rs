@@ -5,6 +5,7 @@ mod announcements;
 mod continuity;
 mod headers;
 mod keys;
+mod location;
 mod modem;
 mod player;
 mod reception;
