@@ -164,6 +164,9 @@ pub struct Receive {
     /// How often every group is reported again, for a switch that snoops but never queries; by
     /// default never.
     pub rejoin_seconds: Option<u16>,
+    /// Whether an Unmap in clear ends a call whose Maps are protected, if it comes on that call's own
+    /// subchannel. Anyone who can send there can then end the call.
+    pub clear_unmaps: bool,
 }
 
 impl Default for Receive {
@@ -176,6 +179,7 @@ impl Default for Receive {
             gso: true,
             kernel_conversations: 16_384,
             rejoin_seconds: None,
+            clear_unmaps: false,
         }
     }
 }
@@ -277,6 +281,7 @@ impl Config {
             interface: self.receive.interface,
             limits: self.limits,
             can_record: self.recording.is_some(),
+            clear_unmaps: self.receive.clear_unmaps,
             ..ControlSetup::default()
         }
     }

@@ -11,6 +11,7 @@ use super::conversation::{ConversationId, ConversationState};
 use super::leg::{LegId, LegPort, LegSpec, LegState};
 use super::occupancy::{EndedPort, Occupancy, Occupant};
 use super::pending::{Pending, Timer};
+use super::spellings::Spellings;
 use super::subscriptions::Assignment;
 use super::{EndReason, Event};
 use crate::forward::{Binding, SharedConversation};
@@ -28,6 +29,7 @@ pub(super) struct OpenPort<'a> {
 pub(super) struct ConversationTable {
     conversations: Slab<ConversationState>,
     by_key: BTreeMap<ConversationKey, ConversationId>,
+    spellings: Spellings,
     /// Those that are only listed. They give way when the limit is reached.
     unwanted: BTreeSet<ConversationKey>,
     occupancy: Occupancy,
@@ -41,6 +43,7 @@ impl ConversationTable {
         Self {
             conversations: Slab::new(),
             by_key: BTreeMap::new(),
+            spellings: Spellings::default(),
             unwanted: BTreeSet::new(),
             occupancy: Occupancy::new(limit),
             bearer_use: BearerUse::default(),
@@ -103,6 +106,14 @@ impl ConversationTable {
         let [first, .., last] = Service::ALL.map(|own| service.unwrap_or(own));
         let keys = ConversationKey::new(group, first)..=ConversationKey::new(group, last);
         self.by_key.range(keys).filter_map(|(_, &id)| self.get(id))
+    }
+
+    /// The spellings of a group under which it has a conversation, `group` itself first.
+    pub(super) fn spellings_of<'a>(
+        &'a self,
+        group: &'a GroupId,
+    ) -> impl Iterator<Item = GroupId> + 'a {
+        self.spellings.of(group).filter(|id| self.of_group(id, None).next().is_some())
     }
 
     /// In order of group, and then of service.
@@ -174,6 +185,7 @@ impl ConversationTable {
         let id = ConversationId(self.conversations.vacant_key() as u32);
         let key = ConversationKey::new(&call.group, call.service);
         self.by_key.insert(key.clone(), id);
+        self.spellings.insert(&key.group);
         if assignment.is_none() {
             self.unwanted.insert(key);
         }
@@ -263,6 +275,7 @@ impl ConversationTable {
         }
         let conversation = self.conversations.remove(id.index());
         self.by_key.remove(&conversation.key());
+        self.spellings.remove(conversation.group());
         self.unwanted.remove(&conversation.key());
         pending.timers.set(Timer::Review(id), None);
         let ConversationKey { group, service } = conversation.key();

@@ -50,6 +50,8 @@ pub struct ControlSetup {
     pub identity: Identity,
     /// Whether a sink may be the recorder.
     pub can_record: bool,
+    /// Whether a clear Unmap ends a leg that an MSCCK covers, if it comes on that leg.
+    pub clear_unmaps: bool,
     pub shared_meters: Option<SharedMeters>,
 }
 
@@ -75,7 +77,8 @@ pub struct Control {
 
 impl Control {
     pub fn new(setup: ControlSetup) -> Self {
-        let ControlSetup { interface, limits, identity, can_record, shared_meters } = setup;
+        let ControlSetup { interface, limits, identity, can_record, clear_unmaps, shared_meters } =
+            setup;
         let interfaces = Interfaces::new(interface);
         Self {
             tables: Tables {
@@ -85,7 +88,7 @@ impl Control {
                 conversations: ConversationTable::new(limits.conversations),
                 signalling: SignallingLink::new(identity),
             },
-            keys: KeyStore::default(),
+            keys: KeyStore::new(clear_unmaps),
             unopened_maps: UnopenedMaps::default(),
             joins: JoinTable::default(),
             encapsulations: Encapsulations::default(),
@@ -399,7 +402,7 @@ impl Control {
                 let Ok(group) = group.parse() else { return };
                 let media = subchannel
                     .map(|subchannel| StreamId::new(subchannel.address, subchannel.media_port));
-                let call = ConversationKey { group, service };
+                let call = ConversationKey { group: self.tables.known_as(&group), service };
                 self.handle_unmap(&call, &Unmap { arrival, key, bearer, media });
             }
             Body::Paging { group } => {
@@ -526,7 +529,7 @@ impl Control {
         let Ok(addresses) = LegAddresses::resolve(started, &mut self.tables) else { return false };
         self.tables
             .conversations
-            .of_group(&started.group, None)
+            .of_group(&self.tables.known_as(&started.group), None)
             .any(|conversation| conversation.legs().iter().any(|leg| leg.stands_as(&addresses)))
     }
 

@@ -30,14 +30,19 @@ pub(super) struct Lifecycle<'a> {
 impl Lifecycle<'_> {
     pub(super) fn plan(&self, spec: &LegSpec) -> StartPlan {
         let Tables { conversations, subscriptions, .. } = &*self.tables;
-        let LegSpec { group, addresses, map, .. } = spec;
-        let key = service::conversation_of(conversations, group, addresses);
+        let (key, LegSpec { addresses, map, .. }) = (self.conversation_of(spec), spec);
         // Video that comes on the air must not take a standing voice leg with it.
         let followers = match map {
             Some(_) => Vec::new(),
             None => service::followers(conversations, &key, addresses),
         };
         StartPlan::new(conversations, &key, addresses, followers, subscriptions.wants(&key))
+    }
+
+    fn conversation_of(&self, LegSpec { group, addresses, map, .. }: &LegSpec) -> ConversationKey {
+        let group =
+            if map.is_some() { self.tables.mapped_as(group) } else { self.tables.known_as(group) };
+        service::conversation_of(&self.tables.conversations, &group, addresses)
     }
 
     /// Starts a leg, and a second if the relay is asked for its bearer. A Map that the relay has
@@ -74,8 +79,7 @@ impl Lifecycle<'_> {
     }
 
     fn start_leg(&mut self, spec: LegSpec) -> Result<(), Refusal> {
-        let key =
-            service::conversation_of(&self.tables.conversations, &spec.group, &spec.addresses);
+        let key = self.conversation_of(&spec);
         if self
             .tables
             .conversations
@@ -133,7 +137,7 @@ impl Lifecycle<'_> {
         let table = self.tables.subscriptions.serving(&key);
         let wanted = table.is_some();
         // The subscription's own copy of the name, so that only one is kept.
-        if let Some(own) = table.filter(|table| !table.id().is_every()) {
+        if let Some(own) = table.filter(|table| *table.id() == key.group) {
             key.group = own.id().clone();
         }
         let ConversationKey { group, service } = key.clone();
@@ -170,7 +174,7 @@ impl Lifecycle<'_> {
         service: Option<Service>,
         is_meant: impl Fn(&LegState) -> bool,
     ) -> bool {
-        let calls = self.tables.conversations.of_group(group, service);
+        let calls = self.tables.conversations.of_group(&self.tables.known_as(group), service);
         let mut has_ended = false;
         for id in Vec::from_iter(calls.map(|conversation| conversation.id())) {
             has_ended |= self.end_meant(id, EndReason::Ended, &is_meant);
@@ -210,7 +214,8 @@ impl Lifecycle<'_> {
         self.upstream.review_soon(self.pending);
         let Tables { subscriptions, conversations, .. } = self.tables;
         if !table.id.is_every() {
-            let calls = conversations.of_group(&table.id, table.service);
+            let spellings = conversations.spellings_of(&table.id);
+            let calls = spellings.flat_map(|id| conversations.of_group(&id, table.service));
             let keys: Vec<_> = calls.map(|conversation| conversation.key()).collect();
             return keys.iter().for_each(|key| self.reassign(key));
         }

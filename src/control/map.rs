@@ -120,7 +120,7 @@ fn moves_covered_leg(
     group: &GroupId,
     mapping: &Mapping,
 ) -> bool {
-    let calls = tables.conversations.of_group(group, Some(mapping.service));
+    let calls = tables.conversations.of_group(&tables.known_as(group), Some(mapping.service));
     let mut legs = calls.flat_map(|call| call.legs());
     legs.any(|leg| {
         leg.addresses.is_on(tables.bearers.canonical_id(&mapping.bearer))

@@ -58,6 +58,7 @@ mod routes;
 mod sampler;
 mod service;
 mod signalling_link;
+mod spellings;
 mod status;
 mod subscriptions;
 mod tables;

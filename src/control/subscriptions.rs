@@ -10,6 +10,7 @@ use super::Event;
 use super::loops::SinkPorts;
 use super::pending::Pending;
 use super::ports::PortPool;
+use super::spellings::Spellings;
 use crate::model::{
     ConversationKey, Group, Interface, JoinSpec, Limits, PackedGroup, Refusal, RefusalKind, Sink,
     StreamId, SubscriptionKey,
@@ -37,6 +38,7 @@ impl Assignment {
 
 pub(super) struct Subscriptions {
     groups: BTreeMap<SubscriptionKey, PackedGroup>,
+    spellings: Spellings,
     /// The ID `*`.
     every: GroupId,
     sink_ports: SinkPorts,
@@ -50,6 +52,7 @@ impl Subscriptions {
     pub(super) fn new(limits: Limits, can_record: bool) -> Self {
         Self {
             groups: BTreeMap::new(),
+            spellings: Spellings::default(),
             sink_ports: SinkPorts::default(),
             every: GroupId::EVERY.parse().expect("the constant is a valid ID"),
             pools: BTreeMap::new(),
@@ -77,10 +80,19 @@ impl Subscriptions {
 
     /// The group's own tables come before those of `*`, and of each the one for the service first.
     pub(super) fn serving(&self, key: &ConversationKey) -> Option<&PackedGroup> {
-        let table = |id, service| self.get(&SubscriptionKey::new(id, service));
-        [&key.group, &self.every]
-            .into_iter()
-            .find_map(|id| table(id, Some(key.service)).or_else(|| table(id, None)))
+        let table = |id: &GroupId, service| self.get(&SubscriptionKey::new(id, service));
+        let mut ids = self.spellings.of(&key.group).chain([self.every.clone()]);
+        ids.find_map(|id| table(&id, Some(key.service)).or_else(|| table(&id, None)))
+    }
+
+    /// Whether a subscription has this very spelling.
+    pub(super) fn has(&self, id: &GroupId) -> bool {
+        SubscriptionKey::named(id, None).any(|key| self.groups.contains_key(&key))
+    }
+
+    /// The spelling under which a group is subscribed, if it is.
+    pub(super) fn spelling_of(&self, id: &GroupId) -> Option<GroupId> {
+        self.spellings.of(id).find(|id| self.has(id))
     }
 
     pub(super) fn wants(&self, key: &ConversationKey) -> bool {
@@ -174,8 +186,9 @@ impl Subscriptions {
         if self.get(&group.key()) == Some(&packed) {
             return false;
         }
-        if let Some(old) = self.groups.insert(packed.key(), packed) {
-            self.sink_ports.remove(&old.to_group());
+        match self.groups.insert(packed.key(), packed) {
+            Some(old) => self.sink_ports.remove(&old.to_group()),
+            None => self.spellings.insert(&group.id),
         }
         self.sink_ports.add(group);
         true
@@ -190,6 +203,7 @@ impl Subscriptions {
             }
         };
         let old = self.groups.remove(key).ok_or_else(unknown)?;
+        self.spellings.remove(&key.id);
         self.sink_ports.remove(&old.to_group());
         Ok(())
     }

@@ -92,7 +92,8 @@ impl<'a> View<'a> {
         group: &GroupId,
         service: Option<Service>,
     ) -> Result<&'a ConversationState, Refusal> {
-        let first = |service| self.tables.conversations.of_group(group, service).next();
+        let group = self.known_as(group);
+        let first = |service| self.tables.conversations.of_group(&group, service).next();
         first(service).ok_or_else(|| {
             let (field, reason) = match first(None) {
                 Some(_) => ("service", "this group has no conversation in this service"),
@@ -106,7 +107,7 @@ impl<'a> View<'a> {
     pub fn service_of_standing_leg(self, group: &GroupId, media: StreamId) -> Service {
         let is_it =
             |leg: &LegState| leg.is_standing && leg.addresses.own_path().media().stream == media;
-        let mut calls = self.tables.conversations.of_group(group, None);
+        let mut calls = self.tables.conversations.of_group(&self.known_as(group), None);
         calls
             .find(|call| call.legs().iter().any(is_it))
             .map_or(Service::Mcptt, ConversationState::service)
@@ -116,6 +117,16 @@ impl<'a> View<'a> {
     pub fn call_of(self, started: &Conversation) -> ConversationKey {
         let joined = || self.service_of_standing_leg(&started.group, started.media.into());
         ConversationKey::new(&started.group, started.stated_service().unwrap_or_else(joined))
+    }
+
+    /// The spelling that a group's conversations have (RFC 3261 19.1.4), or else `group`.
+    pub fn known_as(self, group: &GroupId) -> GroupId {
+        self.tables.known_as(group)
+    }
+
+    /// The same for its subscriptions.
+    pub fn subscribed_as(self, id: &GroupId) -> GroupId {
+        self.tables.subscriptions.spelling_of(id).unwrap_or_else(|| id.clone())
     }
 
     pub fn is_subscribed(self, call: &ConversationKey) -> bool {
@@ -261,7 +272,8 @@ impl<'a> View<'a> {
 
     /// A group's subscription for `service`, or else its first.
     pub fn group(self, id: &GroupId, service: Option<Service>) -> Option<GroupStatus> {
-        let group = SubscriptionKey::named(id, service).find_map(|key| self.subscription(&key))?;
+        let group = SubscriptionKey::named(&self.subscribed_as(id), service)
+            .find_map(|key| self.subscription(&key))?;
         Some(self.group_status(group.to_group()))
     }
 
@@ -277,7 +289,10 @@ impl<'a> View<'a> {
         };
         let conversations = match group.id.is_every() {
             true => table.after(None).filter(is_served).count(),
-            false => table.of_group(&group.id, None).filter(is_served).count(),
+            false => {
+                let calls = table.spellings_of(&group.id).flat_map(|id| table.of_group(&id, None));
+                calls.filter(is_served).count()
+            }
         };
         let state = if conversations > 0 { State::Active } else { State::Idle };
         GroupStatus { group, state, conversations }

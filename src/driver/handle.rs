@@ -177,7 +177,8 @@ impl Handle {
     }
 
     /// Subscribes to a group, or replaces its sinks. A call that is on the air is joined at once.
-    pub fn subscribe(&self, group: Group) -> Result<(), Refusal> {
+    pub fn subscribe(&self, mut group: Group) -> Result<(), Refusal> {
+        group.id = self.lock().view().subscribed_as(&group.id);
         changes::change_persistent(
             self,
             |_, control| {
@@ -192,6 +193,7 @@ impl Handle {
 
     /// Stops forwarding a group, by removing all its subscriptions.
     pub fn unsubscribe(&self, id: &GroupId) -> Result<(), Refusal> {
+        let id = &self.lock().view().subscribed_as(id);
         changes::change_persistent(
             self,
             |state, _| Ok(state.unsubscribing(id, None)),
@@ -201,6 +203,7 @@ impl Handle {
 
     /// Removes a group's subscription for one service alone.
     pub fn unsubscribe_in(&self, id: &GroupId, service: Service) -> Result<(), Refusal> {
+        let id = &self.lock().view().subscribed_as(id);
         changes::change_persistent(
             self,
             |state, _| Ok(state.unsubscribing(id, Some(service))),
@@ -211,6 +214,8 @@ impl Handle {
     /// Conversation Started. It replaces the call's leg on the same bearer, and ends any other
     /// call's leg on the same stream.
     pub fn start_conversation(&self, conversation: &Conversation) -> Result<(), Refusal> {
+        let group = self.lock().view().known_as(&conversation.group);
+        let conversation = &Conversation { group, ..conversation.clone() };
         changes::change_persistent(
             self,
             |state, control| state.starting(control, conversation),
@@ -353,6 +358,7 @@ impl Handle {
         service: Option<Service>,
         bearer: Option<&BearerId>,
     ) -> Result<(), Refusal> {
+        let group = &self.lock().view().known_as(group);
         changes::change_persistent(
             self,
             |state, control| Ok(state.ending(control.view(), group, service, bearer)),
@@ -365,6 +371,7 @@ impl Handle {
         group: &GroupId,
         service: Option<Service>,
     ) -> Result<(), Refusal> {
+        let group = &self.lock().view().known_as(group);
         changes::change_persistent(
             self,
             |state, control| Ok(state.ending_unicast(control.view(), group, service)),

@@ -16,7 +16,7 @@ const MONITOR: &str = "127.0.0.1:6004";
 
 fn device() -> Rig {
     let mut setup = ControlSetup::default();
-    setup.identity.client.user = USER.parse().ok();
+    setup.identity.users.insert(mbsrelay::Service::Mcptt, USER.parse().unwrap());
     let mut rig = Rig::around(Offline::new(setup), &[]);
     rig.subscribe(ENGINE, [sink(MIXER)]).unwrap();
     rig.map(&Map::new(ENGINE, MEDIA));

@@ -144,3 +144,40 @@ fn every_source_of_a_filter_is_joined_and_heard_and_no_other() {
     rig.pass(1100);
     assert_eq!((rig.legs(ENGINE), sources(&rig, media)), (vec![], String::new()));
 }
+
+#[test]
+fn a_group_is_found_under_every_equal_spelling_whichever_comes_first() {
+    let spellings = [ENGINE, "SIP:engine-7@EXAMPLE.org", "sip:%65ngine-7@example.org;shift=2"];
+    let pairs = spellings.into_iter().flat_map(|ours| spellings.map(|theirs| (ours, theirs)));
+    for ((ours, theirs), map_is_first) in pairs.flat_map(|pair| [(pair, false), (pair, true)]) {
+        let (mut rig, map) =
+            (Rig::new(&[ours][..usize::from(!map_is_first)]), Map::new(theirs, MEDIA));
+        rig.map(&map);
+        rig.subscribe(ours, []).unwrap();
+        let notices = rig.forwarder.events_sent();
+        rig.map(&map);
+        assert_eq!(rig.forwarder.events_sent(), notices, "a repeat stays with the worker");
+
+        rig.control.input().start(&standing(ours, None, "127.0.0.1:7000")).unwrap();
+        assert_eq!([ours, theirs].map(|it| rig.legs(it).len()), [2, 2]);
+        rig.rush(MEDIA, &[rtp(1, 0), map.unmap(), rtp(1, 1)]);
+        rig.catch_up();
+        assert_eq!(rig.take(if map_is_first { theirs } else { ours }), [rtp(1, 0)]);
+        rig.control.input().end(&ENGINE.parse().unwrap(), None, None).unwrap();
+        assert_eq!(rig.control.view().conversations(None).count(), 0);
+    }
+}
+
+#[test]
+fn groups_that_differ_or_that_each_have_a_subscription_stay_apart() {
+    let names =
+        ["sip:g@x;crew=1", "sip:g@x;crew=2", "sip:h@x", "sip:h@X", "sip:H@x", "sip:h@x:5060"];
+    let mut rig = Rig::new(&names[..4]);
+    for (number, name) in names.into_iter().enumerate() {
+        rig.map(&Map::new(name, numbered(number).1));
+    }
+    for (number, name) in names.into_iter().enumerate() {
+        rig.send(numbered(number).1, &[rtp(1, 0)]);
+        assert_eq!(rig.take(name).len(), usize::from(number < 4), "{name}");
+    }
+}

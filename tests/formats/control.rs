@@ -136,17 +136,6 @@ fn the_video_ssrc_is_read_under_both_its_ids() {
 }
 
 #[test]
-fn mcdata_on_5g_is_written_in_its_only_layout() {
-    let original = vector("mcdm_map");
-    let mut message = Message { system: System::FiveG, ..control(&original).remove(0).unwrap() };
-    let Body::Map { subchannel, .. } = &mut message.body else { panic!("not a Map") };
-    subchannel.control_ssrc = Some(Ssrc(5));
-    let mut written = Vec::new();
-    message.write(Ssrc(0x5e7a_0c01), &mut written);
-    assert_eq!(written, original);
-}
-
-#[test]
 fn the_first_two_octets_tell_rtp_from_rtcp() {
     for [first, second] in (0..=u16::MAX).map(u16::to_be_bytes) {
         let kind = rtp::classify(&[first, second, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);

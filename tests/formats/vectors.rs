@@ -202,7 +202,7 @@ fn writers_reproduce_the_canonical_vectors() {
     let not_canonical = [
         "mcmc_map_ipv6_no_floor_port_short_tmgi_reordered",
         "mccp_map_legacy_group_field_3",
-        "mcmc_bearer_announcement_no_ssrc",
+        "mcmc_bearer_announcement_with_ssrc",
         "three_messages_one_datagram",
         "mcpt_floor_idle_unknown_fields",
         "mcpt_floor_taken_legacy_field_ids",

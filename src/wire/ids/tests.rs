@@ -20,12 +20,12 @@ fn a_session_id_is_read_as_a_tmgi_in_each_coding() {
 }
 
 #[test]
-fn a_session_id_is_read_as_an_address_pair_before_a_tmgi() {
+fn a_session_id_is_read_as_an_address_pair_unless_it_is_typed_as_a_tmgi() {
     let ipv6 = "20010db8000000000000000000000001 ff3e0000000000000000000080004d01";
     for (text, source, group) in [
         ("c000022c e84d0516", "192.0.2.44", "232.77.5.22"),
         ("02 c000022c e84d0516", "192.0.2.44", "232.77.5.22"),
-        ("0106022c e84d0516", "1.6.2.44", "232.77.5.22"),
+        ("0206022c e84d0516", "2.6.2.44", "232.77.5.22"),
         (ipv6, "2001:db8::1", "ff3e::8000:4d01"),
         (&format!("03 {ipv6}"), "2001:db8::1", "ff3e::8000:4d01"),
     ] {

@@ -135,7 +135,8 @@ fn every_cut_and_flipped_bit_is_refused_and_changes_nothing() {
         let error = open_rtcp(&mut opener, &flipped(&map, bit)).remove(0).unwrap_err();
         assert!(error == Error::Forged || !(4..map.len() - 4).contains(&(bit / 8)));
     }
-    for length in 0..speech.len() {
+    // Without its ROC, and without its GUK-ID too, it is still a whole packet.
+    for length in (0..speech.len()).filter(|&length| ![4, 8].contains(&(speech.len() - length))) {
         let error = open_rtp(&mut opener, &speech[..length], Some(TALKER)).unwrap_err();
         assert_eq!(error == Error::Cut, length < 12 + 16 + 8);
     }

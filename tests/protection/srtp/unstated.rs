@@ -49,7 +49,7 @@ fn the_roc_may_come_on_only_every_rth_packet_across_a_wrap_and_for_a_late_joiner
         let call: Vec<_> =
             (65_521..65_536 + 25_u32).map(|number| voice(1, number as u16)).collect();
         let mut sent: Vec<_> =
-            call.iter().map(|packet| sealed(&mut talker, packet)).zip(call).collect();
+            call.into_iter().map(|packet| (sealed(&mut talker, &packet), packet)).collect();
         assert_eq!(sent[9].0.len(), sent[8].0.len() + 4);
 
         let mut late = opener([key(GMK, 1)]);
