@@ -33,6 +33,7 @@ mod ports;
 mod receiving;
 mod recording;
 mod relaying;
+mod release_18;
 mod reload;
 mod replay;
 mod services;

@@ -58,3 +58,26 @@ fn every_link_leads_somewhere() {
         }
     }
 }
+
+fn rust_under(folder: &Path) -> String {
+    let read = |path: PathBuf| match path.extension() {
+        None if path.is_dir() => rust_under(&path),
+        Some(extension) if extension == "rs" => fs::read_to_string(path).unwrap(),
+        _ => String::new(),
+    };
+    fs::read_dir(folder).unwrap().map(|entry| read(entry.unwrap().path())).collect()
+}
+
+#[test]
+fn every_test_that_the_table_of_standards_names_exists() {
+    let page = pages(&["standards.md"]);
+    let quoted = page.split('`').skip(1).step_by(2).filter_map(|text| text.split_once(": "));
+    let mut suites = std::collections::BTreeMap::new();
+    for (suite, test) in quoted.filter(|(_, test)| test.contains('_')) {
+        let folder =
+            if suite == "src" { root().join(suite) } else { root().join("tests").join(suite) };
+        let source = suites.entry(suite).or_insert_with(|| rust_under(&folder));
+        assert!(source.contains(&format!("fn {test}(")), "{suite}: {test}");
+    }
+    assert!(suites.len() > 3);
+}

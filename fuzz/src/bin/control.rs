@@ -6,32 +6,22 @@
 mod offline;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use mbsrelay::__internal::forward::{Binding, Counters, Forwarder, Output, Totals};
+use mbsrelay::__internal::control::ControlSetup;
+use mbsrelay::__internal::forward::Forwarder;
 use mbsrelay::__internal::model::{Arrival, Time};
 use mbsrelay::__internal::srtp::{Protector, Talker};
 use mbsrelay::__internal::wire::rtp::{self, Kind};
-use mbsrelay::{Bearer, Flow, Group, Sink};
-use mbsrelay_fuzz::{keys, records};
+use mbsrelay::{Bearer, Group, Service, Sink};
+use mbsrelay_fuzz::{Count, keys, records};
 
-use crate::offline::{ListedSinks, Offline};
+use crate::offline::Offline;
 
 const BEARER: &str = "a1b2c300f110";
 /// The general purpose subchannel, then what the seeds' Maps name.
 const CHANNELS: [&str; 4] =
     ["239.77.0.1:46100", "239.77.1.10:46000", "239.77.1.10:46002", "239.77.1.11:46000"];
-
-struct Count(Arc<Counters>);
-
-impl Output<ListedSinks> for Count {
-    fn deliver(&mut self, binding: &Binding<ListedSinks>, flow: Flow, _: &Arrival, packet: &[u8]) {
-        if binding.sink_mode.is_counted() {
-            self.0.count_forwarded(flow.kind(), packet.len());
-        }
-    }
-}
 
 fn address(text: &str) -> SocketAddr {
     text.parse().unwrap()
@@ -40,7 +30,10 @@ fn address(text: &str) -> SocketAddr {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&setup, input)) = input.split_first() else { return };
     let has = |bit: u8| setup >> bit & 1 != 0;
-    let mut control = Offline::new(Default::default());
+    let mut settings = ControlSetup { clear_unmaps: has(0), ..ControlSetup::default() };
+    let user = has(1).then(|| (Service::Mcptt, "sip:unit-12@example.org".parse().unwrap()));
+    settings.identity.users.extend(user);
+    let mut control = Offline::new(settings);
     control
         .input()
         .add_bearer(Bearer::new(BEARER.parse().unwrap(), Some(address(CHANNELS[0]))))
@@ -58,7 +51,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .install_keys(installed.into_iter().filter(|it| has(it.0)).map(|it| it.1))
         .unwrap();
 
-    let mut out = Count(Arc::default());
+    let mut out = Count::default();
     let (mut forwarder, mut inbox) = Forwarder::new(control.table().clone(), out.0.clone());
     if has(7) {
         forwarder.trust_every_stream();
@@ -86,6 +79,5 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
     forwarder.finish(&mut out);
     control.view().conversations(None).for_each(drop);
-    let Totals { received, consumed, forwarded, dropped, .. } = Totals::sum([&*out.0]);
-    assert_eq!(received, consumed + forwarded.iter().chain(&dropped).sum::<u64>());
+    out.assert_all_accounted_for();
 });

@@ -82,6 +82,14 @@ fn an_input_takes_rohc_frames_and_joins_at_the_next_refresh() {
 }
 
 #[test]
+fn an_input_takes_rohc_version_2_without_being_told() {
+    let (_relay, input, sink) = with_input("rohc = 'small'");
+    let frames = compressed_in(Version::Two, 15, &call(&speech_with_pauses()));
+    Sender::loopback().burst(input, &frames);
+    sink.expect(&speech_with_pauses());
+}
+
+#[test]
 fn an_input_whose_port_is_taken_is_not_ready_until_it_is_free() {
     let (input, sink) = (unused_address(), Listener::loopback());
     let other = UdpSocket::bind(input).unwrap();

@@ -198,13 +198,24 @@ fn a_call_that_libsrtp_protects_goes_through_the_gateway() {
 
 on_each_path!(
     a_protected_unmap_stops_untouched_media_at_the_right_packet,
+    an_unmap_under_the_musik_does_so_too,
     a_decrypting_sink_keeps_its_conversation_on_sockets,
 );
 
 fn a_protected_unmap_stops_untouched_media_at_the_right_packet(path: &'static str) {
+    unmap_in_a_backlog(path, GENERAL_PURPOSE, None);
+}
+
+fn an_unmap_under_the_musik_does_so_too(path: &'static str) {
+    unmap_in_a_backlog(path, MEDIA, Some(MUSIK));
+}
+
+fn unmap_in_a_backlog(path: &'static str, channel: &str, other_key: Option<KeyId>) {
     let lab = Lab::new(path);
     let sink = lab.sink();
-    let relay = lab.relay(&group(ENGINE, &[&sink]));
+    // With an address of its own, floor control does not hold back the media behind it.
+    let sinks = format!("sinks = [{{ media = '{sink}', floor = '10.0.2.2:9' }}]");
+    let relay = lab.relay(&format!("[[group]]\nid = '{ENGINE}'\n{sinks}"));
     relay.post("/v1/keys", &key_json(MSCCK)).ok();
     let (map, mut server) = (Map::new(ENGINE, MEDIA), Sealer::new(MSCCK));
     let voice = Sealer::new(GMK).rtp(&speech(1, 0..20));
@@ -216,9 +227,13 @@ fn a_protected_unmap_stops_untouched_media_at_the_right_packet(path: &'static st
         sink.expect(from_ref(&voice[0]));
         relay.metric(&by_path) > 0
     });
+    if let Some(id) = other_key {
+        relay.post("/v1/keys", &key_json(id)).ok();
+        server = Sealer::new(id);
+    }
     relay.while_stopped(|| {
         lab.air.burst(MEDIA, &voice[1..10]);
-        lab.air.send(GENERAL_PURPOSE, &server.rtcp(map.unmap()));
+        lab.air.send(channel, &server.rtcp(map.unmap()));
         lab.air.burst(MEDIA, &voice[10..]);
     });
     sink.expect(&voice[1..10]);

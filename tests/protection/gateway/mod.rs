@@ -14,7 +14,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mbsrelay::__internal::rohc::Compressor;
+use mbsrelay::__internal::rohc::{Compressor, Version};
 use mbsrelay::__internal::srtp::{Protector, Talker};
 use mbsrelay::__internal::wire::hex::Hex;
 use mbsrelay::__internal::wire::ip;
@@ -104,7 +104,11 @@ fn in_ip(to: &str, datagrams: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 /// The frames of one channel that refreshes each flow every 20 packets.
 fn compressed(max_cid: u16, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    let mut compressor = Compressor::new(max_cid, Duration::from_secs(20));
+    compressed_in(Version::One, max_cid, packets)
+}
+
+fn compressed_in(version: Version, max_cid: u16, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let mut compressor = Compressor::with_version(version, max_cid, Duration::from_secs(20));
     let compress = |(packet, n): (&Vec<u8>, u64)| {
         let mut frame = Vec::new();
         compressor.compress(packet, Duration::from_secs(n), &mut frame);

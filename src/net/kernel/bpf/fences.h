@@ -16,8 +16,11 @@
 #define GROUP_PREFIX 64
 #define SUBCHANNEL_WORDS 10
 #define SRTCP_TRAILER 24
-/* The purpose tag of the key for subchannel control. */
+#define UNMAP 1
+/* The purpose tags of the keys for subchannel control and for floor control. */
+#define MKFC 4
 #define MSCCK 5
+#define MUSIK 6
 
 /* What one run of the fence stage hands to the next, as indexes into `skb->cb`. */
 #define CB_START 0
@@ -144,10 +147,13 @@ static __always_inline __u32 fence_packet(struct __sk_buff *skb, struct shared *
 	return length;
 }
 
-static __always_inline int ends_with_mscck(struct __sk_buff *skb, __u32 end)
+/* An Unmap counts under a key for floor control too. */
+static __always_inline int ends_with_control_key(struct __sk_buff *skb, __u32 end, int may_be_unmap)
 {
 	__u8 tag;
-	return !bpf_skb_load_bytes(skb, end - 4, &tag, 1) && tag >> 4 == MSCCK;
+	if (bpf_skb_load_bytes(skb, end - 4, &tag, 1))
+		return 0;
+	return tag >> 4 == MSCCK || (may_be_unmap && (tag >> 4 == MUSIK || tag >> 4 == MKFC));
 }
 
 /* Whether SRTCP may hold a Map or Unmap. Only its first message shows its subtype, and none what it
@@ -163,7 +169,8 @@ static __always_inline int hides_map(struct __sk_buff *skb, __u32 offset, __u32 
 	__u32 first_end = offset + 4 * (bpf_ntohs(header.words) + 1) + SRTCP_TRAILER;
 	if (first_end > end || (first_end == end && (header.type != APP || (header.first & 0x1f) > 1)))
 		return 0;
-	return ends_with_mscck(skb, end) || ends_with_mscck(skb, first_end);
+	int may_be_unmap = first_end != end || (header.first & 0x1f) == UNMAP;
+	return ends_with_control_key(skb, end, may_be_unmap) || ends_with_control_key(skb, first_end, may_be_unmap);
 }
 
 /* Raises the fences for every Map and Unmap in the RTCP or SRTCP from `start` on, and passes it up. */
