@@ -27,6 +27,7 @@ pub(super) fn plan(store: &AnnouncementStore, message: &Announcements) -> Plan {
             draft.apply(*dialect, lte, old.map_or(live_id(mbs), |old| old.linked.clone()));
         }
     }
+    draft.refresh_unlisted_subchannels();
     draft.plan
 }
 
@@ -98,6 +99,25 @@ impl Draft<'_> {
             self.get(&half).is_some_and(|half| half.linked.as_ref() == Some(&session.id));
         if is_linked && lte.is_none_or(|lte| lte.id != half.id) {
             self.plan.changes.insert(half, None);
+        }
+    }
+
+    /// A subchannel takes its SDP and key from every message that describes it, even one that lists only
+    /// other bearers (14.3.2, first paragraph). Bearers may also share an address and nothing else, so
+    /// this is only for a subchannel that no bearer of the message has.
+    fn refresh_unlisted_subchannels(&mut self) {
+        let Some(lines) = &self.media_descriptions else { return };
+        let listed = Vec::from_iter(self.plan.changes.values().flatten().cloned());
+        let taken = BTreeSet::from_iter(listed.iter().filter_map(|it| Some(it.gpms.as_ref()?.address)));
+        let servers = BTreeSet::from_iter(listed.iter().map(|it| (it.dialect.service, &it.psi)));
+        for (key, stored) in self.store.iter() {
+            let Some(own) = stored.gpms.as_ref().filter(|own| !taken.contains(&own.address)) else { continue };
+            let new = lines.0.iter().filter_map(|line| line.gpms.as_ref()).find(|it| it.address == own.address);
+            if let Some(new) = new.filter(|_| servers.contains(&(key.service, &stored.psi))) {
+                let gpms = Some(Gpms { key_id: new.key_id, ..own.clone() });
+                let refreshed = Announcement { gpms, media_descriptions: lines.clone(), ..(**stored).clone() };
+                self.plan.changes.entry(key.clone()).or_insert(Some(Arc::new(refreshed)));
+            }
         }
     }
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::store::{Announcement, BearerKey};
 use crate::model::ConversationKey;
-use crate::wire::signalling::{Body, Dialect, Listening, Outgoing, Status, Uri};
+use crate::wire::Service;
+use crate::wire::signalling::{Technology, Body, Dialect, Listening, Outgoing, Status, Uri};
 
 /// One report, ready to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -172,6 +173,12 @@ impl ReportScope {
     pub fn bearer_step(&mut self, has_listening_calls: bool) -> Option<ReportStep> {
         let (facts, bearer) = (self.facts, &self.announcement.bearer);
         let is_listened_to = self.listening == ReportedState::Yes || has_listening_calls;
+        // Only MCPTT's text has a session go unacknowledged if it is not listened to (TS 24.281
+        // 16A.2.6, TS 24.282 19A.2.6).
+        let owes_acknowledgement = self.is_retired
+            && self.announcement.dialect.service != Service::Mcptt
+            && matches!(&bearer.technology, Technology::FiveG(it) if it.report_deletion == Some(true));
+        let is_listened_to = is_listened_to || owes_acknowledgement;
         if !facts.usable && !is_listened_to && self.listening != ReportedState::Unsure {
             // "Not listening" told the server that the warning came true (14.2.3, last note).
             self.warned = ReportedState::Untold;

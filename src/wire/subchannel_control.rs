@@ -79,7 +79,7 @@ impl<'a> Message<'a> {
                 (service, system, parse_body(app, service, system)?)
             }
             (Protocol::Notification(service), NOTIFY) => {
-                (service, System::Lte, Body::Notification(parse_notification(app.fields()?)?))
+                (service, System::Lte, Body::Notification(parse_notification(app.fields()?)))
             }
             _ => return Ok(None),
         };
@@ -123,13 +123,16 @@ impl<'a> Message<'a> {
 fn parse_body<'a>(app: &App<'a>, service: Service, system: System) -> Result<Body<'a>, Malformed> {
     let fields = app.fields()?;
     let mut first = [None; 4];
-    for field in fields.clone() {
-        let Field { id, value } = field?;
+    // A broken field that is not needed is ignored (TS 24.380 8.1.4), with what follows it.
+    let is_cut = fields.clone().any(|field| field.is_err());
+    for Field { id, value } in fields.clone().flatten() {
         if let Some(slot) = first.get_mut(usize::from(id)) {
             slot.get_or_insert(value);
         }
     }
-    let value = |id: u8, name| first[usize::from(id)].ok_or(Malformed::Missing(name));
+    let value = |id: u8, name| {
+        first[usize::from(id)].ok_or(if is_cut { Malformed::Truncated } else { Malformed::Missing(name) })
+    };
     let group = || {
         let value = value(GROUP, "group").or(value(EARLY_GROUP, "group"))?;
         // On the air "*" would pass for the subscription to every group.
@@ -166,10 +169,9 @@ fn parse_bearer(value: &[u8], service: Service, system: System) -> Result<Bearer
         .ok_or(Malformed::Invalid("bearer"))
 }
 
-fn parse_notification(fields: Fields<'_>) -> Result<Notification<'_>, Malformed> {
+fn parse_notification(fields: Fields<'_>) -> Notification<'_> {
     let mut notification = Notification::default();
-    for field in fields {
-        let Field { id, value } = field?;
+    for Field { id, value } in fields.flatten() {
         match (id, value) {
             (STATUS, &[high, low, ..]) => {
                 notification.status = Some(u16::from_be_bytes([high, low]))
@@ -181,5 +183,5 @@ fn parse_notification(fields: Fields<'_>) -> Result<Notification<'_>, Malformed>
             _ => {}
         }
     }
-    Ok(notification)
+    notification
 }

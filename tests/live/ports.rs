@@ -71,7 +71,7 @@ fn listeners(lab: &Lab, listen: SocketAddr, before: &str, after: &str) -> Relay 
     let proxy = SocketAddr::new(family.host(Lab::AIR, 2), 5060);
     let [sip, input] = [5060, 2152].map(|port| SocketAddr::new(listen.ip(), port));
     lab.relay(&format!(
-        "{before}[signalling]\nlisten = '{sip}'\nproxy = '{proxy}'\nuser = '{TALKER}'\n\
+        "{before}[signalling]\nlisten = '{sip}'\nproxy = '{proxy}'\nuser = 'sip:unit@example.org'\n\
          [[bearer]]\nid = '{OTHER_BEARER}'\ninput = '{input}'\n{}bearer = '{OTHER_BEARER}'\n{after}",
         conversation(THIRD, OTHER_MEDIA)
     ))

@@ -59,6 +59,25 @@ fn the_acknowledgement_flag_of_a_deletion_outranks_that_of_the_announcement() {
 }
 
 #[test]
+fn video_and_data_acknowledge_the_deletion_of_a_session_that_is_not_listened_to() {
+    for service in [Service::Mcptt, Service::Mcvideo, Service::Mcdata] {
+        let session = |areas| {
+            let mut element = multicast(B1, areas, Some(3));
+            let asked = MbsSession { report_deletion: Some(true), ..Default::default() };
+            element.mbs.as_mut().unwrap().technology = Technology::FiveG(asked);
+            let mut message = message([element]);
+            message.elements[0].0 = Dialect::new(service, System::FiveG);
+            message
+        };
+        let mut device = Device::default();
+        device.radio(r#"{"service_areas": [7]}"#);
+        device.apply(&session(Some(&[1]))).reports();
+        let expected = (service != Service::Mcptt).then(|| format!("deleting {B1}"));
+        assert_eq!(device.apply(&session(None)).said(), Vec::from_iter(expected));
+    }
+}
+
+#[test]
 fn area_0_is_the_whole_network_as_an_id_or_as_the_lists_text() {
     let list = "<mbms-service-area-id>0101</mbms-service-area-id>\r\n      \
                 <mbms-service-area-id>0102</mbms-service-area-id>";

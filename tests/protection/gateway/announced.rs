@@ -115,6 +115,52 @@ fn an_announced_mscck_covers_its_own_services_subchannel_whatever_bearer_a_map_n
 }
 
 #[test]
+fn a_subchannel_takes_its_key_from_a_message_that_lists_only_a_media_bearer() {
+    let mut rig = Rig::new(&[ENGINE]);
+    with_subchannels(&mut rig, &[(Service::Mcptt, BEARER, GENERAL_PURPOSE, Some(MSCCK))]);
+    let mikey = BASE64_STANDARD.encode([[1, 26, 5, 1], NEXT_MSCCK.0.to_be_bytes()].concat());
+    let sdp = format!("m=application 46100 udp x\r\nc=IN IP4 239.77.0.1\r\na=key-mgmt:mikey {mikey}\r\n");
+    let body = announcement(Service::Mcptt, System::Lte, OTHER_BEARER, &sdp, Some(1));
+    let body = body.replace("<GPMS>1</GPMS>", "");
+    let Ok(Incoming::Announcements(message)) = Incoming::from_body(MULTIPART, body.as_bytes(), None) else {
+        panic!("not an announcement")
+    };
+    rig.control.announce(&message).unwrap();
+    rig.control.input().install_keys([key(NEXT_MSCCK)]).unwrap();
+    rig.send(GENERAL_PURPOSE, &[Sealer::new(NEXT_MSCCK).rtcp(Map::new(ENGINE, MEDIA).bytes())]);
+    assert_eq!(rig.legs(ENGINE), [MEDIA]);
+}
+
+#[test]
+fn paging_is_read_under_the_mscck_and_floor_control_under_an_mkfc() {
+    let (mut rig, mkfc, map) = (Rig::new(&[ENGINE]), KeyId(0x4000_0d04), Map::new(ENGINE, MEDIA));
+    rig.control.input().install_keys([key(MSCCK), key(mkfc)]).unwrap();
+    rig.send(GENERAL_PURPOSE, &[Sealer::new(MSCCK).rtcp([map.bytes(), map.paging()].concat())]);
+    rig.send(MEDIA, &[Sealer::new(mkfc).rtcp(taken(SERVER, 7))]);
+    assert!(rig.take_events().iter().any(|event| matches!(event, mbsrelay::Event::Paging { .. })));
+    assert_eq!(rig.status(ENGINE).unwrap().talkers[0].user.as_deref(), Some(TALKER));
+}
+
+#[test]
+fn mcdata_under_the_musik_is_decrypted_and_reported_as_heard_without_a_gmk() {
+    let (mut rig, mut group) = (Rig::new(&[]), mbsrelay::Group::new(ENGINE.parse().unwrap(), []));
+    group.sinks = vec![crate::rig::sink("127.0.0.1:5004").decrypting()];
+    group.call = Some("sip:call@example.org".into());
+    rig.control.input().subscribe(group).unwrap();
+    rig.control.input().judge_reception(true);
+    with_subchannels(&mut rig, &[(Service::Mcdata, BEARER, GENERAL_PURPOSE, None)]);
+    let last_report = |rig: &mut Rig| {
+        rig.pass(1000);
+        rig.control.view().reports().iter().rfind(|it| it.call().is_some()).map(|it| it.status())
+    };
+    rig.map(&Map::new(ENGINE, MEDIA).data());
+    assert_eq!(last_report(&mut rig), Some("not-listening"));
+    rig.control.input().install_keys([key(MUSIK)]).unwrap();
+    rig.send(MEDIA, &Sealer::new(MUSIK).rtp(&speech(1, 0..3)));
+    assert_eq!((last_report(&mut rig), rig.take(ENGINE)), (Some("listening"), speech(1, 0..3)));
+}
+
+#[test]
 fn an_unmap_on_the_legs_subchannel_counts_under_the_musik_and_in_clear_only_with_the_setting() {
     for (clear_unmaps, is_announced) in [(false, false), (false, true), (true, false), (true, true)]
     {
