@@ -43,6 +43,8 @@ struct Member {
     device: usize,
     unicast: Option<SocketAddr>,
     is_on_multicast: bool,
+    /// The last floor message came before any Map, and the user has no unicast.
+    has_missed_floor: bool,
 }
 
 impl Call {
@@ -67,7 +69,12 @@ impl Call {
         let (device, service) = (&mut network.devices[user], self.group.service);
         device.groups.insert(self.group.call().into(), (self.index, service));
         device.relevant.extend(self.carriers.iter().map(|carrier| (carrier.bearer, service)));
-        self.members.push(Member { device: user, unicast, is_on_multicast: false });
+        self.members.push(Member {
+            device: user,
+            unicast,
+            is_on_multicast: false,
+            has_missed_floor: false,
+        });
     }
 
     pub(super) fn deadline(&self) -> Option<Duration> {
@@ -82,7 +89,7 @@ impl Call {
                 let calls = self.tally.calls;
                 self.tally.blocked += u64::from(!self.map(now, network));
                 self.move_members(now, network);
-                if self.tally.calls > calls {
+                if self.tally.calls > calls || self.awaits_first_report(network) {
                     setup = network.timers.setup;
                 }
             }
@@ -107,7 +114,11 @@ impl Call {
         if self.talk.is_idle() && self.silent_at.is_none() {
             return;
         }
+        let calls = self.tally.calls;
         self.map(now, network);
+        if self.tally.calls > calls {
+            self.talk.postpone_grant(now + network.timers.setup);
+        }
         self.move_members(now, network);
         for carrier in 0..self.carriers.len() {
             if !network.channels[self.carriers[carrier].bearer].is_usable() {
@@ -118,6 +129,15 @@ impl Call {
 
     fn is_mapped(&self) -> bool {
         self.carriers.iter().any(|carrier| carrier.mapped().is_some())
+    }
+
+    /// Whether a conversation is starting that a member's answer to an announcement would map.
+    fn awaits_first_report(&self, network: &Network) -> bool {
+        let is_announced = |carrier: &Carrier| {
+            let key = (carrier.bearer, self.group.service);
+            self.members.iter().any(|it| network.devices[it.device].announced.contains(&key))
+        };
+        self.silent_at.is_none() && !self.is_mapped() && self.carriers.iter().any(is_announced)
     }
 
     /// Takes a subchannel on each bearer that a member hears, or on all if there are no members.
@@ -149,7 +169,7 @@ impl Call {
 
     /// A user's own copy stops only while the user hears the call on a bearer that will last.
     fn move_members(&mut self, now: Duration, network: &mut Network) {
-        let (mut has_left, mut has_come) = (false, false);
+        let (mut has_left, mut has_come, mut has_missed) = (false, false, false);
         for member in &mut self.members {
             let device = &network.devices[member.device];
             let to_multicast = self.carriers.iter().any(|carrier| {
@@ -162,6 +182,7 @@ impl Call {
                 network.news.push_back(News::Moved { user, group, to_multicast });
                 has_left |= !to_multicast;
                 has_come |= to_multicast && member.unicast.is_some();
+                has_missed |= to_multicast && std::mem::take(&mut member.has_missed_floor);
             }
         }
         for number in 0..self.carriers.len() {
@@ -171,8 +192,8 @@ impl Call {
             if has_left || !channel.is_usable() {
                 let paging = leg.page(&self.group, &channel.bearer, self.talk.control_ssrc);
                 self.send_control(bearer, paging, now, network);
-            } else if has_come && leg.lease.is_shared && !self.talk.is_idle() {
-                // On a shared port only Floor Taken says whose the RTP is, and it was missed.
+            } else if (has_missed || has_come && leg.lease.is_shared) && self.talk.is_taken() {
+                // The user missed Floor Taken here. On a shared port only that says whose the RTP is.
                 let Some(taken) = self.floor.clone() else { continue };
                 let to = (Some(bearer), leg.destination(Flow::Floor));
                 self.send(to, Some(Flow::Floor), taken, true, now, network);
@@ -258,6 +279,10 @@ impl Call {
             }
             if flow == Flow::Floor {
                 self.floor = Some(packet);
+                let is_mapped = self.is_mapped();
+                for member in &mut self.members {
+                    member.has_missed_floor = !is_mapped && member.unicast.is_none();
+                }
             }
         }
     }

@@ -50,6 +50,17 @@ impl Talk {
         matches!(self.floor, Floor::Idle)
     }
 
+    pub(super) fn is_taken(&self) -> bool {
+        matches!(self.floor, Floor::Taken { .. })
+    }
+
+    /// Makes a talker who has asked for the floor wait until `until`.
+    pub(super) fn postpone_grant(&mut self, until: Duration) {
+        if matches!(self.floor, Floor::Requested) {
+            self.due = Some(until);
+        }
+    }
+
     /// Does what is due. A talker who asks for the floor gets it after `setup`.
     pub(super) fn step(
         &mut self,
@@ -81,7 +92,7 @@ impl Talk {
 
     /// Cuts the talker off. There are no more turns.
     pub(super) fn release(&mut self, group: &Group, send: &mut impl FnMut(Flow, Vec<u8>)) {
-        if matches!(self.floor, Floor::Taken { .. }) {
+        if self.is_taken() {
             self.tell(group, Change::Idle, send);
         }
         (self.floor, self.due) = (Floor::Idle, None);

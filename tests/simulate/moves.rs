@@ -150,6 +150,32 @@ fn a_cut_bearer_is_silent_and_moves_nobody_until_it_is_restored_at_run_time() {
 #[test]
 fn floor_taken_is_repeated_for_a_user_who_comes_to_a_shared_port_in_mid_burst() {
     let rig = Rig::on_multicast(&one_burst("system = '5g'\ngroups_per_port = 2"));
-    let taken = rig.sent.iter().filter(|it| it.flow == Some(Flow::Floor) && it.bearer.is_some());
-    assert_eq!(taken.map(|it| it.at.as_millis()).collect::<Vec<_>>(), [300, 500]);
+    assert_eq!(floor_times(&rig), [300, 500]);
+}
+
+/// In milliseconds, when floor control went on a bearer.
+fn floor_times(rig: &Rig) -> Vec<u128> {
+    let floor = rig.sent.iter().filter(|it| it.flow == Some(Flow::Floor) && it.bearer.is_some());
+    floor.map(|it| it.at.as_millis()).collect()
+}
+
+#[test]
+fn the_first_talker_waits_for_the_set_up_time_after_a_map_that_a_report_has_caused() {
+    let mut rig = Rig::new(&one_burst(""));
+    assert!(rig.run(100).is_empty());
+    rig.report("ann", hears(FIRST, true));
+    assert_eq!(rig.run(299), ["map 0"]);
+    rig.run(1);
+    assert_eq!(floor_times(&rig), [400]);
+}
+
+#[test]
+fn a_user_without_unicast_who_reports_too_late_for_floor_taken_gets_it_then() {
+    let mut rig = Rig::new(&one_burst("").replace(", unicast = '127.0.0.1:47000'", ""));
+    rig.run(1000);
+    rig.report("ann", hears(FIRST, true));
+    rig.run(100);
+    rig.report("ann", hears_call(FIRST, "call", true));
+    rig.run(100);
+    assert_eq!(floor_times(&rig), [1100]);
 }
