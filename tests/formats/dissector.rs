@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use mbsrelay::__internal::capture::{Format, Writer};
-use mbsrelay::__internal::wire::ip;
+use mbsrelay::__internal::wire::{hex, ip};
 use serde_json::Value;
 
 const NOBODY: u32 = 65_534;
@@ -87,13 +87,7 @@ fn dissect(datagrams: &[Vec<u8>]) -> Vec<Fields> {
 fn the_dissector_shows_every_vector_and_survives_damage() {
     let vectors: Vec<Value> =
         serde_json::from_str(include_str!("../fixtures/vectors.json")).unwrap();
-    let octets = |vector: &Value| {
-        let hex = vector["hex"].as_str().unwrap();
-        (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
-            .collect()
-    };
+    let octets = |vector: &Value| hex::decode(vector["hex"].as_str().unwrap()).unwrap();
     let mut datagrams: Vec<Vec<u8>> = vectors.iter().map(octets).collect();
     let mut random = fastrand::Rng::with_seed(1);
     for number in 0..1000 {
@@ -121,5 +115,58 @@ fn the_dissector_shows_every_vector_and_survives_damage() {
             |message: &&Value| message["app_name"] != "MCPT" && message["app_name"] != "MCV1";
         clear.into_iter().flatten().filter(is_ours).for_each(|m| expect(&mut expected, "", m));
         assert_eq!(shown, expected, "{}", vector["name"]);
+    }
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn the_dissector_reads_the_forms_of_release_18_and_their_variants() {
+    const GROUP: &str = "02077369 703a6740 78000000";
+    const TYPED: &str = "01080106 a1b2c300 f1100000";
+    const TMGI: &str = "0106a1b2 c300f110";
+    let alias = GROUP.replacen("02", "03", 1);
+    let cases = [
+        (
+            format!("80cc000b 5e7a0c01 4d434453 {GROUP} {TYPED} 000a1000 0000b3b0 ef4d010a"),
+            "name=MCDS session_type=1 service_id=a1b2c3 mnc=01 media_port=46000 address=239.77.1.10",
+        ),
+        (
+            format!(
+                "80cc000b 5e7a0c01 4d435343 {GROUP} {TMGI} 000e1200 0000b3b2 0000b3b0 ef4d010a"
+            ),
+            "floor_port=46002 media_port=46000 address=239.77.1.10 control_ssrc=",
+        ),
+        (
+            format!("83cc0004 4d434d43 {TMGI} 03010100"),
+            "tmgi=a1b2c300f110 monitoring_state=1 ssrc=",
+        ),
+        (
+            format!("83cc0005 5e7a0c01 4d434d43 {TMGI} 03010000"),
+            "monitoring_state=0 ssrc=0x5e7a0c01",
+        ),
+        (
+            format!("83cc0006 4d435343 {TYPED} {TMGI}"),
+            "mbs_session_id=0106a1b2c300f110 tmgi=a1b2c300f110",
+        ),
+        (
+            "83cc0004 4d435343 010902c0 00022ce8 4d051600".into(),
+            "source=192.0.2.44 destination=232.77.5.22",
+        ),
+        (format!("80cc0005 5e7a0c01 4d434e43 {alias}"), "group=sip:g@x broadcast_alias="),
+        (
+            format!("80cc0006 5e7a0c01 4d434e43 {alias} 0502683a"),
+            "group=h: broadcast_alias=sip:g@x",
+        ),
+    ];
+    let datagrams = cases.each_ref().map(|(text, _)| hex::decode(&text.replace(' ', "")).unwrap());
+    for ((_, expected), shown) in cases.iter().zip(dissect(&datagrams)) {
+        for (key, value) in expected.split(' ').filter_map(|it| it.split_once('=')) {
+            assert_eq!(
+                shown.get(key).map(|all| all.concat()).unwrap_or_default(),
+                value,
+                "{shown:?}"
+            );
+        }
+        assert!(!shown.contains_key("malformed"), "{shown:?}");
     }
 }
