@@ -52,6 +52,7 @@ pub struct Compressor {
 
 impl Compressor {
     /// A channel of version 1.
+    #[cfg(feature = "internals")]
     pub fn new(max_cid: u16, refresh: Duration) -> Self {
         Self::with_version(Version::One, max_cid, refresh)
     }

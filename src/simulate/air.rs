@@ -24,6 +24,10 @@ pub struct Datagram {
     pub flow: Option<Flow>,
     pub destination: SocketAddr,
     pub payload: Vec<u8>,
+    /// How much of `payload` a listener should get. The rest is FEC's payload ID.
+    pub packet_length: usize,
+    /// An index into the scenario's users, if this is one's own media.
+    pub speaker: Option<usize>,
     /// The same packet has left already, for another bearer or user.
     pub is_copy: bool,
     /// What goes in its place on a bearer with `rohc` or a `tunnel`: a frame, or an IP packet.
@@ -60,7 +64,9 @@ pub(super) struct Air {
 
 impl Air {
     pub(super) fn new(bearers: &[Bearer], random: Rng) -> Self {
-        let compressor = |it: &Bearer| it.rohc.map(|it| Compressor::new(it.max_cid, it.refresh));
+        let compressor = |it: &Bearer| {
+            it.rohc.map(|it| Compressor::with_version(it.version, it.max_cid, it.refresh))
+        };
         let compressors = bearers.iter().map(compressor).collect();
         Self { waiting: BTreeMap::new(), sent: 0, random, compressors }
     }

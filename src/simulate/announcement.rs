@@ -1,15 +1,16 @@
-//! The MESSAGE that announces or cancels one bearer for one service (TS 24.379 14.2.2, 14B.2.2).
+//! The messages that announce or cancel one bearer for one service (TS 24.379 14.2.2, 14B.2.2).
 
 use std::time::Duration;
 
-use super::media::{AMR_WB, H264};
+use super::media::{AMR_WB, H264, MSRP};
+use super::network::Channel;
 use super::scenario::{Bearer, User};
-use crate::srtp::KeyId;
 use crate::wire::signalling::{
     self as wire, Body, Dialect, Element, Format, Gpms, LteBearer, MbsSession, MediaDescriptions,
     MediaLine, Mikey, Outgoing, Rohc, Technology, Uri, announcement_sdp,
 };
-use crate::wire::{Service, System};
+use crate::wire::subchannel_control::{self, Message};
+use crate::wire::{BearerId, Service, Ssrc, System};
 
 /// A SIP request for the driver to send. Those for one user must arrive in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,7 +24,7 @@ pub struct Letter {
 /// The schemas allow one announcement in a body.
 pub(super) fn request(
     (psi, user): (&Uri, &User),
-    (bearer, mscck): (&Bearer, Option<KeyId>),
+    Channel { bearer, mscck, is_data_protected, .. }: &Channel,
     service: Service,
     is_cancelled: bool,
 ) -> Outgoing {
@@ -35,13 +36,13 @@ pub(super) fn request(
     };
     let mut announced = wire::Bearer::new(bearer.id.clone(), technology);
     let sdp = (!is_cancelled).then(|| {
-        let key_id = mscck.map(|id| id.0);
+        let key_id = mscck.as_ref().map(|key| key.mki().id.0);
         let gpms = Gpms {
             address: bearer.general_purpose,
-            sources: Vec::from_iter(bearer.source),
+            sources: bearer.other_sources.iter().copied().chain(bearer.source).collect(),
             key_id,
         };
-        let mut lines = templates(service, bearer.groups_per_port > 1);
+        let mut lines = templates(service, bearer, *is_data_protected);
         lines.push(MediaLine { gpms: Some(gpms), ..application() });
         announced.gpms_line = Some(lines.len() as u32);
         announced.areas = Some(bearer.areas.clone());
@@ -58,17 +59,45 @@ pub(super) fn request(
     Outgoing::from_server(psi, user.public_identity(), body)
 }
 
+/// A Bearer Announcement, or a Session Announcement, whose ID is followed by the bare TMGI
+/// (TS 24.380 8.4.7, 8.6.7).
+pub(super) fn on_air(bearer: &Bearer, service: Service, monitoring: bool) -> Vec<u8> {
+    let (system, id, mut packet) = (bearer.system, bearer.id_on_air(), Vec::new());
+    let tmgi = id
+        .octets()
+        .get(2..)
+        .filter(|it| system == System::FiveG && id.tmgi().is_some() && matches!(it.len(), 3 | 6));
+    let alternatives = tmgi.and_then(|it| BearerId::from_octets(it).ok()).into_iter().collect();
+    let body = subchannel_control::Body::Announcement {
+        bearer: id,
+        alternatives,
+        monitoring: Some(monitoring),
+    };
+    // The writer leaves this SSRC out.
+    Message { service, system, body }.write(Ssrc(0), &mut packet);
+    packet
+}
+
 /// The lines that the Maps of `Pool::take` cite.
-fn templates(service: Service, shares_ports: bool) -> Vec<MediaLine> {
+fn templates(service: Service, bearer: &Bearer, is_data_protected: bool) -> Vec<MediaLine> {
     let voice = rtp("audio", AMR_WB, "AMR-WB", 16_000, "octet-align=1");
     match service {
-        Service::Mcptt if shares_ports => vec![MediaLine { rtcp_mux: true, ..voice }],
+        Service::Mcptt if bearer.groups_per_port > 1 => vec![MediaLine { rtcp_mux: true, ..voice }],
         Service::Mcptt => vec![voice, application()],
         Service::Mcvideo => {
             let video = rtp("video", H264, "H264", 90_000, "packetization-mode=0");
-            vec![video, voice, application(), application()]
+            let fec = bearer.fec.map(|it| it.announced());
+            let repair = fec.map(|_| MediaLine { fec, ..application() });
+            let lines = [MediaLine { fec, ..video }, MediaLine { fec, ..voice }, application()];
+            lines.into_iter().chain(repair).collect()
         }
-        Service::Mcdata => vec![application()],
+        // TS 24.282 19.2.2.2, which names no encoding.
+        Service::Mcdata => vec![MediaLine {
+            media: "message".into(),
+            protocol: if is_data_protected { "RTP/SAVP" } else { "RTP/AVP" }.into(),
+            formats: vec![Format { payload_type: MSRP, ..Format::default() }],
+            ..MediaLine::default()
+        }],
     }
 }
 

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::air::{Datagram, Tally};
+use super::carrier::Carrier;
 use super::leg::Leg;
 use super::network::Network;
 use super::news::News;
@@ -12,6 +13,8 @@ use super::protection::Protection;
 use super::scenario::Group;
 use super::talk::Talk;
 use crate::model::Flow;
+use crate::srtp::Purpose;
+use crate::wire::sip_uri;
 
 pub(super) struct Call {
     index: usize,
@@ -27,21 +30,11 @@ pub(super) struct Call {
     floor: Option<Vec<u8>>,
 }
 
-/// One of the group's bearers.
-struct Carrier {
-    bearer: usize,
-    leg: Option<Leg>,
-}
-
-impl Carrier {
-    fn mapped(&self) -> Option<&Leg> {
-        self.leg.as_ref().filter(|leg| leg.is_mapped())
-    }
-}
-
 struct Member {
     device: usize,
     unicast: Option<SocketAddr>,
+    /// Which of the group's talkers are this user.
+    turns: Vec<usize>,
     is_on_multicast: bool,
     /// The last floor message came before any Map, and the user has no unicast.
     has_missed_floor: bool,
@@ -51,11 +44,10 @@ impl Call {
     pub(super) fn new(
         index: usize,
         group: Group,
-        bearers: &[usize],
+        carriers: Vec<Carrier>,
         talk: Talk,
         protection: Protection,
     ) -> Self {
-        let carriers = bearers.iter().map(|&bearer| Carrier { bearer, leg: None }).collect();
         let (tally, members, silent_at, floor) = Default::default();
         Self { index, group, tally, talk, protection, carriers, members, silent_at, floor }
     }
@@ -69,12 +61,20 @@ impl Call {
         let (device, service) = (&mut network.devices[user], self.group.service);
         device.groups.insert(self.group.call().into(), (self.index, service));
         device.relevant.extend(self.carriers.iter().map(|carrier| (carrier.bearer, service)));
+        let talkers = &self.group.talkers;
+        let is_user = |&it: &usize| sip_uri::are_equal(&talkers[it], device.user.id.as_str());
+        let turns = (0..talkers.len()).filter(is_user).collect();
         self.members.push(Member {
             device: user,
             unicast,
+            turns,
             is_on_multicast: false,
             has_missed_floor: false,
         });
+    }
+
+    pub(super) fn uses(&self, bearer: usize) -> bool {
+        self.carriers.iter().any(|carrier| carrier.bearer == bearer)
     }
 
     pub(super) fn deadline(&self) -> Option<Duration> {
@@ -191,12 +191,15 @@ impl Call {
             let channel = &network.channels[bearer];
             if has_left || !channel.is_usable() {
                 let paging = leg.page(&self.group, &channel.bearer, self.talk.control_ssrc);
-                self.send_control(bearer, paging, now, network);
+                self.send_control(bearer, paging, Some(Purpose::Mscck), now, network);
             } else if (has_missed || has_come && leg.lease.is_shared) && self.talk.is_taken() {
                 // The user missed Floor Taken here. On a shared port only that says whose the RTP is.
                 let Some(taken) = self.floor.clone() else { continue };
                 let to = (Some(bearer), leg.destination(Flow::Floor));
-                self.send(to, Some(Flow::Floor), taken, true, now, network);
+                self.send(
+                    Datagram { is_copy: true, ..self.datagram(to, Some(Flow::Floor), taken, now) },
+                    network,
+                );
             }
         }
     }
@@ -209,7 +212,11 @@ impl Call {
     }
 
     fn unmap(&mut self, carrier: usize, now: Duration, network: &mut Network) {
-        let Carrier { bearer, leg } = &mut self.carriers[carrier];
+        for (to, flow, repair) in self.carriers[carrier].flush() {
+            let to = (Some(self.carriers[carrier].bearer), to);
+            self.send(self.datagram(to, Some(flow), repair, now), network);
+        }
+        let Carrier { bearer, leg, .. } = &mut self.carriers[carrier];
         let Some(leg) = leg.as_mut().filter(|leg| leg.is_mapped()) else { return };
         leg.unmap(now, &network.timers);
         for member in &self.members {
@@ -231,27 +238,30 @@ impl Call {
 
     /// Sends a carrier's Map or Unmap, if one is due.
     fn signal(&mut self, carrier: usize, now: Duration, network: &mut Network) {
-        let Carrier { bearer, leg: slot } = &mut self.carriers[carrier];
+        let Carrier { bearer, leg: slot, .. } = &mut self.carriers[carrier];
         let Some(leg) = slot.as_mut().filter(|leg| leg.deadline() == now) else { return };
         let (bearer, channel) = (*bearer, &mut network.channels[*bearer]);
+        let key = if leg.is_mapped() { Some(Purpose::Mscck) } else { self.protection.unmap_key };
         let message =
             leg.step(&self.group, &channel.bearer, self.talk.control_ssrc, &network.timers);
         if let Some(leg) = slot.take_if(|leg| leg.is_over()) {
             channel.pool.give_back(leg.lease);
         }
-        self.send_control(bearer, message, now, network);
+        self.send_control(bearer, message, key, now, network);
     }
 
-    fn send_control(
+    /// Under the `key` of that purpose, if there is one.
+    pub(super) fn send_control(
         &mut self,
         bearer: usize,
         (destination, packet): (SocketAddr, Vec<u8>),
+        key: Option<Purpose>,
         now: Duration,
         network: &mut Network,
     ) {
         let mscck = network.channels[bearer].mscck.as_ref();
-        if let Some(packet) = self.protection.control(mscck, packet) {
-            self.send((Some(bearer), destination), None, packet, false, now, network);
+        if let Some(packet) = self.protection.control(key, mscck, packet) {
+            self.send(self.datagram((Some(bearer), destination), None, packet, now), network);
         }
     }
 
@@ -266,16 +276,28 @@ impl Call {
         act(&mut self.talk, &self.group, &mut |flow, packet| packets.push((flow, packet)));
         for (flow, packet) in packets {
             let Some(packet) = self.protection.talk(talker, flow, packet) else { continue };
-            let members = self.members.iter().filter(|member| !member.is_on_multicast);
+            // Only a bearer brings a talker's own media back.
+            let is_own = |member: &Member| flow != Flow::Floor && member.turns.contains(&talker);
+            let speaker = self.members.iter().find(|it| is_own(it)).map(|member| member.device);
+            let members = self.members.iter().filter(|it| !it.is_on_multicast && !is_own(it));
             let unicast = members.filter_map(|member| member.unicast).map(|mut to| {
                 to.set_port(to.port() + port_offset(flow));
-                (None, to)
+                (None, (to, flow, packet.clone()))
             });
-            let multicast = (self.carriers.iter())
-                .filter_map(|it| Some((Some(it.bearer), it.mapped()?.destination(flow))));
+            let multicast = self.carriers.iter_mut().flat_map(|carrier| {
+                let bearer = Some(carrier.bearer);
+                carrier.carry(flow, &packet, now).into_iter().map(move |parcel| (bearer, parcel))
+            });
             let mut is_copy = false;
-            for to in unicast.chain(multicast).collect::<Vec<_>>() {
-                is_copy |= self.send(to, Some(flow), packet.clone(), is_copy, now, network);
+            for (bearer, (to, its_flow, payload)) in unicast.chain(multicast).collect::<Vec<_>>() {
+                let datagram = self.datagram((bearer, to), Some(its_flow), payload, now);
+                if its_flow == flow {
+                    let packet_length = packet.len();
+                    is_copy |= self
+                        .send(Datagram { is_copy, speaker, packet_length, ..datagram }, network);
+                } else {
+                    self.send(datagram, network);
+                }
             }
             if flow == Flow::Floor {
                 self.floor = Some(packet);
@@ -287,19 +309,32 @@ impl Call {
         }
     }
 
-    /// False if it is lost.
-    fn send(
-        &mut self,
+    fn datagram(
+        &self,
         (bearer, destination): (Option<usize>, SocketAddr),
         flow: Option<Flow>,
         payload: Vec<u8>,
-        is_copy: bool,
         at: Duration,
-        network: &mut Network,
-    ) -> bool {
-        let (group, frame) = (self.index, None);
-        let datagram = Datagram { at, group, bearer, flow, destination, payload, is_copy, frame };
-        let Some(channel) = bearer.map(|bearer| &network.channels[bearer]) else {
+    ) -> Datagram {
+        let (group, packet_length) = (self.index, payload.len());
+        let (is_copy, speaker, frame) = Default::default();
+        Datagram {
+            at,
+            group,
+            bearer,
+            flow,
+            destination,
+            payload,
+            packet_length,
+            is_copy,
+            speaker,
+            frame,
+        }
+    }
+
+    /// False if it is lost.
+    fn send(&mut self, datagram: Datagram, network: &mut Network) -> bool {
+        let Some(channel) = datagram.bearer.map(|bearer| &network.channels[bearer]) else {
             network.air.unicast(datagram, &mut self.tally);
             return true;
         };

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::network::Channel;
 use super::scenario::User;
 use crate::model::Rejection;
-use crate::wire::signalling::{Dialect, Incoming, Listening, Reports, Status, Uri};
+use crate::wire::signalling::{Dialect, Incoming, Listening, Reports, Status, Uri, location};
 use crate::wire::{BearerId, Service};
 
 /// Bearers and groups are known by their index.
@@ -22,6 +22,14 @@ pub(super) struct Device {
     pub at_risk: BTreeSet<(usize, Service)>,
     /// Bearer, service and group of each call that the user hears.
     pub calls: BTreeSet<(usize, Service, usize)>,
+    /// The service area in the last location report.
+    pub area: Option<u16>,
+}
+
+/// What an accepted MESSAGE held.
+pub(super) enum Heard {
+    Statuses(Vec<(Dialect, Status)>),
+    Locations(Vec<(Service, location::Report)>),
 }
 
 fn forbidden(reason: impl Into<String>) -> Rejection {
@@ -38,6 +46,7 @@ impl Device {
             listening: BTreeSet::new(),
             at_risk: BTreeSet::new(),
             calls: BTreeSet::new(),
+            area: None,
         }
     }
 
@@ -54,10 +63,16 @@ impl Device {
         &mut self,
         message: &[u8],
         channels: &[Channel],
-    ) -> Result<Vec<(Dialect, Status)>, Rejection> {
+        takes_location: bool,
+    ) -> Result<Heard, Rejection> {
         let Reports { parties, statuses } = match Incoming::from_sip(message)? {
             Incoming::Reports(reports) => reports,
-            Incoming::NotOurs => return Err(Rejection::new(415, "there is no usage-info part")),
+            Incoming::NotOurs => {
+                let reports =
+                    if takes_location { location::reports_in(message)? } else { Vec::new() };
+                let heard = (!reports.is_empty()).then_some(Heard::Locations(reports));
+                return heard.ok_or_else(|| Rejection::new(415, "there is no usage-info part"));
+            }
             Incoming::Announcements(it) if it.elements.is_empty() => {
                 return Err(Rejection::new(400, "the usage-info part holds no report"));
             }
@@ -78,7 +93,7 @@ impl Device {
             }
         }
         statuses.iter().for_each(|(dialect, status)| self.note(channels, *dialect, status));
-        Ok(statuses)
+        Ok(Heard::Statuses(statuses))
     }
 
     fn note(&mut self, channels: &[Channel], dialect: Dialect, status: &Status) {

@@ -15,6 +15,10 @@ pub struct Account {
     pub delivered: u64,
     /// Of a group that is not subscribed, and seen by no listener.
     pub ignored: u64,
+    /// The listener's own speech, which it is not to get.
+    pub own: u64,
+    /// Of those delivered, the ones that were lost on the air.
+    pub repaired: u64,
     /// Of a subscribed group, and seen by no listener.
     pub missing: u64,
     /// Delivered, but after a later packet of their flow.
@@ -36,13 +40,14 @@ struct Waiting {
     number: u64,
     flow: Flow,
     payload: Vec<u8>,
+    is_lost: bool,
 }
 
 #[derive(Default)]
 struct Book {
     is_subscribed: bool,
     account: Account,
-    /// Seen by some listener, be it the wrong one.
+    /// Seen by some listener, be it the wrong one, or meant for none.
     seen: u64,
     waiting: VecDeque<Waiting>,
     /// By flow. Flows have ports of their own, so there is no order between them.
@@ -69,23 +74,46 @@ impl Ledger {
     }
 
     pub fn sent(&mut self, group: usize, flow: Flow, payload: Vec<u8>) {
+        self.expect(group, flow, payload, false);
+    }
+
+    /// A packet was lost on the air. FEC must rebuild it, and it may then come late.
+    pub fn lost(&mut self, group: usize, flow: Flow, payload: Vec<u8>) {
+        self.expect(group, flow, payload, true);
+    }
+
+    /// A packet of the listener's own speech was sent. If it arrives, it is astray.
+    pub fn sent_own(&mut self, group: usize) {
+        let Book { account, seen, .. } = &mut self.0[group];
+        account.sent += 1;
+        account.own += 1;
+        *seen += 1;
+    }
+
+    /// Whether a lost packet of the group has still to arrive.
+    pub fn awaits_repair(&self, group: usize) -> bool {
+        self.0[group].waiting.iter().any(|it| it.is_lost)
+    }
+
+    fn expect(&mut self, group: usize, flow: Flow, payload: Vec<u8>, is_lost: bool) {
         let book = &mut self.0[group];
         if book.waiting.len() == MAX_WAITING {
             book.waiting.pop_front();
         }
         book.account.sent += 1;
-        book.waiting.push_back(Waiting { number: book.account.sent, flow, payload });
+        book.waiting.push_back(Waiting { number: book.account.sent, flow, payload, is_lost });
     }
 
     /// A packet has reached the listener for `flow` of `group`.
     pub fn received(&mut self, group: usize, flow: Flow, payload: &[u8]) {
         let book = &mut self.0[group];
         if book.is_subscribed
-            && let Some(Waiting { number, .. }) = book.claim(Some(flow), payload)
+            && let Some(Waiting { number, is_lost, .. }) = book.claim(Some(flow), payload)
         {
             let latest = &mut book.latest_delivered[flow as usize];
             book.account.delivered += 1;
-            book.account.reordered += u64::from(number < *latest);
+            book.account.reordered += u64::from(number < *latest && !is_lost);
+            book.account.repaired += u64::from(is_lost);
             *latest = number.max(*latest);
         } else {
             book.account.astray += 1;

@@ -75,11 +75,11 @@ impl Leg {
             *left -= 1;
             self.due += timers.t17;
             let is_5g = system == System::FiveG;
-            let (bearer, subchannel) = is_5g.then(|| (bearer.id.clone(), subchannel)).unzip();
+            let (bearer, subchannel) = is_5g.then(|| (bearer.id_on_air(), subchannel)).unzip();
             (self.destination(Flow::Floor), Body::Unmap { group, bearer, subchannel })
         } else {
             self.due += timers.t16;
-            (bearer.general_purpose, Body::Map { group, bearer: bearer.id.clone(), subchannel })
+            (bearer.general_purpose, Body::Map { group, bearer: bearer.id_on_air(), subchannel })
         };
         let mut packet = Vec::new();
         Message { service, system, body }.write(ssrc, &mut packet);

@@ -15,6 +15,8 @@ const MAX_SLEEP: Duration = Duration::from_millis(20);
 /// A run with users ends once SIP has been quiet for so long, and at the latest after the other.
 const QUIET: Duration = Duration::from_millis(300);
 const LAST_WORDS: Duration = Duration::from_secs(2);
+/// Beyond so many, nothing that a device sends adds to the letters that wait.
+const MAX_UNANSWERED: usize = 16_384;
 
 pub enum Tick {
     /// For a [`Transmitter`](super::Transmitter).
@@ -142,6 +144,7 @@ impl<'a> Live<'a> {
         match input {
             Input::Request(message, reply) => {
                 let now = self.now();
+                self.server.is_congested = self.unanswered > MAX_UNANSWERED;
                 let _ = reply.send(match self.server.receive(now, &message) {
                     Ok(()) => Answer::new(200),
                     Err(Rejection { status, reason }) => Answer::new(status).because(&reason),

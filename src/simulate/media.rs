@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::msrp;
 use crate::model::Flow;
+use crate::wire::amr::FRAME;
 use crate::wire::rtp::Header;
 use crate::wire::{Service, Ssrc};
 
-/// The time between two packets of voice. Everything else comes at a multiple of it.
-pub(super) const FRAME: Duration = Duration::from_millis(20);
-
 pub(super) const AMR_WB: u8 = 97;
 pub(super) const H264: u8 = 98;
+pub(super) const MSRP: u8 = 99;
 
 /// Ten AMR-WB frames at 12.65 kbit/s of a 400 Hz tone, from FFmpeg's `sine` source and
 /// libvo_amrwbenc. Each starts with the octet that is also its entry in a table of contents.
@@ -49,7 +49,7 @@ impl Stream {
 pub(super) struct Source {
     audio: Stream,
     video: Stream,
-    /// Numbers the opaque packets, so that no two are alike.
+    /// Numbers the messages, so that no two are alike.
     serial: u64,
 }
 
@@ -78,11 +78,8 @@ impl Source {
                 if frame.is_multiple_of(2) {
                     send(Flow::Media, self.video(now));
                 }
-                if frame % 10 == 9 {
-                    send(Flow::Fec, self.opaque("repair"));
-                }
             }
-            Service::Mcdata if frame.is_multiple_of(10) => send(Flow::Data, self.opaque("message")),
+            Service::Mcdata if frame.is_multiple_of(10) => send(Flow::Data, self.message(now)),
             Service::Mcdata => {}
         }
     }
@@ -106,9 +103,11 @@ impl Source {
         packet
     }
 
-    /// Text, since the formats of MCData and of the repair flow are not established.
-    fn opaque(&mut self, what: &str) -> Vec<u8> {
+    /// No clock rate is specified, so this counts milliseconds.
+    fn message(&mut self, now: Duration) -> Vec<u8> {
         self.serial += 1;
-        format!("simulated {what} {} from {:08x}", self.serial, self.audio.ssrc.0).into_bytes()
+        let mut packet = self.audio.packet(MSRP, true, now.as_millis());
+        packet.extend(msrp::send(self.audio.ssrc, self.serial).bytes());
+        packet
     }
 }

@@ -8,11 +8,15 @@
 mod air;
 mod announcement;
 mod call;
+mod carrier;
 mod device;
+mod fec;
 mod ledger;
 mod leg;
 mod live;
+mod location;
 mod media;
+mod msrp;
 mod network;
 mod news;
 mod pool;

@@ -8,7 +8,7 @@ use super::announcement::{self, Letter};
 use super::device::Device;
 use super::news::News;
 use super::pool::Pool;
-use super::scenario::{Bearer, Timers};
+use super::scenario::{Bearer, Location, Timers};
 use crate::srtp::Key;
 use crate::wire::Service;
 use crate::wire::signalling::Uri;
@@ -18,6 +18,8 @@ pub(super) struct Channel {
     pub bearer: Bearer,
     pub pool: Pool,
     pub mscck: Option<Key>,
+    /// There is a MuSiK, so MCData goes in SRTP.
+    pub is_data_protected: bool,
     /// Announced, and not since cancelled for everyone.
     pub is_active: bool,
     /// Some user expects it to be suspended or deleted.
@@ -34,6 +36,7 @@ impl Channel {
 pub(super) struct Network {
     pub timers: Timers,
     pub psi: Uri,
+    pub location: Option<Location>,
     pub channels: Vec<Channel>,
     pub devices: Vec<Device>,
     pub air: Air,
@@ -46,11 +49,13 @@ impl Network {
     pub(super) fn tell(&mut self, at: Duration, index: usize, only: Option<usize>, cancel: bool) {
         let channel = &mut self.channels[index];
         channel.is_active = !cancel || only.is_some() && channel.is_active;
-        let bearer = (&channel.bearer, channel.mscck.as_ref().map(|key| key.mki().id));
+        let by_area = self.location.as_ref().is_some_and(|it| it.by_area);
         let devices = self.devices.iter_mut().enumerate();
         for (number, device) in devices.filter(|(it, _)| only.is_none_or(|only| only == *it)) {
-            for service in [Service::Mcptt, Service::Mcvideo, Service::Mcdata] {
-                let (key, user, id) = ((index, service), device.user.id.clone(), &bearer.0.id);
+            let cancel = cancel || by_area && !channel.bearer.covers(device.area);
+            for service in Service::ALL {
+                let (key, user, id) =
+                    ((index, service), device.user.id.clone(), &channel.bearer.id);
                 self.news.push_back(if !cancel && device.relevant.contains(&key) {
                     let is_update = !device.announced.insert(key);
                     News::Announced { user, bearer: id.clone(), service, is_update }
@@ -60,7 +65,7 @@ impl Network {
                     continue;
                 });
                 let parties = (&self.psi, &device.user);
-                let request = announcement::request(parties, bearer, service, cancel);
+                let request = announcement::request(parties, channel, service, cancel);
                 self.letters.push_back(Letter { at, user: number, request });
             }
         }

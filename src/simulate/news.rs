@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::wire::signalling::location::Report;
 use crate::wire::signalling::{Dialect, Listening, Status, Uri};
 use crate::wire::{BearerId, GroupId, Service};
 
@@ -19,7 +20,24 @@ pub enum News {
         bearer: BearerId,
         service: Service,
     },
-    /// An announcement or cancellation got no 2xx.
+    /// A Bearer Announcement or Session Announcement was sent.
+    AnnouncedOnAir {
+        bearer: BearerId,
+        via: BearerId,
+        service: Service,
+    },
+    /// A location request was sent, or without an ID a configuration.
+    LocationAsked {
+        user: Uri,
+        service: Service,
+        request_id: Option<String>,
+    },
+    Located {
+        user: Uri,
+        service: Service,
+        report: Report,
+    },
+    /// A request of the server got no 2xx.
     Undelivered {
         user: Uri,
         reason: String,
@@ -62,6 +80,19 @@ impl fmt::Display for News {
             Self::Cancelled { user, bearer, service } => {
                 write!(f, "cancelled {bearer} for {} to {user}", service.name())
             }
+            Self::AnnouncedOnAir { bearer, via, service } => {
+                write!(f, "announced {bearer} for {} on {via}", service.name())
+            }
+            Self::LocationAsked { user, service, request_id: None } => {
+                write!(f, "sent a location configuration for {} to {user}", service.name())
+            }
+            Self::LocationAsked { user, service, request_id: Some(id) } => {
+                write!(f, "sent location request {id} for {} to {user}", service.name())
+            }
+            Self::Located { user, service, report } => {
+                write!(f, "{user} reports its location for {}", service.name())?;
+                describe(report).try_for_each(|part| write!(f, ", {part}"))
+            }
             Self::Undelivered { user, reason } => write!(f, "a message to {user} failed: {reason}"),
             Self::Report { user, dialect, status } => {
                 write!(f, "{user} reports {} on {}", status.word(dialect.system), status.bearer())?;
@@ -92,4 +123,17 @@ impl fmt::Display for News {
             }
         }
     }
+}
+
+/// Why it was sent, and then what it says.
+fn describe(report: &Report) -> impl Iterator<Item = String> {
+    let cells = (report.serving_cell.iter().map(|cell| ("cell", cell)))
+        .chain(report.neighbour_cells.iter().map(|cell| ("neighbour", cell)));
+    let position = report.position.map(|point| point.to_degrees());
+    (report.id.iter().map(|id| format!("request {id}")))
+        .chain(report.triggers.iter().map(|id| format!("trigger {id}")))
+        .chain(report.service_area.map(|area| format!("service area {area}")))
+        .chain(report.mbsfn_area.map(|area| format!("MBSFN area {area}")))
+        .chain(cells.map(|(word, it)| format!("{word} {:06}/{}", it.plmn.0, it.cell)))
+        .chain(position.map(|(north, east)| format!("position {north:.4} {east:.4}")))
 }

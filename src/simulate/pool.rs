@@ -53,7 +53,7 @@ impl Pool {
 
     /// `None` if every subchannel is taken.
     pub(super) fn take(&mut self, bearer: &Bearer, service: Service, ssrc: Ssrc) -> Option<Lease> {
-        // FEC and MCData packets have no SSRC to tell their groups apart by.
+        // Repair packets have no SSRC, and MCData has no floor control to name one.
         let is_shared = service == Service::Mcptt && bearer.groups_per_port > 1;
         let slot = is_shared.then(|| self.open.pop_first()).flatten().or_else(|| self.empty())?;
         self.users[slot] += 1;
@@ -63,7 +63,9 @@ impl Pool {
         // As `announcement::templates` orders them.
         let lines = match service {
             Service::Mcptt if !is_shared => MediaLines { media: 1, control: 2, audio: 0, fec: 0 },
-            Service::Mcvideo => MediaLines { media: 1, audio: 2, control: 3, fec: 4 },
+            Service::Mcvideo => {
+                MediaLines { media: 1, audio: 2, control: 3, fec: bearer.fec.map_or(0, |_| 4) }
+            }
             _ => MediaLines { media: 1, ..MediaLines::default() },
         };
         let port = |line: u8, flow| (line != 0).then(|| bearer.pool.port() + port_offset(flow));

@@ -7,20 +7,23 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::air::{Air, Datagram, Tally};
-use super::announcement::Letter;
+use super::announcement::{self, Letter};
 use super::call::Call;
-use super::device::Device;
+use super::carrier::Carrier;
+use super::device::{Device, Heard};
 use super::network::{Channel, Network};
 use super::news::News;
 use super::pool::Pool;
 use super::protection::{Protection, key_for};
-use super::scenario::{Action, Group, Scenario, Step};
+use super::scenario::{Action, Group, Scenario, Step, UnmapKey};
 use super::talk::Talk;
+use super::validate::require;
 use super::validate_users::MAX_STEPS;
 use crate::model::{Refusal, Rejection};
 use crate::srtp::Purpose;
-use crate::wire::Ssrc;
+use crate::wire::signalling::location::Instruction;
 use crate::wire::signalling::{Head, sender};
+use crate::wire::{Service, Ssrc};
 
 /// Being odd, its multiples give every SSRC once before any comes again.
 const SSRC_STRIDE: u32 = 0x9e37_79b9;
@@ -34,6 +37,10 @@ pub struct Server {
     agenda: BinaryHeap<Reverse<(Duration, usize)>>,
     /// In order of time, each with the indexes of its bearer and user.
     steps: VecDeque<(Step, usize, Option<usize>)>,
+    /// The location requests to come, in order of time, each with its number.
+    requests: VecDeque<(Duration, usize)>,
+    /// Too many letters are unanswered, so location reports, which may cause more, get 503.
+    pub is_congested: bool,
     phase: Phase,
     /// The time of the last thing done.
     now: Duration,
@@ -49,6 +56,12 @@ impl Server {
     /// A server that runs until [`release`](Self::release).
     pub fn new(scenario: &Scenario) -> Result<Self, Refusal> {
         let plan = scenario.plan()?;
+        let has_musik = key_for(&scenario.keys, Purpose::Musik, None).is_some();
+        require(
+            has_musik || scenario.protection.unmap_key != UnmapKey::Musik,
+            "protection.unmap_key",
+            "give a `keys_file` with a MuSiK, whose `id` starts with 6",
+        )?;
         let mut random = Rng::with_seed(scenario.seed);
         let mut ssrc = random.u32(..);
         let mut new_ssrc = || {
@@ -57,14 +70,17 @@ impl Server {
         };
         let calls = plan.groups.into_iter().enumerate().map(|(index, (group, bearers))| {
             let talk = Talk::new(&group, &mut new_ssrc, &mut random);
-            let protection = Protection::new(&scenario.keys, &group);
-            Call::new(index, group, &bearers, talk, protection)
+            let protection = Protection::new(&scenario.keys, scenario.protection, &group);
+            let carriers =
+                bearers.iter().map(|&it| Carrier::new(it, &scenario.bearers[it], &group)).collect();
+            Call::new(index, group, carriers, talk, protection)
         });
         let mut calls: Vec<Call> = calls.collect();
         let channels = scenario.bearers.iter().zip(plan.pool_sizes).map(|(bearer, size)| Channel {
             bearer: bearer.clone(),
             pool: Pool::new(size),
             mscck: key_for(&scenario.keys, Purpose::Mscck, Some(&bearer.id)).cloned(),
+            is_data_protected: has_musik,
             is_active: false,
             is_at_risk: false,
             is_cut: false,
@@ -72,6 +88,7 @@ impl Server {
         let mut network = Network {
             timers: scenario.timers,
             psi: scenario.sip.psi.clone(),
+            location: scenario.location.clone(),
             channels: channels.collect(),
             devices: scenario.users.iter().cloned().map(Device::new).collect(),
             air: Air::new(&scenario.bearers, random),
@@ -91,9 +108,17 @@ impl Server {
         for (index, _) in scenario.bearers.iter().enumerate().filter(|(_, it)| it.announced) {
             network.tell(Duration::ZERO, index, None, false);
         }
+        let mut times = Vec::new();
+        if let Some(location) = &scenario.location {
+            network.instruct(Duration::ZERO, &location.configuration());
+            times.clone_from(&location.requests);
+            times.sort();
+        }
+        let requests = times.into_iter().zip(1..).collect();
         let (agenda, steps, now) = Default::default();
         let phase = Phase::Running { release_at: None };
-        let mut server = Self { calls, network, agenda, steps, phase, now };
+        let mut server =
+            Self { calls, network, agenda, steps, requests, is_congested: false, phase, now };
         server.plan_agenda();
         scenario.steps.iter().try_for_each(|step| server.schedule(step.clone()))?;
         Ok(server)
@@ -129,18 +154,35 @@ impl Server {
             self.work(due);
         }
         self.now = self.now.max(now);
-        let Network { devices, channels, news, .. } = &mut self.network;
+        let Network { devices, channels, news, location, .. } = &mut self.network;
         let sender = Head::parse(message).ok().and_then(|head| sender(&head.headers));
         let device =
-            devices.iter_mut().find(|it| Some(it.user.public_identity()) == sender.as_ref());
+            devices.iter().position(|it| Some(it.user.public_identity()) == sender.as_ref());
         let heard = device
             .ok_or_else(|| Rejection::new(403, "this identity belongs to no user of the server"))
-            .and_then(|device| Ok((device.hear(message, channels)?, &device.user.id)));
-        let (statuses, user) = heard.inspect_err(|Rejection { status, reason }| {
+            .and_then(|it| Ok((devices[it].hear(message, channels, location.is_some())?, it)));
+        let heard = heard.and_then(|heard| match heard {
+            (Heard::Locations(_), _) if self.is_congested => {
+                Err(Rejection::new(503, "too many of the server's messages are unanswered"))
+            }
+            _ => Ok(heard),
+        });
+        let (heard, device) = heard.inspect_err(|Rejection { status, reason }| {
             news.push_back(News::Refused { sender, status: *status, reason: reason.clone() });
         })?;
-        let report = |(dialect, status)| News::Report { user: user.clone(), dialect, status };
-        news.extend(statuses.into_iter().map(report));
+        match heard {
+            Heard::Statuses(statuses) => {
+                let user = &devices[device].user.id;
+                let report =
+                    |(dialect, status)| News::Report { user: user.clone(), dialect, status };
+                news.extend(statuses.into_iter().map(report));
+            }
+            Heard::Locations(reports) => {
+                for (service, report) in reports {
+                    self.network.locate(self.now, device, service, report);
+                }
+            }
+        }
         self.review();
         Ok(())
     }
@@ -178,7 +220,8 @@ impl Server {
         let (Phase::Running { release_at: end } | Phase::Released { cancel_at: end }) = self.phase;
         let step = self.steps.front().map(|(step, ..)| step.at);
         let call = self.agenda.peek().map(|&Reverse((due, _))| due);
-        [end, step, call].into_iter().flatten().min()
+        let request = self.requests.front().map(|&(at, _)| at);
+        [end, step, request, call].into_iter().flatten().min()
     }
 
     /// Does the next thing, which is due at `now`.
@@ -194,6 +237,8 @@ impl Server {
             _ => {
                 if let Some((step, bearer, user)) = self.steps.pop_front_if(|it| it.0.at == now) {
                     self.take_step(step, bearer, user);
+                } else if let Some((_, number)) = self.requests.pop_front_if(|it| it.0 == now) {
+                    self.network.instruct(now, &Instruction::Request(number.to_string()));
                 } else if let Some(Reverse((_, index))) = self.agenda.pop() {
                     let call = &mut self.calls[index];
                     call.step(now, &mut self.network);
@@ -206,6 +251,7 @@ impl Server {
     fn release_calls(&mut self) {
         self.calls.iter_mut().for_each(|call| call.release(self.now, &mut self.network));
         self.steps.clear();
+        self.requests.clear();
         self.plan_agenda();
         let Network { timers, channels, devices, .. } = &self.network;
         let delay = channels.iter().map(|channel| channel.bearer.delay).max().unwrap_or_default();
@@ -218,12 +264,38 @@ impl Server {
         if let Some(areas) = step.areas {
             channel.bearer.areas = areas;
         }
-        if let Action::Cut | Action::Restore = step.action {
-            channel.is_cut = step.action == Action::Cut;
-            self.network.news.push_back(News::Cut { bearer: step.bearer, is_cut: channel.is_cut });
-        } else {
-            self.network.tell(self.now, bearer, user, step.action == Action::Cancel);
-            self.review();
+        match step.action {
+            Action::Cut | Action::Restore => {
+                let is_cut = step.action == Action::Cut;
+                channel.is_cut = is_cut;
+                self.network.news.push_back(News::Cut { bearer: step.bearer, is_cut });
+            }
+            Action::Announce | Action::Cancel => {
+                self.network.tell(self.now, bearer, user, step.action == Action::Cancel);
+                self.review();
+            }
+            Action::AnnounceOnAir => {
+                let is_via = |it: &Channel| Some(&it.bearer.id) == step.via.as_ref();
+                let via = self.network.channels.iter().position(is_via).unwrap_or(bearer);
+                self.announce_on_air(bearer, via, step.monitoring.unwrap_or(true));
+            }
+        }
+    }
+
+    /// Once for each service with a group on either bearer, and counted for its first such group.
+    fn announce_on_air(&mut self, bearer: usize, via: usize, monitoring: bool) {
+        for service in Service::ALL {
+            let fits = |call: &&mut Call| {
+                call.group.service == service && (call.uses(bearer) || call.uses(via))
+            };
+            let Some(call) = self.calls.iter_mut().find(fits) else { continue };
+            let [announced, carrier] = [bearer, via].map(|it| &self.network.channels[it].bearer);
+            let message =
+                (carrier.general_purpose, announcement::on_air(announced, service, monitoring));
+            let (bearer, via_id) = (announced.id.clone(), carrier.id.clone());
+            self.network.news.push_back(News::AnnouncedOnAir { bearer, via: via_id, service });
+            // It stays in clear, since SRTCP takes its nonce from the SSRC word that it lacks.
+            call.send_control(via, message, None, self.now, &mut self.network);
         }
     }
 

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::media::{FRAME, Source};
+use super::media::Source;
 use super::scenario::Group;
 use crate::model::Flow;
+use crate::wire::amr::FRAME;
 use crate::wire::floor::{Change, Indicator, Message};
 use crate::wire::{Service, Ssrc};
 

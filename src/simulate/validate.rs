@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::media::FRAME;
 use super::pool::{PORT_SPAN, nth_address};
-use super::scenario::{Bearer, Group, Scenario, Timers};
+use super::scenario::{Bearer, Fec, Group, Scenario, Timers};
 use crate::model::Refusal;
 use crate::rohc::MAX_LARGE_CID;
+use crate::wire::amr::FRAME;
 use crate::wire::signalling::{Area, Mode};
 use crate::wire::{GroupId, Service, System};
 
@@ -20,6 +20,7 @@ const MAX_TALKERS: usize = 64;
 const MAX_AREAS: usize = 256;
 const MAX_DELAY: Duration = Duration::from_secs(5);
 const MAX_SHARING: usize = 256;
+const MAX_OTHER_SOURCES: usize = 15;
 
 /// A scenario that can be run.
 pub(super) struct Plan {
@@ -33,7 +34,7 @@ pub(super) fn require(is_met: bool, key: &str, reason: &str) -> Result<(), Refus
     is_met.then_some(()).ok_or_else(|| Refusal::invalid(key, reason))
 }
 
-fn in_range<T: PartialOrd + Debug>(
+pub(super) fn in_range<T: PartialOrd + Debug>(
     key: &str,
     value: T,
     range: RangeInclusive<T>,
@@ -50,6 +51,7 @@ pub(super) fn at(table: &str, index: usize) -> impl Fn(Refusal) -> Refusal {
 impl Scenario {
     pub(super) fn plan(&self) -> Result<Plan, Refusal> {
         self.timers.validate().map_err(|refusal| refusal.within("timers"))?;
+        in_range("protection.roc_interval", self.protection.roc_interval, 1..=u16::MAX)?;
         let bearer_count = self.bearers.len();
         require((1..=MAX_BEARERS).contains(&bearer_count), "bearer", "give 1 to 4096 bearers")?;
         require((1..=MAX_GROUPS).contains(&self.groups.len()), "group", "give 1 to 65536 groups")?;
@@ -151,6 +153,14 @@ impl Timers {
     }
 }
 
+impl Fec {
+    fn validate(&self) -> Result<(), Refusal> {
+        in_range("symbol_size", self.symbol_size, 16..=1400)?;
+        in_range("block", self.block, FRAME..=Duration::from_secs(2))?;
+        in_range("repair", self.repair, 0.0..=2.0)
+    }
+}
+
 impl Bearer {
     fn validate(&self) -> Result<(), Refusal> {
         let is_5g = self.system == System::FiveG;
@@ -166,13 +176,21 @@ impl Bearer {
         }
         let is_ipv4 = self.general_purpose.is_ipv4();
         require(self.pool.is_ipv4() == is_ipv4, "pool", "use the IP version of `general_purpose`")?;
+        let is_sender =
+            |ip: &IpAddr| ip.is_ipv4() == is_ipv4 && !ip.is_multicast() && !ip.is_unspecified();
+        for (key, sources) in
+            [("source", self.source.as_slice()), ("other_sources", &self.other_sources)]
+        {
+            let reason = "give a host's address in the IP version of `general_purpose`";
+            require(sources.iter().all(is_sender), key, reason)?;
+        }
+        let room = if self.source.is_some() { MAX_OTHER_SOURCES } else { 0 };
         require(
-            self.source.is_none_or(|source| {
-                source.is_ipv4() == is_ipv4 && !source.is_multicast() && !source.is_unspecified()
-            }),
-            "source",
-            "give a host's address in the IP version of `general_purpose`",
+            self.other_sources.len() <= room,
+            "other_sources",
+            "give `source`, and at most 15 others",
         )?;
+        self.fec.iter().try_for_each(Fec::validate).map_err(|refusal| refusal.within("fec"))?;
         in_range("subchannels", self.subchannels.unwrap_or(1), 1..=MAX_GROUPS)?;
         in_range("groups_per_port", self.groups_per_port, 1..=MAX_SHARING)?;
         require(

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::pool::PORT_SPAN;
-use super::scenario::{Action, Bearer, Scenario, Step, User};
-use super::validate::{at, is_host, require};
+use super::scenario::{Action, Bearer, Location, Scenario, Step, User};
+use super::validate::{at, in_range, is_host, require};
 use crate::model::Refusal;
 
 const MAX_USERS: usize = 1024;
@@ -14,6 +14,10 @@ impl Scenario {
     pub(super) fn validate_users(&self) -> Result<(), Refusal> {
         require(self.users.len() <= MAX_USERS, "user", "give at most 1024 users")?;
         require(self.steps.len() <= MAX_STEPS, "step", "give at most 4096 steps")?;
+        self.location
+            .iter()
+            .try_for_each(Location::validate)
+            .map_err(|it| it.within("location"))?;
         let listen = self.sip.listen;
         require(!listen.ip().is_multicast(), "sip.listen", "give an address of this host")?;
         let mut calls = BTreeSet::new();
@@ -49,23 +53,46 @@ impl Scenario {
     }
 }
 
+impl Location {
+    fn validate(&self) -> Result<(), Refusal> {
+        in_range("interval", self.interval, 1..=86_400)?;
+        in_range("period", self.period.unwrap_or(1), 1..=86_400)?;
+        require(self.requests.len() <= MAX_STEPS, "requests", "give at most 4096 times")
+    }
+}
+
 impl Step {
     /// Checks it, and gives the indexes of its bearer and user.
     pub(super) fn resolve<'a>(
         &self,
-        bearers: impl IntoIterator<Item = &'a Bearer>,
+        bearers: impl IntoIterator<Item = &'a Bearer> + Clone,
         users: impl IntoIterator<Item = &'a User>,
     ) -> Result<(usize, Option<usize>), Refusal> {
-        let (index, bearer) = (bearers.into_iter().enumerate())
+        let (index, bearer) = (bearers.clone().into_iter().enumerate())
             .find(|(_, bearer)| bearer.id == self.bearer)
             .ok_or_else(|| Refusal::invalid("bearer", "give the `id` of a [[bearer]]"))?;
         if let Some(areas) = &self.areas {
             require(self.action == Action::Announce, "areas", "only \"announce\" takes areas")?;
             bearer.check_areas(areas)?;
         }
+        for (key, is_given) in
+            [("via", self.via.is_some()), ("monitoring", self.monitoring.is_some())]
+        {
+            let fits = !is_given || self.action == Action::AnnounceOnAir;
+            require(fits, key, "only \"announce_on_air\" takes this")?;
+        }
+        if let Some(via) = &self.via {
+            let is_known =
+                bearers.into_iter().any(|it| it.id == *via && it.system == bearer.system);
+            require(is_known, "via", "give the `id` of a [[bearer]] of the same system")?;
+        }
         let Some(id) = &self.user else { return Ok((index, None)) };
         let is_told = matches!(self.action, Action::Announce | Action::Cancel);
-        require(is_told, "user", "a cut is the same for every user; remove this")?;
+        require(
+            is_told,
+            "user",
+            "what happens on the air is the same for every user; remove this",
+        )?;
         let user = users.into_iter().position(|user| user.id == *id);
         require(user.is_some(), "user", "give the `id` of a [[user]]").map(|()| (index, user))
     }

@@ -22,6 +22,7 @@ pub struct Talker<'a> {
 /// fit only for keys made up for a test.
 pub struct Protector {
     key: Key,
+    cs_id: u8,
     /// Set for a GMK.
     talker_session: Option<Session>,
     guk_id: Option<u32>,
@@ -32,25 +33,27 @@ pub struct Protector {
     pub roc_interval: u16,
 }
 
-fn shared(key: &Key) -> Option<&Session> {
-    key.secret.shared(key.secret.cs_ids.likeliest())
-}
-
 impl Protector {
     /// `talker` is needed for a GMK, and ignored for any other key.
     pub fn new(key: &Key, talker: Option<Talker>) -> Result<Self, Error> {
+        Self::with_cs_id(key, talker, key.secret.cs_ids.likeliest())
+    }
+
+    /// The same under `cs_id`, unless the key has one of its own.
+    pub fn with_cs_id(key: &Key, talker: Option<Talker>, cs_id: u8) -> Result<Self, Error> {
+        let cs_ids = &key.secret.cs_ids;
+        let cs_id = if cs_ids.all().contains(&cs_id) { cs_id } else { cs_ids.likeliest() };
         let (mut talker_session, mut guk_id) = (None, key.mki().guk_id);
         if let Sessions::PerTalker(source) = &key.secret.sessions {
             let talker = talker.ok_or(Error::UnknownTalker(key.mki().id))?;
             let id = source.guk_id(talker.uri);
-            (talker_session, guk_id) = (
-                Some(source.session(key.secret.cs_ids.likeliest(), id)),
-                talker.sends_guk_id.then_some(id),
-            );
+            (talker_session, guk_id) =
+                (Some(source.session(cs_id, id)), talker.sends_guk_id.then_some(id));
         }
         let rtp_indexes = HashMap::default();
         Ok(Self {
             key: key.clone(),
+            cs_id,
             talker_session,
             guk_id,
             rtp_indexes,
@@ -73,7 +76,8 @@ impl Protector {
         let index = highest.checked_add_signed(step.into()).unwrap_or(first);
         *highest = index.max(*highest);
 
-        let session = shared(&self.key).or(self.talker_session.as_ref()).expect("`new` derived it");
+        let shared = self.key.secret.shared(self.cs_id);
+        let session = shared.or(self.talker_session.as_ref()).expect("`new` derived it");
         session.rtp.seal_rtp(header.ssrc.0, index, packet.split_at(length), out);
         let roc = header.sequence.is_multiple_of(self.roc_interval).then_some((index >> 16) as u32);
         let trailer = [Some(self.key.mki().id.0), self.guk_id, roc];
@@ -86,7 +90,7 @@ impl Protector {
     pub fn protect_rtcp(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         out.clear();
         let id = self.key.mki().id;
-        let session = shared(&self.key).ok_or(Error::UnknownTalker(id))?;
+        let session = self.key.secret.shared(self.cs_id).ok_or(Error::UnknownTalker(id))?;
         let (header, body) = packet.split_first_chunk().ok_or(Error::Cut)?;
         if self.rtcp_index == E_BIT {
             return Err(Error::Replayed);

@@ -55,3 +55,20 @@ fn a_packet_that_has_been_forgotten_still_counts_as_missing() {
         Err(Undelivered::Faults { missing: 5000, reordered: 0, astray: 1 })
     );
 }
+
+#[test]
+fn own_speech_must_not_arrive_and_a_lost_packet_must_though_late() {
+    let mut ledger = Ledger::new([true]);
+    ledger.sent_own(0);
+    ledger.lost(0, Media, "a".into());
+    ledger.sent(0, Media, "b".into());
+    ledger.received(0, Media, b"b");
+    assert!(ledger.awaits_repair(0) && ledger.verdict().is_err());
+    ledger.received(0, Media, b"a");
+    assert_eq!(
+        (ledger.verdict(), ledger.total(|it| it.own), ledger.total(|it| it.repaired)),
+        (Ok(()), 1, 1)
+    );
+    ledger.received(0, Media, b"own");
+    assert_eq!(ledger.verdict(), Err(Undelivered::Faults { missing: 0, reordered: 0, astray: 1 }));
+}

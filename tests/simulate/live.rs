@@ -11,7 +11,7 @@ pub fn in_namespace(folder: &Folder, script: &str) -> String {
     succeeded(command.arg(format!("{prelude}\n{script}")).arg(BINARY).output().unwrap())
 }
 
-/// Sent, delivered and ignored.
+/// Sent, delivered, ignored, own and repaired.
 fn result(output: &str, group: &str) -> Vec<u64> {
     let row = output.lines().rfind(|line| line.starts_with(group)).unwrap();
     row.split_whitespace().filter_map(|cell| cell.parse().ok()).collect()
@@ -41,8 +41,15 @@ fn three_demos_at_once_pass_without_privileges_though_the_api_port_is_taken() {
     for (group, is_subscribed) in
         [("engine-7", 1), ("drone-1", 1), ("road-crew", 0), ("patrol-5", 0)]
     {
-        let [sent, delivered, ignored] = result(&output, group)[..] else { panic!("{output}") };
-        assert!(sent > 0 && delivered == sent * is_subscribed && ignored == sent - delivered);
+        let [sent, delivered, ignored, own, repaired] = result(&output, group)[..] else {
+            panic!("{output}")
+        };
+        assert!(
+            sent > 0
+                && delivered + own == sent * is_subscribed
+                && ignored == sent - delivered - own
+        );
+        assert_eq!((own > 0, repaired > 0), (group == "engine-7", group == "drone-1"), "{output}");
     }
     let [first, second, log] =
         ["first", "second", "log"].map(|name| fs::read_to_string(folder.path(name)).unwrap());

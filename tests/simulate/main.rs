@@ -2,8 +2,12 @@
 
 mod captures;
 mod devices;
+mod dissector;
+mod fec;
+mod forms;
 mod ledger;
 mod live;
+mod location;
 mod moves;
 mod protected;
 mod reports;

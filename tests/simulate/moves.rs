@@ -139,8 +139,15 @@ fn a_cut_bearer_is_silent_and_moves_nobody_until_it_is_restored_at_run_time() {
     let mut rig = Rig::on_multicast(&(one_burst("") + &step(1.01, "cut")));
     assert_eq!(rig.run(1000), ["bob"]);
     let bearer = FIRST.parse().unwrap();
-    let step =
-        Step { at: Duration::ZERO, action: Action::Restore, bearer, user: None, areas: None };
+    let step = Step {
+        at: Duration::ZERO,
+        action: Action::Restore,
+        bearer,
+        user: None,
+        areas: None,
+        via: None,
+        monitoring: None,
+    };
     assert!(rig.server.schedule(Step { bearer: SECOND.parse().unwrap(), ..step.clone() }).is_err());
     rig.server.schedule(step).unwrap();
     assert_eq!(rig.run(20), ["bob", "voice 0"]);

@@ -1,14 +1,16 @@
 //! Protected and compressed bearers, as the gateway reads them.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
 
+use mbsrelay::__internal::simulate::{Datagram, Scenario, Server};
+use mbsrelay::__internal::srtp::srtcp_key_id;
+use mbsrelay::Flow;
 use serde_json::Value;
 
 use crate::devices::through_the_gateway;
-use crate::support::{BEARER, BINARY, EVERY_GROUP, Folder, counts, group, user};
+use crate::support::{BEARER, Folder, KEYS_FILE, counts, entries, group, user};
 
-const KEYS_FILE: &str = "keys_file = 'keys.toml'";
 const TUNNEL: &str = "tunnel = '127.0.0.1:49000'";
 const INPUT: &str = "[[bearer]]\nid = 'a1b2c300f110'\ninput = '127.0.0.1:49000'";
 
@@ -19,23 +21,13 @@ fn folder(top: &str, bearer: &str) -> Folder {
     let folder = Folder::with_scenario(format!(
         "seconds = 4\n{top}\n{BEARER}{bearer}\n{group}{talkers}\n{user}"
     ));
-    let keys = [(5, 0), (6, 7), (0, 4)].map(|(purpose, cs_id)| {
-        let (key, rand) = (format!("{purpose}a").repeat(16), "3c".repeat(16));
-        format!(
-            "[[key]]\nid = '{purpose}0000001'\nkey = '{key}'\nrand = '{rand}'\ncs_id = {cs_id}\n"
-        )
-    });
-    fs::write(folder.path("keys.toml"), keys.concat()).unwrap();
-    fs::set_permissions(folder.path("keys.toml"), fs::Permissions::from_mode(0o600)).unwrap();
+    folder.write_keys([0, 7, 4].map(Some));
     folder
 }
 
 fn replay(folder: &Folder, config: &str, arguments: &str) -> Value {
-    let sent = counts(&folder.run(BINARY, "simulate --scenario scenario.toml --out a.pcap"));
-    assert_eq!(sent["sip:engine-7@example.org"][1..3], [160, 4]);
-    fs::write(folder.path("gateway.toml"), format!("{config}\n{EVERY_GROUP}")).unwrap();
-    let arguments = format!("replay a.pcap --json --config gateway.toml {arguments}");
-    serde_json::from_str(&folder.run(BINARY, &arguments)).unwrap()
+    assert_eq!(counts(&folder.simulate())["sip:engine-7@example.org"][1..3], [160, 4]);
+    folder.replay(config, arguments)
 }
 
 #[track_caller]
@@ -87,6 +79,7 @@ fn the_announcement_turns_on_rohc_and_the_packets_come_back_byte_for_byte() {
     let clear = packets("");
     assert!(clear.len() > 164);
     assert!(packets("rohc = { max_cid = 15 }") == clear);
+    assert!(packets("rohc = { max_cid = 15, version = 1 }") == clear);
     assert!(packets("rohc = { max_cid = 200, refresh = 0.2 }") == clear);
 }
 
@@ -102,4 +95,80 @@ fn a_tunnel_carries_whole_ip_packets_or_rohc_frames() {
 fn the_listener_misses_nothing_on_a_protected_and_compressed_bearer_in_a_tunnel() {
     let bearer = format!("{TUNNEL}\nrohc = {{ max_cid = 15 }}");
     through_the_gateway(&folder("", ""), "auto", [KEYS_FILE, &bearer, INPUT]);
+}
+
+#[test]
+fn rohc_is_of_version_2_unless_the_scenario_says_otherwise() {
+    let capture = |version: &str| {
+        let folder = folder("", &format!("rohc = {{ max_cid = 15 {version} }}"));
+        folder.simulate();
+        fs::read(folder.path("a.pcap")).unwrap()
+    };
+    assert!(capture("") == capture(", version = 2") && capture("") != capture(", version = 1"));
+}
+
+#[test]
+fn an_unmap_ends_the_call_under_either_key_and_in_clear_only_if_the_gateway_allows_that() {
+    for (key, setting, key_id, ended) in [
+        ("mscck", "", 0x50, 1),
+        ("musik", "", 0x60, 1),
+        ("none", "", 0, 0),
+        ("none", "[receive]\nclear_unmaps = true", 0, 1),
+    ] {
+        let folder = folder(&format!("{KEYS_FILE}\nprotection.unmap_key = '{key}'"), "");
+        let report = replay(&folder, &format!("{KEYS_FILE}\n{setting}"), "");
+        let by_unmap = |it: &&&Value| it["reason"] == "unmapped";
+        assert_eq!(
+            entries(&report, "leg_ended").iter().filter(by_unmap).count(),
+            ended,
+            "{report}"
+        );
+        let unmap = sent(&folder).pop().unwrap().payload;
+        assert_eq!(srtcp_key_id(&unmap).map_or(0, |id| id.0 >> 24), key_id);
+    }
+}
+
+/// What a group without users sends under the folder's scenario.
+fn sent(folder: &Folder) -> Vec<Datagram> {
+    let scenario =
+        Scenario { users: Vec::new(), ..Scenario::load(&folder.path("scenario.toml")).unwrap() };
+    let mut server = Server::new(&scenario).unwrap();
+    server.release(scenario.seconds);
+    std::iter::from_fn(|| server.poll(Duration::MAX)).collect()
+}
+
+#[test]
+fn an_unmap_cannot_be_put_under_a_musik_that_is_missing() {
+    let scenario =
+        Scenario::load(&folder("protection.unmap_key = 'musik'", "").path("scenario.toml"));
+    assert_eq!(Server::new(&scenario.unwrap()).err().unwrap().field, "protection.unmap_key");
+}
+
+#[test]
+fn the_roc_may_go_with_only_every_tenth_packet() {
+    let folder = folder(&format!("{KEYS_FILE}\nprotection.roc_interval = 10"), "");
+    assert_whole(&replay(&folder, KEYS_FILE, "--out out --decrypt"));
+    assert_eq!(folder.forwarded("out/decrypted").len(), 164);
+    for Datagram { payload, .. } in sent(&folder).iter().filter(|it| it.flow == Some(Flow::Media)) {
+        let has_roc = u16::from_be_bytes([payload[2], payload[3]]).is_multiple_of(10);
+        assert_eq!(payload.len(), if has_roc { 74 } else { 70 });
+    }
+}
+
+#[test]
+fn keys_without_a_cs_id_get_that_of_the_service_and_every_service_decrypts() {
+    let (group, user) = (group("a"), user("ann", &["a"], 47_000));
+    for (service, musik, gmk) in [("mcptt", 7, 4), ("mcvideo", 9, 5), ("mcdata", 7, 4)] {
+        let text = format!("seconds = 1\n{BEARER}{group}service = '{service}'\n{user}");
+        let (clear, protected) =
+            (Folder::with_scenario(&text), Folder::with_scenario(format!("{KEYS_FILE}\n{text}")));
+        protected.write_keys([None; 3]);
+        clear.simulate();
+        protected.simulate();
+        protected.write_keys([None, Some(musik), Some(gmk)]);
+        clear.replay("", "--out out");
+        let report = protected.replay(KEYS_FILE, "--out out --decrypt");
+        assert!(protected.forwarded("out").iter().all(|it| !clear.forwarded("out").contains(it)));
+        assert!(protected.forwarded("out/decrypted") == clear.forwarded("out"), "{report}");
+    }
 }

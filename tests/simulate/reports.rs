@@ -141,13 +141,15 @@ fn every_map_cites_the_lines_that_were_announced() {
             let Some(line) = media_descriptions.line(number.into()) else { return "" };
             assert_eq!(line.gpms, None);
             assert_eq!(line.rtcp_mux, (service, system) == (Service::Mcptt, System::FiveG));
-            line.formats.first().map_or("udp", |format| format.fmtp.as_deref().unwrap())
+            line.formats
+                .first()
+                .map_or("udp", |format| format.fmtp.as_deref().unwrap_or(&line.media))
         });
         let expected = match (service, system) {
             (Service::Mcptt, System::Lte) => ["octet-align=1", "", "udp", ""],
             (Service::Mcptt, _) => ["octet-align=1", "", "", ""],
-            (Service::Mcvideo, _) => ["packetization-mode=0", "octet-align=1", "udp", "udp"],
-            (Service::Mcdata, _) => ["udp", "", "", ""],
+            (Service::Mcvideo, _) => ["packetization-mode=0", "octet-align=1", "udp", ""],
+            (Service::Mcdata, _) => ["message", "", "", ""],
         };
         assert_eq!(cited, expected);
     }

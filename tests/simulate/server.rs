@@ -94,13 +94,13 @@ fn a_full_pool_blocks_a_turn_and_a_freed_subchannel_is_used_again() {
 }
 
 #[test]
-fn voice_groups_share_one_port_on_5g_and_video_has_four() {
+fn voice_groups_share_one_port_on_5g_and_video_has_three() {
     let sent = finish(&mut server(&every_kind(), 1));
     let destinations = |group: usize| {
         let its = sent.iter().filter(|it| it.group == group && it.flow.is_some());
         its.map(|it| it.destination).collect::<std::collections::BTreeSet<_>>()
     };
-    assert_eq!([0, 1, 2, 3, 4, 5, 6, 7].map(|n| destinations(n).len()), [2, 2, 4, 1, 1, 1, 4, 1]);
+    assert_eq!([0, 1, 2, 3, 4, 5, 6, 7].map(|n| destinations(n).len()), [2, 2, 3, 1, 1, 1, 3, 1]);
     assert!(destinations(0).is_disjoint(&destinations(1)));
     assert_eq!(destinations(4), destinations(5));
 }

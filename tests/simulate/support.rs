@@ -1,12 +1,19 @@
 //! Scenarios, and running the binary.
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
+use mbsrelay::__internal::capture::Reader;
+use serde_json::Value;
 use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mbsrelay");
+
+pub const KEYS_FILE: &str = "keys_file = 'keys.toml'";
+const IPV4_AND_UDP: usize = 28;
 
 /// An LTE bearer, whose table can be continued.
 pub const BEARER: &str = r#"[[bearer]]
@@ -67,7 +74,7 @@ pub struct Folder(TempDir);
 impl Folder {
     pub fn with_scenario(text: impl AsRef<[u8]>) -> Self {
         let folder = Self(TempDir::new().unwrap());
-        std::fs::write(folder.path("scenario.toml"), text).unwrap();
+        fs::write(folder.path("scenario.toml"), text).unwrap();
         folder
     }
 
@@ -83,6 +90,41 @@ impl Folder {
 
     pub fn run(&self, program: &str, arguments: &str) -> String {
         succeeded(self.command(program, arguments).output().expect("the program is installed"))
+    }
+
+    /// Writes `a.pcap`, and gives what `simulate` prints.
+    pub fn simulate(&self) -> String {
+        self.run(BINARY, "simulate --scenario scenario.toml --out a.pcap")
+    }
+
+    /// Replays `a.pcap` under `config` and [`EVERY_GROUP`].
+    pub fn replay(&self, config: &str, arguments: &str) -> Value {
+        fs::write(self.path("gateway.toml"), format!("{config}\n{EVERY_GROUP}")).unwrap();
+        let arguments = format!("replay a.pcap --json --config gateway.toml {arguments}");
+        serde_json::from_str(&self.run(BINARY, &arguments)).unwrap()
+    }
+
+    /// Writes an MSCCK, a MuSiK and a GMK to `keys.toml`, each with its CS-ID if it has one.
+    pub fn write_keys(&self, cs_ids: [Option<u8>; 3]) {
+        let keys = [5, 6, 0].into_iter().zip(cs_ids).map(|(purpose, cs_id)| {
+            let (key, rand) = (format!("{purpose}a").repeat(16), "3c".repeat(16));
+            let cs_id = cs_id.map(|it| format!("cs_id = {it}")).unwrap_or_default();
+            format!("[[key]]\nid = '{purpose}0000001'\nkey = '{key}'\nrand = '{rand}'\n{cs_id}\n")
+        });
+        fs::write(self.path("keys.toml"), keys.collect::<String>()).unwrap();
+        fs::set_permissions(self.path("keys.toml"), fs::Permissions::from_mode(0o600)).unwrap();
+    }
+
+    /// The UDP payloads in the one capture that a replay has written into `within`, sorted.
+    pub fn forwarded(&self, within: &str) -> Vec<Vec<u8>> {
+        let mut paths = fs::read_dir(self.path(within)).unwrap().map(|entry| entry.unwrap().path());
+        let file = fs::File::open(paths.find(|path| path.is_file()).unwrap()).unwrap();
+        let (mut reader, mut all) = (Reader::new(file).unwrap(), Vec::new());
+        while let Some(frame) = reader.next_frame().unwrap() {
+            all.push(frame.data[IPV4_AND_UDP..].to_vec());
+        }
+        all.sort();
+        all
     }
 }
 
@@ -109,4 +151,9 @@ pub fn every_kind_with_a_user() -> String {
     let groups: Vec<_> =
         (0..16).map(|n| format!("{}-{}{}", services[n % 4], n / 4, n % 4)).collect();
     every_kind() + &user("ann", &groups.iter().map(String::as_str).collect::<Vec<_>>(), 47_000)
+}
+
+/// The entries of one type in a replay's timeline.
+pub fn entries<'a>(report: &'a Value, kind: &str) -> Vec<&'a Value> {
+    report["timeline"].as_array().unwrap().iter().filter(|it| it["type"] == kind).collect()
 }

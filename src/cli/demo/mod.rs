@@ -1,6 +1,7 @@
 //! `mbsrelay demo`: a server, the gateway and listeners in one process, on loopback.
 
 mod drive;
+mod pacing;
 mod show;
 mod sockets;
 
@@ -9,6 +10,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use self::pacing::Pacer;
 use self::sockets::Listener;
 use super::Failure;
 use super::interrupt::Interrupt;
@@ -17,7 +19,7 @@ use crate::driver::{EventError, Events};
 use crate::gateway::{Gateway, StartError};
 use crate::model::{Group, InterfaceName};
 use crate::simulate::{
-    Datagram, Ledger, Live, News, Scenario, Server, Signaller, Tick, Transmitter, Undelivered,
+    Ledger, Live, News, Scenario, Server, Signaller, Tick, Transmitter, Undelivered,
 };
 
 /// Within the stock `rmem_max`, so that the gateway has nothing to warn of.
@@ -77,24 +79,13 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     live.hold(true);
     await_reports(&mut live, &mut audience)?;
     live.hold(false);
-    let mut follows_control = vec![false; scenario.groups.len()];
+    let mut pacer = Pacer::new(&gateway, &scenario, transmitter);
     loop {
         if interrupt.take() {
             live.stop();
         }
         match live.tick() {
-            Tick::Send(datagram) => {
-                let is_control = datagram.flow.is_none();
-                if std::mem::replace(&mut follows_control[datagram.group], is_control)
-                    && !is_control
-                {
-                    await_map(&gateway, &scenario, &datagram)?;
-                }
-                transmitter.send(&datagram)?;
-                if let Some(flow) = datagram.flow {
-                    audience.ledger.sent(datagram.group, flow, datagram.payload);
-                }
-            }
+            Tick::Send(datagram) => pacer.send(&datagram, &mut audience)?,
             Tick::News(news) => audience.hear(live.elapsed(), &news)?,
             Tick::Waited => {}
             Tick::Finished => break,
@@ -170,22 +161,6 @@ fn await_reports(live: &mut Live<'_>, audience: &mut Audience) -> Result<(), Fai
     Ok(())
 }
 
-/// Holds a packet back until the gateway has acted on its Map, since the demo has no unicast to
-/// cover that time. The set-up time makes this immediate unless the host has stalled.
-fn await_map(gateway: &Gateway, scenario: &Scenario, datagram: &Datagram) -> Result<(), Failure> {
-    let (group, since) = (&scenario.groups[datagram.group].id, Instant::now());
-    while gateway.conversation(group).is_none_or(|it| it.media.ip() != datagram.destination.ip()) {
-        if since.elapsed() > PATIENCE {
-            return Err(Failure::Failed(format!(
-                "the demo failed: the gateway did not hear the Map for {group}; \
-                 a firewall may be dropping multicast on the loopback interface"
-            )));
-        }
-        std::thread::sleep(Duration::from_millis(5));
-    }
-    Ok(())
-}
-
 /// Everything that comes out of the gateway.
 struct Audience {
     /// By group; `None` for one that is not subscribed.
@@ -201,10 +176,15 @@ impl Audience {
         show::news(time, news)
     }
 
-    fn attend(&mut self, time: Duration) -> io::Result<()> {
+    fn drain(&mut self) -> io::Result<()> {
         for (group, listener) in self.listeners.iter().enumerate() {
             listener.iter().try_for_each(|listener| listener.drain(group, &mut self.ledger))?;
         }
+        Ok(())
+    }
+
+    fn attend(&mut self, time: Duration) -> io::Result<()> {
+        self.drain()?;
         loop {
             match self.events.try_recv() {
                 Ok(event) => show::event(time, &event)?,

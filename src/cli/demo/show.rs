@@ -25,7 +25,8 @@ pub(super) fn introduction(
         out,
         "A simulated server announces an LTE bearer and a 5G session over SIP, and\n\
          multicasts {} groups on them. The gateway reports that it is listening, hands\n\
-         each subscribed group to its own listener and ignores the rest.\n\
+         each subscribed group to its own listener and ignores the rest. It repairs the\n\
+         video, which loses one packet in ten, and holds back its user's own speech.\n\
          Everything stays on this machine's loopback interface.\n",
         scenario.groups.len()
     )?;
@@ -99,23 +100,30 @@ fn line(time: Duration, about: &str, what: &str) -> io::Result<()> {
 pub(super) fn results(scenario: &Scenario, ledger: &Ledger) -> io::Result<()> {
     let mut out = io::stdout().lock();
     let rows = scenario.groups.iter().zip(ledger.accounts()).map(|(group, account)| {
-        let Account { sent, delivered, ignored, missing, reordered, astray } = account;
+        let Account { sent, delivered, ignored, own, repaired, missing, reordered, astray } =
+            account;
         let faults = [(missing, "missing"), (reordered, "out of order"), (astray, "astray")];
         let faults = faults.iter().filter(|(count, _)| *count > 0);
         let faults: Vec<String> = faults.map(|(count, what)| format!("{count} {what}")).collect();
         let check = if faults.is_empty() { "ok".into() } else { faults.join(", ") };
-        let [sent, delivered, ignored] = [sent, delivered, ignored].map(|count| count.to_string());
-        [short(group.id.as_str()), sent, delivered, ignored, check]
+        let [sent, delivered, ignored, own, repaired] =
+            [sent, delivered, ignored, own, repaired].map(|count| count.to_string());
+        [short(group.id.as_str()), sent, delivered, ignored, own, repaired, check]
     });
     writeln!(out)?;
-    table::write(&mut out, ["GROUP", "SENT", "DELIVERED", "IGNORED", "CHECK"], rows)?;
+    table::write(
+        &mut out,
+        ["GROUP", "SENT", "DELIVERED", "IGNORED", "OWN", "REPAIRED", "CHECK"],
+        rows,
+    )?;
     writeln!(out)?;
     if ledger.verdict().is_ok() {
         writeln!(
             out,
-            "Passed: all {} packets of the subscribed groups arrived byte for byte and in\n\
-             order, {} of the other groups were ignored, and none went astray.",
+            "Passed: all {} packets for the listeners arrived byte for byte and in\n\
+             order but for {} that FEC rebuilt; {} of other groups were ignored, none astray.",
             ledger.total(|account| account.delivered),
+            ledger.total(|account| account.repaired),
             ledger.total(|account| account.ignored)
         )?;
     }

@@ -54,7 +54,6 @@ impl Listener {
             let mut sink = Sink::new(listen(Flow::Media)?).with_floor(listen(Flow::Floor)?);
             if service == Service::Mcvideo {
                 sink.audio = Some(listen(Flow::Audio)?.into());
-                sink.fec = Some(listen(Flow::Fec)?.into());
             }
             sink
         };

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
+use crate::wire::amr::FRAME;
 use crate::wire::rtp::{self, Kind};
-
-pub(super) const FRAME: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Account {

@@ -13,12 +13,13 @@ use std::time::{Duration, Instant};
 use axum::http::Method;
 use serde_json::Value;
 
-use self::hearing::{Account, FRAME, Hearing};
+use self::hearing::{Account, Hearing};
 use self::site::{Process, Site};
 use crate::cli::{self, Failure, table};
 use crate::config::Http;
 use crate::outside::http_client;
 use crate::simulate::Scenario;
+use crate::wire::amr::FRAME;
 use crate::wire::text::printable;
 
 const SERVER: &str = include_str!("server.toml");

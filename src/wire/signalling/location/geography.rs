@@ -24,6 +24,11 @@ impl Point {
         }
     }
 
+    /// The latitude and the longitude.
+    pub fn to_degrees(self) -> (f64, f64) {
+        (self.north().to_degrees(), self.east_of(Self { longitude: 0, ..self }).to_degrees())
+    }
+
     /// In radians.
     fn north(self) -> f64 {
         let magnitude = f64::from(self.latitude % HALF) / f64::from(HALF) * TAU / 4.0;

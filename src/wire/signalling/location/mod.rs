@@ -2,14 +2,12 @@
 
 mod geography;
 pub(super) mod reader;
-#[cfg(feature = "internals")]
 mod server;
 mod writer;
 
 use std::time::Duration;
 
 pub use geography::{Point, Shape};
-#[cfg(feature = "internals")]
 pub use server::reports_in;
 
 use super::Uri;
@@ -68,6 +66,10 @@ impl Item {
         (Self::MbsfnArea, "MbsfnArea"),
         (Self::Position, "GeographicalCoordinate"),
     ];
+
+    pub fn all() -> Vec<Self> {
+        Self::ELEMENTS.map(|(item, _)| item).into()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

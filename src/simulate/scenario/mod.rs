@@ -1,16 +1,22 @@
 //! The scenario file. The fields are its keys, and times are in seconds.
 
+mod values;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::de::Error;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
+pub use self::values::duration;
+use self::values::{
+    count, everywhere, lte, mcptt, millis, one_or_more, seconds, times, version, version_two, yes,
+};
 use crate::config::file::{deserialize, read_text};
 use crate::config::{ConfigError, SipTransport};
 use crate::model::typed;
+use crate::rohc::Version;
 use crate::srtp::{Key, parse_keys_file};
 use crate::wire::signalling::{Area, Mode, Uri};
 use crate::wire::{BearerId, GroupId, Service, System};
@@ -39,11 +45,56 @@ pub struct Scenario {
     pub users: Vec<User>,
     #[serde(default, rename = "step")]
     pub steps: Vec<Step>,
+    /// Without it the server neither asks for location reports nor takes them.
+    pub location: Option<Location>,
+    #[serde(default)]
+    pub protection: KeyUse,
     /// [`load`](Self::load) reads it into `keys`.
     pub keys_file: Option<PathBuf>,
     /// An MSCCK protects subchannel control, a MuSiK floor control, and a GMK the RTP.
     #[serde(skip)]
     pub keys: Vec<Key>,
+}
+
+/// The choices that the specifications leave to a server with keys.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct KeyUse {
+    pub unmap_key: UnmapKey,
+    /// The ROC goes with one in so many packets of SRTP.
+    pub roc_interval: u16,
+}
+
+impl Default for KeyUse {
+    fn default() -> Self {
+        Self { unmap_key: UnmapKey::Mscck, roc_interval: 1 }
+    }
+}
+
+/// TS 24.380 13.3 and TS 33.180 9.2.2 and H.4 disagree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UnmapKey {
+    Mscck,
+    Musik,
+    None,
+}
+
+/// What users are asked about where they are.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Location {
+    /// The least time between two reports, in whole seconds.
+    #[serde(default = "count::<1>")]
+    pub interval: usize,
+    /// Between the reports of a device that stays where it is, in whole seconds.
+    pub period: Option<usize>,
+    /// When each user is asked for a report.
+    #[serde(default, deserialize_with = "times")]
+    pub requests: Vec<Duration>,
+    /// A user is told only of the bearers in the service area that the user has reported.
+    #[serde(default)]
+    pub by_area: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -108,13 +159,19 @@ pub struct Step {
     pub user: Option<Uri>,
     /// The service areas from now on.
     pub areas: Option<Vec<Area>>,
+    /// The bearer that carries an announcement on the air; by default the announced one.
+    pub via: Option<BearerId>,
+    /// Whether that announcement asks devices to monitor the bearer; by default it does.
+    pub monitoring: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "snake_case")]
 pub enum Action {
     /// Announces the bearer, or updates its announcement.
     Announce,
+    /// Sends a Bearer Announcement, or on 5G a Session Announcement.
+    AnnounceOnAir,
     Cancel,
     /// Loses all that is sent on the bearer, and tells nobody.
     Cut,
@@ -130,6 +187,28 @@ pub struct Compression {
     /// Between the IR packets of a flow.
     #[serde(default = "millis::<1000>", deserialize_with = "seconds")]
     pub refresh: Duration,
+    /// TS 24.380 10.4.1 names version 2.
+    #[serde(default = "version_two", deserialize_with = "version")]
+    pub version: Version,
+}
+
+/// The Raptor code on a bearer's MCVideo calls.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Fec {
+    /// In octets.
+    pub symbol_size: u16,
+    /// How much of a call one source block holds.
+    #[serde(deserialize_with = "seconds")]
+    pub block: Duration,
+    /// Repair symbols for each source symbol.
+    pub repair: f64,
+}
+
+impl Default for Fec {
+    fn default() -> Self {
+        Self { symbol_size: 64, block: Duration::from_millis(400), repair: 0.5 }
+    }
 }
 
 /// The timers of TS 24.380 clause 11, used for all three services.
@@ -179,6 +258,9 @@ pub struct Bearer {
     /// The server's address. On an interface it must be one of the host's.
     #[serde(default, deserialize_with = "typed::optional")]
     pub source: Option<IpAddr>,
+    /// Announced in the source filter before `source`. Nothing is sent from them.
+    #[serde(default)]
+    pub other_sources: Vec<IpAddr>,
     /// The fraction of datagrams, of any kind, that are lost on the air.
     #[serde(default)]
     pub loss: f64,
@@ -194,12 +276,25 @@ pub struct Bearer {
     #[serde(default)]
     pub mode: Mode,
     pub rohc: Option<Compression>,
+    pub fec: Option<Fec>,
     /// A UDP address that gets its IP packets or ROHC frames, in place of the interface.
     #[serde(default, deserialize_with = "typed::optional")]
     pub tunnel: Option<SocketAddr>,
 }
 
 impl Bearer {
+    /// Its ID in subchannel control. On 5G a TMGI goes behind a type and a length (TS 24.380 8.6.3.4).
+    pub fn id_on_air(&self) -> BearerId {
+        const TMGI_TYPE: u8 = 1;
+        match (self.system, self.id.octets()) {
+            (System::FiveG, tmgi) if matches!(tmgi.len(), 3 | 6) => {
+                BearerId::from_octets(&[&[TMGI_TYPE, tmgi.len() as u8], tmgi].concat())
+                    .expect("it has at most 8 octets")
+            }
+            _ => self.id.clone(),
+        }
+    }
+
     /// The sender that a capture shows: `source`, or else an address for documentation.
     pub fn captured_source(&self) -> SocketAddr {
         let example = match self.pool {
@@ -247,7 +342,7 @@ impl Group {
 
 impl Scenario {
     pub fn built_in() -> Result<Self, ConfigError> {
-        Self::parse(include_str!("default.toml"))
+        Self::parse(include_str!("../default.toml"))
     }
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -266,53 +361,4 @@ impl Scenario {
         scenario.plan().map_err(|refusal| ConfigError::refused(text, refusal))?;
         Ok(scenario)
     }
-}
-
-/// A time as a scenario or a flag gives it.
-pub fn duration(seconds: f64) -> Result<Duration, &'static str> {
-    (0.0..=86_400.0)
-        .contains(&seconds)
-        .then(|| Duration::from_micros((seconds * 1e6).round() as u64))
-        .ok_or("give a number of seconds from 0 to 86400")
-}
-
-fn seconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    duration(f64::deserialize(deserializer).unwrap_or(f64::NAN)).map_err(D::Error::custom)
-}
-
-fn millis<const N: u64>() -> Duration {
-    Duration::from_millis(N)
-}
-
-fn count<const N: usize>() -> usize {
-    N
-}
-
-fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<BearerId>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "give a bearer's ID in quoted hex, or a list of them")]
-    enum Ids {
-        One(BearerId),
-        More(Vec<BearerId>),
-    }
-    Ok(match Ids::deserialize(deserializer)? {
-        Ids::One(id) => vec![id],
-        Ids::More(ids) => ids,
-    })
-}
-
-fn yes() -> bool {
-    true
-}
-
-fn everywhere() -> Vec<Area> {
-    vec![Area::EVERYWHERE]
-}
-
-fn lte() -> System {
-    System::Lte
-}
-
-fn mcptt() -> Service {
-    Service::Mcptt
 }
