@@ -146,6 +146,8 @@ impl Gateway {
             None => RunningFile::with_lists(config.clone(), &groups, &conversations, in_force),
         };
         drop(groups);
+        // `restore` tries those that are refused again, and then says so.
+        state.iter().for_each(|state| drop(state.restore_bearers(&mut control)));
         start_conversations(conversations, &mut control, false, |control| io.run_actions(control))?;
         state.iter().for_each(|state| state.restore(&mut control));
         io.run_actions(&mut control);

@@ -57,13 +57,13 @@ pub mod __internal;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
-pub use config::{Activation, AskWhen, Relay, Upstream};
+pub use config::{Activation, AskWhen, GroupTemplate, Relay, Upstream, UserGroups};
 pub use config::{Config, ConfigError, Http, PathChoice, Radio, Receive, Signalling, SipTransport};
 pub use control::{
     Announced, BearerStatus, ConversationStatus, EndReason, Event, GroupStatus, KeyMaterial,
     LegPackets, LegStatus, Origin, Packets, Path, Report, Reported, State, Talker,
 };
-pub use control::{Lease, LeaseRequest, UpstreamState, WantedBearer};
+pub use control::{Lease, LeaseRequest, UpstreamState, UserDocument, WantedBearer};
 pub use driver::{EventError, Events, Handle, Received, Reloaded};
 pub use gateway::{Gateway, StartError};
 pub use model::Flow;
@@ -76,5 +76,6 @@ pub use record::Recording;
 pub use signalling::{Cell, Impairment, Position, RadioBearer, RadioUpdate, Reception};
 pub use srtp::{Key, KeyError, KeyId, Mki};
 pub use wire::amr::Codec;
+pub use wire::signalling::user_document::DocumentKind;
 pub use wire::signalling::{Area, BodyPart, KeyScope, Mikey};
 pub use wire::{BearerId, GroupId, IdError, Service, System};

@@ -107,13 +107,13 @@ fn joined(list: &Value, key: &str, absent: &str) -> String {
         .unwrap_or("-".into())
 }
 
-/// Voice is the usual case, and goes by the group's name alone.
+/// Voice is the usual case, and goes without its service.
 fn name(conversation: &Value) -> String {
-    let group = cell(&conversation["group"]);
-    match conversation["service"].as_str() {
-        None | Some("mcptt") => group,
-        Some(service) => format!("{group} ({service})"),
-    }
+    let mut group = cell(&conversation["group"]);
+    let service = conversation["service"].as_str().filter(|&service| service != "mcptt");
+    group.extend(service.map(|service| format!(" ({service})")));
+    group.extend(conversation["name"].as_str().map(|name| format!(" \"{name}\"")));
+    group
 }
 
 fn print(out: &mut impl Write, bearers: &[Value], conversations: &[Value]) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! Tries a configuration on a state machine that is connected to nothing.
 
 use super::Config;
-use crate::control::{Action, Control};
+use crate::control::{Action, Control, UserDocument};
 use crate::model::{ConversationKey, Interface, JoinSpec, Refusal};
 
 const MAX_CHANNELS: usize = 256;
@@ -15,6 +15,7 @@ pub(crate) struct DryRun {
     pub fed: foldhash::HashSet<Interface>,
     /// The call of the file's first leg that no table serves.
     pub unsubscribed: Option<ConversationKey>,
+    pub documents: Vec<UserDocument>,
 }
 
 impl DryRun {
@@ -25,6 +26,7 @@ impl DryRun {
         let view = control.view();
         let mut calls = config.conversations.iter().map(|leg| view.call_of(leg));
         run.unsubscribed = calls.find(|call| !view.is_subscribed(call));
+        run.documents = view.user_documents();
         Ok(run)
     }
 

@@ -93,7 +93,9 @@ pub(super) fn read(text: &str, folder: Option<&Path>) -> Result<Config, ConfigEr
         config.conversations.extend(more.conversations);
     }
     if let Some(folder) = folder {
-        paths(&mut config).for_each(|path| *path = folder.join(&*path));
+        let resolve = |path: &mut PathBuf| *path = folder.join(&*path);
+        paths(&mut config).for_each(resolve);
+        socket_paths(&mut config).for_each(resolve);
     }
     config.validate().map_err(|refusal| {
         let own = pieces.iter().find_map(|piece| Some((piece, piece.own_key(&refusal.field)?)));
@@ -103,20 +105,19 @@ pub(super) fn read(text: &str, folder: Option<&Path>) -> Result<Config, ConfigEr
     Ok(config)
 }
 
-fn paths(config: &mut Config) -> impl Iterator<Item = &mut PathBuf> {
-    let addresses = config
-        .groups
-        .iter_mut()
-        .flat_map(|group| &mut group.sinks)
-        .flat_map(|sink| sink.addresses_mut());
-    let sockets = addresses.filter_map(|address| match address {
+fn socket_paths(config: &mut Config) -> impl Iterator<Item = &mut PathBuf> {
+    let addresses = config.sink_lists().flatten().flat_map(|sink| sink.addresses_mut());
+    addresses.filter_map(|address| match address {
         SinkAddress::Unix(path)
             if !matches!(path.as_os_str().as_encoded_bytes(), [] | [b'@', ..]) =>
         {
             Some(path)
         }
         _ => None,
-    });
+    })
+}
+
+fn paths(config: &mut Config) -> impl Iterator<Item = &mut PathBuf> {
     let files = [
         config.keys_file.as_mut(),
         config.state_dir.as_mut().filter(|folder| !folder.as_os_str().is_empty()),
@@ -136,7 +137,7 @@ fn paths(config: &mut Config) -> impl Iterator<Item = &mut PathBuf> {
         config.relay.as_mut().and_then(|relay| relay.token_file.as_mut()),
         config.upstream.as_mut().and_then(|upstream| upstream.token_file.as_mut()),
     ];
-    files.into_iter().flatten().chain(sockets)
+    files.into_iter().flatten().chain(&mut config.user_groups.files)
 }
 
 /// The text goes by way of JSON values, which the API reads too. Reading TOML directly would take a

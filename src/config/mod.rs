@@ -6,6 +6,7 @@ mod keys;
 mod pieces;
 mod relay;
 mod signalling;
+mod user_groups;
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -17,10 +18,11 @@ use serde::Deserialize;
 pub use file::ConfigError;
 pub use relay::{AskWhen, Relay, Upstream};
 pub use signalling::{Activation, Radio, Signalling, SipTransport};
+pub use user_groups::{GroupTemplate, UserGroups};
 
 use self::dry_run::DryRun;
 use crate::control::{Control, ControlSetup, DisplacedLeg, Identity};
-use crate::model::{Bearer, Conversation, Group, InterfaceName, Limits, Refusal};
+use crate::model::{Bearer, Conversation, Group, InterfaceName, Limits, Refusal, Sink};
 use crate::model::{ConversationKey, typed};
 use crate::record::Recording;
 use crate::srtp::Key;
@@ -55,6 +57,8 @@ pub struct Config {
     pub upstream: Option<Upstream>,
     /// How much the gateway will hold.
     pub limits: Limits,
+    /// The user's documents, and the sinks that their groups get.
+    pub user_groups: UserGroups,
     /// The `[[bearer]]` tables.
     #[serde(rename = "bearer")]
     pub bearers: Vec<Bearer>,
@@ -216,6 +220,16 @@ impl Config {
         })
     }
 
+    /// Those of every group and template.
+    pub(crate) fn sinks(&self) -> impl Iterator<Item = &Sink> {
+        self.groups.iter().flat_map(|group| &group.sinks).chain(self.user_groups.all_sinks())
+    }
+
+    /// The same, as a list for each.
+    pub(crate) fn sink_lists(&mut self) -> impl Iterator<Item = &mut Vec<Sink>> {
+        self.groups.iter_mut().map(|group| &mut group.sinks).chain(self.user_groups.sink_lists())
+    }
+
     pub(crate) fn dry_run(&self) -> Result<DryRun, Refusal> {
         DryRun::of(self)
     }
@@ -318,6 +332,7 @@ impl Config {
             }
             control.subscribe(group.clone()).map_err(at("group", index))?;
         }
+        self.user_groups.apply(control)?;
         for (index, bearer) in self.bearers.iter().enumerate() {
             control.add_bearer(bearer.clone()).map_err(at("bearer", index))?;
             run_actions(control);

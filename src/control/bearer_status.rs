@@ -20,6 +20,8 @@ pub enum Origin {
     Announcement,
     /// Only a conversation names it.
     Conversation,
+    /// The API or the library has given it. It may be announced as well.
+    Api,
 }
 
 /// What the server was last told of a bearer's general purpose subchannel.
@@ -43,7 +45,7 @@ pub struct BearerStatus {
     #[serde(flatten)]
     #[cfg_attr(feature = "internals", schema(inline))]
     pub bearer: Bearer,
-    /// Whether the configuration lists it.
+    /// Whether the configuration lists it, or the API has given it.
     pub configured: bool,
     /// How it is known.
     pub origin: Origin,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use slab::Slab;
 
+use super::Origin;
 use super::interfaces::Interfaces;
 use super::pending::Pending;
 use super::subscriptions::Subscriptions;
@@ -21,9 +22,9 @@ use crate::wire::{self, BearerId};
 pub(super) struct BearerEntry {
     pub spec: Bearer,
     pub interface: Option<Interface>,
-    /// The one that the file gives.
+    /// The one that the file or the API gives.
     pub general_purpose: Option<JoinSpec>,
-    pub is_configured: bool,
+    pub origin: Origin,
     /// One for each service and system that has announced it.
     pub announced: Vec<AnnouncedGpms>,
     /// As the signalling client was last told.
@@ -49,10 +50,19 @@ impl BearerEntry {
             spec,
             interface,
             general_purpose: None,
-            is_configured: false,
+            origin: Origin::Announcement,
             announced: Vec::new(),
             is_receivable: true,
         }
+    }
+
+    pub(super) fn is_configured(&self) -> bool {
+        self.origin != Origin::Announcement
+    }
+
+    /// Whether a table with this ID takes its place.
+    fn gives_way_to(&self, id: &BearerId) -> bool {
+        self.spec.id == *id || !self.is_configured() && self.spec.id.names_same_bearer(id)
     }
 
     /// Its general purpose subchannels.
@@ -140,6 +150,22 @@ impl BearerTable {
         named.filter(|(name, entry)| entry.spec.id == **name).map(|(_, entry)| entry)
     }
 
+    /// The bearer of the file or the API that has some spelling of `id`.
+    pub(super) fn configured(&self, id: &BearerId) -> Result<Option<&BearerEntry>, Refusal> {
+        if let Some(exact) = self.get(id).filter(|entry| entry.is_configured()) {
+            return Ok(Some(exact));
+        }
+        let mut all = self.respelt(id).filter(|entry| entry.is_configured());
+        let first = all.next();
+        match first.and_then(|first| all.find(|other| other.spec.id != first.spec.id)) {
+            Some(_) => Err(Refusal::invalid(
+                "id",
+                "several bearers have this service ID; give the whole TMGI",
+            )),
+            None => Ok(first),
+        }
+    }
+
     /// The ID that a bearer is kept under, or `id` itself if the bearer is not known.
     pub(super) fn canonical_id<'a>(&'a self, id: &'a BearerId) -> &'a BearerId {
         self.find(id).map_or(id, |entry| &entry.spec.id)
@@ -151,7 +177,7 @@ impl BearerTable {
 
     /// The bearer that an announcement of `id` belongs to: the file's, however that is spelt.
     fn for_announcement(&self, id: &BearerId) -> Option<&BearerEntry> {
-        self.get(id).or_else(|| self.respelt(id).find(|entry| entry.is_configured))
+        self.get(id).or_else(|| self.respelt(id).find(|entry| entry.is_configured()))
     }
 
     /// The general purpose subchannels at an address, each with its bearer.
@@ -184,10 +210,39 @@ impl BearerTable {
         }
     }
 
-    /// Adds a bearer of the file.
+    /// Why [`replace`](Self::replace) would refuse.
+    pub(super) fn validate(
+        &self,
+        spec: &Bearer,
+        interfaces: &Interfaces,
+        subscriptions: &Subscriptions,
+    ) -> Result<(), Refusal> {
+        if self.entries.len() >= self.limit && !self.iter().any(|it| it.gives_way_to(&spec.id)) {
+            return Err(Refusal::limit("id", self.limit, "bearers"));
+        }
+        let interface = interface_of(spec, &mut interfaces.clone(), subscriptions)?;
+        self.configured_join(spec, interface, subscriptions).map(drop)
+    }
+
+    fn configured_join(
+        &self,
+        spec: &Bearer,
+        interface: Option<Interface>,
+        subscriptions: &Subscriptions,
+    ) -> Result<Option<JoinSpec>, Refusal> {
+        let Some(address) = spec.general_purpose else { return Ok(None) };
+        validate_input("general_purpose", address, spec.source)?;
+        if !address.ip().is_multicast() {
+            return Err(Refusal::invalid("general_purpose", "give a multicast address"));
+        }
+        let source = spec.source.or(self.source(&spec.id, address.ip()));
+        subscriptions.join_spec("general_purpose", address.into(), interface, source).map(Some)
+    }
+
+    /// Adds a bearer of the file or the API.
     pub(super) fn add(
         &mut self,
-        spec: Bearer,
+        (spec, origin): (Bearer, Origin),
         interfaces: &mut Interfaces,
         subscriptions: &Subscriptions,
         pending: &mut Pending,
@@ -198,43 +253,27 @@ impl BearerTable {
             return Err(Refusal::limit("id", self.limit, "bearers"));
         }
         let interface = interface_of(&spec, interfaces, subscriptions)?;
-        let mut general_purpose = None;
-        if let Some(address) = spec.general_purpose {
-            validate_input("general_purpose", address, spec.source)?;
-            if !address.ip().is_multicast() {
-                return Err(Refusal::invalid("general_purpose", "give a multicast address"));
-            }
-            let source = spec.source.or(self.source(&spec.id, address.ip()));
-            let join =
-                subscriptions.join_spec("general_purpose", address.into(), interface, source)?;
-            pending.route_changed(join.stream);
-            general_purpose = Some(join);
-        }
+        let general_purpose = self.configured_join(&spec, interface, subscriptions)?;
+        general_purpose.iter().for_each(|join| pending.route_changed(join.stream));
         pending.changed_bearers.push_back((spec.id.clone(), interface));
-        self.put(BearerEntry {
-            general_purpose,
-            is_configured: true,
-            ..BearerEntry::new(spec, interface)
-        });
+        self.put(BearerEntry { general_purpose, origin, ..BearerEntry::new(spec, interface) });
         Ok(())
     }
 
-    /// Adds, replaces or removes a bearer of the file, keeping what was announced of it.
+    /// Adds, replaces or removes such a bearer, keeping what was announced of it.
     pub(super) fn replace(
         &mut self,
         id: &BearerId,
-        spec: Option<&Bearer>,
+        new: Option<(Bearer, Origin)>,
         interfaces: &mut Interfaces,
         subscriptions: &Subscriptions,
         pending: &mut Pending,
     ) -> Result<(), Refusal> {
-        let is_ours = |entry: &&BearerEntry| {
-            entry.spec.id == *id || !entry.is_configured && entry.spec.id.names_same_bearer(id)
-        };
+        let is_ours = |entry: &&BearerEntry| entry.gives_way_to(id);
         let ids: Vec<_> = self.iter().filter(is_ours).map(|entry| entry.spec.id.clone()).collect();
         let before: Vec<BearerEntry> = ids.iter().filter_map(|id| self.take(id)).collect();
-        if let Some(spec) = spec
-            && let Err(refusal) = self.add(spec.clone(), interfaces, subscriptions, pending)
+        if let Some(new) = new
+            && let Err(refusal) = self.add(new, interfaces, subscriptions, pending)
         {
             before.into_iter().for_each(|entry| self.put(entry));
             return Err(refusal);
@@ -266,7 +305,7 @@ impl BearerTable {
                     Rejection::new(488, format!("bearer {}: {refusal}", key.id))
                 })?;
                 added.extend(entry.is_none().then_some(&key.id));
-            } else if let Some(entry) = entry.filter(|entry| !entry.is_configured) {
+            } else if let Some(entry) = entry.filter(|entry| !entry.is_configured()) {
                 let goes = entry
                     .announced
                     .iter()
@@ -349,7 +388,7 @@ impl BearerTable {
             pending.route_changed(join.stream);
         }
         pending.changed_bearers.push_back((entry.spec.id.clone(), entry.interface));
-        if entry.is_configured || !entry.announced.is_empty() {
+        if entry.is_configured() || !entry.announced.is_empty() {
             self.put(entry);
         }
     }

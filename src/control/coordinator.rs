@@ -22,13 +22,13 @@ use super::unmap::Unmap;
 use super::unopened_maps::UnopenedMaps;
 use super::upstream::UpstreamClient;
 use super::{
-    Action, EndReason, Event, Identity, Lease, LeaseCommand, LeaseRequest, RelaySettings, Report,
-    StartPlan, TableChange, UpstreamSettings, View, map, routes,
+    Action, EndReason, Event, GroupLists, Identity, Lease, LeaseCommand, LeaseRequest, Origin,
+    RelaySettings, Report, StartPlan, TableChange, UpstreamSettings, View, map, routes,
 };
 use crate::forward::{Mapping, WorkerEvent, WorkerEventKind};
 use crate::model::{
     Arrival, Bearer, Conversation, ConversationKey, Group, Interface, InterfaceName, JoinSpec,
-    Limits, Refusal, RefusalKind, Rejection, StreamId, SubscriptionKey, Time,
+    Limits, Refusal, RefusalKind, Rejection, SharedTable, StreamId, SubscriptionKey, Time,
 };
 use crate::signalling::{
     Announcement, LocationClient, LocationReport, Outcome, Plan, RadioUpdate, Ticket,
@@ -576,19 +576,52 @@ impl Control {
         Ok(())
     }
 
+    /// Sets or removes what serves the groups of the user's documents, given as a table of `*`.
+    pub fn set_template(
+        &mut self,
+        service: Option<Service>,
+        template: Option<&Group>,
+    ) -> Result<(), Refusal> {
+        template.map_or(Ok(()), |template| self.view().validate_table(template, true))?;
+        self.tables.subscriptions.set_template(service, template);
+        self.lifecycle().apply_shared_table(SharedTable { is_template: true, service });
+        Ok(())
+    }
+
+    /// Returns the documents that the files had before.
+    pub fn set_file_documents(&mut self, lists: GroupLists) -> GroupLists {
+        let old = std::mem::replace(&mut self.tables.subscriptions.documents.from_files, lists);
+        self.lifecycle().reassign_all();
+        old
+    }
+
+    pub fn edit_posted_documents(&mut self, edit: impl FnOnce(&mut GroupLists)) {
+        edit(&mut self.tables.subscriptions.documents.posted);
+        self.lifecycle().reassign_all();
+    }
+
     // Bearers and signalling.
 
     /// Makes a bearer of the file known, and joins its general purpose subchannel.
     pub fn add_bearer(&mut self, spec: Bearer) -> Result<(), Refusal> {
         let Tables { bearers, interfaces, subscriptions, .. } = &mut self.tables;
-        bearers.add(spec, interfaces, subscriptions, &mut self.pending)
+        bearers.add((spec, Origin::File), interfaces, subscriptions, &mut self.pending)
     }
 
     /// Adds, replaces or removes a bearer of the file, keeping what was announced of it. A
     /// subchannel that it has both before and after is not left.
     pub fn replace_bearer(&mut self, id: &BearerId, spec: Option<&Bearer>) -> Result<(), Refusal> {
+        self.put_bearer(id, spec.map(|spec| (spec.clone(), Origin::File)))
+    }
+
+    /// Adds or replaces a bearer in the same way for the API.
+    pub fn set_api_bearer(&mut self, spec: &Bearer) -> Result<(), Refusal> {
+        self.put_bearer(&spec.id, Some((spec.clone(), Origin::Api)))
+    }
+
+    fn put_bearer(&mut self, id: &BearerId, new: Option<(Bearer, Origin)>) -> Result<(), Refusal> {
         let Tables { bearers, interfaces, subscriptions, .. } = &mut self.tables;
-        bearers.replace(id, spec, interfaces, subscriptions, &mut self.pending)?;
+        bearers.replace(id, new, interfaces, subscriptions, &mut self.pending)?;
         if bearers.find(id).is_some_and(|entry| !entry.announced.is_empty()) {
             self.sampler.recheck_every_leg();
         }

@@ -5,7 +5,9 @@ use std::num::NonZeroU16;
 
 use crate::model::{Interface, InterfaceId, InterfaceName, Refusal};
 
-/// Every interface that has been named, in the order of their IDs.
+/// Every interface that has been named, in the order of their IDs. Workers and the kernel path may
+/// hold an ID for any time, so none is used again.
+#[derive(Clone)]
 pub(super) struct Interfaces {
     names: Vec<InterfaceName>,
     has_default: bool,
@@ -44,11 +46,13 @@ impl Interfaces {
     }
 
     pub(super) fn of_input(&mut self, input: SocketAddr) -> Result<Option<Interface>, Refusal> {
-        let place = self.inputs.iter().position(|&known| known == input).unwrap_or_else(|| {
-            self.inputs.push(input);
-            self.inputs.len() - 1
-        });
-        self.named(Some(InterfaceName::of_input(place + 1)))
+        let known = self.inputs.iter().position(|&known| known == input);
+        let name = InterfaceName::of_input(known.unwrap_or(self.inputs.len()) + 1);
+        let interface = self.named(Some(name)).map_err(|_| {
+            Refusal::limit("input", InterfaceId::COUNT, "inputs and interface names")
+        })?;
+        self.inputs.extend(known.is_none().then_some(input));
+        Ok(interface)
     }
 
     fn at(&self, index: usize) -> Option<Interface> {

@@ -13,7 +13,7 @@ use super::tables::Tables;
 use super::upstream::UpstreamClient;
 use super::{Action, Announced, EndReason, Event, StartPlan, UpstreamState, formats, service};
 use crate::forward::{MeterSlot, SharedConversation};
-use crate::model::{ConversationKey, Refusal, SubscriptionKey, Time};
+use crate::model::{ConversationKey, Refusal, SharedTable, SubscriptionKey, Time};
 use crate::wire::{BearerId, GroupId, Service};
 
 /// How many conversations of a large change are dealt with for one input.
@@ -212,17 +212,28 @@ impl Lifecycle<'_> {
 
     pub(super) fn apply_subscription(&mut self, table: &SubscriptionKey) {
         self.upstream.review_soon(self.pending);
-        let Tables { subscriptions, conversations, .. } = self.tables;
+        let conversations = &self.tables.conversations;
         if !table.id.is_every() {
             let spellings = conversations.spellings_of(&table.id);
             let calls = spellings.flat_map(|id| conversations.of_group(&id, table.service));
             let keys: Vec<_> = calls.map(|conversation| conversation.key()).collect();
             return keys.iter().for_each(|key| self.reassign(key));
         }
+        self.apply_shared_table(SharedTable { is_template: false, service: table.service });
+    }
+
+    pub(super) fn apply_shared_table(&mut self, table: SharedTable) {
+        let Tables { subscriptions, conversations, .. } = self.tables;
         subscriptions.share_out_ports_anew(
             table,
             conversations.after(None).filter_map(|conversation| conversation.assignment()),
         );
+        self.reassign_all();
+    }
+
+    /// It only begins; see [`continue_change`](Self::continue_change).
+    pub(super) fn reassign_all(&mut self) {
+        self.upstream.review_soon(self.pending);
         self.pending.backlog.push_back(Backlog::Reassign { after: None });
         self.continue_change();
     }
@@ -235,11 +246,14 @@ impl Lifecycle<'_> {
         if new == old {
             return;
         }
-        let table = new.as_ref().map(|new| new.group.key());
+        let is_same_table = new
+            .as_ref()
+            .zip(old.as_ref())
+            .is_some_and(|(new, old)| new.group.is_same_table(&old.group));
         let fresh_call = old.is_none().then(|| self.open_call(key));
         self.tables.conversations.subscribe(id, new, fresh_call, self.pending);
         self.apply_formats(id);
-        if let Some(old) = old.filter(|old| Some(old.group.key()) != table) {
+        if let Some(old) = old.filter(|_| !is_same_table) {
             self.give_back_ports(key, &old);
         }
     }

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use crate::model::{Group, Interface, InterfaceName, Interned, JoinSpec, Refusal, StreamId};
-use crate::wire::Service;
+use crate::model::{
+    Group, Interface, InterfaceName, Interned, JoinSpec, PackedGroup, Refusal, SharedTable,
+    StreamId,
+};
 
 const LOOP: &str =
     "a sink and an input have this address, so packets would circle; change one of them";
@@ -57,24 +59,26 @@ pub(super) struct SinkPorts {
     /// How many sinks of named groups use each port of each of `hosts`.
     named: BTreeMap<(u16, u32), u32>,
     hosts: Interned<SinkHost>,
-    /// Those of group `*`, whose ranges are not spelt out, each with the service of its table.
-    of_every: Vec<(Option<Service>, SinkHost, RangeInclusive<u16>)>,
+    /// Those of tables that serve many groups, whose ranges are not spelt out.
+    of_every: Vec<(SharedTable, SinkHost, RangeInclusive<u16>)>,
 }
 
 impl SinkPorts {
-    pub(super) fn add(&mut self, group: &Group) {
+    pub(super) fn add(&mut self, table: &PackedGroup) {
+        let group = &table.to_group();
         for (.., host, ports) in sink_hosts(group) {
             if group.id.is_every() {
-                self.of_every.push((group.service, host, ports));
+                self.of_every.push((table.shared_table(), host, ports));
             } else {
                 *self.named.entry((*ports.start(), self.hosts.acquire(host))).or_default() += 1;
             }
         }
     }
 
-    pub(super) fn remove(&mut self, group: &Group) {
+    pub(super) fn remove(&mut self, table: &PackedGroup) {
+        let group = &table.to_group();
         if group.id.is_every() {
-            return self.of_every.retain(|(service, ..)| *service != group.service);
+            return self.of_every.retain(|(other, ..)| *other != table.shared_table());
         }
         for (.., host, ports) in sink_hosts(group) {
             let Some(host) = self.hosts.number_of(&host) else { continue };

@@ -51,7 +51,7 @@ fn as_started(
     // An announcement does not say which interface a media-only bearer is on.
     let entry = tables.bearers.find(bearer);
     let has_own_interface =
-        entry.is_some_and(|entry| entry.is_configured || entry.joins().next().is_some());
+        entry.is_some_and(|entry| entry.is_configured() || entry.joins().next().is_some());
     let arrived_on = arrival.interface.and_then(|id| tables.interfaces.get(id));
     Conversation {
         floor: subchannel.control_port.map(on_port),

@@ -10,7 +10,8 @@
 //!    it polls again. Only then is the change in effect, and only then is [`Control::view`] up to date.
 //!    So a worker's event is acknowledged after this step.
 //! 4. A change to many conversations is made a little at a time, so that Maps can come in between. After
-//!    an input for group `*` it calls [`Control::continue_change`], an input too, until that returns false.
+//!    an input for group `*` or the user's documents it calls [`Control::continue_change`], an input too,
+//!    until that returns false.
 //! 5. It notes [`Control::poll_timeout`]. From that time on it calls [`Control::handle_timeout`], which is
 //!    an input too, until that returns false.
 //!
@@ -32,6 +33,8 @@ mod encapsulations;
 mod event;
 mod floor;
 mod formats;
+mod group_list;
+mod group_view;
 mod interfaces;
 mod joins;
 mod keys;
@@ -66,6 +69,7 @@ mod unheard;
 mod unmap;
 mod unopened_maps;
 mod upstream;
+mod user_documents;
 mod view;
 mod wanted_bearers;
 
@@ -73,6 +77,7 @@ pub use action::{Action, SinkSpec, TableChange};
 pub use bearer_status::{BearerStatus, Origin, Reported};
 pub use coordinator::{Control, ControlSetup};
 pub use event::{EndReason, Event, Talker};
+pub use group_list::GroupList;
 pub use lease::{Lease, LeaseRequest};
 pub(crate) use messages::Parts;
 pub use messages::{Announced, KeyMaterial, Report};
@@ -85,5 +90,6 @@ pub use status::{
     Urgency,
 };
 pub use upstream::{LeaseCommand, UpstreamSettings, UpstreamState};
+pub use user_documents::{GroupLists, UserDocument};
 pub use view::View;
 pub use wanted_bearers::WantedBearer;

@@ -11,7 +11,7 @@ use crate::wire::{GroupId, sip_uri};
 const MOST: usize = 64;
 
 /// Those of a table's IDs that are not their own stem, as few are.
-#[derive(Default)]
+#[derive(Debug, Default, PartialEq)]
 pub(super) struct Spellings {
     /// With how many entries of the table have each.
     by_stem: BTreeMap<String, BTreeMap<GroupId, usize>>,

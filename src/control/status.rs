@@ -179,6 +179,9 @@ pub struct LegStatus {
 #[allow(missing_docs, reason = "these are the keys of `Conversation`")]
 pub struct ConversationStatus {
     pub group: GroupId,
+    /// What people call the group, from its own table or else from a user profile.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     pub bearer: Option<BearerId>,
     #[cfg_attr(feature = "internals", schema(value_type = String))]
     pub media: SocketAddr,
@@ -207,7 +210,7 @@ pub struct ConversationStatus {
 #[cfg_attr(feature = "internals", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct GroupStatus {
-    /// As it was given.
+    /// As it was given, with the name from a user profile if it had none.
     #[serde(flatten)]
     #[cfg_attr(feature = "internals", schema(inline))]
     pub group: Group,
@@ -215,6 +218,8 @@ pub struct GroupStatus {
     pub state: State,
     /// How many conversations it is forwarding.
     pub conversations: usize,
+    /// Whether only the user's documents subscribe it.
+    pub from_document: bool,
 }
 
 /// How much the state machine holds and has done.

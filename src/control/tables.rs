@@ -34,6 +34,6 @@ impl Tables {
     /// The same for a Map, whose call is named as the client subscribed to it.
     pub(super) fn mapped_as(&self, group: &GroupId) -> GroupId {
         let known = self.spelling_in_use(group).or_else(|| self.subscriptions.spelling_of(group));
-        known.unwrap_or_else(|| group.clone())
+        known.or_else(|| self.subscriptions.listed_as(group)).unwrap_or_else(|| group.clone())
     }
 }

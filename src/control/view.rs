@@ -9,14 +9,14 @@ use super::relay::RelayServer;
 use super::tables::Tables;
 use super::upstream::UpstreamClient;
 use super::{
-    Announced, BearerStatus, ConversationStatus, DisplacedLeg, GroupStatus, Lease, LegStatus,
-    Origin, Path, Report, Reported, State, TableCounts, Talker, Urgency, WantedBearer, formats,
-    loops, routes, unheard,
+    Announced, BearerStatus, ConversationStatus, DisplacedLeg, Lease, LegStatus, Origin, Path,
+    Report, Reported, State, TableCounts, Talker, Urgency, WantedBearer, formats, loops, routes,
+    unheard,
 };
 use crate::forward::Role;
 use crate::model::{
-    Bearer, Conversation, ConversationKey, Group, JoinSpec, PackedGroup, Refusal, RefusalKind,
-    Rejection, SinkAddress, StreamId, SubscriptionKey, Time,
+    Bearer, Conversation, ConversationKey, Group, JoinSpec, Refusal, RefusalKind, Rejection,
+    SinkAddress, StreamId, Time,
 };
 use crate::signalling::{Plan, RadioUpdate, Reception};
 use crate::wire::signalling::{Announcements, player_sdp};
@@ -166,6 +166,7 @@ impl<'a> View<'a> {
         };
         ConversationStatus {
             group: conversation.group().clone(),
+            name: self.name_of(conversation),
             bearer: legs[0].bearer.clone(),
             media: legs[0].media,
             floor: legs[0].floor,
@@ -263,45 +264,30 @@ impl<'a> View<'a> {
         Ok(player_sdp(group.as_str(), &lines))
     }
 
-    pub fn groups(
-        self,
-        last: Option<&SubscriptionKey>,
-    ) -> impl Iterator<Item = GroupStatus> + use<'a> {
-        self.tables.subscriptions.after(last).map(move |group| self.group_status(group.to_group()))
-    }
-
-    /// A group's subscription for `service`, or else its first.
-    pub fn group(self, id: &GroupId, service: Option<Service>) -> Option<GroupStatus> {
-        let group = SubscriptionKey::named(&self.subscribed_as(id), service)
-            .find_map(|key| self.subscription(&key))?;
-        Some(self.group_status(group.to_group()))
-    }
-
-    pub fn subscription(self, key: &SubscriptionKey) -> Option<&'a PackedGroup> {
-        self.tables.subscriptions.get(key)
-    }
-
-    fn group_status(self, group: Group) -> GroupStatus {
-        let table = &self.tables.conversations;
-        let is_served = |conversation: &&ConversationState| {
-            let served_by = conversation.assignment().map(|assignment| &assignment.group);
-            served_by.is_some_and(|it| it.service() == group.service && *it.id() == group.id)
-        };
-        let conversations = match group.id.is_every() {
-            true => table.after(None).filter(is_served).count(),
-            false => {
-                let calls = table.spellings_of(&group.id).flat_map(|id| table.of_group(&id, None));
-                calls.filter(is_served).count()
-            }
-        };
-        let state = if conversations > 0 { State::Active } else { State::Idle };
-        GroupStatus { group, state, conversations }
-    }
-
     /// Why [`Control::subscribe`](super::Control::subscribe) would refuse.
     pub fn validate_group(self, group: &Group) -> Result<(), Refusal> {
-        self.tables.subscriptions.validate(group)?;
+        self.validate_table(group, false)
+    }
+
+    pub(super) fn validate_table(self, group: &Group, is_template: bool) -> Result<(), Refusal> {
+        self.tables.subscriptions.validate(group, is_template)?;
         loops::check_sinks(group, |stream| routes::inputs_at(stream, self.tables, self.upstream))
+    }
+
+    /// Why [`Control::set_api_bearer`](super::Control::set_api_bearer) would refuse.
+    pub fn validate_bearer(self, spec: &Bearer) -> Result<(), Refusal> {
+        self.tables.bearers.validate(spec, &self.tables.interfaces, &self.tables.subscriptions)
+    }
+
+    /// What the file or the API has given under this very ID, and which of them.
+    pub fn bearer_table(self, id: &BearerId) -> Option<(&'a Bearer, Origin)> {
+        let entry = self.tables.bearers.get(id).filter(|entry| entry.is_configured())?;
+        Some((&entry.spec, entry.origin))
+    }
+
+    /// What they have given under any spelling of it.
+    pub fn configured_bearer(self, id: &BearerId) -> Result<Option<&'a Bearer>, Refusal> {
+        Ok(self.tables.bearers.configured(id)?.map(|entry| &entry.spec))
     }
 
     /// Those that are configured or announced, and then those that only a leg names.
@@ -316,8 +302,7 @@ impl<'a> View<'a> {
         let entry = self.tables.bearers.get(id);
         let conversations = self.tables.conversations.bearer_use().count_spelling(id);
         let origin = match entry {
-            Some(entry) if entry.is_configured => Origin::File,
-            Some(_) => Origin::Announcement,
+            Some(entry) => entry.origin,
             None if conversations > 0 => Origin::Conversation,
             None => return None,
         };
@@ -341,7 +326,7 @@ impl<'a> View<'a> {
             stored().find_map(|stored| self.tables.signalling.client.reported(stored));
         Some(BearerStatus {
             bearer,
-            configured: origin == Origin::File,
+            configured: entry.is_some_and(BearerEntry::is_configured),
             origin,
             state: match conversations {
                 _ if error.is_some() => State::Failed,
@@ -400,7 +385,7 @@ impl<'a> View<'a> {
         let describe =
             |join: JoinSpec| Some(format!("{}: {}", join.stream, self.joins.error(&join)?));
         general_purpose.chain(standing).find_map(describe).or_else(|| {
-            let mut configured = bearers.iter().filter(|entry| entry.is_configured);
+            let mut configured = bearers.iter().filter(|entry| entry.is_configured());
             configured
                 .find_map(|entry| self.encapsulations.error(entry, self.joins))
                 .map(String::from)

@@ -51,14 +51,13 @@ impl WantedBearer {
     }
 
     pub(super) fn known(known: &BearerEntry) -> Self {
-        let origin = if known.is_configured { Origin::File } else { Origin::Announcement };
         let announced: Vec<_> = known
             .announced
             .iter()
             .map(|announced| Announced::of(&announced.announcement))
             .collect();
         let interface = known.interface.map(|interface| interface.name);
-        Self { interface, ..Self::new(&known.spec.id, origin, &announced) }
+        Self { interface, ..Self::new(&known.spec.id, known.origin, &announced) }
     }
 }
 

@@ -3,9 +3,9 @@
 
 use std::time::Duration;
 
-use super::signalling;
 use super::state::{Edit, StateFolder};
 use super::{Handle, Received};
+use super::{bearers, signalling};
 use crate::control::{Control, Parts};
 use crate::model::{Refusal, RefusalKind, Rejection};
 use crate::wire::signalling::Announcements;
@@ -49,15 +49,22 @@ pub(crate) async fn receive_in_turn(handle: &Handle, parts: Parts) -> Result<Rec
 
 /// Makes the state folder whole again, and enters what was saved if it has only now been read.
 pub(crate) fn mend_state(handle: &Handle) {
-    let Some(state) = &mut *handle.state() else { return };
-    if state.mend() {
+    let bearers = {
+        let Some(state) = &mut *handle.state() else { return };
+        if !state.mend() {
+            return;
+        }
         // This fails only once the gateway has stopped.
         let _ = handle.change(|control| {
             state.remove_file_entries(control);
             state.restore(control);
             Ok(())
         });
-    }
+        state.overridden_bearers()
+    };
+    // The state is let go meanwhile, since the file is locked before it.
+    let file = handle.file();
+    bearers::move_legs(handle, &bearers, &file.conversations(), handle.state().as_ref());
 }
 
 pub(crate) fn store_announcements(

@@ -421,6 +421,10 @@ impl Handle {
         Ok(outcome)
     }
 
+    pub(super) fn file(&self) -> MutexGuard<'_, RunningFile> {
+        self.0.file.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(crate) fn state(&self) -> MutexGuard<'_, Option<StateFolder>> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,6 +1,7 @@
 //! Drives [`Control`](crate::control::Control) with real sockets, threads and a clock.
 
 pub mod activation;
+mod bearers;
 pub mod changes;
 pub mod control_loop;
 mod events;
@@ -21,6 +22,7 @@ mod snapshot;
 mod state;
 pub mod summary;
 pub mod upkeep;
+mod user_documents;
 
 pub use events::{EventError, Events};
 pub(crate) use fast_path::FastPath;

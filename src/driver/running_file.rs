@@ -3,7 +3,7 @@
 use std::mem::take;
 
 use crate::config::Config;
-use crate::model::{Conversation, Group, PackedGroup};
+use crate::model::{Conversation, Group, InterfaceName, PackedGroup};
 
 /// The two lists that can be long are kept packed.
 pub(crate) struct RunningFile {
@@ -40,11 +40,18 @@ impl RunningFile {
         Self { rest, groups, conversations }
     }
 
+    pub(super) fn interface(&self) -> Option<InterfaceName> {
+        self.rest.receive.interface
+    }
+
+    pub(super) fn conversations(&self) -> Vec<Conversation> {
+        serde_json::from_str(&self.conversations).expect("they read as they are written")
+    }
+
     pub(super) fn to_config(&self) -> Config {
         Config {
             groups: self.groups.iter().map(PackedGroup::to_group).collect(),
-            conversations: serde_json::from_str(&self.conversations)
-                .expect("they read as they are written"),
+            conversations: self.conversations(),
             ..self.rest.clone()
         }
     }

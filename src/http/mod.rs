@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod bearers;
 mod connection;
 mod error;
 mod events;
@@ -14,6 +15,7 @@ mod relay;
 #[cfg(feature = "internals")]
 mod schemas;
 mod signalling;
+mod user_documents;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -100,9 +102,19 @@ fn routes() -> Router<Api> {
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(api::health))
         .route("/readyz", get(api::readiness))
-        .route("/v1/bearers", get(api::bearers))
+        .route(
+            "/v1/bearers",
+            get(api::bearers).post(bearers::set_bearer).delete(bearers::remove_bearer),
+        )
         .route("/v1/groups", get(api::groups).post(api::subscribe).delete(api::unsubscribe))
         .route("/v1/conversations", get(api::conversations).post(api::start).delete(api::end))
+        .route(
+            "/v1/user-documents",
+            get(user_documents::user_documents)
+                .post(user_documents::set_user_document)
+                .put(user_documents::set_user_document)
+                .delete(user_documents::forget_user_documents),
+        )
         .route("/v1/keys", post(keys::install).delete(keys::remove))
         .route("/v1/conversations/{group}/sdp", get(signalling::sdp))
         .route(

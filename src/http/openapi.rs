@@ -4,7 +4,9 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{ApiError, access, api, events, keys, metrics, page, relay, signalling};
+use super::{
+    ApiError, access, api, bearers, events, keys, metrics, page, relay, signalling, user_documents,
+};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -17,9 +19,14 @@ use super::{ApiError, access, api, events, keys, metrics, page, relay, signallin
         api::health,
         api::readiness,
         api::bearers,
+        bearers::set_bearer,
+        bearers::remove_bearer,
         api::groups,
         api::subscribe,
         api::unsubscribe,
+        user_documents::user_documents,
+        user_documents::set_user_document,
+        user_documents::forget_user_documents,
         api::conversations,
         api::start,
         api::end,
@@ -47,6 +54,8 @@ struct Handlers;
 pub fn generate() -> Value {
     let mut document = json!(Handlers::openapi());
     add_what_routes_share(&mut document);
+    // One handler serves both methods, but no two operations may have one ID.
+    document["paths"]["/v1/user-documents"]["put"]["operationId"] = json!("put_user_document");
     for (_, schema) in members(&mut document["components"]["schemas"]) {
         open_flattened_parts(schema);
     }

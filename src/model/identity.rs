@@ -27,6 +27,14 @@ impl fmt::Display for ConversationKey {
     }
 }
 
+/// A table that serves many groups, and so may have port ranges: one of `*`, or a template for the
+/// groups of the user's documents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SharedTable {
+    pub is_template: bool,
+    pub service: Option<Service>,
+}
+
 /// A `[[group]]` table. The one without a service sorts first.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SubscriptionKey {

@@ -23,7 +23,7 @@ pub(crate) mod typed;
 pub use encapsulation::{Encapsulation, Rohc};
 pub use fingerprints::Fingerprints;
 pub use flow::{Flow, PacketKind};
-pub use identity::{ConversationKey, SubscriptionKey};
+pub use identity::{ConversationKey, SharedTable, SubscriptionKey};
 pub use interface::{Interface, InterfaceName, JoinSpec};
 pub use interned::Interned;
 pub use lag::{LATEST_REPAIR, LONGEST_LAG};

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Group, Sink, SinkAddress, SubscriptionKey};
+use super::{Group, SharedTable, Sink, SinkAddress, SubscriptionKey};
 use crate::wire::{GroupId, Service};
 
 /// A [`Group`] in half the memory. Cloning is cheap.
@@ -18,6 +18,7 @@ struct Fields {
     seldom: Option<Box<SeldomGiven>>,
     clock_rate: Option<u32>,
     reorder_ms: Option<u16>,
+    is_template: bool,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -58,9 +59,19 @@ impl PackedSink {
 }
 
 impl From<&Group> for PackedGroup {
-    fn from(
-        Group { id, service, sinks, call, clock_rate, reorder_ms, own_ssrcs, name }: &Group,
-    ) -> Self {
+    fn from(group: &Group) -> Self {
+        Self::new(group, false)
+    }
+}
+
+impl PackedGroup {
+    /// A table of group `*` that serves only the groups of the user's documents.
+    pub fn template(group: &Group) -> Self {
+        Self::new(group, true)
+    }
+
+    fn new(group: &Group, is_template: bool) -> Self {
+        let Group { id, service, sinks, call, clock_rate, reorder_ms, own_ssrcs, name } = group;
         let seldom =
             SeldomGiven { call: call.clone(), own_ssrcs: own_ssrcs.clone(), name: name.clone() };
         Self(Arc::new(Fields {
@@ -71,11 +82,24 @@ impl From<&Group> for PackedGroup {
             seldom: (seldom != SeldomGiven::default()).then(|| Box::new(seldom)),
             clock_rate: *clock_rate,
             reorder_ms: *reorder_ms,
+            is_template,
         }))
     }
-}
 
-impl PackedGroup {
+    pub fn is_template(&self) -> bool {
+        self.0.is_template
+    }
+
+    /// Whether one has replaced the other, or is the other.
+    pub fn is_same_table(&self, other: &Self) -> bool {
+        self.id() == other.id() && self.shared_table() == other.shared_table()
+    }
+
+    /// Which it is of the tables that serve many groups, if its ID is `*`.
+    pub fn shared_table(&self) -> SharedTable {
+        SharedTable { is_template: self.is_template(), service: self.service() }
+    }
+
     pub fn id(&self) -> &GroupId {
         &self.0.id
     }

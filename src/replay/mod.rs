@@ -93,11 +93,11 @@ impl Replay {
         let is_promiscuous = options.config.is_none();
         let unwrapping = Decapsulators::new(options.config.as_ref(), options.rohc);
         let mut config = options.config.map_or_else(every_group, without_interfaces);
-        for group in config.groups.iter_mut().filter(|_| options.decrypt) {
+        for sinks in config.sink_lists().filter(|_| options.decrypt) {
             let nowhere = Sink::new(SinkAddress::Channel(0));
-            group.sinks = vec![nowhere.clone().decrypting(), nowhere];
+            *sinks = vec![nowhere.clone().decrypting(), nowhere];
         }
-        let decrypts = config.groups.iter().flat_map(|group| &group.sinks).any(|sink| sink.decrypt);
+        let decrypts = config.sinks().any(|sink| sink.decrypt);
         let decrypted = options.out.as_ref().filter(|_| decrypts).map(|out| out.join("decrypted"));
         let mut identity = config.identity().map_err(io::Error::other)?;
         // A replay gives the same result every time.
@@ -119,7 +119,7 @@ impl Replay {
         if is_promiscuous {
             forwarder.trust_every_stream();
         }
-        let records = config.groups.iter().flat_map(|group| &group.sinks).any(Sink::records);
+        let records = config.sinks().any(Sink::records);
         let recording = config.recording.as_ref().filter(|_| records && !options.skip_recording);
         let write_into = |folder| Recorder::new(folder, &options.in_use);
         let output = ReplayOutput {

@@ -2,6 +2,8 @@
 
 #[path = "../support/air.rs"]
 mod air;
+#[path = "../support/documents.rs"]
+mod documents;
 #[path = "../support/fec.rs"]
 mod fec_sender;
 #[path = "../support/offline.rs"]
@@ -12,6 +14,7 @@ mod allocation;
 mod associations;
 mod config;
 mod continuity;
+mod document_reader;
 mod fec;
 mod flows;
 mod lag;
@@ -28,3 +31,4 @@ mod restarts;
 mod services;
 mod sharing;
 mod subscriptions;
+mod user_groups;

@@ -31,6 +31,21 @@ fn calls_and_rtp(report: &Report) -> Vec<(&str, u64, u64)> {
 }
 
 #[test]
+fn the_users_documents_say_which_groups_are_replayed() {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/user-documents");
+    let config = format!(
+        "bearer = [{{ id = '{BEARER}', general_purpose = '{GENERAL_PURPOSE}' }}]\n[user_groups]\n\
+         files = ['{folder}/mcptt-affiliation.xml']\nsinks = [{{ media = '127.0.0.1:9' }}]"
+    );
+    let calls = [(ENGINE, MEDIA), (LADDER, OTHER_MEDIA)].map(|(group, media)| {
+        [(None, GENERAL_PURPOSE, Map::new(group, media).bytes()), (None, media, rtp(7, 0))]
+    });
+    let report = replay(Some(&config), &calls.concat());
+    let heard = calls_and_rtp(&report).into_iter().filter(|&(.., rtp)| rtp > 0);
+    assert_eq!(heard.collect::<Vec<_>>(), [(LADDER, 1, 1)]);
+}
+
+#[test]
 fn a_leg_expires_in_capture_time_and_a_groups_calls_are_added_up() {
     let map = Map::new(ENGINE, MEDIA).bytes();
     let report = replay(

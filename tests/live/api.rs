@@ -8,7 +8,7 @@ use crate::air::*;
 use crate::harness::*;
 
 #[track_caller]
-fn assert_refused(response: Response, status: u16, field: &str) {
+pub fn assert_refused(response: Response, status: u16, field: &str) {
     assert_eq!(
         (response.status, &response.json()["field"]),
         (status, &json!(field)),

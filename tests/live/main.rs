@@ -2,12 +2,15 @@
 
 #[path = "../support/air.rs"]
 mod air;
+#[path = "../support/documents.rs"]
+mod documents;
 mod harness;
 #[path = "../oracle/world/mod.rs"]
 mod world;
 
 mod api;
 mod associations;
+mod bearers;
 mod check;
 mod clock;
 mod commands;
@@ -40,3 +43,4 @@ mod services;
 mod sinks;
 mod stalls;
 mod stand_in;
+mod user_documents;

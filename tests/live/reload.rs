@@ -12,7 +12,7 @@ use crate::harness::*;
 on_each_path!(untouched_conversations_lose_nothing_and_leave_no_group, legs_move_with_their_bearer);
 
 /// Rewrites the file, and returns the event that says what came of it.
-fn reload(relay: &Relay, outcome: &str, edit: impl FnOnce(String) -> String) -> Value {
+pub fn reload(relay: &Relay, outcome: &str, edit: impl FnOnce(String) -> String) -> Value {
     fs::write(relay.config_file(), edit(fs::read_to_string(relay.config_file()).unwrap())).unwrap();
     let mut events = relay.events();
     relay.signal(libc::SIGHUP);

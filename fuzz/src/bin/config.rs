@@ -5,7 +5,7 @@ use mbsrelay::Config;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     // These keys have other files read, and a backslash can spell them.
-    if text.contains("_file") || text.contains('\\') {
+    if text.contains("file") || text.contains('\\') {
         return;
     }
     if let Err(error) = Config::parse(text) {

@@ -34,7 +34,7 @@ pub(super) fn membership_versions(name: InterfaceName) -> Vec<Finding> {
 
 pub(super) fn sinks(config: &Config) -> Vec<Finding> {
     let (mut hosts, mut paths) = (BTreeSet::new(), BTreeSet::new());
-    for sink in config.groups.iter().flat_map(|group| &group.sinks) {
+    for sink in config.sinks() {
         for (_, address) in sink.addresses() {
             if let SinkAddress::Unix(path) = address {
                 paths.insert(path);

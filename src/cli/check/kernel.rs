@@ -113,7 +113,7 @@ fn touched_flows(config: &Config, survey: &mut Survey) -> Vec<String> {
         let interference = survey.on_receiving(interface, group, source);
         touched.extend(interference.map(|rule| (rule, format!("that arrive for {group}"))));
     }
-    let sinks = config.groups.iter().flat_map(|group| &group.sinks);
+    let sinks = config.sinks();
     for sink in sinks.take(MAX_LOOKED_AT) {
         for (to, _) in
             [Flow::Media, Flow::Audio].iter().filter_map(|&flow| sink.address(flow).udp())

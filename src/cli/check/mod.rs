@@ -21,6 +21,7 @@ use super::Failure;
 use crate::config::Config;
 use crate::model::InterfaceName;
 use crate::net::{self, LinkState};
+use crate::wire::signalling::user_document::DocumentKind;
 use crate::wire::text::printable;
 
 /// How many warnings of one kind are printed.
@@ -137,12 +138,21 @@ fn tables(config: &Config) -> Vec<Finding> {
         let what = "no interface is named, so the routing table chooses where to join";
         findings.push(warning(what, "set `interface` under [receive]"));
     }
-    if config.groups.is_empty() {
+    let run = config.dry_run().unwrap_or_default();
+    for document in &run.documents {
+        let kind = match document.kind {
+            DocumentKind::Profile => "user profile",
+            DocumentKind::Affiliation => "affiliation document",
+        };
+        let (service, groups) = (document.service.name(), document.groups);
+        findings.push(Finding::Fine(format!("the {service} {kind} has {groups} groups")));
+    }
+    if config.groups.is_empty() && config.user_groups.templates().is_empty() {
         findings.push(warning(
             "no group is subscribed, so nothing is forwarded",
             "add a [[group]], or POST /v1/groups",
         ));
-    } else if let Some(call) = config.dry_run().ok().and_then(|run| run.unsubscribed) {
+    } else if let Some(call) = run.unsubscribed {
         findings.push(warning(
             format!("{call} has a conversation but is not subscribed"),
             "add a [[group]] for it",

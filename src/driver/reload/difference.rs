@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use crate::config::Config;
+use crate::control::GroupLists;
 use crate::driver::state::EntryKey;
 use crate::model::{Bearer, Conversation, Group, SubscriptionKey};
-use crate::wire::BearerId;
+use crate::wire::{BearerId, Service};
 
 /// One table before and after. At least one of the two is there.
 pub(super) struct Change<'a, T> {
@@ -17,6 +18,9 @@ pub(super) enum ReloadStep<'a> {
     Bearer(BearerId, Change<'a, Bearer>),
     Group(SubscriptionKey, Change<'a, Group>),
     Leg(EntryKey, Change<'a, Conversation>),
+    Template(Option<Service>, Change<'a, Group>),
+    /// Those of the files, which may have changed though the configuration has not.
+    Documents(GroupLists),
 }
 
 impl<T> Change<'_, T> {
@@ -31,13 +35,20 @@ enum Phase {
     EndLegsAndBearers,
     RemoveGroups,
     SetGroups,
+    SetDocuments,
     RemoveGroupsLate,
     SetBearers,
     StartLegs,
 }
 
-pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<ReloadStep<'a>> {
-    let mut steps = Vec::new();
+/// `templates` are those of `old` and of `new`, and `documents` those of the new files.
+pub(super) fn steps<'a>(
+    old: &'a Config,
+    new: &'a Config,
+    [old_templates, templates]: &'a [Vec<Group>; 2],
+    documents: GroupLists,
+) -> Vec<ReloadStep<'a>> {
+    let mut steps = vec![(Phase::SetDocuments, ReloadStep::Documents(documents))];
     for (key, change) in changes(&old.conversations, &new.conversations, EntryKey::of_leg) {
         match (change.old, change.new) {
             (Some(old), Some(new)) if only_adds(old, new) => {
@@ -66,34 +77,38 @@ pub(super) fn steps<'a>(old: &'a Config, new: &'a Config) -> Vec<ReloadStep<'a>>
     }
     let groups = changes(&old.groups, &new.groups, Group::key);
     // A call that passes from one table to another must not be without either in between.
-    let removals = if groups.iter().any(|(key, _)| key.id.is_every() || key.service.is_some()) {
-        Phase::RemoveGroupsLate
-    } else {
-        Phase::RemoveGroups
-    };
-    for (id, mut change) in groups {
-        if let Some(old) = change.old.take_if(|old| hands_over_ports(old, new)) {
-            let removal = Change { old: Some(old), new: None };
-            steps.push((Phase::RemoveGroups, ReloadStep::Group(id.clone(), removal)));
-            if change.new.is_none() {
-                continue;
-            }
-        }
-        steps.push((
-            if change.new.is_none() { removals } else { Phase::SetGroups },
-            ReloadStep::Group(id, change),
-        ));
+    let may_pass = !templates.is_empty()
+        || groups.iter().any(|(key, _)| key.id.is_every() || key.service.is_some());
+    let removals = if may_pass { Phase::RemoveGroupsLate } else { Phase::RemoveGroups };
+    let of_every: Vec<_> = new.groups.iter().filter(|group| group.id.is_every()).cloned().collect();
+    for (key, change) in groups {
+        let parts = phases(change, removals, &of_every, templates);
+        steps.extend(parts.map(|(phase, change)| (phase, ReloadStep::Group(key.clone(), change))));
+    }
+    for (key, change) in changes(old_templates, templates, |template| template.service) {
+        let parts = phases(change, Phase::RemoveGroupsLate, templates, &of_every);
+        steps.extend(parts.map(|(phase, change)| (phase, ReloadStep::Template(key, change))));
     }
     steps.sort_by_key(|&(phase, _)| phase);
     steps.into_iter().map(|(_, step)| step).collect()
 }
 
-/// Such a table must go first, or two conversations would have one port for a moment.
-fn hands_over_ports(old: &Group, new: &Config) -> bool {
-    let is_heir = |other: &Group| {
-        other.id == old.id && other.service != old.service && old.ranges_overlap(other)
-    };
-    old.id.is_every() && new.groups.iter().any(is_heir)
+/// When a table is changed. One that hands its ports over must go first, or two conversations would
+/// have one port for a moment. `alike` and `others` are the new tables that may have ranges, of its
+/// own sort and of the other.
+fn phases<'a>(
+    mut change: Change<'a, Group>,
+    removal: Phase,
+    alike: &[Group],
+    others: &[Group],
+) -> impl Iterator<Item = (Phase, Change<'a, Group>)> {
+    let early = change.old.take_if(|old| {
+        let mut heirs = alike.iter().filter(|other| other.service != old.service).chain(others);
+        old.id.is_every() && heirs.any(|heir| old.ranges_overlap(heir))
+    });
+    let early = early.map(|old| (Phase::RemoveGroups, Change { old: Some(old), new: None }));
+    let phase = change.new.map(|_| Phase::SetGroups).or(change.old.map(|_| removal));
+    early.into_iter().chain(phase.map(|phase| (phase, change)))
 }
 
 /// Such a leg is replaced in one step, and so loses no packet.
@@ -122,7 +137,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config) -> Vec<&'static str> {
     macro_rules! keep {
         ($($key:ident),*) => {
             // A key that is added to the file must be listed here, one way or the other.
-            let Config { bearers: _, groups: _, conversations: _, keys_file: _, $($key),* } = old;
+            let Config { bearers: _, groups: _, conversations: _, keys_file: _, user_groups: _, $($key),* } = old;
             $(if new.$key != *$key {
                 differing.push(stringify!($key));
                 new.$key.clone_from($key);

@@ -4,13 +4,12 @@
 mod difference;
 
 use std::fmt::Display;
-use std::sync::PoisonError;
 
 use self::difference::{Change, ReloadStep};
 use super::state::{EntryKey, StateFolder};
-use super::{Handle, RunningFile};
-use crate::config::Config;
-use crate::control::{Control, Event};
+use super::{Handle, RunningFile, bearers};
+use crate::config::{Config, UserGroups};
+use crate::control::{Control, Event, Origin, View};
 use crate::model::{Bearer, Conversation, PackedGroup, Refusal};
 use crate::wire::BearerId;
 use crate::wire::text::printable;
@@ -19,7 +18,8 @@ use crate::wire::text::printable;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Reloaded {
-    /// How many bearers, groups and legs were added, replaced or removed.
+    /// How many bearers, groups, legs and templates were added, replaced or removed. The user's
+    /// documents count as one.
     pub changes: usize,
     /// The tables and keys that differ, but keep their values until a restart.
     pub needs_restart: Vec<&'static str>,
@@ -56,12 +56,13 @@ pub(crate) fn refuse_reload(handle: &Handle, why: &impl Display) {
 }
 
 fn try_reload(handle: &Handle, mut new: Config) -> Result<Reloaded, Refusal> {
-    let mut file = handle.0.file.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut file = handle.file();
     let old = file.to_config();
     let needs_restart = difference::keep_fixed(&old, &mut new);
     new.validate_tables()?;
     let keys = new.read_keys()?;
-    let steps = difference::steps(&old, &new);
+    let templates = [&old, &new].map(|config| config.user_groups.templates());
+    let steps = difference::steps(&old, &new, &templates, new.user_groups.read_documents()?);
 
     let (mut state, mut undo) = (handle.state(), Vec::new());
     let outranked = state.as_ref().map(|state| state.outranked_in(&new)).unwrap_or_default();
@@ -78,7 +79,7 @@ fn try_reload(handle: &Handle, mut new: Config) -> Result<Reloaded, Refusal> {
     // Last, since nothing after it can be refused.
     let outcome = outcome.and_then(|()| handle.running()?.control.set_file_keys(keys));
     if outcome.is_ok() {
-        follow_bearers(handle, &steps, &new, state.as_ref());
+        follow_bearers(handle, &undo, &new, state.as_ref());
     } else {
         for step in undo.iter().rev() {
             let undone = handle.change(|control| take(control, step, |_| false));
@@ -99,39 +100,23 @@ fn try_reload(handle: &Handle, mut new: Config) -> Result<Reloaded, Refusal> {
 /// Moves the legs of bearers that now arrive in another way.
 fn follow_bearers(
     handle: &Handle,
-    steps: &[ReloadStep<'_>],
+    made: &[ReloadStep<'_>],
     new: &Config,
     state: Option<&StateFolder>,
 ) {
-    let way = |id: &BearerId, spec: Option<&Bearer>| {
-        let spec = spec.cloned().unwrap_or_else(|| Bearer::new(id.clone(), None));
-        Bearer {
-            general_purpose: None,
-            interface: spec.interface.or(new.receive.interface),
-            ..spec
-        }
-    };
-    let mut affected = foldhash::HashSet::default();
-    for step in steps {
-        let ReloadStep::Bearer(id, change) = step else { continue };
-        let has_gone = change.new.is_none() && !handle.lock().view().is_known(id);
-        if has_gone || way(id, change.old) != way(id, change.new) {
-            let groups = handle.lock().view().groups_on_bearer(id);
-            groups.iter().for_each(|group| handle.lock().control.forget_maps(group, id));
-            affected.extend(groups);
-        }
-    }
-    let in_file = new
-        .conversations
-        .iter()
-        .filter(|leg| state.is_none_or(|state| !state.has_saved(&EntryKey::of_leg(leg))));
-    let legs = in_file.chain(state.into_iter().flat_map(StateFolder::conversations));
-    for leg in legs.filter(|leg| affected.contains(&leg.group)) {
-        let control = &mut handle.lock().control;
-        if let Some(Err(refusal)) = control.has_standing_leg(leg).then(|| control.start(leg)) {
-            handle.warn(format_args!("cannot move {} with its bearer: {refusal}", leg.group));
-        }
-    }
+    let moved = made.iter().filter_map(|step| {
+        let ReloadStep::Bearer(id, change) = step else { return None };
+        bearers::has_moved(handle, id, [change.old, change.new], new.receive.interface)
+            .then(|| id.clone())
+    });
+    bearers::move_legs(handle, &moved.collect::<Vec<_>>(), &new.conversations, state);
+}
+
+/// Whether a bearer is as the old file had it, and no other spelling of it is the API's.
+fn is_the_files(view: View<'_>, id: &BearerId, old: Option<&Bearer>) -> bool {
+    let respelt = view.configured_bearer(id).ok().flatten();
+    view.bearer_table(id) == old.map(|old| (old, Origin::File))
+        && respelt.and_then(|it| view.bearer_table(&it.id)).is_none_or(|it| it.1 == Origin::File)
 }
 
 /// Makes a change unless the API has overridden the entry, and returns the step that undoes it.
@@ -142,6 +127,12 @@ fn take<'a>(
     is_saved: impl Fn(&EntryKey) -> bool,
 ) -> Result<Option<ReloadStep<'a>>, Refusal> {
     Ok(match step {
+        ReloadStep::Bearer(id, change)
+            if is_saved(&EntryKey::Bearer(id.clone()))
+                || !is_the_files(control.view(), id, change.old) =>
+        {
+            None
+        }
         ReloadStep::Bearer(id, change) => {
             control.replace_bearer(id, change.new)?;
             Some(ReloadStep::Bearer(id.clone(), change.reversed()))
@@ -159,6 +150,14 @@ fn take<'a>(
                 None => control.remove_subscription(id)?,
             }
             Some(ReloadStep::Group(id.clone(), change.reversed()))
+        }
+        ReloadStep::Template(service, change) => {
+            control.set_template(*service, change.new)?;
+            Some(ReloadStep::Template(*service, change.reversed()))
+        }
+        ReloadStep::Documents(lists) if lists == control.view().file_documents() => None,
+        ReloadStep::Documents(lists) => {
+            Some(ReloadStep::Documents(control.set_file_documents(lists.clone())))
         }
         ReloadStep::Leg(key, _) if is_saved(key) => None,
         ReloadStep::Leg(key, change) => {
@@ -191,6 +190,8 @@ fn naming(step: &ReloadStep<'_>, refusal: Refusal) -> Refusal {
     refusal.within(&match step {
         ReloadStep::Bearer(id, _) => format!("bearer[{id}]"),
         ReloadStep::Group(id, _) => format!("group[{id}]"),
+        ReloadStep::Template(service, _) => UserGroups::key_of(*service),
+        ReloadStep::Documents(_) => UserGroups::key_of(None),
         ReloadStep::Leg(_, change) => {
             let group = change.new.or(change.old).map(|leg| leg.group.as_str());
             format!("conversation[{}]", group.unwrap_or_default())

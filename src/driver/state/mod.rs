@@ -1,9 +1,11 @@
-//! What `state_dir` keeps: announcements, and how the API has departed from the file.
+//! What `state_dir` keeps: announcements, the user's documents, and how the API has departed from the file.
 //!
-//! The JSON of [`Edit`] is version 1 of the format. Groups and conversations are written as
-//! `stored.rs` says, and announcements as `signalling/stored.rs` does.
+//! The JSON of [`Edit`] is version 1 of the format. Tables are written as `stored.rs` says,
+//! documents as `documents.rs` does, and announcements as `signalling/stored.rs` does.
 
+mod bearers;
 mod disk;
+mod documents;
 mod journal;
 mod owner;
 mod stored;
@@ -17,14 +19,18 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use self::disk::Disk;
+use self::documents::OwnedDocument;
 use self::journal::{Found, Journal, MAX_BYTES};
 use self::owner::{Addressee, OwnedAnnouncement};
 use self::stored::EditRecord;
 use crate::config::Config;
 use crate::control::{Control, DisplacedLeg, View};
-use crate::model::{Conversation, Group, Refusal, RefusalKind, SinkAddress, SubscriptionKey};
+use crate::model::{
+    Bearer, Conversation, Group, Refusal, RefusalKind, SinkAddress, SubscriptionKey,
+};
 use crate::outside::{Patience, Waits, is_worth_waiting};
 use crate::signalling::{Announcement, BearerKey, Plan};
+use crate::wire::signalling::user_document::DocumentKind;
 use crate::wire::text::printable;
 use crate::wire::{BearerId, GroupId, Service};
 
@@ -47,6 +53,11 @@ pub(super) enum EntryKey {
         id: GroupId,
         service: Service,
     },
+    Bearer(BearerId),
+    UserDocument {
+        service: Service,
+        kind: DocumentKind,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,6 +66,8 @@ pub(super) enum Edit {
     Group(Group),
     Announcement(OwnedAnnouncement),
     Conversation(Box<Conversation>),
+    Bearer(Bearer),
+    UserDocument(OwnedDocument),
     /// The file's entry is left out.
     Removed(EntryKey),
     /// Nothing is saved, so the file's entry stands if there is one.
@@ -110,6 +123,8 @@ impl Edit {
             Self::Group(group) => EntryKey::of_group(group.key()),
             Self::Announcement(saved) => EntryKey::Announcement(saved.announcement.key()),
             Self::Conversation(leg) => EntryKey::of_leg_in(leg, leg.service),
+            Self::Bearer(bearer) => EntryKey::Bearer(bearer.id.clone()),
+            Self::UserDocument(saved) => saved.key(),
             Self::Removed(key) | Self::Forgotten(key) => key.clone(),
         }
     }
@@ -186,6 +201,7 @@ pub(crate) struct StateFolder {
     owner: Addressee,
     /// Shared with the disk's thread while that writes.
     saved: Arc<Saved>,
+    file_bearers: BTreeSet<BearerId>,
     file_groups: BTreeSet<EntryKey>,
     /// With their media addresses.
     file_legs: BTreeMap<EntryKey, SocketAddr>,
@@ -208,6 +224,7 @@ impl StateFolder {
             waits,
             owner: Addressee::of(config),
             saved: Arc::default(),
+            file_bearers: BTreeSet::new(),
             file_groups: BTreeSet::new(),
             file_legs: BTreeMap::new(),
             file_video: BTreeSet::new(),
@@ -218,6 +235,8 @@ impl StateFolder {
             outcome => state.note_outcome(&outcome),
         }
         let is_saved = |key| state.saved.edits.contains_key(&key);
+        let overridden = BTreeSet::from_iter(state.overridden_bearers());
+        config.bearers.retain(|bearer| !overridden.contains(&bearer.id));
         config.groups.retain(|group| !is_saved(EntryKey::of_group(group.key())));
         config.conversations.retain(|conversation| !is_saved(EntryKey::of_leg(conversation)));
         Ok(state)
@@ -285,11 +304,16 @@ impl StateFolder {
         self.outranked(&implied_video(config)).collect()
     }
 
-    /// The edits that forget another user's announcements, and mark the rest as this one's.
+    /// The edits that forget another user's announcements and documents, and mark the rest as this one's.
     fn change_of_owner(&self) -> Vec<Edit> {
         let changed = self.saved.in_order().filter_map(|edit| {
-            let Edit::Announcement(saved) = edit else { return None };
-            let inherited = self.owner.inherit(saved).map(Edit::Announcement);
+            let inherited = match edit {
+                Edit::Announcement(saved) => self.owner.inherit(saved).map(Edit::Announcement),
+                Edit::UserDocument(saved) => {
+                    saved.inherited_by(&self.owner).map(Edit::UserDocument)
+                }
+                _ => return None,
+            };
             Some(inherited.unwrap_or_else(|| Edit::Forgotten(edit.key()))).filter(|new| new != edit)
         });
         changed.collect()
@@ -342,11 +366,13 @@ impl StateFolder {
                 _ => Ok(()),
             };
         }
+        self.remove_file_bearers(control);
     }
 
     /// Enters what is saved. An entry that the file now contradicts is skipped, but stays saved.
     pub(crate) fn restore(&self, control: &mut Control) {
-        let (mut announcements, mut conversations, mut faults) = (vec![], vec![], vec![]);
+        let (mut announcements, mut conversations) = (vec![], vec![]);
+        let mut faults = self.restore_bearers(control);
         let fault = |id: &GroupId, refusal: Refusal| format!("{id}: {refusal}");
         for edit in self.saved.in_order() {
             match edit {
@@ -356,7 +382,9 @@ impl StateFolder {
                     announcements.push(Announcement::clone(&saved.announcement))
                 }
                 Edit::Conversation(conversation) => conversations.push(conversation),
-                Edit::Removed(_) | Edit::Forgotten(_) => {}
+                Edit::UserDocument(OwnedDocument { list, .. }) => control
+                    .edit_posted_documents(|posted| drop(posted.insert(list.key(), list.clone()))),
+                Edit::Bearer(_) | Edit::Removed(_) | Edit::Forgotten(_) => {}
             }
         }
         while control.continue_change() {}
@@ -391,6 +419,7 @@ impl StateFolder {
     }
 
     fn note_file(&mut self, config: &Config) {
+        self.file_bearers = config.bearers.iter().map(|bearer| bearer.id.clone()).collect();
         self.file_groups =
             config.groups.iter().map(|group| EntryKey::of_group(group.key())).collect();
         self.file_legs =
@@ -500,15 +529,23 @@ impl StateFolder {
         changes.chain(keys.map(Edit::Forgotten)).collect()
     }
 
-    /// It includes those that could not be restored. A folder that has not been read may hold more.
+    /// Refuses to go on with a folder that has not been read, and so may hold more than is known.
+    pub(super) fn ensure_read(&mut self) -> Result<(), Refusal> {
+        self.write().map_err(unsaved)
+    }
+
+    /// It includes those that could not be restored.
     pub(super) fn forgetting_announcements(&mut self) -> Result<Vec<Edit>, Refusal> {
-        self.write().map_err(unsaved)?;
+        self.ensure_read()?;
         let keys = self.saved.edits.keys().filter(|key| matches!(key, EntryKey::Announcement(_)));
         Ok(keys.cloned().map(Edit::Forgotten).collect())
     }
 
     fn removal(&self, key: EntryKey) -> Edit {
-        let is_in_file = self.file_groups.contains(&key) || self.file_legs.contains_key(&key);
+        let is_in_file = match &key {
+            EntryKey::Bearer(id) => self.file_bearers.contains(id),
+            key => self.file_groups.contains(key) || self.file_legs.contains_key(key),
+        };
         if is_in_file { Edit::Removed(key) } else { Edit::Forgotten(key) }
     }
 

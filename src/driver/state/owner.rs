@@ -1,4 +1,4 @@
-//! Whom a saved announcement was made to, so that it does not outlive its user.
+//! Whom a saved announcement or document was meant for, so that it does not outlive its user.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,29 +30,36 @@ impl Addressee {
         })
     }
 
-    fn is_unknown(&self) -> bool {
+    pub(super) fn is_unknown(&self) -> bool {
         *self == Self::default()
     }
 
-    fn of_announcement(&self, announcement: &Announcement) -> Self {
-        let user = self.service_users.get(&announcement.dialect.service).or(self.user.as_ref());
+    pub(super) fn in_service(&self, service: Service) -> Self {
+        let user = self.service_users.get(&service).or(self.user.as_ref());
         Self { user: user.cloned(), service_users: BTreeMap::new(), ..self.clone() }
     }
 
     pub(super) fn own(&self, announcement: &Arc<Announcement>) -> OwnedAnnouncement {
-        let owner = self.of_announcement(announcement);
+        let owner = self.in_service(announcement.dialect.service);
         OwnedAnnouncement { announcement: announcement.clone(), owner }
     }
 
-    /// `None` if it is someone else's. An identity that either leaves out shows no difference.
+    /// `None` if it is someone else's.
     pub(super) fn inherit(&self, saved: &OwnedAnnouncement) -> Option<OwnedAnnouncement> {
+        let owner = self.succeeding(&saved.owner, saved.announcement.dialect.service)?;
+        Some(owner.own(&saved.announcement))
+    }
+
+    /// The new owner of what `old` had, unless they differ. An identity that either leaves out shows
+    /// no difference.
+    pub(super) fn succeeding(&self, old: &Self, service: Service) -> Option<Self> {
         let agree = |now: &Option<String>, then: &Option<String>| match (now, then) {
             (Some(now), Some(then)) if now != then => None,
             _ => Some(now.clone().or_else(|| then.clone())),
         };
-        let user = agree(&self.of_announcement(&saved.announcement).user, &saved.owner.user)?;
-        let public_identity = agree(&self.public_identity, &saved.owner.public_identity)?;
-        Some(Self { user, public_identity, ..Self::default() }.own(&saved.announcement))
+        let user = agree(&self.in_service(service).user, &old.user)?;
+        let public_identity = agree(&self.public_identity, &old.public_identity)?;
+        Some(Self { user, public_identity, ..Self::default() })
     }
 }
 

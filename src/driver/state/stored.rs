@@ -1,4 +1,4 @@
-//! Groups, sinks and conversations as the state folder holds them: version 1 of the journal's format.
+//! Bearers, groups, sinks and conversations as the state folder holds them: version 1 of the journal's format.
 //!
 //! The names here are on users' disks, and so never change. Those of the file and the API are free
 //! to. IDs, addresses, interfaces and the words for service are written as the API writes them.
@@ -7,9 +7,10 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+use super::documents::OwnedDocument;
 use super::owner::OwnedAnnouncement;
 use super::{Edit, EntryKey};
-use crate::model::{Conversation, Group, InterfaceName, Sink, SinkAddress};
+use crate::model::{Bearer, Conversation, Group, InterfaceName, Rohc, Sink, SinkAddress};
 use crate::wire::{BearerId, GroupId, Service};
 
 /// Converts each type to the other. Fields after the `;` are lists of records. A renamed or added
@@ -108,11 +109,35 @@ pub(super) struct ConversationRecord {
 copy_fields!(Conversation, ConversationRecord: group, bearer, media, floor, audio, fec, service, interface, source, control_ssrc, fec_symbol_size);
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct BearerTableRecord {
+    id: BearerId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    general_purpose: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    interface: Option<InterfaceName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    source: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    input: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rohc: Option<Rohc>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_cid: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fec_symbol_size: Option<u16>,
+}
+
+copy_fields!(Bearer, BearerTableRecord: id, general_purpose, interface, source, input, rohc, max_cid, fec_symbol_size);
+
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum EditRecord {
     Group(GroupRecord),
     Announcement(OwnedAnnouncement),
     Conversation(Box<ConversationRecord>),
+    Bearer(BearerTableRecord),
+    UserDocument(OwnedDocument),
     Removed(EntryKey),
     Forgotten(EntryKey),
 }
@@ -123,6 +148,8 @@ impl From<Edit> for EditRecord {
             Edit::Group(group) => Self::Group(group.into()),
             Edit::Announcement(saved) => Self::Announcement(saved),
             Edit::Conversation(leg) => Self::Conversation(Box::new((*leg).into())),
+            Edit::Bearer(bearer) => Self::Bearer(bearer.into()),
+            Edit::UserDocument(saved) => Self::UserDocument(saved),
             Edit::Removed(key) => Self::Removed(key),
             Edit::Forgotten(key) => Self::Forgotten(key),
         }
@@ -135,6 +162,8 @@ impl From<EditRecord> for Edit {
             EditRecord::Group(group) => Self::Group(group.into()),
             EditRecord::Announcement(saved) => Self::Announcement(saved),
             EditRecord::Conversation(leg) => Self::Conversation(Box::new((*leg).into())),
+            EditRecord::Bearer(bearer) => Self::Bearer(bearer.into()),
+            EditRecord::UserDocument(saved) => Self::UserDocument(saved),
             EditRecord::Removed(key) => Self::Removed(key),
             EditRecord::Forgotten(key) => Self::Forgotten(key),
         }
@@ -161,7 +190,15 @@ mod tests {
             r#"[{"group":{"id":"*","sinks":[{"media":"record"}]}},"#,
             r#"{"conversation":{"group":"sip:a@example.org","media":"[::1]:1"}}]"#,
         );
-        for text in [full, bare] {
+        let bearers_and_documents = concat!(
+            r#"[{"bearer":{"id":"00d00100f110","general_purpose":"239.1.0.1:1","interface":"eth1","#,
+            r#""source":"192.0.2.45","input":"127.0.0.1:2","rohc":"small","max_cid":3,"fec_symbol_size":32}},"#,
+            r#"{"bearer":{"id":"00d002"}},{"removed":{"bearer":"00d003"}},"#,
+            r#"{"user_document":{"kind":"profile","service":"mcptt","groups":[["sip:a@x","A"],["sip:b@x",null]],"#,
+            r#""owner":{"user":"sip:u@x","public_identity":null}}},"#,
+            r#"{"forgotten":{"user_document":{"service":"mcdata","kind":"affiliation"}}}]"#,
+        );
+        for text in [full, bare, bearers_and_documents] {
             let edits: Vec<Edit> = serde_json::from_str(text).unwrap();
             assert_eq!(serde_json::to_string(&edits).unwrap(), text);
         }

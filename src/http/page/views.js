@@ -84,7 +84,7 @@ function legLines({ bearer, media, relayed, set_aside, error }) {
 function bearerRow(bearer) {
   const { id, system, service, origin, impairment, error, quality, reported } = bearer;
   const trouble = impairment ?? (error && "failed");
-  const source = { file: "configured", announcement: "announced", conversation: "named by a conversation" }[origin];
+  const source = { file: "configured", api: "added through the API", announcement: "announced", conversation: "named by a conversation" }[origin];
   return {
     cells: [
       [foreign(id, "name"), note(joined(system?.toUpperCase(), SERVICES[service], source))],

@@ -9,6 +9,7 @@
 //! | Write a report | [`Outgoing::report`], or [`Body::report`] for another SIP stack to send |
 //! | Play the server | [`Outgoing::from_server`] with [`Body::announcements`] and [`announcement_sdp`] |
 //! | Read and write about location | [`location`] |
+//! | Read a user profile or an affiliation document | [`user_document`] |
 //! | Describe a sink to a player | [`MediaDescriptions::playable`], then [`player_sdp`] |
 //!
 //! Text that is kept from a message holds no control characters.
@@ -32,6 +33,7 @@ mod uri;
 mod usage;
 mod usage_reader;
 mod usage_writer;
+pub mod user_document;
 mod xml;
 
 pub use framer::{Framer, Unframed};

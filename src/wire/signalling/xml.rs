@@ -11,9 +11,14 @@ use super::Refusal;
 use super::refusal::cause;
 
 const MAX_DEPTH: usize = 32;
-const MAX_NODES: u32 = 50_000;
-/// On an element and its ancestors together. The parser's time is quadratic in these.
-const MAX_ATTRIBUTES: usize = 32;
+const OF_MESSAGES: Limits = Limits { nodes: 50_000, attributes: 32 };
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub nodes: u32,
+    /// On an element and its ancestors together. The parser's time is quadratic in these.
+    pub attributes: usize,
+}
 
 /// Transcodes by byte-order mark, `charset` or declaration, in that order (RFC 7303 3.2).
 pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>, Refusal> {
@@ -45,18 +50,23 @@ fn declared_encoding(bytes: &[u8]) -> Option<&[u8]> {
 }
 
 pub fn parse(text: &str) -> Result<Document<'_>, Refusal> {
+    parse_within(text, OF_MESSAGES)
+}
+
+pub fn parse_within(text: &str, limits: Limits) -> Result<Document<'_>, Refusal> {
     // The last two are a one-byte CRLF that was appended to UTF-16.
     let text = text.trim_matches([' ', '\t', '\r', '\n', '\0', '\u{a0d}', '\u{d0a}']);
-    check_shape(text)?;
-    let options = ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..Default::default() };
+    check_shape(text, limits.attributes)?;
+    let options =
+        ParsingOptions { allow_dtd: false, nodes_limit: limits.nodes, ..Default::default() };
     Document::parse_with_options(text, options).map_err(|error| match error {
-        roxmltree::Error::NodesLimitReached => Refusal::XmlLimit("nodes", MAX_NODES as usize),
+        roxmltree::Error::NodesLimitReached => Refusal::XmlLimit("nodes", limits.nodes as usize),
         error => Refusal::Xml(cause(error)),
     })
 }
 
 /// Applies the limits that the parser lacks, in one pass. Syntax errors are left to the parser.
-fn check_shape(mut text: &str) -> Result<(), Refusal> {
+fn check_shape(mut text: &str, most_attributes: usize) -> Result<(), Refusal> {
     let mut attributes_in_scope: Vec<usize> = Vec::new();
     while let Some((_, markup)) = text.split_once('<') {
         let opaque = [("!--", "-->"), ("![CDATA[", "]]>"), ("?", "?>")]
@@ -82,8 +92,8 @@ fn check_shape(mut text: &str) -> Result<(), Refusal> {
                     break;
                 }
                 attributes += 1;
-                if attributes > MAX_ATTRIBUTES {
-                    return Err(Refusal::XmlLimit("attributes in scope", MAX_ATTRIBUTES));
+                if attributes > most_attributes {
+                    return Err(Refusal::XmlLimit("attributes in scope", most_attributes));
                 }
                 text = after.split_once(mark).map_or("", |(_, rest)| rest);
             }
