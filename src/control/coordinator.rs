@@ -410,7 +410,9 @@ impl Control {
                 self.pending.event(Event::Paging { group });
             }
             Body::Announcement { bearer, alternatives, monitoring } => {
-                self.tables.signalling.client.bearer_announcement_heard(&bearer);
+                for name in std::iter::once(&bearer).chain(alternatives.iter()) {
+                    self.tables.signalling.client.bearer_announcement_heard(name);
+                }
                 self.pending.event(Event::BearerAnnounced {
                     bearer,
                     alternatives: alternatives.to_vec(),

@@ -23,6 +23,25 @@ pub(super) struct MediaKeys {
     pub lacks_one: bool,
     /// It changes whenever one is installed.
     pub serial: u16,
+    has_musik: bool,
+    musik_serial: u16,
+}
+
+impl MediaKeys {
+    /// MCData's payloads are under the MuSiK (TS 24.582 6.5.2.3), which opens no speech or video.
+    pub(super) fn of_service(self, service: Service) -> Self {
+        if service != Service::Mcdata {
+            return self;
+        }
+        let serial = self.serial.wrapping_add(self.musik_serial);
+        Self { has_any: self.has_any || self.has_musik, serial, ..self }
+    }
+
+    fn note_installed(&mut self, ids: &[KeyId]) {
+        let has = |is_kind: fn(KeyId) -> bool| u16::from(ids.iter().copied().any(is_kind));
+        self.serial = self.serial.wrapping_add(has(is_for_media));
+        self.musik_serial = self.musik_serial.wrapping_add(has(is_musik));
+    }
 }
 
 #[derive(Default)]
@@ -67,10 +86,10 @@ impl KeyStore {
         pending: &mut Pending,
     ) -> Result<(), Refusal> {
         let keys = Vec::from_iter(keys);
-        let is_for_media = keys.iter().any(|key| is_for_media(key.mki().id));
+        let ids = Vec::from_iter(keys.iter().map(|key| key.mki().id));
         let keyring =
             self.keyring.with(keys).ok_or_else(|| Refusal::limit("id", MAX_KEYS, "keys"))?;
-        self.media.serial = self.media.serial.wrapping_add(is_for_media.into());
+        self.media.note_installed(&ids);
         self.set_keyring(keyring, pending);
         Ok(())
     }
@@ -81,7 +100,7 @@ impl KeyStore {
         pending: &mut Pending,
     ) -> Result<(), Refusal> {
         let from_file = keys.iter().map(Key::mki).collect();
-        let is_for_media = keys.iter().any(|key| is_for_media(key.mki().id));
+        let ids = Vec::from_iter(keys.iter().map(|key| key.mki().id));
         let others = self.keyring.keys().filter(|key| !self.from_file.contains(&key.mki()));
         let keyring = Keyring::default().with(others.cloned().chain(keys));
         self.set_keyring(
@@ -89,7 +108,7 @@ impl KeyStore {
             pending,
         );
         self.from_file = from_file;
-        self.media.serial = self.media.serial.wrapping_add(is_for_media.into());
+        self.media.note_installed(&ids);
         Ok(())
     }
 
@@ -103,6 +122,7 @@ impl KeyStore {
         self.keyring = keyring;
         self.missing.clear();
         self.media.has_any = self.keyring.keys().any(|key| is_for_media(key.mki().id));
+        self.media.has_musik = self.keyring.keys().any(|key| is_musik(key.mki().id));
         self.media.lacks_one = false;
         pending.keys_changed = true;
     }
@@ -163,6 +183,10 @@ impl KeyStore {
 
 fn is_for_media(id: KeyId) -> bool {
     matches!(id.purpose(), Purpose::Gmk | Purpose::Other(_))
+}
+
+fn is_musik(id: KeyId) -> bool {
+    id.purpose() == Purpose::Musik
 }
 
 fn is_mscck(key: &Key) -> bool {

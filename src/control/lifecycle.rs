@@ -152,8 +152,9 @@ impl Lifecycle<'_> {
     }
 
     fn open_call(&mut self, key: &ConversationKey) -> Arc<SharedConversation> {
+        // Only MCPTT keeps the user's own media back (TS 24.380 10.3.3; compare TS 24.581 10.3.3).
         let user =
-            self.tables.signalling.user(key.service).filter(|_| key.service != Service::Mcdata);
+            self.tables.signalling.user(key.service).filter(|_| key.service == Service::Mcptt);
         let call =
             SharedConversation::of_user(&key.group, key.service, self.meters.take(), user.cloned());
         self.pending.actions.push_back(Action::ConversationOpened(call.clone()));

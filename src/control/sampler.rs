@@ -247,13 +247,14 @@ impl ReceptionSampler {
         let is_joined = leg.sampling.told != Told::NotJoined;
         let Some(bearer) = leg.addresses.bearer.clone().filter(|_| is_joined) else { return false };
         let (reading, via) = (read(conversation, leg, bearers), leg.shared.mapped_via);
+        let keys = self.keys.of_service(conversation.service());
         let watch = &mut conversation.sampling(index).watch;
         let is_bearer_bad = watch.is_paused_in_talk(&reading)
             && client.reception(&bearer).impairment.is_some_and(|it| it != Impairment::Silence);
         let (spacing, cause) = (watch.map_spacing(), watch.mute_cause());
         let usual_spacing =
             spacing.or_else(|| self.map_spacings.get(&via?).copied()).or(self.latest_spacing);
-        let around = Circumstances { now, keys: self.keys, is_bearer_bad, usual_spacing };
+        let around = Circumstances { now, keys, is_bearer_bad, usual_spacing };
         let sample = watch.look(&reading, around);
 
         if let Some((via, new)) = via.zip(watch.map_spacing().filter(|&new| Some(new) != spacing)) {

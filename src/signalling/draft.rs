@@ -108,14 +108,22 @@ impl Draft<'_> {
     fn refresh_unlisted_subchannels(&mut self) {
         let Some(lines) = &self.media_descriptions else { return };
         let listed = Vec::from_iter(self.plan.changes.values().flatten().cloned());
-        let taken = BTreeSet::from_iter(listed.iter().filter_map(|it| Some(it.gpms.as_ref()?.address)));
+        let taken =
+            BTreeSet::from_iter(listed.iter().filter_map(|it| Some(it.gpms.as_ref()?.address)));
         let servers = BTreeSet::from_iter(listed.iter().map(|it| (it.dialect.service, &it.psi)));
         for (key, stored) in self.store.iter() {
-            let Some(own) = stored.gpms.as_ref().filter(|own| !taken.contains(&own.address)) else { continue };
-            let new = lines.0.iter().filter_map(|line| line.gpms.as_ref()).find(|it| it.address == own.address);
+            let Some(own) = stored.gpms.as_ref().filter(|own| !taken.contains(&own.address)) else {
+                continue;
+            };
+            let new = lines
+                .0
+                .iter()
+                .filter_map(|line| line.gpms.as_ref())
+                .find(|it| it.address == own.address);
             if let Some(new) = new.filter(|_| servers.contains(&(key.service, &stored.psi))) {
                 let gpms = Some(Gpms { key_id: new.key_id, ..own.clone() });
-                let refreshed = Announcement { gpms, media_descriptions: lines.clone(), ..(**stored).clone() };
+                let refreshed =
+                    Announcement { gpms, media_descriptions: lines.clone(), ..(**stored).clone() };
                 self.plan.changes.entry(key.clone()).or_insert(Some(Arc::new(refreshed)));
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::store::{Announcement, BearerKey};
 use crate::model::ConversationKey;
 use crate::wire::Service;
-use crate::wire::signalling::{Technology, Body, Dialect, Listening, Outgoing, Status, Uri};
+use crate::wire::signalling::{Body, Dialect, Listening, Outgoing, Status, Technology, Uri};
 
 /// One report, ready to send.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -131,7 +131,11 @@ fn parse_body<'a>(app: &App<'a>, service: Service, system: System) -> Result<Bod
         }
     }
     let value = |id: u8, name| {
-        first[usize::from(id)].ok_or(if is_cut { Malformed::Truncated } else { Malformed::Missing(name) })
+        first[usize::from(id)].ok_or(if is_cut {
+            Malformed::Truncated
+        } else {
+            Malformed::Missing(name)
+        })
     };
     let group = || {
         let value = value(GROUP, "group").or(value(EARLY_GROUP, "group"))?;

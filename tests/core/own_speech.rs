@@ -83,6 +83,17 @@ fn in_doubt_speech_is_forwarded() {
 }
 
 #[test]
+fn the_users_own_video_is_passed_on() {
+    let mut setup = ControlSetup::default();
+    setup.identity.users.insert(mbsrelay::Service::Mcvideo, USER.parse().unwrap());
+    let mut rig = Rig::around(Offline::new(setup), &[]);
+    rig.subscribe(ENGINE, [sink(MIXER)]).unwrap();
+    rig.map(&Map::new(ENGINE, MEDIA).video(0, 0));
+    rig.send(MEDIA, &[taken_by(USER, Some(1))]);
+    assert!(is_heard(&mut rig, 1, 0));
+}
+
+#[test]
 fn among_several_talkers_only_the_user_is_withheld() {
     let mut rig = device();
     let both = Message {

@@ -52,6 +52,7 @@ fn what_is_unknown_spare_or_padding_leaves_a_map_unchanged() {
         map(&[GROUP, "0108 a1b2c300f110 ffff 0000", "000e 1000 0000b3b0 ef4d010a ffffffff"]),
         map(&["0205 7369703a61 ff", TMGI, "000a 100f 0000b3b0 ef4d010a"]),
         packet(0xa0, b"MCMC", &[GROUP, TMGI, SUBCHANNEL, "ffffff04"]),
+        map(&[GROUP, TMGI, SUBCHANNEL, "4d03aabb"]),
     ] {
         assert_eq!(control(&variant), control(&plain), "{variant:02x?}");
     }
@@ -63,7 +64,7 @@ fn a_broken_map_is_dropped_with_its_reason_and_spares_the_next_message() {
     for (broken, reason) in [
         (packet(0xa0, b"MCMC", &[GROUP, TMGI, SUBCHANNEL, "00000000"]), Malformed::Padding),
         (packet(0xa0, b"MCMC", &[GROUP, TMGI, SUBCHANNEL, "00000021"]), Malformed::Padding),
-        (map(&[GROUP, TMGI, SUBCHANNEL, "4d03aabb"]), Malformed::Truncated),
+        (map(&[GROUP, TMGI, "000a 1000 0000b3b0"]), Malformed::Truncated),
         (map(&[TMGI, SUBCHANNEL]), Malformed::Missing("group")),
         (map(&[GROUP, SUBCHANNEL]), Malformed::Missing("bearer")),
         (map(&[GROUP, TMGI]), Malformed::Missing("subchannel")),

@@ -5,6 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use mbsrelay::__internal::signalling::*;
 use mbsrelay::__internal::wire::signalling::multipart::Part;
 use mbsrelay::__internal::wire::signalling::*;
+use mbsrelay::{Service, System};
 
 use crate::support::*;
 

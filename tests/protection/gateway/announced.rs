@@ -119,10 +119,13 @@ fn a_subchannel_takes_its_key_from_a_message_that_lists_only_a_media_bearer() {
     let mut rig = Rig::new(&[ENGINE]);
     with_subchannels(&mut rig, &[(Service::Mcptt, BEARER, GENERAL_PURPOSE, Some(MSCCK))]);
     let mikey = BASE64_STANDARD.encode([[1, 26, 5, 1], NEXT_MSCCK.0.to_be_bytes()].concat());
-    let sdp = format!("m=application 46100 udp x\r\nc=IN IP4 239.77.0.1\r\na=key-mgmt:mikey {mikey}\r\n");
+    let sdp =
+        format!("m=application 46100 udp x\r\nc=IN IP4 239.77.0.1\r\na=key-mgmt:mikey {mikey}\r\n");
     let body = announcement(Service::Mcptt, System::Lte, OTHER_BEARER, &sdp, Some(1));
     let body = body.replace("<GPMS>1</GPMS>", "");
-    let Ok(Incoming::Announcements(message)) = Incoming::from_body(MULTIPART, body.as_bytes(), None) else {
+    let Ok(Incoming::Announcements(message)) =
+        Incoming::from_body(MULTIPART, body.as_bytes(), None)
+    else {
         panic!("not an announcement")
     };
     rig.control.announce(&message).unwrap();

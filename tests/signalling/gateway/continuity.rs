@@ -38,6 +38,15 @@ fn a_signalling_bearer_carries_the_maps_and_floor_control_of_another(path: &'sta
     assert_eq!(events.next("bearer_announced")["bearer"], A1);
     assert_eq!(said(&events.next("report")), format!("listening {A1}"));
 
+    // SIP may know the bearer by one of its alternative TMGIs alone.
+    let alternatives = [id(A1)].into_iter().collect();
+    let body = Body::Announcement { bearer: id("0000ff"), alternatives, monitoring: None };
+    announcement.clear();
+    Message { service: Service::Mcptt, system: System::Lte, body }
+        .write(Ssrc(SERVER), &mut announcement);
+    lab.air.send(GPMS, &announcement);
+    assert_eq!(said(&events.next("report")), format!("listening {A1}"));
+
     // The call is mapped only to a bearer that is not received.
     set_bearer(&relay, A2, json!({ "quality": 0 }));
     let map = Map::new(ENGINE, MEDIA).on(A2);
