@@ -88,7 +88,7 @@ fn the_users_own_video_is_passed_on() {
     setup.identity.users.insert(mbsrelay::Service::Mcvideo, USER.parse().unwrap());
     let mut rig = Rig::around(Offline::new(setup), &[]);
     rig.subscribe(ENGINE, [sink(MIXER)]).unwrap();
-    rig.map(&Map::new(ENGINE, MEDIA).video(0, 0));
+    rig.map(&Map::new(ENGINE, MEDIA).video(46004, 46006));
     rig.send(MEDIA, &[taken_by(USER, Some(1))]);
     assert!(is_heard(&mut rig, 1, 0));
 }
