@@ -434,7 +434,10 @@ impl ConversationState {
         if legs_differ && self.legs.len() > 1 && merge.kept().is_none() {
             let is_heard =
                 |leg: &&LegState| self.last_packet(leg).is_some_and(|at| now - at < LAG_ALLOWANCE);
-            let kept = self.legs.iter().find(is_heard).unwrap_or(&self.legs[0]);
+            // A sink's own FEC decoder needs the packets with their trailers, and the repair flow.
+            let lacks_repair = |leg: &&LegState| leg.addresses.stream_for(Role::Fec).is_none();
+            let kept = self.legs.iter().filter(is_heard).min_by_key(lacks_repair);
+            let kept = kept.unwrap_or(&self.legs[0]);
             merge.keep(Some(kept.shared.number), now);
             pending.event(Event::LegsDiverged {
                 group: self.group().clone(),

@@ -624,8 +624,10 @@ impl Control {
     fn put_bearer(&mut self, id: &BearerId, new: Option<(Bearer, Origin)>) -> Result<(), Refusal> {
         let Tables { bearers, interfaces, subscriptions, .. } = &mut self.tables;
         bearers.replace(id, new, interfaces, subscriptions, &mut self.pending)?;
-        if bearers.find(id).is_some_and(|entry| !entry.announced.is_empty()) {
-            self.sampler.recheck_every_leg();
+        if self.tables.conversations.bearer_use().on(id).next().is_some()
+            || self.tables.bearers.find(id).is_some_and(|entry| !entry.announced.is_empty())
+        {
+            self.lifecycle().follow_formats();
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use super::subscriptions::Assignment;
 use super::tables::Tables;
 use super::upstream::UpstreamClient;
 use super::{Action, Announced, EndReason, Event, StartPlan, UpstreamState, formats, service};
-use crate::forward::{MeterSlot, SharedConversation};
+use crate::forward::{MeterSlot, Role, SharedConversation};
 use crate::model::{ConversationKey, Refusal, SharedTable, SubscriptionKey, Time};
 use crate::wire::{BearerId, GroupId, Service};
 
@@ -167,6 +167,19 @@ impl Lifecycle<'_> {
         }
     }
 
+    /// For when bearers describe other media. FEC changes what sinks get, so it cannot wait for
+    /// the sampler's next sweep as clock rates do.
+    pub(super) fn follow_formats(&mut self) {
+        self.sampler.recheck_every_leg();
+        let has_repair = |leg: &LegState| leg.addresses.stream_for(Role::Fec).is_some();
+        for id in (0..self.tables.conversations.id_bound()).map(ConversationId) {
+            if self.tables.conversations.get(id).is_some_and(|it| it.legs().iter().any(has_repair))
+            {
+                self.apply_formats(id);
+            }
+        }
+    }
+
     /// Ends legs of a group's call in `service`, or else of all its calls. Returns whether any leg
     /// was meant.
     pub(super) fn end_now(
@@ -274,7 +287,7 @@ impl Lifecycle<'_> {
                     &self.tables.subscriptions,
                     self.pending,
                 ) {
-                    self.sampler.recheck_every_leg();
+                    self.follow_formats();
                 }
                 self.pending.event(Event::Announced { bearer, update: is_update });
             }

@@ -70,6 +70,12 @@ fn an_odd_name_is_tidied_and_an_empty_entry_is_skipped() {
 }
 
 #[test]
+fn angle_brackets_are_no_part_of_a_groups_uri() {
+    let entry = format!("&lt;{ENGINE}&gt;");
+    assert_eq!(groups(profile(&[(&entry, "7")])), [format!("{ENGINE}=7")]);
+}
+
+#[test]
 fn a_long_profile_with_many_namespaces_is_read() {
     let namespaces: String = (0..100).map(|n| format!(" xmlns:n{n}='urn:example:{n}'")).collect();
     let long = profile(&vec![(ENGINE, "Engine"); 10_000]).replacen(' ', &(namespaces + " "), 1);

@@ -34,6 +34,13 @@ fn announced(sdp: &str) -> Rig {
     rig
 }
 
+fn mapped(map: &Map) -> Rig {
+    let mut rig = Rig::new(&[]);
+    rig.subscribe(ENGINE, [sink(MIXER)]).unwrap();
+    rig.map(map);
+    rig
+}
+
 fn fec_sink() -> mbsrelay::Sink {
     let mut decoder = sink(DECODER);
     decoder.fec = DECODER_REPAIR.parse().ok();
@@ -149,6 +156,70 @@ fn a_sink_with_a_repair_address_gets_the_flows_as_sent_alone_or_beside_others() 
         let decoded = [without(&call, &[3]), only(&call, &[3]), floor.clone()].concat();
         assert_eq!(rig.take_at(MIXER), if has_mixer { decoded } else { vec![] });
         assert_eq!(rig.held(), 0);
+    }
+}
+
+#[test]
+fn a_sink_with_a_repair_address_keeps_the_bearer_though_unicast_came_first_and_leads() {
+    const UNICAST: &str = "127.0.0.1:7000";
+    let (mut rig, call, mut unicast) =
+        (Rig::new(&[]), video(0..40), standing(ENGINE, None, UNICAST));
+    unicast.service = Some(Service::Mcvideo);
+    rig.subscribe(ENGINE, [sink(MIXER), fec_sink()]).unwrap();
+    rig.control.input().start(&unicast).unwrap();
+    rig.announce((Service::Mcvideo, System::Lte), BEARER, SDP, 2);
+    rig.map(&map());
+    let block = protect_video(1, &call, 32, 30);
+    for (plain, protected) in call.chunks(1).zip(block.sources.chunks(1)) {
+        rig.send(UNICAST, plain);
+        rig.pass(2);
+        rig.send(MEDIA, protected);
+        rig.pass(2);
+    }
+    rig.send(REPAIR, &block.repairs);
+    rig.pass(500);
+    // It takes a few packets to see that the legs differ.
+    assert!(rig.take_at(DECODER).ends_with(&block.sources[4..]));
+    assert_eq!((rig.take_at(DECODER_REPAIR), rig.take_at(MIXER)), (block.repairs, call));
+}
+
+#[test]
+fn a_running_call_is_decoded_as_soon_as_fec_is_announced_or_configured() {
+    let (call, mut on_bearer) = (video(0..40), bearer(BEARER, GENERAL_PURPOSE));
+    on_bearer.fec_symbol_size = Some(32);
+    let [mut announced, mut configured] = [(); 2].map(|()| mapped(&map()));
+    announced.announce((Service::Mcvideo, System::Lte), BEARER, SDP, 2);
+    configured.control.input().replace_bearer(&on_bearer.id, Some(&on_bearer)).unwrap();
+    for mut rig in [announced, configured] {
+        let block = protect_video(1, &call, 32, 30);
+        rig.send(MEDIA, &block.sources[1..]);
+        rig.send(REPAIR, &block.repairs);
+        assert_eq!(rig.take(ENGINE), [&call[1..], &call[..1]].concat());
+    }
+}
+
+#[test]
+fn a_player_is_told_of_plain_rtp() {
+    let sdp = announced(SDP).control.view().sdp(&ENGINE.parse().unwrap(), 0).unwrap();
+    assert!(sdp.contains("m=video 5004 RTP/AVP 98\r\n"), "{sdp}");
+}
+
+#[test]
+fn a_sender_that_makes_two_flows_of_one_port_has_nothing_rebuilt_wrongly() {
+    let mut combined = map();
+    (combined.subchannel.audio_port, combined.subchannel.lines.audio) = (None, 0);
+    let mut rig = mapped(&combined);
+    rig.announce((Service::Mcvideo, System::Lte), BEARER, SDP, 2);
+    for number in 0..20 {
+        let (first, lost) = (number * 10, [3, 6, 9, 12]);
+        let pictures = video(first.into()..(first + 10).into());
+        let both = pictures.into_iter().zip(speech(7, first..first + 10));
+        let both = Vec::from_iter(both.flat_map(|(a, b)| [(VIDEO_FLOW, a), (AUDIO_FLOW, b)]));
+        let block = protect(number, &both, 32, 50);
+        rig.send(MEDIA, &without(&block.sources, &lost));
+        rig.send(REPAIR, &block.repairs);
+        let sent = Vec::from_iter(both.into_iter().map(|(_, packet)| packet));
+        assert_eq!(rig.take(ENGINE), without(&sent, &lost), "block {number}");
     }
 }
 

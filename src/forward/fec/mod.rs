@@ -8,7 +8,7 @@ mod job;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -36,6 +36,8 @@ pub struct FecDecoder {
     blocks: Mutex<OpenBlocks>,
     rebuilt: AtomicU64,
     unrepaired: AtomicU64,
+    /// The sender numbers its flows otherwise than by port, so solving would give damaged packets.
+    has_foreign_flows: AtomicBool,
 }
 
 #[derive(Default)]
@@ -60,8 +62,8 @@ pub(super) struct Moment {
 /// The control thread's side.
 impl FecDecoder {
     pub fn new(parameters: FecParameters, streams: [Option<StreamId>; 2]) -> Self {
-        let (rebuilt, unrepaired) = Default::default();
-        Self { parameters, streams, blocks: Mutex::default(), rebuilt, unrepaired }
+        let (blocks, rebuilt, unrepaired, has_foreign_flows) = Default::default();
+        Self { parameters, streams, blocks, rebuilt, unrepaired, has_foreign_flows }
     }
 
     pub fn is_for(&self, parameters: FecParameters, streams: [Option<StreamId>; 2]) -> bool {
@@ -87,7 +89,7 @@ impl FecDecoder {
     }
 
     fn can_repair(&self) -> bool {
-        self.parameters.symbol_size != 0
+        self.parameters.symbol_size != 0 && !self.has_foreign_flows.load(Relaxed)
     }
 }
 
@@ -105,8 +107,11 @@ impl FecDecoder {
 
     /// Returns false if it is not a repair packet of this code.
     pub(super) fn add_repair(&self, datagram: &[u8], now: Moment) -> bool {
+        if !self.can_repair() {
+            return true;
+        }
         let Some(packet) = RepairPacket::parse(datagram, self.parameters.symbol_size) else {
-            return !self.can_repair();
+            return false;
         };
         self.with_block(&mut self.blocks.lock(), packet.block, now, |block| {
             block.add_repair(packet)
@@ -173,10 +178,15 @@ impl FecDecoder {
         blocks.has_job = false;
         let block = blocks.open.iter_mut().find(|block| block.serial == work.serial);
         let units = block.map(|block| block.take_back(work)).unwrap_or_default();
-        self.rebuilt.fetch_add(units.len() as u64, Relaxed);
-        units
-            .into_iter()
-            .filter_map(|(flow, packet)| Some((self.stream_of(flow)?, packet)))
-            .collect()
+        if self.stream_of(AUDIO_FLOW).is_none() && units.iter().any(|unit| unit.0 == AUDIO_FLOW) {
+            self.has_foreign_flows.store(true, Relaxed);
+            blocks.open.clear();
+            return Vec::new();
+        }
+        let packets =
+            units.into_iter().filter_map(|(flow, packet)| Some((self.stream_of(flow)?, packet)));
+        let packets = Vec::from_iter(packets);
+        self.rebuilt.fetch_add(packets.len() as u64, Relaxed);
+        packets
     }
 }

@@ -13,7 +13,11 @@ use crate::wire::fec::FecParameters;
 /// Describes the RTP that arrives at each address, so that a stock player can listen there.
 pub fn player_sdp(title: &str, lines: &[(SocketAddr, &MediaLine)]) -> String {
     let mut sdp = session(Ipv4Addr::LOCALHOST.into(), title);
-    lines.iter().for_each(|&(sink, line)| media(&mut sdp, line, sink, ""));
+    for &(sink, line) in lines {
+        // No player knows FEC's transport, and the gateway takes that off.
+        let protocol = line.protocol.trim_start_matches("UDP/MBMS-FEC/").into();
+        media(&mut sdp, &MediaLine { protocol, ..line.clone() }, sink, "");
+    }
     finish(&sdp)
 }
 

@@ -178,6 +178,8 @@ fn group_id(node: Node, text: &str) -> Result<GroupId, Unusable> {
     if text.contains(char::REPLACEMENT_CHARACTER) {
         return Err(fault(node, "this group's URI does not match the encoding; save it as UTF-8"));
     }
+    // People copy URIs from SIP headers.
+    let text = text.strip_prefix('<').and_then(|it| it.strip_suffix('>')).unwrap_or(text);
     let id = text.parse().ok().filter(|id: &GroupId| !id.is_every());
     id.ok_or_else(|| fault(node, "give one group's URI, of up to 255 bytes on one line"))
 }
