@@ -124,18 +124,14 @@ fn parse_body<'a>(app: &App<'a>, service: Service, system: System) -> Result<Bod
     let fields = app.fields()?;
     let mut first = [None; 4];
     // A broken field that is not needed is ignored (TS 24.380 8.1.4), with what follows it.
-    let is_cut = fields.clone().any(|field| field.is_err());
     for Field { id, value } in fields.clone().flatten() {
         if let Some(slot) = first.get_mut(usize::from(id)) {
             slot.get_or_insert(value);
         }
     }
     let value = |id: u8, name| {
-        first[usize::from(id)].ok_or(if is_cut {
-            Malformed::Truncated
-        } else {
-            Malformed::Missing(name)
-        })
+        let cause = || fields.clone().find_map(Result::err).unwrap_or(Malformed::Missing(name));
+        first[usize::from(id)].ok_or_else(cause)
     };
     let group = || {
         let value = value(GROUP, "group").or(value(EARLY_GROUP, "group"))?;
