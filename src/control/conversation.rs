@@ -435,7 +435,7 @@ impl ConversationState {
             let is_heard =
                 |leg: &&LegState| self.last_packet(leg).is_some_and(|at| now - at < LAG_ALLOWANCE);
             // A sink's own FEC decoder needs the packets with their trailers, and the repair flow.
-            let lacks_repair = |leg: &&LegState| leg.addresses.stream_for(Role::Fec).is_none();
+            let lacks_repair = |leg: &&LegState| !leg.addresses.has_repair_port();
             let kept = self.legs.iter().filter(is_heard).min_by_key(lacks_repair);
             let kept = kept.unwrap_or(&self.legs[0]);
             merge.keep(Some(kept.shared.number), now);

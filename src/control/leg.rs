@@ -125,6 +125,10 @@ impl LegAddresses {
         self.ports.iter().find(|port| port.role == role).map(|port| port.join.stream)
     }
 
+    pub(super) fn has_repair_port(&self) -> bool {
+        self.stream_for(Role::Fec).is_some()
+    }
+
     pub(super) fn is_relayed(&self) -> bool {
         self.direct.is_some()
     }

@@ -12,7 +12,7 @@ use super::subscriptions::Assignment;
 use super::tables::Tables;
 use super::upstream::UpstreamClient;
 use super::{Action, Announced, EndReason, Event, StartPlan, UpstreamState, formats, service};
-use crate::forward::{MeterSlot, Role, SharedConversation};
+use crate::forward::{MeterSlot, SharedConversation};
 use crate::model::{ConversationKey, Refusal, SharedTable, SubscriptionKey, Time};
 use crate::wire::{BearerId, GroupId, Service};
 
@@ -171,7 +171,7 @@ impl Lifecycle<'_> {
     /// the sampler's next sweep as clock rates do.
     pub(super) fn follow_formats(&mut self) {
         self.sampler.recheck_every_leg();
-        let has_repair = |leg: &LegState| leg.addresses.stream_for(Role::Fec).is_some();
+        let has_repair = |leg: &LegState| leg.addresses.has_repair_port();
         for id in (0..self.tables.conversations.id_bound()).map(ConversationId) {
             if self.tables.conversations.get(id).is_some_and(|it| it.legs().iter().any(has_repair))
             {

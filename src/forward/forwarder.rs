@@ -183,11 +183,11 @@ impl<S: Clone> Forwarder<S> {
     /// a protected port may end with a payload ID.
     #[inline(never)]
     fn classify_control<'a>(&mut self, arrival: &Arrival, datagram: &'a [u8]) -> (Kind, &'a [u8]) {
-        let lookups =
-            [arrival.stream, arrival.stream.wildcard()].map(|stream| self.table.lookup(stream));
-        let route = lookups[0]
-            .route()
-            .or(lookups[1].route().filter(|_| !arrival.stream.address().is_multicast()));
+        let lookup = self.table.lookup(arrival.stream);
+        let is_for_any_address =
+            lookup.route().is_none() && !arrival.stream.address().is_multicast();
+        let wildcard = is_for_any_address.then(|| self.table.lookup(arrival.stream.wildcard()));
+        let route = wildcard.as_ref().unwrap_or(&lookup).route();
         let Some(binding) =
             route.and_then(|route| route.bindings.iter().find(|it| it.covers(arrival)))
         else {
