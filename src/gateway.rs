@@ -12,7 +12,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use crate::config::{Config, Radio, Signalling, start_conversations};
-use crate::control::{Control, ControlSetup};
+use crate::control::{Control, ControlSetup, Publisher};
 use crate::driver::upkeep::{self, Listening};
 use crate::driver::{
     FastPath, Handle, Io, Machine, RunningFile, Shared, StateFolder, activation, control_loop,
@@ -20,6 +20,7 @@ use crate::driver::{
 };
 use crate::http;
 use crate::model::{Group, Refusal};
+use crate::net::kernel::Kernel;
 use crate::net::{self, EventFd, InterfaceIndexes, LinkMonitor, Worker, WorkerSetup};
 use crate::outside::{Patience, Waits};
 use crate::record;
@@ -97,7 +98,9 @@ impl Gateway {
         let relay_server = relay_server.transpose()?;
         let control_waker = Arc::new(EventFd::new().map_err(cannot("make an event descriptor"))?);
         let host_waker = Arc::new(EventFd::new().map_err(cannot("make an event descriptor"))?);
-        let fast = FastPath::load(&config.receive, host_waker.clone()).map_err(no_kernel_path)?;
+        let publisher = Publisher::default();
+        let fast = FastPath::load(&config.receive, publisher.table(), host_waker.clone())
+            .map_err(no_kernel_path)?;
         let links =
             LinkMonitor::new(fast.kernel.is_ok()).map_err(cannot("watch the interfaces"))?;
         // Without it the table grows when it must.
@@ -106,9 +109,11 @@ impl Gateway {
         // the file and loading the program have used.
         net::trim_heap();
         let interfaces = Arc::new(InterfaceIndexes::default());
-        let mut io = Io::new(&config.receive, interfaces.clone(), fast);
+        let mut io = Io::new(&config.receive, interfaces.clone(), publisher, fast);
         if let Some(recording) = &config.recording {
-            let recorder = record::Thread::spawn(recording, net::clock::now, waits.clone())
+            let copies = io.fast.kernel.as_mut().ok().map(Kernel::link_recorder).transpose();
+            let copies = copies.map_err(cannot("make a ring for the recorder"))?;
+            let recorder = record::Thread::spawn(recording, copies, net::clock::now, waits.clone())
                 .map_err(cannot("record"))?;
             io.sink_sockets.recorder = Some(recorder.queue.clone());
             io.recorder = Some(recorder);
@@ -116,13 +121,14 @@ impl Gateway {
         let mut inboxes = Vec::new();
         for number in 0..config.receive.workers {
             let (table, interfaces) = (io.table().clone(), interfaces.clone());
-            let progress = io.fast.kernel.as_ref().ok().map(|kernel| kernel.progress(number));
+            let link = |kernel: &mut Kernel| kernel.link_worker(number, config.receive.workers);
+            let kernel = io.fast.kernel.as_mut().ok().map(link).transpose();
             let setup = WorkerSetup {
                 table,
                 interfaces,
                 control: control_waker.clone(),
                 gso: config.receive.gso,
-                progress,
+                kernel: kernel.map_err(cannot("make a ring for a worker"))?,
             };
             let (worker, inbox) = Worker::spawn(number, setup).map_err(cannot("start a worker"))?;
             io.inputs.add_worker(worker);
@@ -130,7 +136,7 @@ impl Gateway {
         }
         let mut control = Control::new(ControlSetup {
             identity: config.identity()?,
-            shared_meters: io.fast.kernel.as_mut().ok().and_then(|kernel| kernel.take_meters()),
+            shared_pool: io.fast.kernel.as_ref().ok().map(Kernel::pool),
             ..config.control_setup()
         });
         control.set_time(net::clock::now());

@@ -6,7 +6,7 @@ use super::SinkSpec;
 use super::subscriptions::Assignment;
 use crate::forward::{
     Binding, Extras, FecDecoder, FecPort, Leg, Merge, MeterSlot, OwnSpeech, Role,
-    SharedConversation, SinkMode,
+    SharedConversation, SinkMode, Slot,
 };
 use crate::model::{Sink, StreamId};
 use crate::wire::Ssrc;
@@ -89,10 +89,9 @@ impl Audience {
         };
         let mut forms = forms.iter().copied().filter(has);
         let first = forms.next().unwrap_or(Form::Clear);
-        let branch = |form| Branch {
-            form,
-            call: SharedConversation::new(&call.group, call.service, MeterSlot::default()),
-            merge: Arc::default(),
+        let branch = |form| {
+            let call = SharedConversation::new(&call.group, call.service, MeterSlot::default());
+            Branch { form, merge: Arc::new(Merge::new(Slot::default(), &call)), call }
         };
         let branches: Box<[Branch]> = forms.map(branch).collect();
         let decodes_fec = has_fec && (first != Form::WithFec || !branches.is_empty());

@@ -13,7 +13,7 @@ use super::sampler::LegSampling;
 use super::subscriptions::Assignment;
 use super::{Event, LegPackets, SinkSpec};
 use crate::forward::{
-    self, Binding, FecDecoder, Merge, MergeAlert, Role, SharedConversation, SinkMode,
+    self, Binding, FecDecoder, MergeAlert, Role, SharedConversation, SinkMode, Slot,
 };
 use crate::model::{ClockPeriod, ConversationKey, StreamId, Time};
 use crate::wire::{GroupId, Service, floor};
@@ -212,6 +212,7 @@ impl ConversationState {
         let system = map.as_ref().map(|map| map.mapping.system);
         let shared = forward::Leg::new(number, map.map(|map| map.mapping))
             .on(addresses.bearer.clone(), mapped_via)
+            .at(addresses.streams())
             .spelt(Some(group).filter(|spelling| spelling != self.group()));
         let mut leg = LegState {
             id,
@@ -231,7 +232,7 @@ impl ConversationState {
         if self.needs_merge(Some(&leg)) {
             self.keep_merge(pending);
         }
-        self.merging.admit(&self.call, &mut leg, &self.legs);
+        self.merging.admit(&self.call, &mut leg, &self.legs, &mut pending.memory);
         self.legs.insert(place.unwrap_or(self.legs.len()), leg);
         old
     }
@@ -275,8 +276,8 @@ impl ConversationState {
         if self.merging.merge().is_some() {
             return self.merging.prolong();
         }
-        let merge = Arc::new(Merge::default());
-        self.merging.switch(Some(merge.clone()), &self.call, &mut self.legs);
+        let merge = pending.memory.merge(&self.call);
+        self.merging.switch(Some(merge.clone()), &self.call, &mut self.legs, &mut pending.memory);
         self.republish(pending);
         if let Some(first) = self.legs.first() {
             pending.merge_began(merge, first.shared.number, self.call.clone());
@@ -291,7 +292,7 @@ impl ConversationState {
             self.republish(pending);
         }
         if self.merging.ends() <= pending.now {
-            self.merging.switch(None, &self.call, &mut self.legs);
+            self.merging.switch(None, &self.call, &mut self.legs, &mut pending.memory);
             self.republish(pending);
         }
         expired
@@ -325,7 +326,12 @@ impl ConversationState {
             self.call = call;
         }
         if self.is_wanted() != was_wanted {
-            self.merging.restart(self.needs_merge(None), &self.call, &mut self.legs);
+            self.merging.restart(
+                self.needs_merge(None),
+                &self.call,
+                &mut self.legs,
+                &mut pending.memory,
+            );
         } else if self.decodes_fec() {
             self.keep_merge(pending);
         }
@@ -415,7 +421,7 @@ impl ConversationState {
         let mut branches = self.audience.iter().flat_map(Audience::branches);
         if let Some(branch) = branches.find(|branch| Arc::ptr_eq(&branch.call, about)) {
             return match alert {
-                MergeAlert::Rate => branch.merge.grow(now),
+                MergeAlert::Rate => branch.merge.grow(now, Slot::default),
                 // The branch drops a leg only if the packets as sent have shown that the legs differ too.
                 MergeAlert::Mismatch | MergeAlert::Disjoint => {
                     branch.merge.keep(self.merging.kept_leg(), now)
@@ -427,7 +433,7 @@ impl ConversationState {
             return;
         };
         let legs_differ = match alert {
-            MergeAlert::Rate => return merge.grow(now),
+            MergeAlert::Rate => return merge.grow(now, || pending.memory.fast_sets(about)),
             MergeAlert::Mismatch => true,
             MergeAlert::Disjoint => self.merging.are_disjoint(&self.legs, now),
         };

@@ -11,7 +11,7 @@ use super::joins::JoinTable;
 use super::keys::KeyStore;
 use super::leg::{HeardMap, LegAddresses, LegSpec, LegState};
 use super::lifecycle::Lifecycle;
-use super::meters::{MeterSource, SharedMeters};
+use super::memory::MemorySource;
 use super::pending::{Pending, Publication, Timer};
 use super::relay::RelayServer;
 use super::sampler::ReceptionSampler;
@@ -25,7 +25,7 @@ use super::{
     Action, EndReason, Event, GroupLists, Identity, Lease, LeaseCommand, LeaseRequest, Origin,
     RelaySettings, Report, StartPlan, TableChange, UpstreamSettings, View, map, routes,
 };
-use crate::forward::{Mapping, WorkerEvent, WorkerEventKind};
+use crate::forward::{Mapping, SharedPool, WorkerEvent, WorkerEventKind};
 use crate::model::{
     Arrival, Bearer, Conversation, ConversationKey, Group, Interface, InterfaceName, JoinSpec,
     Limits, Refusal, RefusalKind, Rejection, SharedTable, StreamId, SubscriptionKey, Time,
@@ -52,7 +52,7 @@ pub struct ControlSetup {
     pub can_record: bool,
     /// Whether a clear Unmap ends a leg that an MSCCK covers, if it comes on that leg.
     pub clear_unmaps: bool,
-    pub shared_meters: Option<SharedMeters>,
+    pub shared_pool: Option<Box<dyn SharedPool>>,
 }
 
 /// See [the module](super) for how to drive it.
@@ -66,7 +66,6 @@ pub struct Control {
     upstream: UpstreamClient,
     sampler: ReceptionSampler,
     pending: Pending,
-    meters: MeterSource,
     judges_reception: bool,
     reports_published: usize,
     has_said_reports_due: bool,
@@ -77,7 +76,7 @@ pub struct Control {
 
 impl Control {
     pub fn new(setup: ControlSetup) -> Self {
-        let ControlSetup { interface, limits, identity, can_record, clear_unmaps, shared_meters } =
+        let ControlSetup { interface, limits, identity, can_record, clear_unmaps, shared_pool } =
             setup;
         let interfaces = Interfaces::new(interface);
         Self {
@@ -95,8 +94,7 @@ impl Control {
             relay: None,
             upstream: UpstreamClient::default(),
             sampler: ReceptionSampler::default(),
-            pending: Pending::default(),
-            meters: MeterSource::new(shared_meters),
+            pending: Pending::with_memory(MemorySource::new(shared_pool)),
             judges_reception: false,
             reports_published: 0,
             has_said_reports_due: false,
@@ -120,8 +118,8 @@ impl Control {
     }
 
     fn lifecycle(&mut self) -> Lifecycle<'_> {
-        let Self { tables, upstream, sampler, meters, pending, .. } = self;
-        Lifecycle { tables, upstream, sampler, meters, pending }
+        let Self { tables, upstream, sampler, pending, .. } = self;
+        Lifecycle { tables, upstream, sampler, pending }
     }
 
     // Time and actions.
@@ -351,6 +349,7 @@ impl Control {
                     self.handle_subchannel_control(&event.arrival, *key, message);
                 }
             }
+            WorkerEventKind::RepeatedMap => {}
             WorkerEventKind::Floor(call) => {
                 if let Some(message) = app.as_ref().and_then(floor::Message::parse)
                     && let Some(conversation) = self.tables.conversations.find_call(call)

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::conversation::ConversationId;
 use super::leg::{LegId, LegSpec, LegState};
-use super::meters::MeterSource;
 use super::pending::{Backlog, Pending};
 use super::sampler::ReceptionSampler;
 use super::signalling_link::BearerNews;
@@ -23,7 +22,6 @@ pub(super) struct Lifecycle<'a> {
     pub tables: &'a mut Tables,
     pub upstream: &'a mut UpstreamClient,
     pub sampler: &'a mut ReceptionSampler,
-    pub meters: &'a mut MeterSource,
     pub pending: &'a mut Pending,
 }
 
@@ -155,8 +153,12 @@ impl Lifecycle<'_> {
         // Only MCPTT keeps the user's own media back (TS 24.380 10.3.3; compare TS 24.581 10.3.3).
         let user =
             self.tables.signalling.user(key.service).filter(|_| key.service == Service::Mcptt);
-        let call =
-            SharedConversation::of_user(&key.group, key.service, self.meters.take(), user.cloned());
+        let call = SharedConversation::of_user(
+            &key.group,
+            key.service,
+            self.pending.memory.meter(),
+            user.cloned(),
+        );
         self.pending.actions.push_back(Action::ConversationOpened(call.clone()));
         call
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::LegPackets;
 use super::leg::LegState;
+use super::memory::MemorySource;
 use crate::forward::{Merge, Meter, SharedConversation};
 use crate::model::{LONGEST_LAG, Time};
 
@@ -96,6 +97,7 @@ impl MergeState {
         merge: Option<Arc<Merge>>,
         call: &SharedConversation,
         legs: &mut [LegState],
+        memory: &mut MemorySource,
     ) {
         let before = std::mem::replace(self, Self { merge, ..Self::default() });
         if self.merge.is_none() {
@@ -105,7 +107,7 @@ impl MergeState {
             let earlier = before.leg_packets(call, leg);
             let last_packet = before.last_packet(call, leg);
             if self.merge.is_some() {
-                let own = leg.shared.meter.get_or_init(Box::default);
+                let own = leg.shared.meter.get_or_init(|| memory.leg_meter(call));
                 own.clear();
                 if let Some(at) = last_packet {
                     own.touch(at);
@@ -121,8 +123,9 @@ impl MergeState {
         is_needed: bool,
         call: &SharedConversation,
         legs: &mut [LegState],
+        memory: &mut MemorySource,
     ) {
-        self.switch(is_needed.then(Arc::default), call, legs);
+        self.switch(is_needed.then(|| memory.merge(call)), call, legs, memory);
         for leg in legs.iter_mut() {
             LegCounts { earlier: LegPackets::default(), ..LegCounts::of(leg) }.store_in(leg);
         }
@@ -143,9 +146,15 @@ impl MergeState {
     }
 
     /// Starts the figures of a leg that is about to join `others`.
-    pub(super) fn admit(&self, call: &SharedConversation, leg: &mut LegState, others: &[LegState]) {
+    pub(super) fn admit(
+        &self,
+        call: &SharedConversation,
+        leg: &mut LegState,
+        others: &[LegState],
+        memory: &mut MemorySource,
+    ) {
         if self.merge.is_some() {
-            leg.shared.meter.get_or_init(Box::default);
+            leg.shared.meter.get_or_init(|| memory.leg_meter(call));
             self.note_shared_address(leg, others);
         }
         LegCounts { earlier: LegPackets::default(), start: self.present_reading(call, leg) }
@@ -167,7 +176,7 @@ impl MergeState {
     pub(super) fn are_disjoint(&mut self, legs: &[LegState], now: Time) -> bool {
         let Some(merge) = &self.merge else { return false };
         let meters: Vec<&Meter> =
-            legs.iter().filter_map(|leg| leg.shared.meter.get()).map(Box::as_ref).collect();
+            legs.iter().filter_map(|leg| leg.shared.meter.get()).map(|it| &**it).collect();
         let sent: u64 = meters
             .iter()
             .map(|meter| meter.rtp_counts())

@@ -7,6 +7,7 @@ use foldhash::HashSet;
 
 use super::conversation::ConversationId;
 use super::leg::LegId;
+use super::memory::MemorySource;
 use super::{Action, Event};
 use crate::forward::{Merge, SharedConversation};
 use crate::model::{ConversationKey, Interface, JoinSpec, StreamId, Time, Timers};
@@ -54,6 +55,7 @@ pub(super) enum Backlog {
 pub(super) struct Pending {
     pub backlog: VecDeque<Backlog>,
     pub now: Time,
+    pub memory: MemorySource,
     pub timers: Timers<Timer>,
     pub actions: VecDeque<Action>,
     /// Each with the interface that it is or was on.
@@ -74,6 +76,10 @@ pub(super) struct Pending {
 }
 
 impl Pending {
+    pub(super) fn with_memory(memory: MemorySource) -> Self {
+        Self { memory, ..Self::default() }
+    }
+
     pub(super) fn event(&mut self, event: Event) {
         self.events.push_back(event);
     }

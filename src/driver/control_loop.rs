@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::Handle;
 use crate::forward::{Inbox, WorkerEventKind};
 use crate::model::Time;
+use crate::net::kernel::Kernel;
 use crate::net::{EventFd, Worker, clock, watch};
 
 /// Timers run no more often than this, which bounds the wake-ups however many there are.
@@ -64,6 +65,7 @@ async fn await_workers(handle: &Handle, inboxes: &mut [Inbox], until: Time) {
 fn run_timers(handle: &Handle, inboxes: &mut [Inbox], now: Time) {
     // Workers' events come first, or a stall would expire what they show to be alive.
     apply_worker_events(handle, inboxes);
+    handle.lock().io.fast.kernel.iter().for_each(Kernel::pass_on_signs_of_life);
     while handle.lock().control.handle_timeout(now) {
         apply_worker_events(handle, inboxes);
     }
@@ -82,6 +84,7 @@ fn apply_worker_events(handle: &Handle, inboxes: &mut [Inbox]) -> bool {
         let (mut applied, mut may_hold_packets) = (0, false);
         while applied < EVENTS_AT_ONCE
             && let Some(is_control) = inbox.apply_next(|event, message| {
+                machine.io.note_worker_event(event, message);
                 machine.control.handle_worker_event(event, message);
                 // Returning tells the worker that the table reflects this event.
                 machine.run_actions();

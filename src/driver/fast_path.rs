@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::log_limit::LogLimit;
 use crate::config::{PathChoice, Receive};
-use crate::forward::Route;
-use crate::model::{Interface, StreamId, Time};
+use crate::forward::Table;
+use crate::model::{ConversationKey, Interface, StreamId, Time};
 use crate::net::kernel::{Kernel, Listing, Mode};
-use crate::net::{EventFd, LinkChanges, Memberships, Sinks, clock};
+use crate::net::{EventFd, Inputs, LinkChanges, Memberships, Sinks, clock};
 
 /// The kernel announces no second listener, so its list is read now and then. Reading takes longer
 /// the more groups there are.
@@ -37,8 +37,12 @@ pub(crate) struct FastPath {
 impl FastPath {
     /// It fails only if the configuration insists on the kernel path. `waker` is rung when
     /// [`follow_policy`](Self::follow_policy) has something to do.
-    pub(crate) fn load(receive: &Receive, waker: Arc<EventFd>) -> Result<Self, String> {
-        let load = |mode| Kernel::load(receive.kernel_conversations, mode, waker);
+    pub(crate) fn load(
+        receive: &Receive,
+        table: &Arc<Table<Sinks>>,
+        waker: Arc<EventFd>,
+    ) -> Result<Self, String> {
+        let load = |mode| Kernel::load(table.clone(), receive.kernel_conversations, mode, waker);
         let kernel = match receive.path {
             PathChoice::Socket => Err("the configuration has path = \"socket\"".into()),
             PathChoice::Kernel => Ok(load(Mode::Bypass)?),
@@ -72,8 +76,8 @@ impl FastPath {
     }
 
     /// See [`Kernel::continue_review`].
-    pub(crate) fn continue_review(&mut self) -> bool {
-        let has_more = self.kernel.as_mut().is_ok_and(Kernel::continue_review);
+    pub(crate) fn continue_review(&mut self, inputs: &Inputs) -> bool {
+        let has_more = self.kernel.as_mut().is_ok_and(|kernel| kernel.continue_review(inputs));
         self.warn_of_bypassed_drop();
         has_more
     }
@@ -96,10 +100,10 @@ impl FastPath {
         }
     }
 
-    /// Why sockets carry a stream's RTP, if they do.
-    pub(crate) fn socket_reason(&self, stream: StreamId, route: &Route<Sinks>) -> Option<String> {
+    /// Why sockets carry a call's RTP on a stream, if they do.
+    pub(crate) fn socket_reason(&self, stream: StreamId, call: &ConversationKey) -> Option<String> {
         match &self.kernel {
-            Ok(kernel) => kernel.forwards(stream, route).err().map(|reason| reason.to_string()),
+            Ok(kernel) => kernel.forwards(stream, call).err().map(|reason| reason.to_string()),
             Err(reason) => Some(reason.clone()),
         }
     }
@@ -113,25 +117,25 @@ impl FastPath {
         if self.reading.is_some() { Time::START } else { self.next_look }
     }
 
-    /// Returns the streams that need mirroring anew.
+    /// Takes the groups that other programs have joined off the kernel path, and back onto it.
     pub(crate) fn look_for_listeners(
         &mut self,
         own: &Memberships,
+        inputs: &Inputs,
         is_joining: bool,
-    ) -> Vec<StreamId> {
-        let Ok(kernel) = &mut self.kernel else { return Vec::new() };
+    ) {
+        let Ok(kernel) = &mut self.kernel else { return };
         if let Some(reading) = self.reading.take_if(|reading| reading.is_finished()) {
             return reading
                 .join()
-                .map(|listing| kernel.yield_to_listeners(listing, own))
-                .unwrap_or_default();
+                .map_or((), |listing| kernel.yield_to_listeners(listing, own, inputs));
         } else if self.reading.is_some() {
-            return Vec::new();
+            return;
         }
         let now = clock::now();
         let is_first = self.next_look == Time::NEVER;
         if !(now >= self.next_look || is_joining && (is_first || own.joined() <= FEW_GROUPS)) {
-            return Vec::new();
+            return;
         }
         let interval = LOOK_INTERVAL.max(LOOK_INTERVAL_PER_GROUP * own.joined() as u32);
         let (mode, interval) = match self.is_required {
@@ -143,10 +147,10 @@ impl FastPath {
             let thread = std::thread::Builder::new().name("listeners".into());
             if let Ok(reading) = thread.spawn(move || Listing::read(mode)) {
                 self.reading = Some(reading);
-                return Vec::new();
+                return;
             }
         }
-        kernel.yield_to_listeners(Listing::read(mode), own)
+        kernel.yield_to_listeners(Listing::read(mode), own, inputs);
     }
 
     fn warn(&mut self, fault: String) {

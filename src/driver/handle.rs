@@ -391,18 +391,21 @@ impl Handle {
         let kernel_drops = machine.io.inputs.kernel_drops();
         let (io, view) = (&machine.io, machine.view());
         let wanted = view.wanted_conversations().take(conversations);
+        let fast = io.fast.kernel.as_ref().map(|kernel| kernel.counters()).unwrap_or_default();
+        let mut sink_drops = io.sink_sockets.drops(DESTINATION_SERIES);
+        sink_drops.0.full += fast.lost_copies;
         Snapshot {
             bearers,
             kernel_drops,
             totals: Totals::sum(io.inputs.workers().iter().map(|worker| &*worker.counters)),
-            fast: io.fast.kernel.as_ref().map(|kernel| kernel.counters()).unwrap_or_default(),
+            fast,
             has_kernel_path: io.fast.kernel.is_ok(),
             recording: io.recorder.as_ref().map(|thread| thread.statistics.clone()),
             reloads: io.reloads,
             activation: io.activation.clone(),
             counts: view.counts(),
             memberships: io.memberships.joined(),
-            sink_drops: io.sink_sockets.drops(DESTINATION_SERIES),
+            sink_drops,
             conversations: wanted.map(|status| machine.with_path(status)).collect(),
         }
     }

@@ -42,7 +42,7 @@ pub(crate) async fn run(handle: Handle, links: LinkMonitor, waker: Arc<EventFd>)
             ready = woken.readable() => ready?.clear_ready(),
         }
         handle.lock().io.fast.follow_policy();
-        while handle.lock().io.fast.continue_review() {}
+        while handle.lock().io.continue_review() {}
     }
 }
 
@@ -53,7 +53,7 @@ fn follow_links(handle: &Handle, changes: &LinkChanges) {
 
     handle.lock().io.refresh_sending(changes);
     // Before the joins, or the program would overtake packets that a socket already has.
-    while handle.lock().io.fast.continue_review() {}
+    while handle.lock().io.continue_review() {}
     if changes.affects_routes() {
         let turned = handle.lock().io.refresh_receiving(changes, &forgotten);
         while handle.lock().io.memberships.continue_joining() {}

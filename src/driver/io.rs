@@ -12,10 +12,11 @@ use super::log_limit::LogLimit;
 use super::reload::Reloads;
 use crate::config::Receive;
 use crate::control::{Action, Control, Event, Publisher, SinkSpec, TableChange};
-use crate::forward::{Route, Table};
+use crate::forward::{Table, WorkerEvent, WorkerEventKind};
 use crate::model::{
     Encapsulation, Interface, InterfaceId, InterfaceName, JoinSpec, StreamId, Time,
 };
+use crate::net::kernel::Kernel;
 use crate::net::{
     Inputs, InterfaceIndexes, JoinList, LinkChanges, Memberships, SinkSockets, Sinks, Worker,
     clock, host, kernel,
@@ -54,6 +55,7 @@ impl Io {
     pub(crate) fn new(
         receive: &Receive,
         interfaces: Arc<InterfaceIndexes>,
+        publisher: Publisher<Sinks>,
         fast: FastPath,
     ) -> Self {
         let every = receive.rejoin_seconds.map(|seconds| Duration::from_secs(seconds.into()));
@@ -68,7 +70,7 @@ impl Io {
             lease_commands_due: Arc::default(),
             activation: Arc::default(),
             fast,
-            publisher: Publisher::default(),
+            publisher,
             is_running: true,
             has_stopped: false,
             unchecked_buffer: Some(receive.buffer),
@@ -122,8 +124,11 @@ impl Io {
         });
         match changed_route {
             Some(stream) => self.mirror(stream),
-            // So that they drop their copies of removed keys even if no packet comes.
-            None => self.inputs.workers().iter().for_each(Worker::wake),
+            None => {
+                // So that they drop their copies of removed keys even if no packet comes.
+                self.inputs.workers().iter().for_each(Worker::wake);
+                self.fast.kernel.iter_mut().for_each(Kernel::forget_repeated_maps);
+            }
         }
     }
 
@@ -141,6 +146,7 @@ impl Io {
         forgotten: &JoinList,
     ) -> Vec<(InterfaceName, bool)> {
         self.inputs.retry(changes);
+        self.fast.kernel.iter_mut().for_each(Kernel::follow_sockets);
         self.memberships.refresh(changes, forgotten)
     }
 
@@ -188,22 +194,32 @@ impl Io {
         }
     }
 
-    /// Takes the groups that other programs have joined off the kernel path, and back onto it.
     fn look_for_listeners(&mut self, is_joining: bool) {
-        for stream in self.fast.look_for_listeners(&self.memberships, is_joining) {
-            self.mirror(stream);
-        }
+        self.fast.look_for_listeners(&self.memberships, &self.inputs, is_joining);
+    }
+
+    /// See [`Kernel::continue_review`].
+    pub(super) fn continue_review(&mut self) -> bool {
+        self.fast.continue_review(&self.inputs)
     }
 
     /// Gives the kernel path a stream's route as the table has it.
     fn mirror(&mut self, stream: StreamId) {
         if let Ok(kernel) = &mut self.fast.kernel {
-            let lookup = self.publisher.table().lookup(stream);
-            kernel.mirror(
-                stream,
-                lookup.route().unwrap_or(&Route::default()),
-                self.inputs.side(stream),
-            );
+            kernel.mirror(stream, &self.inputs);
+        }
+    }
+
+    /// Call it before the state machine has the event.
+    pub(super) fn note_worker_event(&mut self, event: &WorkerEvent, message: &[u8]) {
+        match (&mut self.fast.kernel, &event.kind) {
+            (Ok(kernel), WorkerEventKind::Control(_)) => {
+                kernel.note_sender_of_control(&event.arrival)
+            }
+            (Ok(kernel), WorkerEventKind::RepeatedMap) => {
+                _ = kernel.learn_repeated_map(&event.arrival, message)
+            }
+            _ => {}
         }
     }
 
@@ -229,13 +245,15 @@ impl Io {
         self.inputs.open(spec, scope, near);
         if let Some(interface) = spec.interface {
             if self.swept.insert(interface.id) {
-                kernel::remove_leftovers(interface.name);
+                if !self.fast.kernel.as_ref().is_ok_and(|kernel| kernel.runs_on(interface.name)) {
+                    kernel::remove_leftovers(interface.name);
+                }
                 self.warn_of_filtering(interface.name);
             }
             self.fast.serve(interface);
         }
-        // The mirror was written before the stream had a worker.
-        if self.inputs.side(spec.stream).worker != 0 {
+        // The mirror was written before the stream had a worker, or a unicast leg its port.
+        if self.inputs.side(spec.stream).worker != 0 || !spec.stream.address().is_multicast() {
             self.mirror(spec.stream);
         }
         self.memberships.join(spec);
@@ -275,12 +293,6 @@ impl Io {
         {
             tracing::warn!("not receiving a bearer yet: {fault}");
         }
-    }
-
-    /// Why sockets carry a stream's RTP, if they do.
-    pub(crate) fn socket_reason(&self, stream: StreamId) -> Option<String> {
-        let lookup = self.table().lookup(stream);
-        self.fast.socket_reason(stream, lookup.route().unwrap_or(&Route::default()))
     }
 
     fn publish(&mut self, event: Event) {

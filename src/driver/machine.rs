@@ -6,8 +6,9 @@ use std::sync::Arc;
 use parking_lot::{FairMutex, FairMutexGuard};
 
 use super::Io;
-use crate::control::{Control, ConversationStatus, Path, View};
-use crate::model::Time;
+use crate::control::{Control, ConversationStatus, LegStatus, Path, State, View};
+use crate::model::{ConversationKey, Time};
+use crate::net::kernel::Kernel;
 use crate::net::{EventFd, clock};
 
 pub(crate) struct Machine {
@@ -62,8 +63,13 @@ impl Machine {
 
     /// Completes a status with the path that its packets take.
     pub(super) fn with_path(&self, mut status: ConversationStatus) -> ConversationStatus {
-        status.path_reason =
-            status.path_reason.or_else(|| self.io.socket_reason(status.media.into()));
+        let call = ConversationKey::new(&status.group, status.service);
+        // A leg that cannot be joined takes no path, and says nothing of the others.
+        let is_joined =
+            |leg: &&LegStatus| leg.state != State::Failed || status.state == State::Failed;
+        let mut legs = status.legs.iter().filter(is_joined);
+        let reason = || legs.find_map(|leg| self.io.fast.socket_reason(leg.media.into(), &call));
+        status.path_reason = status.path_reason.take().or_else(reason);
         if status.path_reason.is_none() {
             status.path = Path::Kernel;
         }
@@ -81,6 +87,7 @@ impl<'a> Turn<'a> {
     pub(super) fn take(machine: &'a FairMutex<Machine>) -> Self {
         let mut machine = machine.lock();
         machine.control.set_time(clock::now());
+        machine.io.fast.kernel.iter_mut().for_each(Kernel::read_notes);
         Self(machine)
     }
 }

@@ -31,11 +31,24 @@ impl Snapshot {
     /// `totals` with the kernel path's share, except in `forwarded`, which is told by path.
     pub(crate) fn both_paths(&self) -> Totals {
         let (mut totals, fast) = (self.totals.clone(), &self.fast);
-        totals.received += fast.packets + fast.failed;
+        let dropped = [
+            (DropReason::SinkFull, fast.failed),
+            (DropReason::Duplicate, fast.duplicates),
+            (DropReason::OwnSpeech, fast.own_speech),
+            (DropReason::Unwanted, fast.unwanted),
+            (DropReason::Unassociated, fast.unassociated),
+        ];
+        for (reason, count) in dropped {
+            totals.dropped[reason as usize] += count;
+            totals.received += count;
+        }
+        totals.received += fast.packets + fast.data + fast.consumed;
+        totals.consumed += fast.consumed;
+        totals.relayed += fast.relayed;
+        totals.relay_failures += fast.relay_failures;
         totals.forwarded_bytes += fast.bytes;
         totals.missed += fast.missed;
         totals.recovered += fast.recovered;
-        totals.dropped[DropReason::SinkFull as usize] += fast.failed;
         totals
     }
 

@@ -79,7 +79,9 @@ pub(crate) fn summary(handle: &Handle, selection: &Selection) -> Summary {
         kernel_path: snapshot.has_kernel_path,
         counts,
         received: totals.received,
-        forwarded: totals.forwarded.iter().sum::<u64>() + snapshot.fast.packets,
+        forwarded: totals.forwarded.iter().sum::<u64>()
+            + snapshot.fast.packets
+            + snapshot.fast.data,
         consumed: totals.consumed,
         dropped: totals.drops().collect(),
         lost: snapshot.losses().into(),

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::history::{History, SpareHistories};
+use super::claims::{Claimant, Claims};
+use super::history::{Gap, History, SpareHistories};
 use super::hold::{FenceScope, Fences};
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
@@ -155,11 +156,13 @@ impl<S: Clone> DeliveryState<S> {
         departed: &Binding<S>,
         talker: Option<Ssrc>,
         arrival: &Arrival,
+        claims: Option<&Claims>,
     ) {
         let Some(talker) = talker else { return };
         for binding in route.bindings.iter().filter(|binding| binding.covers(arrival)) {
             let source = FloorSource { leg: binding.leg.number, unmapped: departed.control_ssrc };
-            self.history_of(binding).talkers.name(talker, source, arrival.at);
+            let claimant = Claimant::of_nobody(claims, arrival);
+            self.history_of(binding).talkers.name(talker, source, arrival.at, &claimant);
             self.report_shared_port(binding, arrival);
         }
     }
@@ -181,7 +184,7 @@ impl<S: Clone> DeliveryState<S> {
 
     #[inline(always)]
     fn note_losses(&self, binding: &Binding<S>, sample: &RtpSample, sequencing: Sequencing) {
-        let (first, missed) = sequencing.gap(sample.sequence);
+        let (first_missed, missed) = sequencing.gap(sample.sequence);
         if missed == 0 && !sequencing.is_late() {
             return;
         }
@@ -189,9 +192,10 @@ impl<S: Clone> DeliveryState<S> {
             self.counters.missed.add(missed.into());
             self.counters.recovered.add((sequencing == Sequencing::Recovered).into());
         }
-        let losses = &self.history_of(binding).losses;
-        losses.note_missing(sample.sender, first, missed, sample.at);
-        losses.note_arrival(sample.sender, sample.sequence, sample.at);
+        let RtpSample { sender, sequence, at, .. } = *sample;
+        let gap = Gap { sender, sequence, first_missed, missed, at };
+        self.history_of(binding).losses.note(&gap);
+        binding.merge.iter().for_each(|merge| merge.losses().note(&gap));
     }
 
     #[inline(never)]
@@ -207,8 +211,13 @@ impl<S: Clone> DeliveryState<S> {
         let mut queue = (binding.reorder_ms != 0).then(|| merge.reorder_queue());
         let unmetered = self.is_rebuilding.then(|| Leg::new(binding.leg.number, None));
         let leg = unmetered.as_ref().unwrap_or(&binding.leg);
-        let (merged, alert) =
-            merge.admit_rtp(&binding.call, leg, sample, outgoing.packet, self.now);
+        let (merged, alert) = merge.admission().admit_rtp(
+            (&binding.call, &binding.meter),
+            leg,
+            sample,
+            outgoing.packet,
+            self.now,
+        );
         self.raise(binding, merge, alert, outgoing.arrival);
         if merge.withheld_floor().is_from(binding.leg.number) {
             // A burst that begins at a lower number looks early.
@@ -339,7 +348,7 @@ impl<S: Clone> DeliveryState<S> {
         }
         // Two bearers on one address look like one leg that says everything twice.
         if signature.is_some_and(FloorSignature::is_numbered)
-            && merge.has_had(leg, packet, at)
+            && merge.admission().has_had(leg, packet, at)
             && merge.shares_address(leg)
         {
             return Some(DropReason::Duplicate);
@@ -348,7 +357,7 @@ impl<S: Clone> DeliveryState<S> {
             Some((heard, self.history_of(binding).floor_log.admit(heard, &merge.timing())?))
         });
         let Some((heard, verdict)) = by_meaning else {
-            let (result, alert) = merge.admit_opaque(packet, leg, at);
+            let (result, alert) = merge.admission().admit_opaque(packet, leg, at);
             self.raise(binding, merge, alert, arrival);
             return merge.is_copy(result, leg).then_some(DropReason::Duplicate);
         };

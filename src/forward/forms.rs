@@ -81,6 +81,18 @@ impl<S: Clone> Forms<'_, S> {
         }
     }
 
+    /// For a packet that the kernel path has dealt with as sent.
+    pub(super) fn deliver_decrypted(
+        &mut self,
+        kind: Kind,
+        packet: &[u8],
+        out: &mut impl Output<S>,
+    ) {
+        if self.binding.decrypted().is_some() {
+            self.deliver_media(kind, None, packet, out);
+        }
+    }
+
     fn moment(&self) -> Moment {
         let lost = self.binding.leg.meter.get().map_or(0, |meter| meter.rtp_counts().lost);
         Moment { at: self.arrival.at, lost }

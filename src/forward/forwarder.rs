@@ -8,8 +8,10 @@ use super::hold::{FenceScope, Held, Hold, HoldReason};
 use super::own_speech::SortingOutput;
 use super::rtcp::RtcpWalk;
 use super::talkers::Owner;
-use super::{Binding, Counters, DropReason, FecJob, Inbox, Role, Table, Undeliverable, inbox};
-use crate::model::{Arrival, Flow, Time};
+use super::{
+    Binding, Counters, DropReason, FecJob, Inbox, Role, SinkMode, Table, Undeliverable, inbox,
+};
+use crate::model::{Arrival, Flow, Origin, Time};
 use crate::wire::app::App;
 use crate::wire::rtp::{self, Kind};
 
@@ -18,6 +20,9 @@ pub trait Output<S> {
     /// Takes a packet over, and with it the duty to count it as forwarded or dropped, unless
     /// the binding's audience is not counted.
     fn deliver(&mut self, binding: &Binding<S>, flow: Flow, arrival: &Arrival, packet: &[u8]);
+
+    /// Gives a packet that the kernel path has forwarded and counted to the sinks that it cannot serve.
+    fn deliver_rest(&mut self, _binding: &Binding<S>, _flow: Flow, _packet: &[u8]) {}
 
     /// Sends a copy for remote devices. It does not bear on the datagram's own fate.
     fn repeat(&mut self, _to: &S, _datagram: &[u8]) {}
@@ -56,8 +61,13 @@ impl<S: Clone> Forwarder<S> {
     }
 
     /// Whether every Map and Unmap so far has taken effect, and so nothing is held for one.
-    pub fn is_settled(&self) -> bool {
+    fn is_settled(&self) -> bool {
         self.state.fences.latest() <= self.state.applied
+    }
+
+    /// Whether the kernel path can go on without overtaking anything that is about to be sent.
+    pub fn has_caught_up(&self) -> bool {
+        self.is_settled() && !self.has_news_of_talkers()
     }
 
     /// When [`resume`](Self::resume) is next needed, if nothing happens before.
@@ -147,10 +157,10 @@ impl<S: Clone> Forwarder<S> {
 
     #[inline]
     pub fn forward(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) {
-        self.state.counters.received.add(1);
-        if self.table.has_repeats() {
-            super::relay_output::repeat(&self.table, arrival, datagram, out);
+        if arrival.origin != Origin::Read && !self.sort_out_copy(arrival, datagram, out) {
+            return;
         }
+        self.receive(arrival, datagram, out);
         let (kind, datagram) = self.classify(arrival, datagram);
         if kind == Kind::Rtcp {
             if !self.is_settled()
@@ -172,6 +182,52 @@ impl<S: Clone> Forwarder<S> {
     }
 
     #[inline(always)]
+    fn receive(&self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) {
+        self.state.counters.received.add(1);
+        if self.table.has_repeats() {
+            super::relay_output::repeat(&self.table, arrival, datagram, out);
+        }
+    }
+
+    /// Deals with what the kernel path has copied. Returns whether it goes on like any other datagram.
+    #[inline(never)]
+    fn sort_out_copy(
+        &mut self,
+        arrival: &Arrival,
+        datagram: &[u8],
+        out: &mut impl Output<S>,
+    ) -> bool {
+        match arrival.origin {
+            Origin::Read => return true,
+            Origin::EarlyCopy if !self.table.first_words.expects(arrival) => {
+                self.defer(HoldReason::Join, arrival, datagram, out);
+            }
+            Origin::EarlyCopy | Origin::MaybeCopied => {
+                return self.table.first_words.is_first(arrival, datagram);
+            }
+            Origin::ForwardedCopy | Origin::DuplicateCopy => {
+                self.deliver_copy(arrival, datagram, out)
+            }
+        }
+        false
+    }
+
+    fn deliver_copy(&mut self, arrival: &Arrival, packet: &[u8], out: &mut impl Output<S>) {
+        let (kind, lookup) = (rtp::classify(packet), self.table.lookup_or_wildcard(arrival.stream));
+        let ssrc = if let Kind::Rtp(header) = kind { Some(header.ssrc) } else { None };
+        let Some(Owner::Known(binding) | Owner::Presumed(binding)) =
+            lookup.route().map(|route| route.for_sender(arrival, ssrc))
+        else {
+            return;
+        };
+        let out = &mut SortingOutput { out, counters: &self.counters };
+        if arrival.origin == Origin::ForwardedCopy && binding.sink_mode != SinkMode::Decrypted {
+            out.deliver_rest(binding, binding.rtp_flow(), packet);
+        }
+        Forms { state: &mut self.state, binding, arrival }.deliver_decrypted(kind, packet, out);
+    }
+
+    #[inline(always)]
     fn classify<'a>(&mut self, arrival: &Arrival, datagram: &'a [u8]) -> (Kind, &'a [u8]) {
         match rtp::classify(datagram) {
             Kind::Rtcp => self.classify_control(arrival, datagram),
@@ -183,13 +239,9 @@ impl<S: Clone> Forwarder<S> {
     /// a protected port may end with a payload ID.
     #[inline(never)]
     fn classify_control<'a>(&mut self, arrival: &Arrival, datagram: &'a [u8]) -> (Kind, &'a [u8]) {
-        let lookup = self.table.lookup(arrival.stream);
-        let is_for_any_address =
-            lookup.route().is_none() && !arrival.stream.address().is_multicast();
-        let wildcard = is_for_any_address.then(|| self.table.lookup(arrival.stream.wildcard()));
-        let route = wildcard.as_ref().unwrap_or(&lookup).route();
+        let lookup = self.table.lookup_or_wildcard(arrival.stream);
         let Some(binding) =
-            route.and_then(|route| route.bindings.iter().find(|it| it.covers(arrival)))
+            lookup.route().and_then(|route| route.bindings.iter().find(|it| it.covers(arrival)))
         else {
             return (Kind::Rtcp, datagram);
         };
@@ -316,8 +368,18 @@ impl<S: Clone> Forwarder<S> {
             if stays && self.hold.push(*held, datagram) {
                 continue;
             }
+            if held.wait == HoldReason::Join {
+                let first_words = &self.table.first_words;
+                if !(first_words.expects(&held.arrival)
+                    && first_words.is_first(&held.arrival, datagram))
+                {
+                    continue;
+                }
+                self.receive(&held.arrival, datagram, out);
+            }
             let (kind, datagram) = self.classify(&held.arrival, datagram);
-            let is_unread = held.wait == HoldReason::Channel;
+            let is_unread = held.wait == HoldReason::Channel
+                || held.wait == HoldReason::Join && kind == Kind::Rtcp;
             let consumed =
                 is_unread.then(|| self.consume_control(&held.arrival, datagram)).flatten();
             let disposition =
@@ -382,7 +444,7 @@ impl<S: Clone> Forwarder<S> {
                 binding
             }
             Owner::Departed(binding) => {
-                self.state.note_departed_talker(route, binding, ssrc, arrival);
+                self.state.note_departed_talker(route, binding, ssrc, arrival, self.table.claims());
                 return Disposition::Dropped(DropReason::Unassociated);
             }
             Owner::Nobody => return Disposition::Dropped(DropReason::Unassociated),

@@ -5,9 +5,9 @@ use crossbeam::queue::ArrayQueue;
 
 use super::SharedConversation;
 use super::merge::{FloorLog, Losses};
-use super::own_speech::Withheld;
 use super::room::room;
 use super::talkers::Talkers;
+use crate::model::Time;
 
 const SPARES: usize = room(64);
 
@@ -16,7 +16,15 @@ pub(super) struct History {
     pub losses: Losses,
     pub floor_log: FloorLog,
     pub talkers: Talkers,
-    pub own_speech: Withheld,
+}
+
+/// A packet that has come late, or after others that are missing.
+pub struct Gap {
+    pub sender: u32,
+    pub sequence: u16,
+    pub first_missed: u16,
+    pub missed: u16,
+    pub at: Time,
 }
 
 /// Many conversations never need a history, so the control thread makes a few ahead for the workers.

@@ -27,6 +27,8 @@ pub(super) enum HoldReason {
     /// The same for RTCP that has yet to be read, since a Map may be about to make its stream a
     /// channel. An input delivers such a stream at once, with no join to wait for.
     Channel,
+    /// The same for an early copy, whose stream a Map may be about to have joined.
+    Join,
     /// A floor message that names its SSRC.
     Talker,
     /// The leg that is kept to show whether it is still sending, since the packet's own is set aside.
@@ -36,14 +38,14 @@ pub(super) enum HoldReason {
 impl HoldReason {
     pub(super) const fn limit(self) -> Duration {
         Duration::from_millis(match self {
-            Self::Control | Self::Channel => 100,
+            Self::Control | Self::Channel | Self::Join => 100,
             Self::Talker => 200,
             Self::KeptLeg => 400,
         })
     }
 
     pub(super) fn is_for_control(self) -> bool {
-        matches!(self, Self::Control | Self::Channel)
+        matches!(self, Self::Control | Self::Channel | Self::Join)
     }
 }
 

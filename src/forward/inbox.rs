@@ -24,6 +24,8 @@ pub struct WorkerEvent {
 pub enum WorkerEventKind {
     /// A subchannel control message that is not a mere repeat, with the key that it was under.
     Control(Option<KeyId>),
+    /// A clear Map that changes nothing, which the kernel path might as well consume.
+    RepeatedMap,
     /// A floor message that was forwarded.
     Floor(Arc<SharedConversation>),
     /// Something is amiss with the merging of a conversation's legs.
@@ -67,7 +69,8 @@ impl Outbox {
         message: &[u8],
     ) -> Option<u64> {
         // A flood of floor messages must leave room for Maps.
-        let reserve = if matches!(kind, WorkerEventKind::Floor(_)) { 4 } else { usize::MAX };
+        let can_wait = matches!(kind, WorkerEventKind::Floor(_) | WorkerEventKind::RepeatedMap);
+        let reserve = if can_wait { 4 } else { usize::MAX };
         if self.events.slots() <= EVENTS / reserve || self.bytes.slots() <= BYTES / reserve {
             return None;
         }

@@ -1,7 +1,5 @@
 //! A conversation's counters, sequence tracking and jitter (RFC 3550 A.1 and A.8).
 
-use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -35,9 +33,11 @@ pub struct Meter {
     floor: Counter,
     data: Counter,
     last_other: AtomicU64,
-    /// Only the kernel path's program writes these four.
+    /// Only the kernel path's program writes this, and the three after the next.
     detour: AtomicU64,
-    wait_settled: AtomicU64,
+    /// How many of `packets` ordinary sinks have been spared. `bytes` leaves them out.
+    own_speech: AtomicU32,
+    wait_settled: AtomicU32,
     wait_began: AtomicU32,
     sender_reported: AtomicU32,
     prints: Fingerprints,
@@ -200,6 +200,15 @@ impl Meter {
         self.touch(at);
     }
 
+    pub(super) fn record_own_speech(&self, length: usize) {
+        self.own_speech.fetch_add(1, Relaxed);
+        self.bytes.add((length as u64).wrapping_neg());
+    }
+
+    pub(super) fn own_speech(&self) -> u64 {
+        self.own_speech.load(Relaxed).into()
+    }
+
     /// Notes traffic without counting it.
     pub fn touch(&self, at: Time) {
         self.last_other.store(at.0, Relaxed);
@@ -238,6 +247,7 @@ impl Meter {
             data,
             last_other,
             detour,
+            own_speech,
             wait_settled,
             wait_began,
             sender_reported,
@@ -247,11 +257,12 @@ impl Meter {
         {
             counter.add(counter.get().wrapping_neg());
         }
-        for word in [jitter, gate, last_other, detour, wait_settled] {
+        for word in [jitter, gate, last_other, detour] {
             word.store(0, Relaxed);
         }
-        wait_began.store(0, Relaxed);
-        sender_reported.store(0, Relaxed);
+        for word in [own_speech, wait_settled, wait_began, sender_reported] {
+            word.store(0, Relaxed);
+        }
         senders.iter().for_each(SequenceTracker::clear);
     }
 
@@ -303,40 +314,13 @@ impl Meter {
     }
 }
 
-/// A [`Meter`] and the memory that it lives in.
-#[derive(Clone)]
-pub enum MeterSlot {
-    Own(Arc<Meter>),
-    /// Shared with the kernel path, which knows it by this index.
-    Shared(Arc<dyn Deref<Target = Meter> + Send + Sync>, u32),
-}
-
-impl Default for MeterSlot {
-    fn default() -> Self {
-        Self::Own(Arc::default())
-    }
-}
-
-impl Deref for MeterSlot {
-    type Target = Meter;
-
-    #[inline]
-    fn deref(&self) -> &Meter {
-        match self {
-            Self::Own(meter) => meter,
-            Self::Shared(lease, _) => lease,
-        }
-    }
-}
-
 #[cfg(test)]
 pub(crate) fn c_facts() -> crate::model::c_layout::CFacts {
     use crate::model::c_layout::c_layout;
     [
         c_layout!(Meter = "meter" {
             packets, bytes, jitter, gate, senders, missed, recovered, late, duplicates, restarts,
-            floor = "for_the_process[0]", data = "for_the_process[1]", last_other = "for_the_process[2]",
-            detour, wait_settled, wait_began, sender_reported, prints,
+            floor, data, last_other, detour, own_speech, wait_settled, wait_began, sender_reported, prints,
         }),
         vec![("SENDERS".into(), SENDERS)],
     ]

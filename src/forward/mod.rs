@@ -6,9 +6,11 @@
 
 mod arc_pool;
 mod batch;
+mod claims;
 mod counters;
 mod deliver;
 mod fec;
+mod first_words;
 mod forms;
 mod forwarder;
 mod history;
@@ -25,6 +27,7 @@ mod room;
 mod route;
 mod rtcp;
 mod rtcp_runs;
+mod slot;
 mod subchannel_control;
 mod table;
 mod talkers;
@@ -32,19 +35,25 @@ mod undelivered;
 
 pub use arc_pool::ArcPool;
 pub use batch::Batch;
+pub use claims::Claims;
 pub use counters::{Counter, Counters, DropReason, Totals};
 pub use fec::{FecDecoder, FecJob};
 pub use forwarder::{Forwarder, Output};
+pub use history::Gap;
 pub use inbox::{Inbox, WorkerEvent, WorkerEventKind};
-pub use merge::{Merge, MergeAlert};
+#[cfg(test)]
+pub(crate) use merge::c_facts as merge_c_facts;
+pub use merge::{FastSets, Merge, MergeAlert, SharedMerge};
 #[cfg(test)]
 pub(crate) use meter::c_facts as meter_c_facts;
-pub use meter::{Meter, MeterSlot, MeterSnapshot};
+pub use meter::{Meter, MeterSnapshot};
 pub use own_speech::OwnSpeech;
 pub use policy::{Cover, Policy};
 pub use route::{
     Binding, Extras, FecPort, Leg, Mapping, Role, Route, SharedConversation, SinkMode,
 };
+pub use slot::{MeterSlot, SharedPool, Slot};
+pub use subchannel_control::repeated_map;
 pub use table::{Table, TableWriter};
 pub use undelivered::Undeliverable;
 

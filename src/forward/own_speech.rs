@@ -3,7 +3,7 @@
 //! This is the last step before the sinks. Until then own speech is like any other, so it shows that
 //! its leg is received, is merged, and leaves no gap.
 
-use super::{Binding, Counter, Counters, DropReason, Output};
+use super::{Binding, Counters, DropReason, Output};
 use crate::model::{Arrival, Flow};
 use crate::wire::Ssrc;
 use crate::wire::rtp::{self, Kind};
@@ -13,13 +13,6 @@ pub struct OwnSpeech<S> {
     pub ssrcs: Box<[Ssrc]>,
     /// For the sinks that get it all the same.
     pub takers: Option<Binding<S>>,
-}
-
-/// What a conversation's ordinary sinks have been spared.
-#[derive(Default)]
-pub(super) struct Withheld {
-    pub packets: Counter,
-    pub bytes: Counter,
 }
 
 /// An [`Output`] that sorts out own speech.
@@ -42,6 +35,14 @@ impl<S, O: Output<S>> Output<S> for SortingOutput<'_, O> {
         self.out.deliver(binding, flow, arrival, packet);
     }
 
+    fn deliver_rest(&mut self, binding: &Binding<S>, flow: Flow, packet: &[u8]) {
+        let takers = match binding.own_speech() {
+            Some(own) if is_own(own, flow, packet) => own.takers.as_ref(),
+            _ => Some(binding),
+        };
+        takers.inspect(|takers| self.out.deliver_rest(takers, flow, packet));
+    }
+
     fn repeat(&mut self, to: &S, datagram: &[u8]) {
         self.out.repeat(to, datagram);
     }
@@ -61,8 +62,6 @@ fn is_own<S>(own: &OwnSpeech<S>, flow: Flow, packet: &[u8]) -> bool {
 fn count<S>(binding: &Binding<S>, packet: &[u8], counters: &Counters) {
     if binding.sink_mode.is_counted() {
         counters.count_dropped(DropReason::OwnSpeech);
-        let withheld = &binding.call.history.get_or_init(Box::default).own_speech;
-        withheld.packets.add(1);
-        withheld.bytes.add(packet.len() as u64);
+        binding.meter.record_own_speech(packet.len());
     }
 }

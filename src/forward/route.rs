@@ -1,6 +1,6 @@
 //! The entries of the association table.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -12,8 +12,8 @@ use super::history::History;
 use super::keys::Senders;
 use super::talkers::{Owner, owner_on_shared_port};
 use super::undelivered::UndeliveredPackets;
-use super::{FecDecoder, Merge, Meter, MeterSlot, MeterSnapshot, OwnSpeech, RelayOutput};
-use crate::model::{Arrival, ClockPeriod, Filter, StreamId, Time};
+use super::{FecDecoder, Merge, MeterSlot, MeterSnapshot, OwnSpeech, RelayOutput};
+use crate::model::{Arrival, ClockPeriod, Filter, Flow, StreamId, Time};
 use crate::wire::signalling::Uri;
 use crate::wire::subchannel::Subchannel;
 use crate::wire::{BearerId, GroupId, Service, Ssrc, System, amr, sip_uri};
@@ -71,10 +71,7 @@ impl SharedConversation {
     /// The figures that users see. MCData counts as data, though it is tracked by its RTP.
     pub fn figures(&self) -> MeterSnapshot {
         let mut all = self.meter.read();
-        if let Some(own) = self.history.get().map(|history| &history.own_speech) {
-            all.rtp = all.rtp.saturating_sub(own.packets.get());
-            all.rtp_bytes = all.rtp_bytes.saturating_sub(own.bytes.get());
-        }
+        all.rtp = all.rtp.saturating_sub(self.meter.own_speech());
         match self.service {
             Service::Mcdata => {
                 MeterSnapshot { rtp: 0, rtp_bytes: 0, data: all.data + all.rtp, ..all }
@@ -114,21 +111,27 @@ pub struct Mapping {
 pub struct Leg {
     /// Tells the leg from the others of its conversation; below 16.
     pub number: u8,
+    /// Tells it from every other leg; never 0.
+    pub serial: u32,
     /// `None` unless a Map has described the leg.
     pub mapping: Option<Box<Mapping>>,
     /// The group as its Map spells it, if that is not as the conversation does.
     pub spelling: Option<GroupId>,
     /// The stream that its Map arrived on.
     pub mapped_via: Option<StreamId>,
+    /// Its floor control comes to the same address as its media.
+    pub has_one_address: bool,
     /// `None` for a unicast leg.
     pub bearer: Option<BearerId>,
     last_map: AtomicU64,
+    /// When its repeated Map was last offered to the kernel path, in periods of about 4 s.
+    map_offered: AtomicU32,
     /// Whether it ends after [`EXPIRY`](Self::EXPIRY) with neither Map nor traffic.
     expires: AtomicBool,
     floor_changed: AtomicU64,
     pub undelivered: UndeliveredPackets,
     /// What arrived on this leg. A lone leg has none, since the conversation's meter says it all.
-    pub meter: OnceLock<Box<Meter>>,
+    pub meter: OnceLock<MeterSlot>,
 }
 
 impl Leg {
@@ -136,7 +139,9 @@ impl Leg {
     pub const EXPIRY: Duration = Duration::from_secs(35);
 
     pub fn new(number: u8, mapping: Option<Mapping>) -> Self {
-        Self { number, mapping: mapping.map(Box::new), ..Self::default() }
+        static LEGS: AtomicU32 = AtomicU32::new(1);
+        let serial = LEGS.fetch_add(1, Relaxed).max(1);
+        Self { number, serial, mapping: mapping.map(Box::new), ..Self::default() }
     }
 
     pub fn on(self, bearer: Option<BearerId>, mapped_via: Option<StreamId>) -> Self {
@@ -147,8 +152,13 @@ impl Leg {
         Self { spelling, ..self }
     }
 
+    pub fn at(self, mut streams: impl Iterator<Item = StreamId>) -> Self {
+        let first = streams.next().map(StreamId::address);
+        Self { has_one_address: streams.all(|other| Some(other.address()) == first), ..self }
+    }
+
     pub fn with_meter(self) -> Self {
-        Self { meter: Box::<Meter>::default().into(), ..self }
+        Self { meter: MeterSlot::default().into(), ..self }
     }
 
     pub fn expires(&self) -> bool {
@@ -161,6 +171,17 @@ impl Leg {
 
     pub fn note_map(&self, at: Time) {
         self.last_map.fetch_max(at.0, Relaxed);
+    }
+
+    /// Whether to offer it now. The kernel path may have no use for it, so that is done seldom.
+    pub(super) fn offers_map(&self, at: Time) -> bool {
+        let period = (at.0 >> 32) as u32 + 1;
+        self.map_offered.swap(period, Relaxed) != period
+    }
+
+    /// The kernel path has forgotten its Map.
+    pub fn offer_map_again(&self) {
+        self.map_offered.store(0, Relaxed);
     }
 
     pub fn last_map(&self) -> Option<Time> {
@@ -308,6 +329,16 @@ impl<S> Binding<S> {
         self.extras.is_none() && self.sink_mode == SinkMode::AsSent
     }
 
+    /// The flow of its RTP.
+    pub fn rtp_flow(&self) -> Flow {
+        match self.role {
+            Role::Audio => Flow::Audio,
+            Role::Data => Flow::Data,
+            Role::Fec => Flow::Fec,
+            Role::Media | Role::Control => Flow::Media,
+        }
+    }
+
     pub(super) fn decrypted(&self) -> Option<&Self> {
         self.extras.as_ref()?.decrypted.as_ref()
     }
@@ -343,7 +374,7 @@ impl<S> Binding<S> {
         }
         let meter = match self.leg.meter.get() {
             Some(own) if self.merge.is_some() => own,
-            _ => &*self.meter,
+            _ => &self.meter,
         };
         self.leg.expires()
             && at >= self.leg.last_map().max(meter.last_packet()).unwrap_or(self.from) + Leg::EXPIRY
@@ -354,7 +385,7 @@ impl<S> Binding<S> {
         self.leg.spelling.as_ref().unwrap_or(&self.call.group).as_str()
     }
 
-    pub(super) fn is_of_same_call(&self, other: &Self) -> bool {
+    pub fn is_of_same_call(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.call, &other.call)
     }
 

@@ -3,6 +3,7 @@
 //!
 //! In SRTCP, what is under an MSCCK is subchannel control, and anything else is a conversation's.
 
+use super::claims::Claimant;
 use super::deliver::{DeliveryState, Disposition};
 use super::forms::Forms;
 use super::hold::FenceScope;
@@ -276,7 +277,13 @@ impl<S: Clone> RtcpWalk<'_, S> {
             if binding.sink_mode != SinkMode::AsSent {
                 binding.call.senders.note_talkers(&message);
             }
-            self.state.history_of(binding).talkers.note(&message, source, self.arrival.at);
+            let claimant = Claimant::of(binding, self.table.claims(), self.arrival);
+            self.state.history_of(binding).talkers.note(
+                &message,
+                source,
+                self.arrival.at,
+                &claimant,
+            );
             if message.change != floor::Change::Released {
                 binding.leg.note_floor_change(self.arrival.at);
             }
@@ -298,7 +305,11 @@ impl<S: Clone> RtcpWalk<'_, S> {
                 let unmapped = App::parse(packet).and_then(|app| app.ssrc);
                 let Some(unmapped) = unmapped.map(Some) else { continue };
                 let source = FloorSource { leg: binding.leg.number, unmapped };
-                self.state.history_of(binding).talkers.note(&message, source, arrival.at);
+                let claimant = Claimant::of_nobody(self.table.claims(), arrival);
+                self.state
+                    .history_of(binding)
+                    .talkers
+                    .note(&message, source, arrival.at, &claimant);
                 self.table.advance_talker_serial();
                 if message.ssrcs().next().is_some() {
                     self.state.report_shared_port(binding, arrival);

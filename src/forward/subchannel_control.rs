@@ -1,8 +1,10 @@
 //! Passes a Map, an Unmap or other subchannel control to the control thread.
 
+use std::sync::Arc;
+
 use super::deliver::{DeliveryState, Disposition};
 use super::hold::FenceScope;
-use super::{Binding, DropReason, Policy, Table, WorkerEventKind};
+use super::{Binding, DropReason, Leg, Policy, Table, WorkerEventKind};
 use crate::model::{Arrival, StreamId};
 use crate::srtp::KeyId;
 use crate::wire::app::App;
@@ -33,7 +35,14 @@ pub(super) fn submit<S>(
         _ => [None; 2],
     };
     let settled = scopes.iter().flatten().all(|&scope| state.fences.ticket(scope) <= state.applied);
-    if settled && note_repeated_map(table, &message, arrival) {
+    let note_repeat = |leg: &Arc<Leg>, _| {
+        leg.note_map(arrival.at);
+        key.is_none() && table.has_kernel_path() && leg.offers_map(arrival.at)
+    };
+    if settled && let Some(is_offered) = with_repeated_leg(table, &message, arrival, note_repeat) {
+        if is_offered {
+            state.outbox.send(arrival, WorkerEventKind::RepeatedMap, piece);
+        }
         return Disposition::Consumed;
     }
     let Some(ticket) = state.outbox.send(arrival, WorkerEventKind::Control(key), piece) else {
@@ -68,10 +77,30 @@ fn is_on_a_leg<S>(table: &Table<S>, arrival: &Arrival) -> bool {
     lookup.route().is_some_and(|route| route.bindings.iter().any(|it| it.filter.admits(arrival)))
 }
 
-/// Whether a message is a Map that is already in force, which then counts as a sign of life.
-fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, arrival: &Arrival) -> bool {
-    let Body::Map { group, bearer, subchannel } = &message.body else { return false };
-    let lookup = table.lookup(StreamId::new(subchannel.address, subchannel.media_port));
+/// The leg and its media stream, if all that a worker would do with this clear message is to take it
+/// for a sign of the leg's life.
+pub fn repeated_map<S>(
+    table: &Table<S>,
+    arrival: &Arrival,
+    piece: &[u8],
+) -> Option<(Arc<Leg>, StreamId)> {
+    let message = Message::parse(&App::parse(piece)?).ok()??;
+    let (lookup, policy) = (table.lookup(arrival.stream), table.policy());
+    lookup.route().filter(|route| route.is_channel_of(arrival) && route.repeats.is_empty())?;
+    with_repeated_leg(table, &message, arrival, |leg, media| (leg.clone(), media))
+        .filter(|_| policy.is_open() || permits(&policy, table, arrival, &message, None))
+}
+
+/// `None` unless the message is a Map that is already in force.
+fn with_repeated_leg<S, T>(
+    table: &Table<S>,
+    message: &Message<'_>,
+    arrival: &Arrival,
+    then: impl FnOnce(&Arc<Leg>, StreamId) -> T,
+) -> Option<T> {
+    let Body::Map { group, bearer, subchannel } = &message.body else { return None };
+    let media = StreamId::new(subchannel.address, subchannel.media_port);
+    let lookup = table.lookup(media);
     let repeats = |binding: &&Binding<S>| {
         binding.is_open()
             && table.is_relayed(binding.filter.interface) == table.is_relayed(arrival.interface)
@@ -81,6 +110,5 @@ fn note_repeated_map<S>(table: &Table<S>, message: &Message<'_>, arrival: &Arriv
                     == (message.service, message.system, bearer, subchannel)
             })
     };
-    let binding = lookup.route().and_then(|route| route.bindings.iter().find(repeats));
-    binding.inspect(|binding| binding.leg.note_map(arrival.at)).is_some()
+    Some(then(&lookup.route()?.bindings.iter().find(repeats)?.leg, media))
 }

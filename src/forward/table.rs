@@ -13,9 +13,10 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use foldhash::fast::RandomState;
 
+use super::first_words::FirstWords;
 use super::history::SpareHistories;
 use super::room::room;
-use super::{ArcPool, Policy, Route};
+use super::{ArcPool, Claims, Gap, Policy, Route, SharedConversation, Slot};
 use crate::model::{InterfaceId, StreamId};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
@@ -55,12 +56,19 @@ pub struct Table<S> {
     policy: ArcSwap<Policy>,
     /// Counts its changes, so that a worker can keep its own reference.
     policy_serial: AtomicU32,
+    /// Present if the kernel path runs.
+    claims: OnceLock<Slot<Claims>>,
+    pub first_words: FirstWords,
 }
 
 /// The result of a lookup. It keeps what it found alive.
 pub struct Lookup<S>(Guard<Option<Arc<Node<S>>>>, StreamId);
 
 impl<S> Lookup<S> {
+    pub fn stream(&self) -> StreamId {
+        self.1
+    }
+
     #[inline(always)]
     pub fn route(&self) -> Option<&Route<S>> {
         let mut node = self.0.as_deref()?;
@@ -121,6 +129,31 @@ impl<S> Table<S> {
         self.has_repeats.store(has_repeats, Ordering::Relaxed);
     }
 
+    /// The route of a stream, or for unicast that of its port on any address.
+    pub fn lookup_or_wildcard(&self, stream: StreamId) -> Lookup<S> {
+        match self.lookup(stream) {
+            own if own.route().is_some() || stream.address().is_multicast() => own,
+            _ => self.lookup(stream.wildcard()),
+        }
+    }
+
+    pub fn share_with_kernel_path(&self, claims: Slot<Claims>) {
+        self.claims.get_or_init(|| claims);
+    }
+
+    pub(super) fn has_kernel_path(&self) -> bool {
+        self.claims.get().is_some()
+    }
+
+    pub(super) fn claims(&self) -> Option<&Claims> {
+        self.claims.get().map(|claims| &**claims)
+    }
+
+    /// For a lone leg that the kernel path forwards.
+    pub fn note_gap(&self, call: &SharedConversation, gap: &Gap) {
+        self.spare_histories.history_of(call).losses.note(gap);
+    }
+
     pub fn upstream(&self) -> Option<InterfaceId> {
         self.upstream.get().copied()
     }
@@ -155,6 +188,8 @@ impl<S> Default for TableWriter<S> {
 
             policy: ArcSwap::default(),
             policy_serial: AtomicU32::new(0),
+            claims: OnceLock::new(),
+            first_words: FirstWords::default(),
         };
         Self { table: Arc::new(table), nodes: ArcPool::default(), retired: VecDeque::new() }
     }

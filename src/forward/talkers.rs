@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Binding;
+use super::claims::Claimant;
 use crate::model::{Arrival, LONGEST_LAG, Time};
 use crate::wire::Ssrc;
 use crate::wire::amr::FRAME;
@@ -92,7 +93,13 @@ impl Talkers {
         }
     }
 
-    pub(super) fn note(&self, message: &floor::Message<'_>, source: FloorSource, at: Time) {
+    pub(super) fn note(
+        &self,
+        message: &floor::Message<'_>,
+        source: FloorSource,
+        at: Time,
+        claimant: &Claimant<'_>,
+    ) {
         let allows_several = |indicator: Indicator| {
             indicator.has(Indicator::MULTI_TALKER) || indicator.has(Indicator::DUAL_FLOOR)
         };
@@ -110,21 +117,32 @@ impl Talkers {
             };
             if ends {
                 naming.released.store(at.0.max(1), Relaxed);
+                claimant.release(naming.talker());
             }
         }
         for talker in message.ssrcs().filter(|_| message.change == Change::Taken) {
-            self.name(talker, source, at);
+            self.name(talker, source, at, claimant);
         }
     }
 
     /// It takes the place of the talker's earlier mention, or else of the one that matters least.
-    pub(super) fn name(&self, talker: Ssrc, source: FloorSource, at: Time) {
+    pub(super) fn name(
+        &self,
+        talker: Ssrc,
+        source: FloorSource,
+        at: Time,
+        claimant: &Claimant<'_>,
+    ) {
         let worth = |naming: &&Naming| {
             let is_other = naming.talker() != talker || naming.source() != source;
             (is_other, naming.at() != Time::START, naming.released(), naming.at())
         };
         if let Some(naming) = self.0.iter().min_by_key(worth) {
+            if naming.released() == Time::NEVER {
+                claimant.release(naming.talker());
+            }
             naming.set(talker, source, at);
+            claimant.claim(talker);
         }
     }
 }

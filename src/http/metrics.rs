@@ -135,11 +135,13 @@ impl Scrape {
             .into_iter()
             .zip(totals.forwarded)
             .map(|(kind, n)| (kind, Path::Socket, n));
-        let forwarded = (by_socket.chain([(PacketKind::Rtp, Path::Kernel, fast.packets)])).map(
-            |(kind, path, count)| {
-                (vec![("kind", kind.label()), ("path", path.label())], count as f64)
-            },
-        );
+        let forwarded = (by_socket.chain([
+            (PacketKind::Rtp, Path::Kernel, fast.packets),
+            (PacketKind::Data, Path::Kernel, fast.data),
+        ]))
+        .map(|(kind, path, count)| {
+            (vec![("kind", kind.label()), ("path", path.label())], count as f64)
+        });
         out.add(Counter, "forwarded_packets", "Packets that at least one sink took.", forwarded)?;
         out.single(
             Counter,
@@ -289,7 +291,7 @@ impl Scrape {
     }
 
     fn relay(&self, out: &mut Families<'_>) -> fmt::Result {
-        let Snapshot { totals, counts, bearers, .. } = &self.0;
+        let (Snapshot { counts, bearers, .. }, totals) = (&self.0, self.0.both_paths());
         out.single(Counter, "relayed_packets", "Copies sent for remote devices.", totals.relayed)?;
         let help = "Copies for remote devices that could not be sent.";
         out.single(Counter, "relay_dropped_packets", help, totals.relay_failures)?;

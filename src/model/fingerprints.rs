@@ -28,16 +28,22 @@ impl Default for Fingerprints {
 
 impl Clone for Fingerprints {
     fn clone(&self) -> Self {
-        Self {
-            owner: self.owner.load(Relaxed).into(),
-            depth: self.depth.load(Relaxed).into(),
-            by_sequence: self.by_sequence.each_ref().map(|print| print.load(Relaxed).into()),
-            stray: self.stray.load(Relaxed).into(),
-        }
+        let copy = Self::default();
+        copy.copy_from(self);
+        copy
     }
 }
 
 impl Fingerprints {
+    pub fn copy_from(&self, other: &Self) {
+        self.owner.store(other.owner.load(Relaxed), Relaxed);
+        self.depth.store(other.depth.load(Relaxed), Relaxed);
+        self.stray.store(other.stray.load(Relaxed), Relaxed);
+        for (own, theirs) in self.by_sequence.iter().zip(&other.by_sequence) {
+            own.store(theirs.load(Relaxed), Relaxed);
+        }
+    }
+
     #[inline(always)]
     fn slot(&self, sequence: u16) -> &AtomicU8 {
         &self.by_sequence[usize::from(sequence % LENGTH)]

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 pub(crate) mod c_layout;
+mod content;
 mod encapsulation;
 mod fingerprints;
 mod flow;
@@ -20,6 +21,7 @@ mod time;
 mod timers;
 pub(crate) mod typed;
 
+pub use content::{content_hash, mix, rtp_content_hash};
 pub use encapsulation::{Encapsulation, Rohc};
 pub use fingerprints::Fingerprints;
 pub use flow::{Flow, PacketKind};
@@ -36,6 +38,6 @@ pub use sequence::{Place, SequenceTracker, Sequencing};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
 pub(crate) use spec::{validate_input, validate_symbol_size};
-pub use stream::{Arrival, Filter, InterfaceId, StreamId};
+pub use stream::{Arrival, Filter, InterfaceId, Origin, StreamId};
 pub use time::Time;
 pub use timers::Timers;

@@ -1,6 +1,6 @@
 //! What sequence tracking reads of an RTP packet.
 
-use super::Time;
+use super::{Time, mix};
 use crate::wire::rtp::{FIXED_HEADER, Header};
 
 /// The length of one RTP timestamp unit, in 1/256 ns.
@@ -71,10 +71,6 @@ fn fingerprint(timestamp: u32, packet: &[u8]) -> u8 {
         padded[..rest.len()].copy_from_slice(rest);
         padded
     });
-    let mut hash = u64::from(timestamp) << 16 | packet.len() as u64;
-    for &word in start.as_chunks().0 {
-        hash = (hash ^ u64::from_ne_bytes(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        hash ^= hash >> 32;
-    }
-    (hash >> 56) as u8
+    let words = start.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
+    (words.fold(u64::from(timestamp) << 16 | packet.len() as u64, mix) >> 56) as u8
 }

@@ -122,16 +122,9 @@ impl<const WORDS: usize> Default for SequenceTracker<WORDS> {
 
 impl<const WORDS: usize> Clone for SequenceTracker<WORDS> {
     fn clone(&self) -> Self {
-        Self {
-            sender: self.sender().into(),
-            timestamp: self.timestamp.load(Relaxed).into(),
-            highest: self.highest().into(),
-            span: self.span().into(),
-            step: self.step.load(Relaxed).into(),
-            stray: self.stray.load(Relaxed).into(),
-            arrived: self.arrived.load(Relaxed).into(),
-            window: self.window.each_ref().map(|word| word.load(Relaxed).into()),
-        }
+        let copy = Self::default();
+        copy.copy_from(self);
+        copy
     }
 }
 
@@ -167,6 +160,19 @@ impl<const WORDS: usize> SequenceTracker<WORDS> {
     /// Whether the kernel path forwarded that packet.
     pub fn is_by_kernel(&self) -> bool {
         self.arrived.load(Relaxed) & BY_KERNEL != 0
+    }
+
+    pub fn copy_from(&self, other: &Self) {
+        self.sender.store(other.sender(), Relaxed);
+        self.timestamp.store(other.timestamp.load(Relaxed), Relaxed);
+        self.highest.store(other.highest(), Relaxed);
+        self.span.store(other.span(), Relaxed);
+        self.step.store(other.step.load(Relaxed), Relaxed);
+        self.stray.store(other.stray.load(Relaxed), Relaxed);
+        self.arrived.store(other.arrived.load(Relaxed), Relaxed);
+        for (own, theirs) in self.window.iter().zip(&other.window) {
+            own.store(theirs.load(Relaxed), Relaxed);
+        }
     }
 
     pub fn clear(&self) {

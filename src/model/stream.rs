@@ -98,6 +98,12 @@ impl Filter {
             && self.source.is_none_or(|source| source == arrival.source)
     }
 
+    /// Whether every packet that passes `other` passes this too.
+    pub fn covers(&self, other: &Self) -> bool {
+        (self.interface.is_none() || self.interface == other.interface)
+            && (self.source.is_none() || self.source == other.source)
+    }
+
     /// Whether some packet would pass both.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.interface.zip(other.interface).is_none_or(|(a, b)| a == b)
@@ -114,6 +120,22 @@ pub struct Arrival {
     pub source_port: u16,
     /// `None` for an interface that nothing is configured on, and in a capture.
     pub interface: Option<InterfaceId>,
+    pub origin: Origin,
+}
+
+/// How a datagram has reached a worker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// From a socket or a capture.
+    Read,
+    /// From a socket, at a time when the kernel path was making early copies.
+    MaybeCopied,
+    /// The kernel path has copied it, since it came so soon after a Map that no socket may be there.
+    EarlyCopy,
+    /// The kernel path has forwarded and counted it, and some sinks need a worker.
+    ForwardedCopy,
+    /// The kernel path has dropped it as another leg's copy. Sinks that decrypt judge that themselves.
+    DuplicateCopy,
 }
 
 impl Arrival {
@@ -125,6 +147,7 @@ impl Arrival {
             source: source.ip(),
             source_port: source.port(),
             interface: None,
+            origin: Origin::Read,
         }
     }
 }

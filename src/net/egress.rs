@@ -11,7 +11,7 @@ use mio::{Registry, Token};
 
 use super::backlog::Backlog;
 use super::clock;
-use super::sink_sockets::{SinkSocket, Sinks, Transport};
+use super::sink_sockets::{SinkSocket, Sinks, Target, Transport};
 use super::sys::{Envelope, MAX_DATAGRAM, SendBatch};
 use crate::forward::{Batch, Binding, Counters, DropReason, Output};
 use crate::model::{Arrival, Flow, Limits, PacketKind, Time};
@@ -108,17 +108,21 @@ impl Output<Sinks> for Egress {
                     );
                     continue;
                 }
-                Transport::Unix(_) => self.backlog.send(&target.sink_socket, packet, is_urgent),
-                Transport::Channel(sender) => {
-                    self.send_queue(&target.sink_socket);
-                    sender.send(&binding.call, flow, packet, is_urgent)
-                }
                 Transport::Recorder(queue) => queue
                     .as_ref()
                     .map_or(Ok(()), |queue| queue.send(&binding.call, flow, arrival, packet)),
-                Transport::Gone => Err(DropReason::SinkUnreachable),
+                _ => self.hand_over(binding, flow, target, packet).unwrap_or(Ok(())),
             };
             self.packets.label_mut(index.into()).record(&target.sink_socket, result);
+        }
+    }
+
+    fn deliver_rest(&mut self, binding: &Binding<Sinks>, flow: Flow, packet: &[u8]) {
+        self.make_room(packet);
+        for target in binding.sinks.iter().flat_map(|sinks| sinks.iter()).map(|sink| &sink[flow]) {
+            if let Some(Err(reason)) = self.hand_over(binding, flow, target, packet) {
+                target.sink_socket.count_drop(reason);
+            }
         }
     }
 
@@ -189,6 +193,26 @@ impl Egress {
     /// The same for the one sink, if any, that an event of the poll is about.
     pub(super) fn note_event(&mut self, token: Token) {
         self.backlog.note_event(token);
+    }
+
+    /// Serves the sinks that the kernel path never does. `None` for any other.
+    fn hand_over(
+        &mut self,
+        binding: &Binding<Sinks>,
+        flow: Flow,
+        target: &Target,
+        packet: &[u8],
+    ) -> Option<Result<(), DropReason>> {
+        let is_urgent = flow == Flow::Floor || binding.is_urgent;
+        Some(match &target.sink_socket.transport {
+            Transport::Udp(_) | Transport::Recorder(_) => return None,
+            Transport::Unix(_) => self.backlog.send(&target.sink_socket, packet, is_urgent),
+            Transport::Channel(sender) => {
+                self.send_queue(&target.sink_socket);
+                sender.send(&binding.call, flow, packet, is_urgent)
+            }
+            Transport::Gone => Err(DropReason::SinkUnreachable),
+        })
     }
 
     #[inline]

@@ -167,9 +167,14 @@ impl Inputs {
     }
 
     pub fn side(&self, stream: StreamId) -> SocketSide {
+        let (port, is_receiving) =
+            (self.ports.get(&stream.into()), self.users.contains_key(&stream));
+        let is_bound =
+            |port: &Port| self.inputs.get(&port.bound_address(stream)).is_some_and(Result::is_ok);
         SocketSide {
             worker: self.worker_of(stream),
-            is_receiving: self.users.contains_key(&stream),
+            is_receiving,
+            is_bound: is_receiving && port.is_some_and(is_bound),
         }
     }
 

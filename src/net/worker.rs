@@ -22,15 +22,16 @@ use super::clock::{self, ClockSample};
 use super::egress::Egress;
 use super::encapsulated::DatagramReader;
 use super::fec_thread::FecThread;
-use super::kernel::Progress;
+use super::kernel::WorkerLink;
 use super::links::InterfaceIndexes;
 use super::overload::Overload;
 use super::sink_sockets::Sinks;
 use super::sys::{EventFd, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
 use crate::forward::{Batch, Counters, DropReason, Forwarder, Inbox, Table};
-use crate::model::{Arrival, StreamId, Time};
+use crate::model::{Arrival, Origin, StreamId, Time};
 
 const WAKER: Token = Token(usize::MAX);
+const COPIES: Token = Token(usize::MAX - 1);
 
 /// The most that is read before any of it is forwarded.
 const ROUND_PACKETS: usize = 1024;
@@ -47,7 +48,7 @@ pub struct WorkerSetup {
     pub control: Arc<EventFd>,
     pub gso: bool,
     /// Present if the kernel path runs beside this worker.
-    pub progress: Option<Progress>,
+    pub kernel: Option<WorkerLink>,
 }
 
 #[derive(Clone, Copy)]
@@ -75,6 +76,9 @@ impl Worker {
         let poll = Poll::new()?;
         let registry = poll.registry().try_clone()?;
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        if let Some(kernel) = &setup.kernel {
+            registry.register(&mut SourceFd(&kernel.as_raw_fd()), COPIES, Interest::READABLE)?;
+        }
         let fec_thread = FecThread::new(waker.clone());
         let (counters, commands) = (Arc::new(Counters::default()), Arc::new(SegQueue::new()));
         let (forwarder, inbox) = Forwarder::new(setup.table.clone(), counters.clone());
@@ -99,6 +103,7 @@ impl Worker {
                     arrived: batch(),
                     waiting: batch(),
                     waiting_rounds: 0,
+                    has_unread_copies: false,
                     latest_forwarded: Time::START,
                     events_signalled: 0,
                     stop_at: Time::NEVER,
@@ -222,6 +227,8 @@ struct WorkerLoop {
     arrived: Batch<Arrival>,
     waiting: Batch<Arrival>,
     waiting_rounds: u32,
+    /// The last round had no room for all that the kernel path has copied.
+    has_unread_copies: bool,
     forwarder: Forwarder<Sinks>,
     fec_thread: FecThread,
     egress: Egress,
@@ -240,23 +247,31 @@ impl WorkerLoop {
             let polled_at = clock::now();
             let is_stopping = self.stop_at != Time::NEVER;
             self.wait(polled_at);
-            if is_stopping
-                && (self.ready.is_empty() && self.arrived.is_empty() || polled_at > self.stop_at)
-            {
+            if is_stopping && (!self.has_packets() || polled_at > self.stop_at) {
                 break;
             }
             let moment = ClockSample::now();
+            if self.has_unread_copies {
+                self.gather_copies(moment);
+            }
+            // Copies come last, so that none is missed which is earlier than a socket's packet.
             let complete_until = self.gather(polled_at, moment);
+            let complete_until = match self.gather_copies(moment) {
+                Some(unread_from) if complete_until != Time::NEVER => {
+                    complete_until.min(unread_from)
+                }
+                _ => complete_until,
+            };
             self.forward(complete_until, moment.now);
             if complete_until != Time::NEVER {
                 self.read_until.store(complete_until.0, Ordering::Release);
             }
             // Not simply `complete_until`: a packet has its timestamp before it reaches a socket.
-            if let Some(progress) = &self.setup.progress
+            if let Some(kernel) = &self.setup.kernel
                 && complete_until != Time::NEVER
-                && self.forwarder.is_settled()
+                && self.forwarder.has_caught_up()
             {
-                progress.settle(moment.timestamp(self.latest_forwarded.min(complete_until)));
+                kernel.settle(moment.timestamp(self.latest_forwarded.min(complete_until)));
             }
         }
         self.forward(Time::NEVER, clock::now());
@@ -264,9 +279,12 @@ impl WorkerLoop {
         self.egress.flush();
     }
 
+    fn has_packets(&self) -> bool {
+        !self.ready.is_empty() || !self.arrived.is_empty() || self.has_unread_copies
+    }
+
     fn wait(&mut self, now: Time) {
-        let has_work =
-            !self.ready.is_empty() || !self.arrived.is_empty() || self.stop_at != Time::NEVER;
+        let has_work = self.has_packets() || self.stop_at != Time::NEVER;
         let deadline =
             if has_work { now } else { self.forwarder.deadline().min(self.egress.deadline()) };
         // The only error that polling can give is an interruption.
@@ -308,6 +326,8 @@ impl WorkerLoop {
             let mut reported =
                 std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
             let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
+            let copied_until =
+                self.setup.kernel.as_ref().map_or(Time::START, WorkerLink::copied_until);
             let may_have_more = datagrams.len() == RECEIVE_BATCH;
             let is_overloaded = input.overload.after_read(input.socket.socket(), may_have_more);
             for datagram in datagrams {
@@ -333,6 +353,11 @@ impl WorkerLoop {
                             source: datagram.source.0,
                             source_port: datagram.source.1,
                             interface: self.setup.interfaces.id(datagram.interface_index),
+                            origin: if input.latest <= copied_until {
+                                Origin::MaybeCopied
+                            } else {
+                                Origin::Read
+                            },
                         };
                         (arrival, datagram.payload)
                     }
@@ -354,6 +379,22 @@ impl WorkerLoop {
             }
         }
         known_until.min(unread_from)
+    }
+
+    /// Reads what the kernel path has copied. If there is no room for all, returns how far it has got.
+    fn gather_copies(&mut self, moment: ClockSample) -> Option<Time> {
+        let (kernel, mut latest) = (self.setup.kernel.as_mut()?, Time::START);
+        self.has_unread_copies = true;
+        while self.has_unread_copies && self.arrived.has_room(1, MAX_DATAGRAM) {
+            self.has_unread_copies =
+                kernel.next_copy(moment, &self.setup.interfaces, |arrival, packet| {
+                    latest = arrival.at;
+                    if !self.arrived.push(arrival, packet) {
+                        self.forwarder.reject(DropReason::Truncated);
+                    }
+                });
+        }
+        self.has_unread_copies.then_some(latest)
     }
 
     fn can_read(&self) -> bool {

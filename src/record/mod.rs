@@ -3,6 +3,7 @@
 
 mod burst;
 mod conversation;
+mod copies;
 mod formats;
 mod index;
 mod names;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+pub use copies::{CopiedPacket, Copies};
 use foldhash::HashMap;
 pub use names::sanitize_file_name;
 pub use queue::{Queue, Thread};

@@ -9,8 +9,9 @@ use std::time::{Duration, SystemTime};
 
 use crossbeam::queue::ArrayQueue;
 
+use super::copies::{Copies, Fetcher};
 use super::store::{FileOwner, Store};
-use super::{INTERVAL, Recorder, Recording, Statistics, naming_folder};
+use super::{Recorder, Recording, Statistics, naming_folder};
 use crate::forward::{DropReason, SharedConversation};
 use crate::model::{Arrival, Flow, Time};
 use crate::outside::{Patience, Waits, is_worth_waiting};
@@ -51,27 +52,34 @@ impl Queue {
         &self.free[POOLS.iter().position(|&(size, _)| length <= size).unwrap_or(POOLS.len() - 1)]
     }
 
-    fn serve(&self, mut recorder: Recorder, clock: fn() -> Time) {
+    fn serve(&self, mut recorder: Recorder, mut copies: Fetcher, clock: fn() -> Time) {
         loop {
             let (is_last, now) = (self.closed.load(Ordering::Acquire), clock());
             let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             if (recorder.clock.1 + (now - recorder.clock.0)).abs_diff(date) > CLOCK_STEP {
                 recorder.clock = (now, date);
             }
-            let waiting = std::iter::from_fn(|| self.filled.pop()).take(self.filled.len());
-            for (call, flow, arrival, mut buffer) in waiting {
+            // In this order, no copy is missed that came before a packet from the queue.
+            let (queued, pause) = (self.filled.len(), copies.fetch(now));
+            for (call, flow, arrival, mut buffer) in
+                std::iter::from_fn(|| self.filled.pop()).take(queued)
+            {
+                copies.record(&mut recorder, |copy| copy.arrival.at <= arrival.at);
                 recorder.record(&call, flow, &arrival, &buffer);
                 let pool = self.pool(buffer.len());
                 buffer.clear();
                 pool.force_push(buffer);
             }
+            copies.record(&mut recorder, |copy| is_last || copy.copied <= now);
             if is_last {
                 // Failures have been logged and counted.
                 return drop(recorder.finish());
             }
             recorder.advance(now);
-            thread::sleep(REST);
-            thread::park_timeout(INTERVAL);
+            if queued > 0 {
+                thread::sleep(REST.min(pause));
+            }
+            thread::park_timeout(pause);
         }
     }
 }
@@ -88,7 +96,12 @@ pub struct Thread {
 
 impl Thread {
     /// A folder that cannot be written yet is waited for, and listed in `waits` meanwhile.
-    pub fn spawn(settings: &Recording, clock: fn() -> Time, waits: Waits) -> io::Result<Self> {
+    pub fn spawn(
+        settings: &Recording,
+        copies: Option<Box<dyn Copies>>,
+        clock: fn() -> Time,
+        waits: Waits,
+    ) -> io::Result<Self> {
         let queue = Arc::new(Queue {
             free: POOLS.map(|(size, count)| {
                 let pool = ArrayQueue::new(count);
@@ -107,7 +120,7 @@ impl Thread {
         let thread = thread::Builder::new().name("record".into()).spawn(move || {
             // Nobody listens if the gateway has ended meanwhile.
             let _ = tell.send(recorder.store.mend());
-            served.serve(recorder, clock);
+            served.serve(recorder, Fetcher::new(copies), clock);
             drop(tell);
         })?;
         queue.reader.get_or_init(|| thread.thread().clone());

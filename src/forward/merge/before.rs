@@ -1,39 +1,31 @@
 //! What a conversation's first leg delivered while it was alone, which a second may bring again.
 
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 
+use super::JITTER;
 use super::recent::FirstCopy;
-use super::{JITTER, Merge};
 use crate::forward::Meter;
 use crate::forward::meter::SENDERS;
 use crate::model::{Fingerprints, Place, RtpSample, SequenceTracker, Time};
 
+#[derive(Default)]
+#[repr(C)]
 pub(super) struct BeforeMerge {
-    leg: u8,
-    until: Time,
-    trackers: [SequenceTracker; SENDERS],
-    prints: Fingerprints,
+    leg: AtomicU8,
     /// One bit for each leg whose last packet differed. A fingerprint is short, and may match by chance.
     doubted: AtomicU16,
+    trackers: [SequenceTracker; SENDERS],
+    prints: Fingerprints,
     /// When each leg first brought something later than all of this.
     caught_up: [AtomicU64; 16],
 }
 
 impl BeforeMerge {
-    pub(super) fn new(leg: u8, meter: &Meter, now: Time) -> Self {
-        Self {
-            leg,
-            until: now + Merge::MEMORY,
-            trackers: meter.trackers().clone(),
-            prints: meter.prints().clone(),
-            doubted: 0.into(),
-            caught_up: std::array::from_fn(|_| u64::MAX.into()),
-        }
-    }
-
-    #[inline]
-    pub(super) fn matters(&self, at: Time) -> bool {
-        at < self.until
+    pub(super) fn record(&self, leg: u8, meter: &Meter) {
+        self.leg.store(leg, Relaxed);
+        self.trackers.iter().zip(meter.trackers()).for_each(|(own, theirs)| own.copy_from(theirs));
+        self.prints.copy_from(meter.prints());
+        self.caught_up.iter().for_each(|at| at.store(Time::NEVER.0, Relaxed));
     }
 
     pub(super) fn is_passed_by(&self, leg: u8, at: Time) -> bool {
@@ -46,7 +38,7 @@ impl BeforeMerge {
 
     /// A leg has brought a copy of a packet that came after the merge began.
     pub(super) fn note_copy(&self, first: FirstCopy, leg: u8, at: Time) {
-        if first.leg == self.leg && leg != self.leg {
+        if first.leg == self.leg.load(Relaxed) && leg != first.leg {
             self.note_caught_up(leg, at);
         }
     }
@@ -88,6 +80,13 @@ impl BeforeMerge {
         };
         let at =
             Time(sample.at.0.saturating_sub(tracker.delay_change(sample).max(0).cast_unsigned()));
-        (is_same && !was_doubted).then_some(FirstCopy { leg: self.leg, tracker: Some(index), at })
+        let leg = self.leg.load(Relaxed);
+        (is_same && !was_doubted).then_some(FirstCopy { leg, tracker: Some(index), at })
     }
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    c_layout!(BeforeMerge = "before_merge" { leg, doubted, trackers, prints, caught_up })
 }

@@ -21,6 +21,8 @@ const SILENCE: Duration = HoldReason::KeptLeg.limit();
 /// In place of a leg's number.
 const EVERY_LEG: u8 = u8::MAX;
 
+#[derive(Default)]
+#[repr(C)]
 pub(in crate::forward) struct Divergence {
     /// The only leg that is forwarded, if the legs differ.
     kept: AtomicU8,
@@ -28,27 +30,19 @@ pub(in crate::forward) struct Divergence {
     last_first: AtomicU8,
     turns: AtomicU8,
     mismatches: AtomicU8,
-    /// The first and the last of the present run of mismatches.
-    mismatched: [AtomicU64; 2],
     last_copy: AtomicU64,
     kept_heard: AtomicU64,
-}
-
-impl Default for Divergence {
-    fn default() -> Self {
-        Self {
-            kept: EVERY_LEG.into(),
-            last_first: EVERY_LEG.into(),
-            turns: 0.into(),
-            mismatches: 0.into(),
-            mismatched: Default::default(),
-            last_copy: 0.into(),
-            kept_heard: 0.into(),
-        }
-    }
+    /// The first and the last of the present run of mismatches.
+    mismatched: [AtomicU64; 2],
 }
 
 impl Divergence {
+    /// For one that is all zeros.
+    pub(super) fn prepare(&self) {
+        self.kept.store(EVERY_LEG, Relaxed);
+        self.last_first.store(EVERY_LEG, Relaxed);
+    }
+
     pub(super) fn keep(&self, leg: Option<u8>, now: Time) {
         self.kept_heard.store(now.0, Relaxed);
         self.mismatches.store(0, Relaxed);
@@ -133,4 +127,14 @@ impl Divergence {
         }
         at - other <= SAME_TIME || at > Time(first.load(Relaxed)) + LATEST_REPAIR
     }
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    let mut facts = c_layout!(Divergence = "divergence" {
+        kept, last_first, turns, mismatches, last_copy, kept_heard, mismatched,
+    });
+    facts.extend([("TURNS".into(), TURNS.into()), ("EVERY_LEG".into(), EVERY_LEG.into())]);
+    facts
 }

@@ -1,8 +1,9 @@
 //! Which packets a conversation has lately lost, so that a leg which joins late and lags can still
 //! repair them. It is written only when something is lost.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::forward::Gap;
 use crate::model::Time;
 
 /// Each covers 32 sequence numbers: 2 s of video in all.
@@ -13,14 +14,15 @@ const CLOCK_MASK: u64 = (1 << 9) - 1;
 const MEMORY: u64 = 8;
 
 /// The blocks are reused in turn, so that one talker's losses never displace another's newer ones.
+#[repr(C)]
 pub struct Losses {
     blocks: [AtomicU64; BLOCKS],
-    next: AtomicUsize,
+    next: AtomicU64,
 }
 
 impl Default for Losses {
     fn default() -> Self {
-        Self { blocks: std::array::from_fn(|_| AtomicU64::new(0)), next: AtomicUsize::new(0) }
+        Self { blocks: std::array::from_fn(|_| AtomicU64::new(0)), next: AtomicU64::new(0) }
     }
 }
 
@@ -40,14 +42,26 @@ impl Losses {
         (slot, (tag << 9 | clock & CLOCK_MASK) << 32, entry.unwrap_or(0) as u32)
     }
 
-    pub(in crate::forward) fn note_missing(&self, sender: u32, first: u16, count: u16, at: Time) {
+    pub(super) fn copy_from(&self, other: &Self) {
+        for (own, theirs) in self.blocks.iter().zip(&other.blocks) {
+            own.store(theirs.load(Relaxed), Relaxed);
+        }
+        self.next.store(other.next.load(Relaxed), Relaxed);
+    }
+
+    pub(in crate::forward) fn note(&self, gap: &Gap) {
+        self.note_missing(gap.sender, gap.first_missed, gap.missed, gap.at);
+        self.note_arrival(gap.sender, gap.sequence, gap.at);
+    }
+
+    fn note_missing(&self, sender: u32, first: u16, count: u16, at: Time) {
         let mut done = count.saturating_sub(32 * BLOCKS as u16);
         while done < count {
             let sequence = first.wrapping_add(done);
             let length = (32 - sequence % 32).min(count - done);
             let (slot, top, missing) = self.block(sender, sequence, at);
-            let slot =
-                slot.unwrap_or_else(|| &self.blocks[self.next.fetch_add(1, Relaxed) % BLOCKS]);
+            let slot = slot
+                .unwrap_or_else(|| &self.blocks[self.next.fetch_add(1, Relaxed) as usize % BLOCKS]);
             slot.store(
                 top | u64::from(missing | u32::MAX >> (32 - length) << (sequence % 32)),
                 Relaxed,
@@ -56,7 +70,7 @@ impl Losses {
         }
     }
 
-    pub(in crate::forward) fn note_arrival(&self, sender: u32, sequence: u16, at: Time) {
+    fn note_arrival(&self, sender: u32, sequence: u16, at: Time) {
         if let (Some(slot), top, missing) = self.block(sender, sequence, at) {
             slot.store(top | u64::from(missing & !(1 << (sequence % 32))), Relaxed);
         }
@@ -65,4 +79,10 @@ impl Losses {
     pub(super) fn is_missing(&self, sender: u32, sequence: u16, at: Time) -> bool {
         self.block(sender, sequence, at).2 >> (sequence % 32) & 1 != 0
     }
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    c_layout!(Losses = "losses" { blocks, next })
 }

@@ -11,6 +11,7 @@ use crate::forward::meter::{SENDERS, Tracked};
 use crate::model::{Place, RtpSample, SequenceTracker, Sequencing};
 
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Numberings {
     /// For each of the conversation's trackers: a higher one, as it wraps, began later.
     serials: [AtomicU8; SENDERS],
@@ -119,4 +120,10 @@ fn free_place(
         Place::Ahead(_) => true,
         Place::Behind(behind) => tracker.has_seen(behind).map_or_else(&is_missing, |seen| !seen),
     })
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    c_layout!(Numberings = "numberings" { serials, last_serial, of_legs })
 }

@@ -1,10 +1,10 @@
 //! The packets that a conversation has lately forwarded, and which leg each came from.
 
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::Merge;
-use crate::model::Time;
+use crate::model::{Time, mix};
 
 const WAYS: usize = 4;
 /// 1,024 packets, which is voice for the whole of [`Merge::MEMORY`].
@@ -57,8 +57,7 @@ pub(super) struct FirstCopy {
     pub at: Time,
 }
 
-#[derive(Default)]
-#[repr(align(32))]
+#[repr(C, align(32))]
 struct CacheSet([AtomicU64; WAYS]);
 
 impl CacheSet {
@@ -68,8 +67,23 @@ impl CacheSet {
     }
 }
 
-fn sets(count: usize) -> Box<[CacheSet]> {
-    std::iter::repeat_with(CacheSet::default).take(count).collect()
+#[repr(C)]
+pub struct Sets<const COUNT: usize>([CacheSet; COUNT]);
+
+/// Takes over from the small table once the control plane has allocated it.
+pub type FastSets = Sets<FAST_SETS>;
+
+impl<const COUNT: usize> Default for Sets<COUNT> {
+    fn default() -> Self {
+        Self([const { CacheSet([const { AtomicU64::new(0) }; WAYS]) }; COUNT])
+    }
+}
+
+impl<const COUNT: usize> Sets<COUNT> {
+    #[inline]
+    fn of(&self, key: PacketKey) -> &CacheSet {
+        &self.0[key.index % COUNT]
+    }
 }
 
 #[inline]
@@ -92,30 +106,38 @@ fn matching(entry: u64, key: PacketKey, mask: u64, at: Time) -> Option<FirstCopy
     })
 }
 
-pub(super) struct Recent {
-    slow: Box<[CacheSet]>,
-    /// Takes over from `slow` once the control plane has allocated it.
-    fast: OnceLock<Fast>,
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct RecentState {
     last_use: AtomicU64,
     seed: AtomicU64,
+    /// Once nothing overwrites `slow`, its entries would look new again when the clock wraps.
+    slow_spent: AtomicU64,
+    /// The kernel path's number for the [`FastSets`]; 0 until there are some.
+    fast: AtomicU32,
+    slow: Sets<SLOW_SETS>,
 }
 
-struct Fast {
-    sets: Box<[CacheSet]>,
-    /// Nothing overwrites `slow` any more, so its entries would look new again when the clock wraps.
-    slow_spent: Time,
+impl RecentState {
+    /// `number` is `None` if the kernel path cannot reach the new sets.
+    pub(super) fn note_grown(&self, number: Option<u32>, now: Time) {
+        self.slow_spent.store((now + 2 * Merge::MEMORY).0, Relaxed);
+        self.fast.store(number.unwrap_or(u32::MAX), Release);
+    }
+
+    #[inline]
+    pub(super) fn has_grown(&self) -> bool {
+        self.fast.load(Acquire) != 0
+    }
 }
 
-impl Recent {
-    pub(super) fn new() -> Self {
-        Self { slow: sets(SLOW_SETS), fast: OnceLock::new(), last_use: 0.into(), seed: 0.into() }
-    }
+#[derive(Clone, Copy)]
+pub(super) struct Recent<'a> {
+    pub state: &'a RecentState,
+    pub fast: Option<&'a FastSets>,
+}
 
-    pub(super) fn grow(&self, now: Time) {
-        let slow_spent = now + 2 * Merge::MEMORY;
-        self.fast.get_or_init(|| Fast { sets: sets(FAST_SETS), slow_spent });
-    }
-
+impl Recent<'_> {
     #[inline]
     pub(super) fn find(&self, key: PacketKey, at: Time) -> Option<FirstCopy> {
         self.find_by(key, TAG_MASK, at)
@@ -128,21 +150,21 @@ impl Recent {
 
     #[inline]
     fn find_by(&self, key: PacketKey, mask: u64, at: Time) -> Option<FirstCopy> {
-        if let Some(fast) = self.fast.get() {
-            let found = fast.sets[key.index % FAST_SETS].find(key, mask, at);
-            if found.is_some() || at >= fast.slow_spent {
+        if let Some(fast) = self.fast {
+            let found = fast.of(key).find(key, mask, at);
+            if found.is_some() || at.0 >= self.state.slow_spent.load(Relaxed) {
                 return found;
             }
         }
-        self.slow[key.index % SLOW_SETS].find(key, mask, at)
+        self.state.slow.of(key).find(key, mask, at)
     }
 
-    /// Records a packet, and says whether there is need to [`grow`](Self::grow). It fails if another
+    /// Records a packet, and says whether there is need to [`grow`](Merge::grow). It fails if another
     /// leg has forwarded the packet, even if that was on another worker and only just now.
     #[inline]
     pub(super) fn insert(&self, key: PacketKey, copy: FirstCopy) -> Result<bool, FirstCopy> {
-        let fast = self.fast.get().map(|fast| &fast.sets[key.index % FAST_SETS]);
-        let set = fast.unwrap_or(&self.slow[key.index % SLOW_SETS]);
+        let fast = self.fast.map(|fast| fast.of(key));
+        let set = fast.unwrap_or(self.state.slow.of(key));
         let details = u64::from(copy.leg) << 20
             | copy.tracker.map_or(SET_ASIDE, |tracker| tracker as u64) << 16
             | copy.at.0 >> CLOCK_SHIFT & CLOCK_MASK;
@@ -172,14 +194,23 @@ impl Recent {
         }
     }
 
-    /// Mixed into a packet's content. It changes after a silence, or the entries from before would
+    /// Mixes a seed into a packet's hash. It changes after a silence, or the entries from before would
     /// look new again when their clock wraps.
     #[inline]
-    pub(super) fn seed(&self, at: Time) -> u64 {
-        if at > Time(self.last_use.load(Relaxed)) + 2 * Merge::MEMORY {
-            self.seed.store(at.0, Relaxed);
+    pub(super) fn seeded(&self, hash: u64, at: Time) -> u64 {
+        let RecentState { last_use, seed, .. } = self.state;
+        if at > Time(last_use.load(Relaxed)) + 2 * Merge::MEMORY {
+            seed.store(at.0, Relaxed);
         }
-        self.last_use.store(at.0, Relaxed);
-        self.seed.load(Relaxed)
+        last_use.store(at.0, Relaxed);
+        mix(seed.load(Relaxed), hash)
     }
+}
+
+#[cfg(test)]
+pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
+    use crate::model::c_layout::c_layout;
+    let mut facts = c_layout!(RecentState = "recent" { last_use, seed, slow_spent, fast, slow });
+    facts.push(("FAST_SETS * sizeof(struct set)".into(), size_of::<FastSets>()));
+    facts
 }

@@ -23,14 +23,13 @@ pub(in crate::forward) struct WithheldMessage {
     pub readable: ArrayVec<u8, LONGEST>,
 }
 
-#[derive(Default)]
-pub(in crate::forward) struct WithheldFloor {
+pub(in crate::forward) struct WithheldFloor<'a> {
     /// One bit for each leg whose latest message says what this one does. Speech looks at nothing else.
-    legs: AtomicU16,
-    message: Mutex<Option<WithheldMessage>>,
+    pub legs: &'a AtomicU16,
+    pub message: &'a Mutex<Option<WithheldMessage>>,
 }
 
-impl WithheldFloor {
+impl WithheldFloor<'_> {
     pub(in crate::forward) fn keep(&self, heard: HeardMessage, datagram: &[u8], readable: &[u8]) {
         if let (Ok(datagram), Ok(readable)) = (datagram.try_into(), readable.try_into()) {
             let mut message = self.message.lock();

@@ -14,6 +14,7 @@ use super::netlink::{Netlink, RouteQuery};
 use super::policy::{SinkRoute, setting};
 use super::program::LinkType;
 use super::reason::HopFault;
+use super::yielded::Yielded;
 use crate::model::InterfaceName;
 use crate::net::links::{LinkChanges, LinkState};
 use crate::net::sink_sockets::{SinkSocket, Target, Transport};
@@ -33,6 +34,8 @@ struct Hop {
     entry: Result<HopEntry, HopFault>,
     /// What the program has.
     published: Option<HopEntry>,
+    /// It is for a multicast group that something on this host has joined.
+    has_member: bool,
     egress: Option<SinkRoute>,
     /// The interface and the neighbour that it depends on.
     neighbour: Option<(u32, IpAddr)>,
@@ -40,7 +43,7 @@ struct Hop {
 
 pub(super) struct Hops {
     map: BpfMap<MapData, u32, HopEntry>,
-    pub netlink: Netlink,
+    netlink: Netlink,
     hops: HashMap<u16, Hop>,
     numbers: HashMap<HopKey, u16>,
     /// Numbers go round, so that a packet in flight never finds another hop under its own.
@@ -74,6 +77,7 @@ impl Hops {
             users: 1,
             entry: Err(HopFault::NoRoute),
             published: None,
+            has_member: false,
             egress: None,
             neighbour: None,
         };
@@ -135,6 +139,16 @@ impl Hops {
         has_moved
     }
 
+    pub(super) fn follow_members(&mut self, yielded: &Yielded) {
+        for (&number, hop) in self.hops.iter_mut().filter(|(_, hop)| hop.to.ip().is_multicast()) {
+            let ifindex = hop.egress.as_ref().map(|egress| egress.route.ifindex);
+            hop.has_member = ifindex.is_some_and(|it| yielded.reason(it, hop.to.ip()).is_some());
+            if hop.published.is_some() {
+                hop.publish(number, &mut self.map);
+            }
+        }
+    }
+
     pub(super) fn publish(&mut self) {
         for (&number, hop) in &mut self.hops {
             hop.publish(number, &mut self.map);
@@ -144,7 +158,8 @@ impl Hops {
 
 impl Hop {
     fn publish(&mut self, number: u16, map: &mut BpfMap<MapData, u32, HopEntry>) {
-        match self.entry {
+        let member = if self.has_member { HopEntry::HAS_MEMBER } else { 0 };
+        match self.entry.map(|entry| HopEntry { flags: entry.flags | member, ..entry }) {
             entry if entry.ok() == self.published => {}
             Ok(entry) if map.insert(u32::from(number), entry, 0).is_ok() => {
                 self.published = Some(entry)
@@ -173,9 +188,8 @@ impl Hop {
             return Err(HopFault::NoSocket);
         };
         let to = self.to.ip();
-        // The program cannot give listeners on this host their copy of a multicast packet.
-        if to.is_multicast() && (options.loopback || options.ttl == Some(0)) {
-            return Err(HopFault::LoopsMulticast);
+        if to.is_multicast() && options.ttl == Some(0) {
+            return Err(HopFault::StaysOnHost);
         }
         let bound = socket.local_addr().ok().and_then(|address| address.as_socket());
         let query = RouteQuery {
@@ -222,6 +236,11 @@ impl Hop {
             .unwrap_or(link.mtu)
             .min(link.mtu)
             .min(route.gateway.map_or(u32::MAX, |_| SAFE_ROUTED_MTU));
+        let loops = to.is_multicast() && options.loopback;
+        // A socket's copy for this host has a route, but the program's must pass the check of its source.
+        let accepts_local = |name: &str| setting(&format!("ipv4/conf/{name}/accept_local")) != 0;
+        let takes_own =
+            loops && (to.is_ipv6() || accepts_local("all") || accepts_local(&link.device.name));
         Ok(HopEntry {
             ifindex: route.ifindex,
             priority: socket.priority().unwrap_or(0),
@@ -235,7 +254,9 @@ impl Hop {
             ttl: ttl.ok_or(HopFault::NoSocket)?,
             traffic_class: query.traffic_class,
             flags: if to.is_ipv6() { HopEntry::IPV6 } else { 0 }
-                | if route.is_local { HopEntry::LOCAL } else { 0 },
+                | if route.is_local { HopEntry::LOCAL } else { 0 }
+                | if loops { HopEntry::LOOPS } else { 0 }
+                | if takes_own { HopEntry::TAKES_OWN } else { 0 },
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Has a C compiler confirm that `bpf/maps.h` and the Rust agree on every offset and constant.
+//! Has a C compiler confirm that the headers in `bpf/` and the Rust agree on every offset and constant.
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use crate::model::c_layout::CFacts;
 
 fn complaints(facts: &CFacts) -> String {
-    let mut source = String::from("#include \"maps.h\"\n");
+    let mut source = String::from("#include \"merge_state.h\"\n");
     for (expression, value) in facts {
         writeln!(source, "_Static_assert({expression} == {value}, \"Rust has {value}\");").unwrap();
     }
@@ -30,6 +30,7 @@ fn c_and_rust_agree_on_every_offset_and_constant() {
     let mut facts = [
         super::layout::c_facts(),
         crate::forward::meter_c_facts(),
+        crate::forward::merge_c_facts(),
         crate::model::sequence_c_facts(),
     ]
     .concat();

@@ -5,21 +5,15 @@ use std::io;
 use std::ops::Deref;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Duration;
 
-use crossbeam::queue::SegQueue;
-
+use super::quarantine::Quarantine;
 use crate::forward::{Meter, MeterSlot};
-use crate::model::Time;
-use crate::net::clock;
 use crate::net::sys::SharedMemory;
 
 /// Meters are mapped as they are needed, this many at a time: 192 KiB, a multiple of any page size.
 const CHUNK: usize = 512;
 /// The room that is asked for is rounded up to this, since ended calls keep their meters for a moment.
 const ROOM_STEP: usize = 256;
-/// Far longer than the program can take over a packet that it looked up before a removal.
-pub(super) const QUARANTINE: Duration = Duration::from_millis(50);
 
 /// How many meters make room for this many conversations.
 pub(super) fn capacity(conversations: usize) -> u32 {
@@ -28,23 +22,16 @@ pub(super) fn capacity(conversations: usize) -> u32 {
 
 type Chunk = SharedMemory<[Meter; CHUNK]>;
 
-struct LentMeter {
+struct MeterInChunk {
     chunk: Arc<Chunk>,
     index: u32,
-    returned: Arc<SegQueue<(u32, Time)>>,
 }
 
-impl Deref for LentMeter {
+impl Deref for MeterInChunk {
     type Target = Meter;
 
     fn deref(&self) -> &Meter {
         &self.chunk[self.index as usize % CHUNK]
-    }
-}
-
-impl Drop for LentMeter {
-    fn drop(&mut self) {
-        self.returned.push((self.index, clock::now() + QUARANTINE));
     }
 }
 
@@ -53,9 +40,7 @@ pub(super) struct Meters {
     capacity: u32,
     chunks: Vec<Arc<Chunk>>,
     never_used: u32,
-    returned: Arc<SegQueue<(u32, Time)>>,
-    /// The head of `returned`, which was still in quarantine when last looked at.
-    oldest: Option<(u32, Time)>,
+    returned: Quarantine,
 }
 
 impl Meters {
@@ -65,26 +50,20 @@ impl Meters {
             capacity: conversations.next_multiple_of(ROOM_STEP).try_into().unwrap_or(u32::MAX),
             chunks: Vec::new(),
             never_used: 0,
-            returned: Arc::default(),
-            oldest: None,
+            returned: Quarantine::default(),
         }
     }
 
     /// A cleared meter, or `None` if all are in use.
     pub(super) fn lease(&mut self) -> Option<MeterSlot> {
-        self.oldest = self.oldest.or_else(|| self.returned.pop());
-        let index = match self.oldest.take_if(|(_, free_at)| *free_at <= clock::now()) {
-            Some((index, _)) => index,
+        let index = match self.returned.take_rested() {
+            Some(index) => index,
             None if self.never_used < self.capacity => self.extend().ok()?,
             None => return None,
         };
-        let lease = LentMeter {
-            chunk: self.chunks[index as usize / CHUNK].clone(),
-            index,
-            returned: self.returned.clone(),
-        };
-        lease.clear();
-        Some(MeterSlot::Shared(Arc::new(lease), index))
+        let meter = MeterInChunk { chunk: self.chunks[index as usize / CHUNK].clone(), index };
+        meter.clear();
+        Some(self.returned.lend(index, meter))
     }
 
     fn extend(&mut self) -> io::Result<u32> {

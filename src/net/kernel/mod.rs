@@ -1,63 +1,89 @@
 //! The kernel path: a program at tc ingress with a mirror of the association table.
 //!
-//! The mirror holds only the streams whose RTP the program can forward by itself. The socket path
-//! stays joined to every stream and takes whatever the program leaves.
+//! The socket path stays joined to every stream and takes whatever the program leaves. Both work on the
+//! same meters and merges, so a conversation can change path with any packet.
 
+mod arena;
 mod attachment;
+mod clearance;
+mod discards;
+mod entry;
+mod explanation;
 mod hops;
+mod interfaces;
+mod known_maps;
 pub(super) mod layout;
 #[cfg(test)]
 mod layout_check;
 pub(super) mod listeners;
 mod meters;
+mod mirror;
 mod netlink;
+mod outer_map;
+mod plan;
 mod policy;
+mod pool;
 mod program;
+mod quarantine;
 mod raw_netlink;
 mod reason;
+mod recorded;
+mod ring;
 mod routes;
 mod shortcuts;
 mod survey;
 mod tc;
+mod worker_link;
+mod yielded;
 
-use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::ops::Deref;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Release;
 
 pub use attachment::remove_leftovers;
-use aya::maps::{MapData, PerCpuArray};
-use foldhash::{HashMap, HashSet};
+use aya::maps::{MapData, PerCpuArray, RingBuf};
+use foldhash::HashSet;
 pub use layout::KernelCounters;
+pub use mirror::SocketSide;
 pub use program::missing_capabilities;
 pub use survey::Survey;
+pub use worker_link::WorkerLink;
 
-use self::attachment::Attachment;
+use self::arena::Arena;
+use self::clearance::Clearance;
 use self::hops::{Hops, MAX_HOPS};
-use self::layout::{MAX_SINKS, RouteEntry, SharedState, SinkEntry};
+use self::interfaces::{Findings, Interfaces};
+use self::known_maps::KnownMaps;
+use self::layout::{KnownMap, Note, RECORDER_RING, RouteEntry, SharedState};
 pub use self::listeners::Listing;
 use self::meters::Meters;
+use self::mirror::Mirror;
 use self::netlink::Netlink;
+use self::outer_map::OuterMap;
 use self::policy::{HostPolicy, Interference, News, Watcher};
+use self::pool::Pool;
 use self::program::Program;
 use self::reason::SocketReason;
+use self::recorded::RecorderRing;
+use self::ring::CopyRing;
 use self::routes::Routes;
 use self::shortcuts::Shortcuts;
 use super::links::LinkChanges;
-use super::sink_sockets::{OpenSink, Sinks, Transport};
-use super::sys::SharedMemory;
-use super::{EventFd, Memberships, clock};
-use crate::forward::{Binding, Meter, MeterSlot, Role, Route, SinkMode};
-use crate::model::{Flow, Interface, InterfaceId, StreamId, Time};
-use crate::wire::Ssrc;
+use super::sys::{self, SharedMemory};
+use super::{EventFd, Inputs, Memberships, Sinks, clock};
+use crate::forward::{self, Claims, Gap, Route, SharedPool, Slot, Table};
+use crate::model::{
+    Arrival, ConversationKey, Interface, InterfaceName, StreamId, Time, content_hash,
+};
+use crate::record::Copies;
 
-/// How far the time that the program noted for a packet may be from the worker's for the same one.
-const CLOCK_SLACK: Duration = Duration::from_millis(100);
-/// How many streams are reviewed in one call.
-const REVIEW_STEP: usize = 32;
+/// Of a host with more addresses, a leg on any address has the rest on sockets.
+const MAX_WILDCARD_ADDRESSES: usize = 32;
+/// More than the ring of notes holds, so that a flood cannot keep the process reading.
+const MAX_NOTES: usize = 2048;
 
 /// What becomes of the host's firewall, IPsec policy, tc filters and the like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,136 +93,119 @@ pub enum Mode {
     Bypass,
 }
 
-/// Where one worker tells the program how far it has got.
-pub struct Progress {
-    shared: Arc<SharedMemory<SharedState>>,
-    worker: usize,
-}
+struct SharedClaims(Arc<SharedMemory<SharedState>>);
 
-impl Progress {
-    /// Every packet stamped up to `timestamp` has been sent or acted on.
-    #[inline]
-    pub(super) fn settle(&self, timestamp: u64) {
-        self.shared.settled_by_worker[self.worker].store(timestamp, Ordering::Release);
-        self.shared.settled.store(timestamp, Ordering::Release);
+impl Deref for SharedClaims {
+    type Target = Claims;
+
+    fn deref(&self) -> &Claims {
+        &self.0.claims
     }
 }
 
-/// How the socket path stands with a stream.
-#[derive(Clone, Copy)]
-pub struct SocketSide {
-    pub worker: usize,
-    /// It may have packets of the stream in hand.
-    pub is_receiving: bool,
-}
-
-/// A group that someone else listens to, with the streams that are left out for their sake.
-struct Yielded {
-    reason: SocketReason,
-    streams: HashSet<StreamId>,
-}
-
 pub struct Kernel {
-    /// First, so that forwarding stops before anything else is taken down.
-    attachments: BTreeMap<InterfaceId, Attachment>,
-    program: Program,
-    mode: Mode,
-    routes: Routes,
-    hops: Hops,
-    /// Until [`take_meters`](Self::take_meters) has them.
-    meters: Option<Meters>,
+    mirror: Mirror,
+    known_maps: KnownMaps,
+    notes: RingBuf<MapData>,
+    rings: OuterMap,
     counters: PerCpuArray<MapData, KernelCounters>,
     shared: Arc<SharedMemory<SharedState>>,
-    policy: HostPolicy,
     watcher: Watcher,
-    /// The latest sender on each interface, by whether it is IPv4. A new call will most likely have it too.
-    senders: HashMap<(InterfaceId, bool), IpAddr>,
-    /// By interface index and group.
-    yielded: HashMap<(u32, IpAddr), Yielded>,
+    /// The table's streams that are not multicast.
+    unicast: HashSet<StreamId>,
+    /// The streams that need mirroring anew because of something on the host.
+    stale: Vec<StreamId>,
     packets_at_refresh: u64,
-    /// The streams that the host's policy is still to be asked about again.
-    to_review: Vec<StreamId>,
-    /// The first stream found whose speech passes only because the host's policy is bypassed.
-    bypassed_drop: Option<(StreamId, Interference)>,
 }
 
 impl Kernel {
     /// Loads the program with room for `conversations`. The error says what is lacking.
     /// `waker` is rung when [`follow_policy`](Self::follow_policy) has something to do.
-    pub fn load(conversations: usize, mode: Mode, waker: Arc<EventFd>) -> Result<Self, String> {
-        let capacity = meters::capacity(conversations);
-        let (program, maps) = Program::load(capacity, MAX_HOPS as u32)?;
+    pub fn load(
+        table: Arc<Table<Sinks>>,
+        conversations: usize,
+        mode: Mode,
+        waker: Arc<EventFd>,
+    ) -> Result<Self, String> {
+        let (program, maps) = Program::load(meters::capacity(conversations), MAX_HOPS as u32)?;
         let start = || -> io::Result<Self> {
             let shared = Arc::new(SharedMemory::<SharedState>::map(maps.shared.as_fd(), 0)?);
-            shared.expiry_checked.store(clock::now().0, Ordering::Release);
+            shared.expiry_checked.store(clock::now().0, Release);
             let (watcher, rules) = Watcher::spawn(maps.sender_reports, waker)?;
-            Ok(Self {
-                attachments: BTreeMap::new(),
-                program,
-                mode,
+            let arena = Arena::new(OuterMap::new(maps.arena));
+            let mirror = Mirror {
+                interfaces: Interfaces::new(program, Netlink::new()?, mode, shared.clone()),
                 routes: Routes::new(maps.routes, Shortcuts::new(maps.copies, shared.clone())),
                 hops: Hops::new(maps.hops, Netlink::new()?),
-                meters: Some(Meters::new(maps.meters, conversations)),
+                clearance: Clearance::new(HostPolicy::new(rules)?, mode),
+                pool: Pool::new(Meters::new(maps.meters, conversations), arena),
+                yielded: Default::default(),
+                discards: Default::default(),
+                recorded: Default::default(),
+                table,
+                to_review: Vec::new(),
+            };
+            mirror
+                .table
+                .share_with_kernel_path(Slot::Shared(Arc::new(SharedClaims(shared.clone())), 0));
+            Ok(Self {
+                mirror,
+                known_maps: KnownMaps::new(maps.known_maps, shared.clone()),
+                notes: maps.notes,
+                rings: OuterMap::new(maps.rings),
                 counters: maps.counters,
                 shared,
-                policy: HostPolicy::new(rules)?,
                 watcher,
-                senders: HashMap::default(),
-                yielded: HashMap::default(),
+                unicast: HashSet::default(),
+                stale: Vec::new(),
                 packets_at_refresh: 0,
-                to_review: Vec::new(),
-                bypassed_drop: None,
             })
         };
         start().map_err(|error| error.to_string())
     }
 
-    pub fn progress(&self, worker: usize) -> Progress {
-        Progress { shared: self.shared.clone(), worker }
+    pub fn link_worker(&mut self, worker: usize, workers: usize) -> io::Result<WorkerLink> {
+        let ring = CopyRing::add_to(&mut self.rings, worker)?;
+        Ok(WorkerLink { shared: self.shared.clone(), ring, worker, workers })
+    }
+
+    pub fn link_recorder(&mut self) -> io::Result<Box<dyn Copies>> {
+        let ring = CopyRing::add_to(&mut self.rings, RECORDER_RING)?;
+        Ok(Box::new(RecorderRing { ring, calls: self.mirror.recorded.clone() }))
+    }
+
+    pub fn pool(&self) -> Box<dyn SharedPool> {
+        Box::new(self.mirror.pool.clone())
     }
 
     /// Every leg that had expired by `now` has been ended.
     pub fn note_expiry_checked(&self, now: Time) {
-        self.shared.expiry_checked.store(now.0, Ordering::Release);
+        self.shared.expiry_checked.store(now.0, Release);
+        self.mirror.table.first_words.forget_old(now);
     }
 
-    /// Hands over the source of the meters that the program can count on. It gives `None` while
-    /// all are in use.
-    pub fn take_meters(&mut self) -> Option<Box<dyn FnMut() -> Option<MeterSlot> + Send>> {
-        let mut meters = self.meters.take()?;
-        Some(Box::new(move || meters.lease()))
+    pub fn runs_on(&self, interface: InterfaceName) -> bool {
+        self.mirror.interfaces.has(interface)
     }
 
     /// Runs the program on an interface from now on, or from when that appears.
     pub fn serve(&mut self, interface: Interface) -> Result<(), String> {
-        if self.attachments.contains_key(&interface.id) {
-            return Ok(());
-        }
-        self.attachments.insert(interface.id, Attachment::new(interface.name));
-        let outcome = self.refresh_attachment(interface.id, &LinkChanges::default());
-        while self.continue_review() {}
-        outcome
+        let Some(findings) = self.mirror.interfaces.add_named(interface) else { return Ok(()) };
+        let fault = self.take_up(findings).pop();
+        while self.mirror.continue_review() {}
+        fault.map_or(Ok(()), Err)
     }
 
-    fn refresh_attachment(&mut self, id: InterfaceId, changes: &LinkChanges) -> Result<(), String> {
-        let Some(attachment) = self.attachments.get_mut(&id) else { return Ok(()) };
-        let before = attachment.ingress.clone();
-        let old_ifindex = attachment.ifindex;
-        let outcome = attachment.refresh(
-            &mut self.program,
-            &mut self.hops.netlink,
-            self.mode,
-            changes,
-            |ahead| self.shared.fence_all(ahead),
-        );
-        if attachment.ifindex != old_ifindex {
-            self.shared.ifindex(id).store(0, Ordering::Release);
+    fn take_up(&mut self, Findings { faults, changed }: Findings) -> Vec<String> {
+        if !changed.is_empty() {
+            self.review(|entry| changed.contains(&entry.interface));
         }
-        if attachment.ingress != before {
-            self.review(|entry| entry.interface_id() == id);
-        }
+        faults
+    }
 
-        outcome
+    fn review(&mut self, is_affected: impl Fn(&RouteEntry) -> bool) {
+        self.known_maps.clear();
+        self.mirror.review(is_affected);
     }
 
     /// Follows interfaces, filters, routes and neighbours. Returns what could not be attached.
@@ -204,28 +213,44 @@ impl Kernel {
     pub fn refresh(&mut self, changes: &LinkChanges) -> Vec<String> {
         let (mut faults, mut routing_changed) = (Vec::new(), false);
         if changes.affects_routes() {
-            routing_changed = self.policy.follow_routing();
-            for id in Vec::from_iter(self.attachments.keys().copied()) {
-                faults.extend(self.refresh_attachment(id, changes).err());
-            }
+            routing_changed = self.mirror.clearance.policy.follow_routing();
+            let findings = self.mirror.interfaces.refresh(changes);
+            faults = self.take_up(findings);
+        }
+        if routing_changed {
+            let mirrored = self.mirror.routes.iter().map(|(stream, _)| stream);
+            self.stale.extend(mirrored.filter(|stream| !stream.address().is_multicast()));
+            self.stale.extend(&self.unicast);
         }
         // Only the periodic look confirms neighbours, or each answer would prompt the next probe.
         let mut in_use = false;
         if changes.is_periodic() {
-            let packets = self.counters().packets;
-            in_use = std::mem::replace(&mut self.packets_at_refresh, packets) != packets;
+            let KernelCounters { packets, data, relayed, own_speech, .. } = self.counters();
+            let sent = packets + data + relayed + own_speech;
+            in_use = std::mem::replace(&mut self.packets_at_refresh, sent) != sent;
         }
-        let hops_moved = self.hops.refresh(changes, in_use);
+        let hops_moved = self.mirror.hops.refresh(changes, in_use);
         let has_route_news = changes.affects_routes() && !changes.is_periodic();
-        if hops_moved || routing_changed || has_route_news && self.policy.routes_by_port() {
+        let routes_by_port = self.mirror.clearance.policy.routes_by_port();
+        if hops_moved || routing_changed || has_route_news && routes_by_port {
             self.review(|_| true);
         } else if has_route_news {
             // The route back to a sender may have changed.
-            self.review(|entry| {
-                entry.flags & (RouteEntry::REPORTS_SENDERS | RouteEntry::HAS_SOURCE) != 0
-            });
+            self.review(|entry| entry.has(RouteEntry::REPORTS_SENDERS | RouteEntry::HAS_SOURCE));
         }
         faults
+    }
+
+    /// Call it when sockets that could not be bound have been tried again.
+    pub fn follow_sockets(&mut self) {
+        let is_unbound =
+            |it: &routes::Mirrored| it.held_by.as_deref() == Some(&SocketReason::NotJoined);
+        for &stream in &self.unicast {
+            let mut streams = self.streams_of(stream).into_iter();
+            if streams.any(|stream| self.mirror.routes.get(stream).iter().any(is_unbound)) {
+                self.stale.push(stream);
+            }
+        }
     }
 
     /// Takes up changes of the host's rules, and the senders that the program has reported.
@@ -233,326 +258,144 @@ impl Kernel {
         while let Some(news) = self.watcher.next() {
             match news {
                 News::Rules(rules) => {
-                    self.policy.rules = rules;
+                    self.mirror.clearance.policy.rules = rules;
                     self.review(|_| true);
                 }
-                News::Sender(stream, sender) => self.note_sender(stream, sender),
+                News::Sender(key, sender) => self.mirror.note_sender(key, sender),
             }
         }
+    }
+
+    /// Does a little of what a change on the host calls for. Returns whether more is left.
+    pub fn continue_review(&mut self, inputs: &Inputs) -> bool {
+        let stale = self.stale.pop().inspect(|&stream| self.mirror(stream, inputs));
+        stale.is_some() || self.mirror.continue_review()
     }
 
     /// A stream of which the host drops all that the program does not forward, and the cause.
     pub fn bypassed_drop(&self) -> Option<&(StreamId, Interference)> {
-        self.bypassed_drop.as_ref()
+        self.mirror.clearance.bypassed_drop.as_ref()
     }
 
-    fn note_sender(&mut self, stream: StreamId, sender: IpAddr) {
-        let Some(mirrored) = self.routes.get(stream) else { return };
-        let (old, expects_rtp) = (mirrored.entry, mirrored.expects_rtp);
-        if old.flags & RouteEntry::REPORTS_SENDERS == 0 {
-            return;
-        }
-        let mut entry = RouteEntry { source: layout::address(sender), ..old };
-        let held_by = self.apply_policy(stream, &mut entry);
-        // A stranger whom the host shuts out must not take the server's place.
-        if held_by.is_some() && old.sender().is_some() && old.flags & RouteEntry::LEAVES_ALL == 0 {
-            return;
-        }
-        self.rewrite(stream, entry, held_by, expects_rtp);
-        if self.senders.insert((entry.interface_id(), sender.is_ipv4()), sender).is_none() {
-            self.review(|entry| entry.flags & RouteEntry::REPORTS_SENDERS != 0);
-        }
-    }
-
-    fn review(&mut self, is_affected: impl Fn(&RouteEntry) -> bool) {
-        let affected = self.routes.iter().filter(|(_, entry)| is_affected(entry));
-        self.to_review.extend(affected.map(|(stream, _)| stream));
-    }
-
-    /// Asks the host's policy again about a few of the streams that a change has affected. Returns
-    /// whether some are left.
-    pub fn continue_review(&mut self) -> bool {
-        for stream in self.to_review.split_off(self.to_review.len().saturating_sub(REVIEW_STEP)) {
-            let Some(mirrored) = self.routes.get(stream) else { continue };
-            let (mut entry, expects_rtp) = (mirrored.entry, mirrored.expects_rtp);
-            let held_by = self.apply_policy(stream, &mut entry);
-            self.rewrite(stream, entry, held_by, expects_rtp);
-        }
-        if !self.to_review.is_empty() {
-            return true;
-        }
-        self.to_review = Vec::new();
-        // Only now does the program use a hop that has moved, or take the packets of a new device.
-        self.hops.publish();
-        for (&id, attachment) in &self.attachments {
-            self.shared.ifindex(id).store(attachment.ifindex.unwrap_or(0), Ordering::Release);
-        }
-        false
-    }
-
-    /// Writes an entry, which keeps its hops unless the kernel refuses it.
-    fn rewrite(
-        &mut self,
-        stream: StreamId,
-        entry: RouteEntry,
-        held_by: Option<SocketReason>,
-        expects_rtp: bool,
-    ) {
-        if !self.routes.set(stream, entry, held_by, expects_rtp) {
-            entry.hops().for_each(|hop| self.hops.release(hop));
-        }
-    }
-
-    /// Sets the flags that follow from the host's policy. Returns why it holds the stream, if it does.
-    fn apply_policy(&mut self, stream: StreamId, entry: &mut RouteEntry) -> Option<SocketReason> {
-        entry.flags &= RouteEntry::HAS_SOURCE | RouteEntry::ORDERS_FLOOR | RouteEntry::EXPIRES;
-        // Without the device, the program leaves the stream alone.
-        let ingress = self.attachments.get(&entry.interface_id())?.ingress.as_ref()?;
-        let has_source = entry.flags & RouteEntry::HAS_SOURCE != 0;
-        let source = entry.sender().filter(|_| has_source);
-        let mut receiving = self.policy.on_receiving(ingress, stream.into(), source);
-        if !has_source && receiving.as_ref().is_some_and(|interference| !interference.is_certain())
-        {
-            entry.flags |= RouteEntry::REPORTS_SENDERS;
-            if self.mode == Mode::Obey {
-                entry.flags |= RouteEntry::LEAVES_NEW_SENDERS;
-            }
-            let likely = self.senders.get(&(entry.interface_id(), stream.address().is_ipv4()));
-            if let Some(sender) = entry.sender().or(likely.copied()) {
-                entry.source = layout::address(sender);
-                receiving = self.policy.on_receiving(ingress, stream.into(), Some(sender));
-            }
-        }
-        if self.mode == Mode::Bypass {
-            if let Some(interference) = receiving.filter(|interference| interference.drops_all()) {
-                entry.flags |= RouteEntry::NEVER_WAITS;
-                self.bypassed_drop.get_or_insert((stream, interference));
-            }
-            return None;
-        }
-        let sending = entry.sinks().iter().find_map(|sink| {
-            let (egress, port) = (self.hops.egress(sink.hop)?, u16::from_be_bytes(sink.port));
-            let interference = self.policy.on_sending(egress, port)?;
-            Some(SocketReason::SendingPolicy(interference, SocketAddr::new(egress.query.to, port)))
-        });
-        let held_by = sending.or(receiving.map(|interference| match entry.sender() {
-            None if !interference.is_certain() => SocketReason::UnknownSender(interference),
-            _ => SocketReason::ReceivingPolicy(interference),
-        }));
-        if held_by.is_some() {
-            entry.flags |= RouteEntry::LEAVES_ALL;
-        }
-        held_by
-    }
-
-    /// Looks for others' memberships. Returns the streams that need mirroring anew.
-    pub fn yield_to_listeners(&mut self, listing: Listing, own: &Memberships) -> Vec<StreamId> {
-        let Listing { mut members, joined_from_above } = listing;
-        let mut others = HashMap::default();
-        others.extend(joined_from_above.into_iter().map(|key| (key, SocketReason::UpperDevice)));
-        for key in own.held() {
-            members.entry(key).and_modify(|users| *users = users.saturating_sub(1));
-        }
-        members.retain(|_, users| *users > 0);
-        others.extend(members.into_keys().map(|key| (key, SocketReason::OtherListener)));
-
-        let gone = self.yielded.extract_if(|key, _| !others.contains_key(key));
-        let mut changed: Vec<StreamId> = gone.flat_map(|(_, yielded)| yielded.streams).collect();
-        let new: HashSet<IpAddr> =
-            others.keys().filter(|key| !self.yielded.contains_key(key)).map(|key| key.1).collect();
-        if !new.is_empty() {
-            let mirrored = self.routes.iter().map(|(stream, _)| stream);
-            changed.extend(mirrored.filter(|stream| new.contains(&stream.address())));
-        }
-        for (key, reason) in others {
-            let streams =
-                self.yielded.remove(&key).map(|yielded| yielded.streams).unwrap_or_default();
-            self.yielded.insert(key, Yielded { reason, streams });
-        }
-        changed
-    }
-
-    /// Brings the mirror in line with a stream's route.
-    pub fn mirror(&mut self, stream: StreamId, route: &Route<Sinks>, socket: SocketSide) {
-        let old = self.routes.get(stream).map(|mirrored| mirrored.entry);
-        let binding = servable(stream, route).ok().filter(|binding| !self.yields(stream, binding));
-        let new = binding.and_then(|binding| self.entry(binding, socket.worker));
-        if let Some((binding, mut new)) = binding.zip(new) {
-            if let Some(old) =
-                old.filter(|old| (old.flags | new.flags) & RouteEntry::HAS_SOURCE == 0)
-            {
-                new.source = old.source;
-            }
-            let held_by = self.apply_policy(stream, &mut new);
-            if socket.is_receiving && old.is_none_or(|old| old.meter != new.meter) {
-                binding.meter.close_gate();
-            }
-            self.rewrite(stream, new, held_by, binding.role != Role::Control);
-        } else {
-            self.routes.remove(stream);
-        }
-        old.iter().flat_map(RouteEntry::hops).for_each(|hop| self.hops.release(hop));
-        if route.is_empty() {
-            for yielded in self.yielded.values_mut() {
-                yielded.streams.remove(&stream);
+    /// Takes the groups that others have joined off the kernel path, and back onto it.
+    pub fn yield_to_listeners(&mut self, listing: Listing, own: &Memberships, inputs: &Inputs) {
+        let changed = self.mirror.yielded.follow(listing, own);
+        self.mirror.hops.follow_members(&self.mirror.yielded);
+        if !changed.is_empty() {
+            let mirrored = self.mirror.routes.iter().map(|(stream, _)| stream);
+            for stream in Vec::from_iter(mirrored.filter(|it| changed.contains(&it.address()))) {
+                self.mirror(stream, inputs);
             }
         }
     }
 
-    fn membership(&self, stream: StreamId, binding: &Binding<Sinks>) -> Option<(u32, IpAddr)> {
-        Some((self.attachments.get(&binding.filter.interface?)?.ifindex?, stream.address()))
+    /// Brings the mirror in line with a stream's route in the table.
+    pub fn mirror(&mut self, stream: StreamId, inputs: &Inputs) {
+        let (table, empty) = (self.mirror.table.clone(), Route::default());
+        for exact in self.streams_of(stream) {
+            let lookup = table.lookup_or_wildcard(exact);
+            let route = lookup.route().unwrap_or(&empty);
+            self.known_maps.follow(exact, route);
+            self.mirror.write(exact, route, inputs.side(lookup.stream()));
+        }
+        if !stream.address().is_multicast() {
+            match table.lookup(stream).route() {
+                Some(_) => self.unicast.insert(stream),
+                None => self.unicast.remove(&stream),
+            };
+            self.shared.has_unicast.store((!self.unicast.is_empty()).into(), Release);
+        }
     }
 
-    fn yields(&mut self, stream: StreamId, binding: &Binding<Sinks>) -> bool {
-        let yielded = self.membership(stream, binding).and_then(|key| self.yielded.get_mut(&key));
-        yielded.map(|yielded| yielded.streams.insert(stream)).is_some()
-    }
-
-    /// The entry of a servable binding, unless there is no room for its hops.
-    fn entry(&mut self, binding: &Binding<Sinks>, worker: usize) -> Option<RouteEntry> {
-        let (MeterSlot::Shared(_, meter), Some(sinks)) = (&binding.meter, &binding.sinks) else {
-            return None;
+    /// The program must not take what the host only routes, so it knows a leg on any address by each
+    /// address that the host has.
+    fn streams_of(&self, stream: StreamId) -> Vec<StreamId> {
+        if !stream.address().is_unspecified() {
+            return vec![stream];
+        }
+        let suits = |own: &IpAddr| match own {
+            IpAddr::V4(_) => stream.address().is_ipv4(),
+            IpAddr::V6(own) => stream.address().is_ipv6() && !own.is_unicast_link_local(),
         };
-        let flow = rtp_flow(binding);
-        let shares_floor = |sink: &OpenSink| {
-            [Flow::Media, Flow::Audio]
-                .iter()
-                .any(|&flow| sink[flow].address == sink[Flow::Floor].address)
-        };
-        // On 5G, floor control may show that the RTP behind it is another group's, and anywhere
-        // that it is the user's own.
-        let orders_floor = binding.control_ssrc.is_some()
-            || binding.call.user.is_some()
-            || sinks.iter().any(shares_floor);
-        let mut entry = RouteEntry {
-            meter: *meter,
-            tick: binding.clock_period.0,
-            sender_salt: flow.sender_key(Ssrc(0)),
-            interface: binding.filter.interface?.0.get() - 1,
-            group_fence: layout::group_fence(binding.name_on_air()),
-            flags: if binding.filter.source.is_some() { RouteEntry::HAS_SOURCE } else { 0 }
-                | if orders_floor { RouteEntry::ORDERS_FLOOR } else { 0 }
-                | if binding.leg.expires() { RouteEntry::EXPIRES } else { 0 },
-            worker: worker.try_into().ok()?,
-            sink_count: 0,
-            sinks: [SinkEntry::default(); MAX_SINKS],
-            source: binding.filter.source.map(layout::address).unwrap_or_default(),
-        };
-        for (slot, target) in entry.sinks.iter_mut().zip(sinks.iter().map(|sink| &sink[flow])) {
-            let Some(hop) = self.hops.acquire(target) else { break };
-            *slot = SinkEntry { hop, port: target.address.port().to_be_bytes() };
-            entry.sink_count += 1;
-        }
-        if usize::from(entry.sink_count) < sinks.len() {
-            entry.hops().for_each(|hop| self.hops.release(hop));
-            return None;
-        }
-        entry.sinks[..sinks.len()].sort_by_key(|sink| !self.hops.is_local(sink.hop));
-        Some(entry)
+        let own = self.mirror.clearance.policy.local_addresses().map(|(address, _)| address);
+        let own = own.filter(suits).take(MAX_WILDCARD_ADDRESSES);
+        own.map(|address| StreamId::new(address, stream.port)).collect()
     }
 
-    /// Whether the program forwards a stream's RTP as things stand, or else why it does not.
-    pub fn forwards(&self, stream: StreamId, route: &Route<Sinks>) -> Result<(), SocketReason> {
-        let binding = servable(stream, route)?;
-        let attachment = binding.filter.interface.and_then(|id| self.attachments.get(&id));
-        let attachment = attachment.ok_or(SocketReason::NoInterface)?;
-        if let Some(fault) = attachment.fault() {
-            return Err(SocketReason::NotAttached(fault.into()));
+    /// Speech most likely comes from where its Map does. Call it before the Map takes effect.
+    pub fn note_sender_of_control(&mut self, arrival: &Arrival) {
+        let Some(interface) = arrival.interface.map(interfaces::number_of) else { return };
+        if self.mirror.clearance.likely_sender(interface, arrival.source).is_none() {
+            self.mirror.note_likely_sender(interface, arrival.source);
         }
-        let Some(mirrored) = self.routes.get(stream) else {
-            let yielded = self.membership(stream, binding).and_then(|key| self.yielded.get(&key));
-            return Err(yielded.map_or(SocketReason::NoRoom, |yielded| yielded.reason.clone()));
+    }
+
+    /// Has the program consume a Map from now on, for as long as that changes nothing.
+    pub fn learn_repeated_map(&mut self, arrival: &Arrival, map: &[u8]) -> Option<()> {
+        let Mirror { interfaces, clearance, yielded, table, .. } = &mut self.mirror;
+        let attachment = interfaces.get(interfaces::number_of(arrival.interface?))?;
+        let (ifindex, ingress) = (attachment.ifindex?, attachment.ingress.as_ref()?);
+        let (leg, media) = forward::repeated_map(table, arrival, map)?;
+        let key = KnownMap {
+            stream: arrival.stream.into(),
+            source: layout::address(arrival.source),
+            content: content_hash(map),
+            ifindex,
+            length: map.len() as u32,
         };
-        if let Some(reason) = &mirrored.held_by {
-            return Err(SocketReason::clone(reason));
+        let is_ours = yielded.reason(ifindex, arrival.stream.address()).is_none()
+            && clearance.may_take(ingress, arrival.stream, Some(arrival.source));
+        is_ours.then(|| self.known_maps.add(key, leg, media))
+    }
+
+    /// Call it when the keys have changed, which may forbid a clear Map.
+    pub fn forget_repeated_maps(&mut self) {
+        self.known_maps.clear();
+    }
+
+    /// Takes up what the program has noted without waking anybody. It is cheap if that is nothing.
+    pub fn read_notes(&mut self) {
+        for _ in 0..MAX_NOTES {
+            let Some(entry) = self.notes.next() else { return };
+            let Some((note, _)) = sys::split_pod::<Note>(&entry) else { continue };
+            let Note { at, stream, id, meter, sender, sequence, first_missed, missed } = note;
+            if id != 0 {
+                self.known_maps.note_heard(id, Time(at));
+                continue;
+            }
+            let lookup = self.mirror.table.lookup_or_wildcard(stream.into());
+            let mut bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
+            if let Some(binding) = bindings.find(|it| it.meter.number() == Some(meter)) {
+                let gap =
+                    Gap { sender, sequence, first_missed, missed: missed as u16, at: Time(at) };
+                self.mirror.table.note_gap(&binding.call, &gap);
+            }
         }
-        if let Some((host, fault)) = mirrored.entry.hops().find_map(|hop| self.hops.fault(hop)) {
-            return Err(SocketReason::Hop(host, fault));
-        }
-        if mirrored.entry.hops().skip(1).any(|hop| self.hops.is_local(hop)) {
-            return Err(SocketReason::SeveralLocalSinks);
-        }
-        let since = mirrored.since.max(attachment.since);
-        detour(&binding.meter, since, attachment.is_behind_filters).map_or(Ok(()), Err)
+    }
+
+    /// Call it before legs are expired: what the program only relays keeps them alive too.
+    pub fn pass_on_signs_of_life(&self) {
+        self.mirror.discards.pass_on_signs_of_life();
+    }
+
+    /// Whether the program forwards a call's RTP on a stream as things stand, or else why it does not.
+    pub fn forwards(&self, stream: StreamId, call: &ConversationKey) -> Result<(), SocketReason> {
+        let table = &self.mirror.table;
+        let (lookup, mut streams) = (table.lookup(stream), self.streams_of(stream));
+        streams.retain(|&exact| table.lookup_or_wildcard(exact).stream() == stream);
+        let route = lookup.route().ok_or(SocketReason::NotJoined)?;
+        explanation::forwards(&self.mirror, &streams, route, call)
     }
 
     pub fn counters(&self) -> KernelCounters {
         let each = self.counters.get(&0, 0);
-        each.iter().flat_map(|values| values.iter()).fold(KernelCounters::default(), |sum, one| {
-            KernelCounters {
-                packets: sum.packets + one.packets,
-                bytes: sum.bytes + one.bytes,
-                missed: sum.missed + one.missed,
-                recovered: sum.recovered + one.recovered,
-                failed: sum.failed + one.failed,
-            }
-        })
+        each.iter()
+            .flat_map(|values| values.iter())
+            .fold(KernelCounters::default(), KernelCounters::plus)
     }
 
     /// Leaves every packet to the socket path from now on.
     pub fn detach(&mut self) {
-        self.attachments.clear();
-    }
-}
-
-fn rtp_flow(binding: &Binding<Sinks>) -> Flow {
-    if binding.role == Role::Audio { Flow::Audio } else { Flow::Media }
-}
-
-/// The binding of a stream whose every RTP packet goes from one lone leg to a few UDP sinks.
-fn servable(stream: StreamId, route: &Route<Sinks>) -> Result<&Binding<Sinks>, SocketReason> {
-    let mut open = route.bindings.iter().filter(|binding| binding.is_open());
-    let binding = open.next().ok_or(SocketReason::NotJoined)?;
-    let sinks = binding.sinks.as_ref().ok_or(SocketReason::NotJoined)?;
-    let is_udp = |sink: &OpenSink| {
-        matches!(sink[rtp_flow(binding)].sink_socket.transport, Transport::Udp(_))
-    };
-    Err(if binding.fec().is_some() {
-        SocketReason::Fec
-    } else if binding.merge.is_some() {
-        SocketReason::Merged
-    } else if !stream.address().is_multicast() {
-        SocketReason::Unicast
-    } else if !route.repeats.is_empty() {
-        SocketReason::Relayed
-    } else if open.clone().any(|other| Arc::ptr_eq(&other.leg, &binding.leg)) {
-        SocketReason::SeveralSources
-    } else if open.next().is_some()
-        || binding.shares_port
-        || route.bindings.iter().any(|other| other.shared_port_with(binding))
-    {
-        SocketReason::SharedPort
-    } else if !matches!(binding.role, Role::Media | Role::Audio | Role::Control) {
-        SocketReason::NotRtp
-    } else if binding.sink_mode != SinkMode::AsSent {
-        SocketReason::Decrypted
-    } else if !binding.is_plain() {
-        SocketReason::OwnSpeech
-    } else if binding.filter.interface.is_none() {
-        SocketReason::NoInterface
-    } else if sinks.is_empty() {
-        SocketReason::NoSink
-    } else if sinks.len() > MAX_SINKS {
-        SocketReason::TooManySinks
-    } else if !sinks.iter().all(is_udp) {
-        SocketReason::NotUdp
-    } else if !matches!(binding.meter, MeterSlot::Shared(..)) {
-        SocketReason::NoMeter
-    } else {
-        return Ok(binding);
-    })
-}
-
-/// Why a worker sent the latest RTP, if that came after `since` and not just behind other packets.
-fn detour(meter: &Meter, since: Time, is_behind_filters: bool) -> Option<SocketReason> {
-    let arrived = meter.last_rtp_by_worker().filter(|&arrived| arrived > since)?;
-    let (noted, cause) = layout::detour(meter.detour());
-    match cause {
-        _ if noted + CLOCK_SLACK < arrived && is_behind_filters => Some(SocketReason::Filtered),
-        _ if noted + CLOCK_SLACK < arrived => Some(SocketReason::Unreadable),
-        layout::DETOUR_TOO_BIG => Some(SocketReason::TooBig),
-        layout::DETOUR_NO_CHECKSUM => Some(SocketReason::NoChecksum),
-        layout::DETOUR_NEW_SENDER => Some(SocketReason::NewSender),
-        _ => None,
+        self.mirror.interfaces.detach();
     }
 }

@@ -21,6 +21,9 @@ use super::raw_netlink::{Attributes, RawNetlink, array_at, u32_at};
 /// The queueing disciplines that hold packets back.
 const SHAPERS: [&str; 5] = ["tbf", "htb", "hfsc", "cake", "netem"];
 
+/// In every network namespace.
+pub(super) const LOOPBACK_IFINDEX: u32 = 1;
+
 pub(super) struct Netlink {
     socket: netlink_sys::Socket,
     sequence: u32,
@@ -43,12 +46,13 @@ impl RouteQuery {
     }
 }
 
-/// A primary address of global scope.
 #[derive(PartialEq, Eq)]
 pub(super) struct LinkAddress {
     pub ifindex: u32,
     pub address: IpAddr,
     pub prefix: u8,
+    /// It is a primary address of global scope.
+    pub is_primary: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -232,12 +236,13 @@ impl Netlink {
             let octets = attributes.get(libc::IFA_LOCAL).or(attributes.get(libc::IFA_ADDRESS))?;
             let is_secondary = u32::from(flags) & libc::IFA_F_SECONDARY != 0;
             let address = match family.into() {
-                _ if scope != libc::RT_SCOPE_UNIVERSE => return None,
-                libc::AF_INET if !is_secondary => IpAddr::from(array_at::<4>(octets, 0)?),
+                libc::AF_INET => IpAddr::from(array_at::<4>(octets, 0)?),
                 libc::AF_INET6 => IpAddr::from(array_at::<16>(octets, 0)?),
                 _ => return None,
             };
-            Some(LinkAddress { ifindex: u32_at(message, 4)?, address, prefix })
+            let is_primary =
+                scope == libc::RT_SCOPE_UNIVERSE && !(is_secondary && address.is_ipv4());
+            Some(LinkAddress { ifindex: u32_at(message, 4)?, address, prefix, is_primary })
         };
         let mut addresses = Vec::new();
         // An address that is missed only makes the policy look stricter than it is.

@@ -1,6 +1,7 @@
 //! Loading the program.
 
 use std::error::Error;
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -8,11 +9,22 @@ use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, ProgramArray, RingBuf
 use aya::programs::{ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 
-use super::layout::{HopEntry, KernelCounters, RouteCopy, RouteEntry, StreamKey};
+use super::layout::{HopEntry, KernelCounters, KnownMap, RouteCopy, RouteEntry, StreamKey};
 
 /// The programs that the attached ones call, in the order of `STAGE_*` in `bpf/maps.h`.
-const STAGES: [&str; 5] =
-    ["mbsrelay_frames", "mbsrelay_packet", "mbsrelay_fences", "mbsrelay_again", "mbsrelay_fanout"];
+const STAGES: [&str; 11] = [
+    "mbsrelay_frames",
+    "mbsrelay_packet",
+    "mbsrelay_fences",
+    "mbsrelay_again",
+    "mbsrelay_fanout",
+    "mbsrelay_merge",
+    "mbsrelay_gaps",
+    "mbsrelay_deliver",
+    "mbsrelay_control",
+    "mbsrelay_admit",
+    "mbsrelay_route",
+];
 const LOAD_ATTEMPTS: usize = 10;
 /// How many of the verifier's last lines a refusal shows.
 const VERIFIER_LINES: usize = 4;
@@ -50,6 +62,10 @@ pub(super) struct Maps {
     pub meters: OwnedFd,
     pub shared: OwnedFd,
     pub sender_reports: RingBuf<MapData>,
+    pub notes: RingBuf<MapData>,
+    pub known_maps: HashMap<MapData, KnownMap, u32>,
+    pub arena: OwnedFd,
+    pub rings: OwnedFd,
 }
 
 pub(super) struct Program {
@@ -153,12 +169,15 @@ impl Program {
     }
 
     fn try_load(meters: u32, hops: u32) -> Result<(Self, Maps), Box<dyn Error>> {
+        // Its high bit keeps it from being 0, the mark of most packets.
+        let clone_mark = RandomState::default().hash_one(std::process::id()) as u32 | 1 << 31;
         let mut ebpf = EbpfLoader::new()
+            .override_global("clone_mark", &clone_mark, true)
             .btf(None)
             .override_global("has_atomics", &u32::from(cfg!(target_pointer_width = "64")), true)
             .map_max_entries("meters", meters)
-            // A conversation has up to three ports with RTP.
-            .map_max_entries("routes", 3 * meters)
+            // A conversation has several ports on each of its legs.
+            .map_max_entries("routes", 4 * meters)
             .map_max_entries("copies", meters.min(1 << u16::BITS))
             .map_max_entries("hops", hops)
             .load(aya::include_bytes_aligned!("bpf/forward.o"))?;
@@ -167,7 +186,9 @@ impl Program {
         }
         let mut take = |name| ebpf.take_map(name).ok_or("the program lacks a map");
         let descriptor = |map: Map| match map {
-            Map::Array(data) => Ok(data.fd().as_fd().try_clone_to_owned()?),
+            Map::Array(data) | Map::ArrayOfMaps(data) => {
+                Ok(data.fd().as_fd().try_clone_to_owned()?)
+            }
             _ => Err(Box::<dyn Error>::from("a shared map is not an array")),
         };
         let maps = Maps {
@@ -178,6 +199,10 @@ impl Program {
             meters: descriptor(take("meters")?)?,
             shared: descriptor(take("shared")?)?,
             sender_reports: take("sender_reports")?.try_into()?,
+            notes: take("notes")?.try_into()?,
+            known_maps: take("known_maps")?.try_into()?,
+            arena: descriptor(take("arena")?)?,
+            rings: descriptor(take("rings")?)?,
         };
         let mut stages = ProgramArray::try_from(take("stages")?)?;
         for (index, name) in (0..).zip(STAGES) {

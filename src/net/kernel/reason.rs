@@ -2,41 +2,51 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::layout::MAX_SINKS;
+use super::layout::{MAX_OWN_SSRCS, MAX_SINKS};
 use super::policy::Interference;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SocketReason {
     #[error("the leg is not joined")]
     NotJoined,
-    #[error("the leg is unicast")]
-    Unicast,
-    #[error("the call has several legs, which are merged")]
-    Merged,
+    #[error("the call's legs are put in order, for `reorder_ms`")]
+    Reordered,
+    #[error("the call's legs differ, and only one is forwarded")]
+    Diverged,
     #[error("the call's FEC is decoded")]
     Fec,
-    #[error("several groups share the port")]
-    SharedPort,
-    #[error("the announcement names several sources")]
-    SeveralSources,
-    #[error("the bearer is relayed to other devices")]
-    Relayed,
-    #[error("the call carries data and not RTP")]
-    NotRtp,
-    #[error("a sink asks for decrypted packets")]
+    #[error("several groups share the port, and no floor control on this leg has named the talker")]
+    UnnamedTalker,
+    #[error("several groups share the port, and one has its floor control on another address")]
+    FloorElsewhere,
+    #[error("only some of the leg's packets are relayed to other devices")]
+    PartlyRelayed,
+    #[error("every sink asks for decrypted packets")]
     Decrypted,
-    #[error("the user's own speech is kept from a sink")]
-    OwnSpeech,
+    #[error("the user has more than {MAX_OWN_SSRCS} SSRCs of their own")]
+    TooManyOwnSsrcs,
     #[error("no interface is named for the leg")]
     NoInterface,
     #[error("the group has no sink")]
     NoSink,
     #[error("the group has more than {MAX_SINKS} sinks")]
     TooManySinks,
-    #[error("a sink is a Unix socket, a channel or the recorder")]
+    #[error("every sink is a Unix socket or a channel, or decrypts")]
     NotUdp,
-    #[error("more than one sink is on this host")]
-    SeveralLocalSinks,
+    #[error(
+        "more than one sink is on this host, and the program cannot run first on the loopback interface"
+    )]
+    NoLoopback,
+    #[error(
+        "a multicast sink has a listener on this host; run: sysctl -w net.ipv4.conf.NAME.accept_local=1, with the sink's interface for NAME"
+    )]
+    LocalListener,
+    #[error("the recorder or a worker has fallen behind with the program's copies")]
+    RingFull,
+    #[error(
+        "the packets are fragmented, or do not come by the interface that has the leg's address; name theirs with `interface`"
+    )]
+    OtherInterface,
     #[error("the program has no room for more conversations; raise `kernel_conversations`")]
     NoMeter,
     #[error("the program has no room for more routes or sink hosts")]
@@ -60,7 +70,7 @@ pub enum SocketReason {
     )]
     NewSender,
     #[error(
-        "the packets are too big for a sink's link, or above 1,280 bytes for a sink behind a router"
+        "the packets are too big for a sink's link, above 1,280 bytes for a sink behind a router, or above 2,048 to be merged or copied"
     )]
     TooBig,
     #[error("the packets have no UDP checksum, which an IPv6 sink needs")]
@@ -76,8 +86,8 @@ pub enum SocketReason {
 pub enum HopFault {
     #[error("has no sending socket at present")]
     NoSocket,
-    #[error("is multicast that this host hears too; set `loopback = false` if it need not")]
-    LoopsMulticast,
+    #[error("is multicast that stays on this host")]
+    StaysOnHost,
     #[error("has no plain unicast or multicast route")]
     NoRoute,
     #[error("is on a link that is down")]

@@ -9,77 +9,89 @@ use super::shortcuts::{Shortcut, Shortcuts};
 use crate::model::{StreamId, Time};
 use crate::net::clock;
 
+/// One of a stream's routes.
+#[derive(Clone)]
 pub(super) struct Mirrored {
-    pub entry: RouteEntry,
-    /// When `entry` last changed.
-    pub since: Time,
-    /// Why the host's policy keeps its packets on sockets, if it does.
-    pub held_by: Option<Box<SocketReason>>,
+    pub owner: u32,
+    pub position: u8,
+    /// It would forward, if the host's policy let it.
+    pub is_served: bool,
     /// A port for floor control seldom has RTP, and needs no shortcut.
     pub expects_rtp: bool,
+    pub entry: RouteEntry,
+    /// Why it leaves its packets to sockets, where the plan does not say so.
+    pub held_by: Option<Box<SocketReason>>,
+}
+
+impl Mirrored {
+    pub(super) fn key(&self, stream: StreamId) -> StreamKey {
+        StreamKey::new(stream, self.owner, self.position.into())
+    }
+
+    fn has_key_of(&self, other: &Self) -> bool {
+        (self.owner, self.position) == (other.owner, other.position)
+    }
+}
+
+struct MirroredStream {
+    routes: Box<[Mirrored]>,
+    /// When they last changed.
+    since: Time,
+    /// For the first.
     shortcut: Option<Shortcut>,
 }
 
 pub(super) struct Routes {
     map: BpfMap<MapData, StreamKey, RouteEntry>,
     shortcuts: Shortcuts,
-    mirrored: HashMap<StreamId, Box<Mirrored>>,
+    streams: HashMap<StreamId, MirroredStream>,
 }
 
 impl Routes {
     pub(super) fn new(map: BpfMap<MapData, StreamKey, RouteEntry>, shortcuts: Shortcuts) -> Self {
-        Self { map, shortcuts, mirrored: HashMap::default() }
+        Self { map, shortcuts, streams: HashMap::default() }
     }
 
-    pub(super) fn get(&self, stream: StreamId) -> Option<&Mirrored> {
-        self.mirrored.get(&stream).map(Box::as_ref)
+    pub(super) fn get(&self, stream: StreamId) -> &[Mirrored] {
+        self.streams.get(&stream).map_or(&[], |mirrored| &mirrored.routes)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (StreamId, &RouteEntry)> {
-        self.mirrored.iter().map(|(&stream, mirrored)| (stream, &mirrored.entry))
+    pub(super) fn since(&self, stream: StreamId) -> Time {
+        self.streams.get(&stream).map_or(Time::START, |mirrored| mirrored.since)
     }
 
-    /// Returns whether the kernel took it. If not, the stream has no route any more.
-    pub(super) fn set(
-        &mut self,
-        stream: StreamId,
-        entry: RouteEntry,
-        held_by: Option<SocketReason>,
-        expects_rtp: bool,
-    ) -> bool {
-        let held_by = held_by.map(Box::new);
-        let mut old = self.mirrored.remove(&stream);
-        let mut mirrored = old.take_if(|old| old.entry == entry).map_or(
-            Mirrored { entry, since: Time::NEVER, held_by: None, expects_rtp, shortcut: None },
-            |unchanged| *unchanged,
-        );
-        if let Some(outdated) = old.and_then(|old| old.shortcut) {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (StreamId, &[Mirrored])> {
+        self.streams.iter().map(|(&stream, mirrored)| (stream, &*mirrored.routes))
+    }
+
+    /// Returns whether the kernel took them all. If not, the stream has none any more.
+    pub(super) fn set(&mut self, stream: StreamId, new: &[Mirrored]) -> bool {
+        let (old, mut since, mut shortcut) = match self.streams.remove(&stream) {
+            Some(MirroredStream { routes, since, shortcut }) => (routes, since, shortcut),
+            None => (Box::default(), Time::START, None),
+        };
+        let is_known =
+            |it: &Mirrored| old.iter().any(|old| old.has_key_of(it) && old.entry == it.entry);
+        let mut is_taken = true;
+        for changed in new.iter().filter(|it| !is_known(it)) {
+            is_taken &= self.map.insert(changed.key(stream), changed.entry, 0).is_ok();
+            since = clock::now();
+        }
+        let kept = if is_taken { new } else { &[] };
+        if let Some(outdated) = shortcut.take_if(|_| !kept.first().is_some_and(is_known)) {
             self.shortcuts.remove(stream, outdated);
         }
-        if mirrored.since == Time::NEVER {
-            if self.map.insert(StreamKey::from(stream), entry, 0).is_err() {
-                self.remove_from_map(stream);
-                return false;
-            }
-            mirrored.since = clock::now();
+        for gone in old.iter().chain(new).filter(|it| !kept.iter().any(|kept| kept.has_key_of(it)))
+        {
+            // It fails only if the entry is not there.
+            let _ = self.map.remove(&gone.key(stream));
         }
-        if expects_rtp && mirrored.shortcut.is_none() {
-            mirrored.shortcut = self.shortcuts.add(stream, entry);
+        if let Some(first) = kept.first() {
+            let add =
+                || first.expects_rtp.then(|| self.shortcuts.add(stream, first.entry)).flatten();
+            let shortcut = shortcut.or_else(add);
+            self.streams.insert(stream, MirroredStream { routes: kept.into(), since, shortcut });
         }
-        self.mirrored.insert(stream, Box::new(Mirrored { held_by, expects_rtp, ..mirrored }));
-        true
-    }
-
-    pub(super) fn remove(&mut self, stream: StreamId) {
-        let Some(old) = self.mirrored.remove(&stream) else { return };
-        if let Some(shortcut) = old.shortcut {
-            self.shortcuts.remove(stream, shortcut);
-        }
-        self.remove_from_map(stream);
-    }
-
-    fn remove_from_map(&mut self, stream: StreamId) {
-        // It fails only if the entry is not there.
-        let _ = self.map.remove(&stream.into());
+        is_taken
     }
 }

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use aya::maps::{Array, MapData};
 
 use super::layout::{RouteCopy, RouteEntry, SharedState};
-use super::meters::QUARANTINE;
+use super::quarantine::QUARANTINE;
 use crate::model::{StreamId, Time};
 use crate::net::clock;
 use crate::net::sys::SharedMemory;
@@ -44,7 +44,7 @@ impl Shortcuts {
         }
         let rested = self.resting.front().filter(|(_, until)| *until <= clock::now());
         let index = rested.map_or(self.highest.checked_add(1), |(index, _)| Some(*index))?;
-        let copy = RouteCopy { stream: stream.into(), route, padding: [0; 2] };
+        let copy = RouteCopy { stream: stream.into(), route, padding: [0; 8] };
         // This fails past the end of the array.
         self.copies.set(index.into(), copy, 0).ok()?;
         match rested {

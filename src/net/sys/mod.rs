@@ -1,6 +1,7 @@
 //! The system calls that the standard library and socket2 lack. All `unsafe` code is here.
 
 mod address;
+mod bpf;
 mod local_address;
 mod options;
 mod policy;
@@ -22,6 +23,7 @@ use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+pub use bpf::{create_mappable_value, create_ring, set_inner_map};
 pub use local_address::{Ends, receive_with_ends, send_from};
 pub use options::{
     ReceiveQueue, bind_to_ether_type, enable_arrival_details, enable_router_alert,
@@ -32,7 +34,7 @@ pub use policy::{ProgramHook, attached_programs, effective_ids, exchange_option}
 pub use process::kill_group;
 pub use receive::{MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch};
 pub use send::{Envelope, SendBatch};
-pub use shared::SharedMemory;
+pub use shared::{Atomic, Chunk, ChunkPart, SharedMemory, split_pod};
 pub use timer::{open_boot_timer, set_timer};
 
 fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {

@@ -4,10 +4,13 @@ use std::io;
 use std::ops::Deref;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::forward::Meter;
+use crate::forward::{FastSets, Meter, SharedMerge};
 use crate::net::kernel::layout::{
-    HopEntry, KernelCounters, RouteCopy, RouteEntry, SharedState, StreamKey,
+    CHUNK_SIZE, CopyHeader, HopEntry, KernelCounters, KnownMap, Note, RouteCopy, RouteEntry,
+    SenderReport, SharedState, StreamKey,
 };
 
 macro_rules! pod {
@@ -19,7 +22,15 @@ macro_rules! pod {
     )*};
 }
 
-pod!(StreamKey: 20, RouteEntry: 100, RouteCopy: 128, HopEntry: 64, KernelCounters: 40);
+pod!(StreamKey: 24, RouteEntry: 136, RouteCopy: 192, HopEntry: 64, KernelCounters: 112);
+pod!(KnownMap: 56, Note: 56, SenderReport: 40, CopyHeader: 72);
+
+/// The value that an entry of a ring begins with, and the rest.
+pub fn split_pod<T: aya::Pod>(entry: &[u8]) -> Option<(T, &[u8])> {
+    let (value, rest) = entry.split_at_checked(size_of::<T>())?;
+    // SAFETY: there are as many octets as a `T` has, and any octets are a valid `Pod`.
+    Some((unsafe { value.as_ptr().cast::<T>().read_unaligned() }, rest))
+}
 
 /// A type that others may write to at any time.
 ///
@@ -31,7 +42,15 @@ pub unsafe trait Atomic: Sync {}
 // SAFETY: every field is an atomic integer or an array of them.
 unsafe impl Atomic for SharedState {}
 // SAFETY: every field is an atomic integer, or a structure of nothing else.
-unsafe impl<const N: usize> Atomic for [Meter; N] {}
+unsafe impl Atomic for Meter {}
+// SAFETY: as above.
+unsafe impl Atomic for SharedMerge {}
+// SAFETY: as above.
+unsafe impl Atomic for FastSets {}
+// SAFETY: it is an atomic integer.
+unsafe impl Atomic for AtomicU64 {}
+// SAFETY: an array has nothing but its elements.
+unsafe impl<T: Atomic, const N: usize> Atomic for [T; N] {}
 const _: () = assert!(size_of::<Meter>() == 384);
 
 /// Part of a BPF array, mapped into this process.
@@ -79,5 +98,36 @@ impl<T: Atomic> Drop for SharedMemory<T> {
     fn drop(&mut self) {
         // SAFETY: this is the range that `map` made, and no reference into it outlives `self`.
         unsafe { libc::munmap(self.0.as_ptr().cast(), size_of::<T>()) };
+    }
+}
+
+pub type Chunk = SharedMemory<[AtomicU64; CHUNK_SIZE / 8]>;
+
+/// Part of a chunk, seen as a `T`.
+pub struct ChunkPart<T> {
+    chunk: Arc<Chunk>,
+    offset: usize,
+    _value: std::marker::PhantomData<T>,
+}
+
+impl<T: Atomic> ChunkPart<T> {
+    /// Clears the part. `None` unless it lies within the chunk and is aligned.
+    pub fn cleared(chunk: Arc<Chunk>, offset: usize) -> Option<Self> {
+        let is_aligned = offset.is_multiple_of(align_of::<T>().max(8));
+        let words =
+            chunk.get(offset / 8..(offset + size_of::<T>()).div_ceil(8)).filter(|_| is_aligned)?;
+        words.iter().for_each(|word| word.store(0, Relaxed));
+        Some(Self { chunk, offset, _value: std::marker::PhantomData })
+    }
+}
+
+impl<T: Atomic> Deref for ChunkPart<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: `cleared` has checked the place, which lasts as long as `self`; any content is a
+        // valid `T`, and all of it is atomic.
+        unsafe { self.chunk.0.cast::<u8>().add(self.offset).cast().as_ref() }
     }
 }

@@ -11,14 +11,22 @@
 #define EXPIRY_CHECK_GAP (6 * SECOND)
 
 /* Those behind this packet follow it up until the worker has sent them all. */
-static __always_inline void close_gate(struct __sk_buff *skb, struct meter *meter, __u64 settled)
+static __always_inline void close_gate(struct __sk_buff *skb, struct shared *state, struct meter *meter, __u32 worker)
 {
-	ONCE(meter->gate) = stamp(skb, settled);
+	worker %= MAX_WORKERS;
+	ONCE(meter->gate) = stamp(skb, ONCE(state->settled_by_worker[worker])) / MAX_WORKERS * MAX_WORKERS | worker;
 }
 
-static __always_inline int take_detour(struct __sk_buff *skb, struct meter *meter, __u64 settled, __u64 cause)
+static __always_inline int is_gate_closed(struct shared *state, struct meter *meter)
 {
-	close_gate(skb, meter, settled);
+	const __u64 gate = ONCE(meter->gate);
+	return gate / MAX_WORKERS * MAX_WORKERS > ONCE(state->settled_by_worker[gate % MAX_WORKERS]);
+}
+
+static __always_inline int take_detour(struct __sk_buff *skb, struct shared *state, struct meter *meter, __u32 worker,
+				       __u64 cause)
+{
+	close_gate(skb, state, meter, worker);
 	__u64 now = clock_now(), last = meter->detour;
 	/* Packets that follow one with a cause of its own do not hide that cause. */
 	if (cause != DETOUR_OTHER || (last & DETOUR_BITS) == DETOUR_OTHER || now - last > SECOND)
@@ -35,7 +43,7 @@ static __always_inline int may_have_expired(struct shared *state, const struct m
 
 /* A worker that makes no progress is stalled, or the host drops what goes up to it. Speech out of
  * order is then better than none. */
-static __always_inline int has_waited_in_vain(struct meter *meter, __u64 settled, __u64 now)
+static __always_inline int has_waited_in_vain(struct meter *meter, __u32 settled, __u64 now)
 {
 	if (meter->wait_began && meter->wait_settled == settled)
 		return short_time(now) - meter->wait_began > short_time(MAX_WAIT);

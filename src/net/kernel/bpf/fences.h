@@ -25,12 +25,8 @@
 /* What one run of the fence stage hands to the next, as indexes into `skb->cb`. */
 #define CB_START 0
 #define CB_OFFSET 1
-
-static __always_inline __u64 mix(__u64 hash, __u64 word)
-{
-	hash = (hash ^ word) * 0x9e3779b97f4a7c15;
-	return hash ^ hash >> 32;
-}
+/* The worker that gets the datagram, or MAX_WORKERS if none is known to. */
+#define CB_WORKER 2
 
 /* Port 0 stands for the whole address. */
 static __always_inline __u32 stream_fence(__u32 last_address_word, __be16 port)
@@ -41,7 +37,7 @@ static __always_inline __u32 stream_fence(__u32 last_address_word, __be16 port)
 /* A packet has no timestamp until some socket asks for them. The next one to settle then counts. */
 static __always_inline __u64 stamp(struct __sk_buff *skb, __u64 settled)
 {
-	return skb->tstamp ?: settled + 1;
+	return skb->tstamp ?: settled + MAX_WORKERS;
 }
 
 static __always_inline void raise(struct __sk_buff *skb, struct shared *state, __u64 *fence)
@@ -51,22 +47,37 @@ static __always_inline void raise(struct __sk_buff *skb, struct shared *state, _
 	ONCE(state->last_fence) = now;
 }
 
+/* No other worker's progress lowers the fences of this datagram; see `Progress::settle`. */
+static __always_inline void await_worker(struct __sk_buff *skb, struct shared *state)
+{
+	const __u32 worker = skb->cb[CB_WORKER];
+	if (worker < MAX_WORKERS) {
+		ONCE(state->fenced_by_worker[worker % MAX_WORKERS]) = stamp(skb, ONCE(state->settled));
+		ONCE(state->map_worker) = worker;
+	}
+}
+
 /* A fence that lies far ahead of the packet was raised before the wall clock was set back. */
 static __always_inline int stands(__u64 fence, __u64 settled, __u64 now)
 {
 	return fence > settled && fence < now + SECOND;
 }
 
-static __always_inline int is_fenced(struct __sk_buff *skb, struct shared *state, const struct stream *stream,
-				     const struct route *route)
+static __always_inline int is_any_fence_up(struct shared *state)
 {
-	__u64 settled = ONCE(state->settled), latest = ONCE(state->last_fence);
-	if (latest <= settled)
+	return ONCE(state->last_fence) > ONCE(state->settled);
+}
+
+/* `group_fence` is FENCES for a stream of no group. */
+static __always_inline int is_fenced(struct __sk_buff *skb, struct shared *state, const struct stream *stream,
+				     __u32 group_fence)
+{
+	if (!is_any_fence_up(state))
 		return 0;
-	__u64 now = stamp(skb, latest);
+	__u64 settled = ONCE(state->settled), now = stamp(skb, ONCE(state->last_fence));
 	__u32 word = stream->group.words[3];
 	return stands(ONCE(state->common_fence), settled, now) ||
-	       stands(ONCE(state->fences[route->group_fence % FENCES]), settled, now) ||
+	       (group_fence < FENCES && stands(ONCE(state->fences[group_fence % FENCES]), settled, now)) ||
 	       stands(ONCE(state->fences[stream_fence(word, stream->port)]), settled, now) ||
 	       stands(ONCE(state->fences[stream_fence(word, 0)]), settled, now);
 }
@@ -142,7 +153,10 @@ static __always_inline __u32 fence_packet(struct __sk_buff *skb, struct shared *
 		return 0;
 	__u32 length = 4 * (bpf_ntohs(header.words) + 1);
 	int is_map_or_unmap = header.type == APP && (header.first & 0x1f) <= 1 && is_subchannel_control(header.name);
-	if (is_map_or_unmap && !fence_message(skb, state, offset + APP_HEADER, offset + length))
+	if (!is_map_or_unmap)
+		return length;
+	await_worker(skb, state);
+	if (!fence_message(skb, state, offset + APP_HEADER, offset + length))
 		raise(skb, state, &state->common_fence);
 	return length;
 }
@@ -173,15 +187,8 @@ static __always_inline int hides_map(struct __sk_buff *skb, __u32 offset, __u32 
 	return ends_with_control_key(skb, end, may_be_unmap) || ends_with_control_key(skb, first_end, may_be_unmap);
 }
 
-/* Raises the fences for every Map and Unmap in the RTCP or SRTCP from `start` on, and passes it up. */
-static __always_inline int fence_datagram(struct __sk_buff *skb, __u32 start)
-{
-	skb->cb[CB_START] = skb->cb[CB_OFFSET] = start;
-	bpf_tail_call(skb, &stages, STAGE_FENCES);
-	return GO_UP;
-}
-
-/* Reads one RTCP packet and runs again for the next, so the verifier has no loop over them to follow. */
+/* Raises the fences for every Map and Unmap in RTCP or SRTCP, and passes it up. It reads one RTCP packet
+ * and runs again for the next, so the verifier has no loop over them to follow. */
 SEC("classifier")
 int mbsrelay_fences(struct __sk_buff *skb)
 {
@@ -199,6 +206,7 @@ int mbsrelay_fences(struct __sk_buff *skb)
 	} else if (!hides_map(skb, skb->cb[CB_START], skb->len)) {
 		return GO_UP;
 	}
+	await_worker(skb, state);
 	raise(skb, state, &state->common_fence);
 	return GO_UP;
 }

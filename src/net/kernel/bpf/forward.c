@@ -3,10 +3,15 @@
  *
  * Every function is inlined. Global ones need the kernel's BTF, which many routers lack, and with
  * any at all 32-bit ARM interprets the program. */
+#include "admit.h"
+#include "control.h"
+#include "deliver.h"
 #include "detours.h"
 #include "fences.h"
+#include "job.h"
 #include "maps.h"
 #include "meter.h"
+#include "routes.h"
 #include "send.h"
 
 #define VLAN_ID 0xfff
@@ -15,34 +20,115 @@
 
 char LICENSE[] SEC("license") = "MIT";
 
-static __always_inline int is_same(const struct address *a, const struct address *b)
+/* For a packet that cannot be read as it is: nothing for its address may overtake it. Unicast may be
+ * anything, and counts only if it shows the port of a leg. */
+static __always_inline int go_up_unread(struct __sk_buff *skb, struct shared *state, const struct stream *stream,
+					int is_multicast)
 {
-	return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]) | (a->words[2] ^ b->words[2]) |
-		 (a->words[3] ^ b->words[3]));
-}
-
-/* shortcuts.rs says why the hash table comes second. */
-static __always_inline const struct route *route_of(struct shared *state, const struct stream *stream)
-{
-	__u32 place = (bpf_ntohl(stream->group.words[3]) + 3 * bpf_ntohs(stream->port)) % SHORTCUTS;
-	__u32 index = ONCE(state->shortcuts[place]);
-	const struct route_copy *copy = bpf_map_lookup_elem(&copies, &index);
-	if (copy && copy->stream.port == stream->port && is_same(&copy->stream.group, &stream->group))
-		return &copy->route;
-	return bpf_map_lookup_elem(&routes, stream);
-}
-
-/* For a packet whose port is not plain to see: nothing for its address may overtake it. */
-static __always_inline int go_up_unread(struct __sk_buff *skb, struct shared *state, const struct stream *stream)
-{
-	raise(skb, state, &state->fences[stream_fence(stream->group.words[3], 0)]);
+	if (is_multicast || bpf_map_lookup_elem(&routes, stream))
+		raise(skb, state, &state->fences[stream_fence(stream->group.words[3], 0)]);
 	return GO_UP;
+}
+
+static __always_inline int is_rtcp(const struct rtp *header)
+{
+	return header->version >> 6 == 2 && header->type >= 192 && header->type <= 223;
 }
 
 /* Whether the packet is as long as that. On raw IP `data` is a copy of its start. */
 static __always_inline int reaches(struct __sk_buff *skb, const __u32 link_length, const void *data, const void *end)
 {
 	return link_length ? end <= (void *)(long)skb->data_end : end - data <= skb->len;
+}
+
+/* The commonest case, in one stage and with nothing copied. GO_UP leaves it to the later stages. */
+static __always_inline int forward_plain(struct __sk_buff *skb, struct shared *state, struct job *job,
+					 const struct route *route, const struct stream *stream, const struct address *source,
+					 struct packet *packet, const struct rtp *header, __u32 payload, __u64 now,
+					 const __u32 link_length)
+{
+	if ((route->flags & (ROUTE_PLAIN | ROUTE_LEAVES_ALL)) != ROUTE_PLAIN || !admits(skb, state, route, source) ||
+	    (route->flags & ROUTE_REPORTS_SENDERS && !is_same(&route->source, source)))
+		return GO_UP;
+	struct meter *meter = bpf_map_lookup_elem(&meters, &route->meter);
+	if (!meter || must_wait(skb, state, stream, route, meter, now))
+		return GO_UP;
+	const struct hop *hop = hop_of(&route->sinks[0]);
+	if (obstacle(hop, packet) || hop->flags & HOP_LOOPS)
+		return GO_UP;
+	struct counters *totals = only_entry(&counters);
+	if (!totals)
+		return GO_UP;
+	const __u32 length = packet->udp_length - sizeof(struct udphdr);
+	const struct sample sample = sample_of(skb, payload, header, route, length);
+	record_on_lone_leg(meter, totals, stream, route, &sample, now, &job->tracked);
+	if (prepare_frame(skb, link_length) || rewrite(skb, hop, packet, route->sinks[0].port)) {
+		totals->failed++;
+		return TC_ACT_SHOT;
+	}
+	totals->packets++;
+	totals->bytes += length;
+	return send_original(skb, hop);
+}
+
+/* Replaces the first of the stream's routes, which the job has, by the one that is the packet's. */
+static __always_inline void choose_route(struct __sk_buff *skb, struct shared *state, struct job *job)
+{
+	struct route *route = &job->route;
+	struct stream *stream = &job->header.stream;
+	if (!route->born) {
+		route->flags = ROUTE_UNSERVED;
+		return;
+	}
+	if (route->flags & ROUTE_SHARED_PORT) {
+		stream->owner = job->is_rtp ? owner_of(state, stream, bpf_ntohl(job->rtp.ssrc)) : 0;
+		if (!stream->owner)
+			return;
+	} else if (admits(skb, state, route, &job->header.source)) {
+		return;
+	} else {
+		stream->position = 1;
+	}
+	const struct route *other = other_route(skb, state, stream, &job->header.source);
+	if (other)
+		*route = *other;
+	else
+		route->flags |= ROUTE_UNSERVED;
+}
+
+SEC("classifier")
+int mbsrelay_route(struct __sk_buff *skb)
+{
+	struct job *job = only_entry(&jobs);
+	struct shared *state = only_entry(&shared);
+	if (!job || !state)
+		return GO_UP;
+	struct route *route = &job->route;
+	job->is_rtp = job->rtp.version >> 6 == 2 && !is_rtcp(&job->rtp);
+	job->is_loaded = job->cause = 0;
+	choose_route(skb, state, job);
+	if ((route->flags & (ROUTE_REPORTS_SENDERS | ROUTE_UNSERVED)) == ROUTE_REPORTS_SENDERS &&
+	    !is_same(&route->source, &job->header.source)) {
+		struct meter *meter = bpf_map_lookup_elem(&meters, &route->meter);
+		if (meter)
+			report_sender(meter, &job->header.stream, &job->header.source);
+		job->cause = route->flags & ROUTE_LEAVES_NEW_SENDERS ? DETOUR_NEW_SENDER : 0;
+		route->flags &= ~ROUTE_NEVER_WAITS;
+	}
+	if (is_rtcp(&job->rtp)) {
+		skb->cb[CB_OFFSET] = job->payload;
+		skb->cb[CB_REPEATS] = 0;
+		bpf_tail_call(skb, &stages, STAGE_CONTROL);
+		return GO_UP;
+	}
+	if (job->is_rtp)
+		job->sample = sample_of(skb, job->payload, &job->rtp, route, job->length);
+	else if (route->flow == FLOW_DATA ? !route->merge : !(route->flags & ROUTE_UNASSOCIATED))
+		route->flags |= route->flags & ROUTE_UNWANTED ? 0 : ROUTE_UNSERVED;
+	job->header.meter = route->meter;
+	job->header.flow = route->flow;
+	bpf_tail_call(skb, &stages, STAGE_ADMIT);
+	return GO_UP;
 }
 
 static __always_inline int forward(struct __sk_buff *skb, void *data, const __u32 link_length, const int is_ipv6)
@@ -53,20 +139,26 @@ static __always_inline int forward(struct __sk_buff *skb, void *data, const __u3
 	struct udphdr *udp = data + link_length + ip_header_length(is_ipv6);
 	struct shared *state = only_entry(&shared);
 	__u32 stated_length;
+	int is_multicast;
 	if (!reaches(skb, link_length, data, udp + 1) || !state)
 		return GO_UP;
 
 	if (is_ipv6) {
 		struct ipv6hdr *ip = data + link_length;
-		if (ip->daddr.in6_u.u6_addr8[0] != 0xff || ip->version != 6)
+		is_multicast = ip->daddr.in6_u.u6_addr8[0] == 0xff;
+		if (ip->version != 6 || !(is_multicast || (ONCE(state->has_unicast) && ip->nexthdr != IPPROTO_TCP)))
 			return GO_UP;
 		source = *(struct address *)&ip->saddr;
 		stream.group = *(struct address *)&ip->daddr;
 		/* MLD comes behind a hop-by-hop header. */
 		if ((ip->nexthdr == IPPROTO_HOPOPTS ? *(__u8 *)udp : ip->nexthdr) == IPPROTO_ICMPV6)
 			return GO_UP;
-		if (ip->nexthdr != IPPROTO_UDP)
-			return go_up_unread(skb, state, &stream);
+		if (ip->nexthdr != IPPROTO_UDP) {
+			/* In a first fragment, the port lies where `udp + 1` would have it. */
+			if (ip->nexthdr == IPPROTO_FRAGMENT && reaches(skb, link_length, data, udp + 2))
+				stream.port = udp[1].dest;
+			return go_up_unread(skb, state, &stream, is_multicast);
+		}
 		__u64 sum = 0;
 #pragma unroll
 		for (int i = 0; i < 4; i++)
@@ -78,12 +170,14 @@ static __always_inline int forward(struct __sk_buff *skb, void *data, const __u3
 	} else {
 		struct iphdr *ip = data + link_length;
 		const __u32 *words = (const void *)ip;
-		if (ip->protocol != IPPROTO_UDP || !IN_MULTICAST(bpf_ntohl(ip->daddr)) || ip->version != 4)
+		is_multicast = IN_MULTICAST(bpf_ntohl(ip->daddr));
+		if (ip->protocol != IPPROTO_UDP || ip->version != 4 || !(is_multicast || ONCE(state->has_unicast)))
 			return GO_UP;
 		source.words[3] = ip->saddr;
 		stream.group.words[3] = ip->daddr;
+		stream.port = udp->dest;
 		if (ip->ihl != 5 || ip->frag_off & bpf_htons(FRAGMENT_BITS))
-			return go_up_unread(skb, state, &stream);
+			return go_up_unread(skb, state, &stream, is_multicast);
 		packet.address_sum = fold((__u64)ip->saddr + ip->daddr);
 		stated_length = bpf_ntohs(ip->tot_len) - sizeof(*ip);
 		if (fold((__u64)words[0] + words[1] + words[2] + packet.address_sum) != 0xffff ||
@@ -99,65 +193,37 @@ static __always_inline int forward(struct __sk_buff *skb, void *data, const __u3
 	/* What follows the datagram in its frame is not for the sink, and may not fit its link. */
 	if (skb->gso_size || packet.udp_length != stated_length || packet.udp_length < sizeof(*udp) ||
 	    payload + length != skb->len)
-		return go_up_unread(skb, state, &stream);
+		return go_up_unread(skb, state, &stream, is_multicast);
 
 	const struct rtp *rtp = (void *)(udp + 1);
 	/* An empty report is shorter than any RTP, and must keep its place too. */
 	if (!reaches(skb, link_length, data, rtp + 1) || length < sizeof(*rtp))
-		return go_up_unread(skb, state, &stream);
-	if (rtp->version >> 6 != 2)
-		return GO_UP;
+		return go_up_unread(skb, state, &stream, is_multicast);
 	const struct rtp header = *rtp;
-	const int is_rtcp = header.type >= 192 && header.type <= 223;
-
-	const struct route *route = route_of(state, &stream);
-	struct meter *meter = 0;
-	if (route && ONCE(state->ifindexes[route->interface % INTERFACES]) == skb->ifindex &&
-	    !(route->flags & ROUTE_HAS_SOURCE && !is_same(&route->source, &source)))
-		meter = bpf_map_lookup_elem(&meters, &route->meter);
-	if (!route || !meter)
-		return is_rtcp ? fence_datagram(skb, payload) : GO_UP;
-	const __u64 settled = ONCE(state->settled_by_worker[route->worker % MAX_WORKERS]);
-	__u8 flags = route->flags;
-	if (flags & ROUTE_REPORTS_SENDERS && !is_same(&route->source, &source)) {
-		report_sender(meter, &stream, &source);
-		if (flags & ROUTE_LEAVES_NEW_SENDERS && !is_rtcp)
-			return take_detour(skb, meter, settled, DETOUR_NEW_SENDER);
-		flags &= ~ROUTE_NEVER_WAITS;
-	}
-	if (is_rtcp) {
-		if (flags & ROUTE_ORDERS_FLOOR)
-			close_gate(skb, meter, settled);
-		return fence_datagram(skb, payload);
-	}
-
-	const struct hop *hop = hop_of(&route->sinks[0]);
-	if (!hop || flags & ROUTE_LEAVES_ALL)
-		return take_detour(skb, meter, settled, DETOUR_OTHER);
-	const int cause = obstacle(hop, &packet) ?: obstacle_to_clones(route, &packet);
-	if (cause)
-		return take_detour(skb, meter, settled, cause);
-	const __u64 now = clock_now();
-	const int must_wait = ONCE(meter->gate) > settled || is_fenced(skb, state, &stream, route) ||
-			      (flags & ROUTE_EXPIRES && may_have_expired(state, meter, now));
-	if (must_wait && !(flags & ROUTE_NEVER_WAITS) && !has_waited_in_vain(meter, settled, now))
-		return take_detour(skb, meter, settled, DETOUR_OTHER);
-
-	struct counters *totals = only_entry(&counters);
-	if (!totals)
+	const struct route *route = first_route(state, &stream);
+	if (!route && !(is_multicast && (is_rtcp(&header) || is_any_fence_up(state))))
 		return GO_UP;
-	const struct sample sample = sample_of(skb, payload, &header, route, length);
-	record_rtp(meter, totals, &sample, now);
-	if (skb->vlan_present && bpf_skb_vlan_pop(skb))
-		goto failed;
-	if (!link_length && bpf_skb_change_head(skb, ETH_HLEN, 0))
-		goto failed;
-	if (route->sink_count == 1)
-		return send_original(skb, hop, &packet, route->sinks[0].port, totals);
-	send_to_all(skb, route, &packet);
-failed:
-	totals->failed++;
-	return TC_ACT_SHOT;
+	struct job *job = only_entry(&jobs);
+	if (!job)
+		return GO_UP;
+	const __u64 now = clock_now();
+	if (route && header.version >> 6 == 2 && !is_rtcp(&header)) {
+		const int action = forward_plain(skb, state, job, route, &stream, &source, &packet, &header, payload, now, link_length);
+		if (action != GO_UP)
+			return action;
+	}
+	job->packet = packet;
+	job->rtp = header;
+	job->payload = payload;
+	job->length = length;
+	job->has_link_header = link_length != 0;
+	job->header = (struct copy_header){ now, skb->tstamp, stream, source, skb->ifindex, .source_port = packet.ports };
+	if (route)
+		job->route = *route;
+	else
+		job->route.born = 0;
+	bpf_tail_call(skb, &stages, STAGE_ROUTE);
+	return GO_UP;
 }
 
 static __always_inline int classify(struct __sk_buff *skb, void *data, const __u32 link_length)
@@ -207,12 +273,28 @@ static __always_inline int is_ip_for_this_device(struct __sk_buff *skb)
 	       (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6));
 }
 
+static __always_inline int is_for_unicast_leg(struct __sk_buff *skb, int is_ipv6)
+{
+	struct stream stream = { .group = { { 0, 0, bpf_htonl(0xffff) } } };
+	const int failed =
+		is_ipv6 ? bpf_skb_load_bytes_relative(skb, offsetof(struct ipv6hdr, daddr), &stream.group, 16, BPF_HDR_START_NET) :
+			  bpf_skb_load_bytes_relative(skb, offsetof(struct iphdr, daddr), &stream.group.words[3], 4,
+						      BPF_HDR_START_NET);
+	const __u32 port = ip_header_length(is_ipv6) + offsetof(struct udphdr, dest);
+	return !failed && !bpf_skb_load_bytes_relative(skb, port, &stream.port, 2, BPF_HDR_START_NET) &&
+	       bpf_map_lookup_elem(&routes, &stream);
+}
+
 /* The two programs that are attached. */
 
 SEC("classifier")
 int mbsrelay_ether(struct __sk_buff *skb)
 {
 	claim_whole_stack();
+	if (skb->mark == clone_mark && skb->ifindex == LOOPBACK_IFINDEX) {
+		skb->mark = 0;
+		return send_to_this_host(skb, LOOPBACK_IFINDEX);
+	}
 	if (is_ip_for_this_device(skb))
 		bpf_tail_call(skb, &stages, STAGE_ETHERNET);
 	return GO_UP;
@@ -235,7 +317,8 @@ int mbsrelay_raw_ip(struct __sk_buff *skb)
 	if (bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET))
 		ip = first;
 	const int is_ipv6 = skb->protocol == bpf_htons(ETH_P_IPV6);
-	if (is_ipv6 ? ip.octets[24] != 0xff : ip.octets[16] >> 4 != 0xe)
+	const int is_multicast = is_ipv6 ? ip.octets[24] == 0xff : ip.octets[16] >> 4 == 0xe;
+	if (!is_multicast && (is_ipv6 ? ip.octets[6] == IPPROTO_TCP : ip.octets[9] != IPPROTO_UDP))
 		return GO_UP;
 	__u32 difference = 0;
 #pragma unroll
@@ -248,13 +331,13 @@ int mbsrelay_raw_ip(struct __sk_buff *skb)
 	const __u32 ip_length = is_ipv6 ? sizeof(struct ipv6hdr) + bpf_ntohs(ip.halves[2]) : bpf_ntohs(ip.halves[1]);
 	if (skb->len == ETH_HLEN + ip_length)
 		bpf_tail_call(skb, &stages, STAGE_ETHERNET);
-	else
+	else if (is_multicast || is_for_unicast_leg(skb, is_ipv6))
 		bpf_tail_call(skb, &stages, STAGE_REENTRY);
 	return GO_UP;
 }
 
 /* No helper removes those octets, but the kernel does when it hands the packet to a raw-IP device
- * again. Every multicast packet takes this way, so they keep their order. */
+ * again. Every packet of a stream takes this way, so they keep their order. */
 SEC("classifier")
 int mbsrelay_again(struct __sk_buff *skb)
 {

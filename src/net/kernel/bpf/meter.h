@@ -2,15 +2,14 @@
  * memory. The reasons are given there. */
 #pragma once
 
-#include "fences.h"
 #include "maps.h"
 
 #include <bpf/bpf_endian.h>
 
-#define MILLISECOND 1000000ll
 #define MAX_LATENESS (2500 * MILLISECOND)
 #define MAX_REPAIR_LATENESS (4000 * MILLISECOND)
 #define MAX_DROPOUT 3000
+#define MAX_REPAIR 30000
 #define MAX_REPAIR_TICKS (1 << 20)
 #define MAX_FRAME_DISORDER 90000
 #define MAX_GAP_BEFORE_BURST 32
@@ -22,6 +21,7 @@
 #define HAS_STRAY 2ull
 #define MAX_DELAY_STEP_NS 1000000000
 #define TICK(hertz) (__u32)(256000000000 / (hertz))
+#define AUDIO_SALT 0x9e3779b9
 #define TYPES_AT_8000 0x4b3bfull
 #define TYPES_AT_90000 0x7fe004000ull
 
@@ -41,6 +41,15 @@ struct sample {
 	__u16 length;
 	__u8 marker;
 	__u8 fingerprint;
+};
+
+/* What a packet was to its sender's numbering. */
+enum sequencing { FIRST, NEXT, RECOVERED, EARLIER, DUPLICATE, STRAY_AHEAD, STRAY_BEHIND, RESTART };
+
+struct tracked {
+	__u16 missed;
+	__u8 tracker;
+	__u8 sequencing;
 };
 
 /* How a packet stands to the newest of its sender. */
@@ -75,7 +84,7 @@ static __always_inline struct sample sample_of(struct __sk_buff *skb, __u32 offs
 	else if (type < 35 && TYPES_AT_90000 >> type & 1)
 		tick = TICK(90000);
 	return (struct sample){
-		.sender = bpf_ntohl(rtp->ssrc) ^ route->sender_salt,
+		.sender = bpf_ntohl(rtp->ssrc) ^ (route->flow == FLOW_AUDIO ? AUDIO_SALT : 0),
 		.timestamp = bpf_ntohl(rtp->timestamp),
 		.tick = tick,
 		.sequence = bpf_ntohs(rtp->sequence),
@@ -99,26 +108,63 @@ static __always_inline void set_newest(struct meter *meter, struct tracker *trac
 	prints->by_sequence[sample->sequence % FINGERPRINTS] = sample->fingerprint;
 }
 
-static __always_inline void count_missed(struct meter *meter, struct counters *totals, __u32 missed)
+static __always_inline int follows(const struct tracker *tracker, const struct sample *sample)
+{
+	return tracker->sender == sample->sender && tracker->span;
+}
+
+static __always_inline __u64 arrived(const struct tracker *tracker)
+{
+	return tracker->arrived & ~(BY_KERNEL | HAS_STRAY);
+}
+
+static __always_inline struct distance distance_from(const struct tracker *tracker, const struct sample *sample, __u64 now)
+{
+	const __s64 ticks = (__s32)(sample->timestamp - tracker->timestamp);
+	return (struct distance){ ticks, ticks * sample->tick >> 8, now - arrived(tracker) };
+}
+
+/* An unused entry has never had an arrival, so it is the oldest. */
+static __always_inline __u32 spare_tracker(const struct meter *meter)
+{
+	__u32 spare = 0;
+	__u64 oldest = meter->senders[0].arrived;
+#pragma unroll
+	for (__u32 i = 1; i < SENDERS; i++) {
+		if (meter->senders[i].arrived < oldest) {
+			oldest = meter->senders[i].arrived;
+			spare = i;
+		}
+	}
+	return spare;
+}
+
+static __always_inline void begin_tracking(struct meter *meter, struct tracker *tracker, const struct sample *sample,
+					   __u64 now, struct tracked *result)
+{
+	tracker->sender = sample->sender;
+	tracker->step = UNKNOWN_STEP;
+	tracker->window = tracker->span = 1;
+	set_newest(meter, tracker, sample, now, 0);
+	result->sequencing = FIRST;
+}
+
+static __always_inline void count_missed(struct meter *meter, __u32 missed, struct tracked *result)
 {
 	if (missed) {
 		meter->missed += missed;
-		totals->missed += missed;
+		result->missed = missed;
 	}
 }
 
-static __always_inline void add_sender(struct meter *meter, const struct sample *sample, __u64 now)
+static __always_inline int is_late(const struct tracked *tracked)
 {
-	/* An unused entry has never had an arrival, so it is the oldest. */
-	struct tracker *oldest = &meter->senders[0];
-#pragma unroll
-	for (int i = 1; i < SENDERS; i++)
-		if (meter->senders[i].arrived < oldest->arrived)
-			oldest = &meter->senders[i];
-	oldest->sender = sample->sender;
-	oldest->step = UNKNOWN_STEP;
-	oldest->window = oldest->span = 1;
-	set_newest(meter, oldest, sample, now, 0);
+	return tracked->sequencing == RECOVERED || tracked->sequencing == EARLIER;
+}
+
+static __always_inline __u16 first_missed(const struct tracked *tracked, const struct sample *sample)
+{
+	return tracked->sequencing == EARLIER ? sample->sequence + 1 : sample->sequence - tracked->missed;
 }
 
 /* 0 unless it is that of speech. */
@@ -152,75 +198,94 @@ static __always_inline int is_loss(const struct tracker *tracker, const struct s
 	return !(sample->marker || is_too_many || apart->elapsed > gap + 10000 * MILLISECOND);
 }
 
-static __always_inline int may_be_late(const struct tracker *tracker, const struct sample *sample,
-				       const struct distance *apart, __s64 behind)
+static __always_inline int is_earlier(const struct tracker *tracker, const struct distance *apart, __s64 behind)
 {
 	const __s64 step = tracker->step, ticks_back = -apart->ticks;
-	if (behind >= WINDOW || apart->elapsed > MAX_REPAIR_LATENESS ||
-	    apart->elapsed - apart->sent_apart > MAX_LATENESS)
-		return 0;
-	if (behind > 3 && apart->elapsed >= 200 * MILLISECOND && (sample->marker || behind >= tracker->span))
-		return 0;
-	if (sample->marker && behind > MAX_OVERTAKEN && behind >= tracker->span && speech_frame(tracker, sample))
+	if (behind >= MAX_REPAIR || apart->elapsed > MAX_REPAIR_LATENESS)
 		return 0;
 	if (!behind)
 		return !ticks_back;
-	if (step == UNKNOWN_STEP)
+	if (step == UNKNOWN_STEP && behind < 64)
 		return 1;
-	return ticks_back < MAX_REPAIR_TICKS && (step ? 2 * ticks_back >= step * behind : ticks_back >= -MAX_FRAME_DISORDER);
+	if (ticks_back >= MAX_REPAIR_TICKS)
+		return 0;
+	return step && step != UNKNOWN_STEP ? 2 * ticks_back >= step * behind : ticks_back >= -MAX_FRAME_DISORDER;
 }
 
-/* Returns whether the packet was late or a repeat, and so belongs to the numbering. */
-static __always_inline int record_earlier(struct meter *meter, struct counters *totals, struct tracker *tracker,
-					  const struct sample *sample, __u32 behind)
+/* How far ahead of the newest a packet lies; 0 or less is behind. */
+#define NO_PLACE 0x10000
+static __always_inline __s64 place_of(const struct tracker *tracker, const struct sample *sample,
+				      const struct distance *apart)
 {
-	if (behind >= tracker->span && meter->prints.owner == sample->sender && meter->prints.depth == tracker->span)
-		meter->prints.depth = behind + 1;
-	const int has_print = meter->prints.owner == sample->sender && behind < meter->prints.depth;
-	__u8 *print = &meter->prints.by_sequence[sample->sequence % FINGERPRINTS];
-	if (tracker->window >> behind & 1) {
-		if (has_print && *print != sample->fingerprint)
-			return 0;
-		meter->duplicates++;
+	const __u16 ahead = sample->sequence - tracker->highest, behind = -ahead;
+	if (ahead == 1)
 		return 1;
-	}
-	tracker->window |= 1ull << behind;
-	if (has_print)
-		*print = sample->fingerprint;
+	if (ahead && ahead <= MAX_DROPOUT)
+		return is_loss(tracker, sample, apart, ahead) ? ahead : NO_PLACE;
+	return is_earlier(tracker, apart, behind) ? -(__s64)behind : NO_PLACE;
+}
+
+static __always_inline int may_be_late(const struct tracker *tracker, const struct sample *sample,
+				       const struct distance *apart, __s64 behind)
+{
+	if (behind >= WINDOW || apart->elapsed - apart->sent_apart > MAX_LATENESS)
+		return 0;
+	if (behind > 3 && apart->elapsed >= 200 * MILLISECOND && (sample->marker || behind >= tracker->span))
+		return 0;
+	return !(sample->marker && behind > MAX_OVERTAKEN && behind >= tracker->span && speech_frame(tracker, sample));
+}
+
+static __always_inline int has_print(const struct meter *meter, const struct sample *sample, __u32 behind)
+{
+	return meter->prints.owner == sample->sender && behind < meter->prints.depth;
+}
+
+static __always_inline void fill(struct meter *meter, struct tracker *tracker, const struct sample *sample, __u32 behind,
+				 struct tracked *result)
+{
+	struct fingerprints *prints = &meter->prints;
+	if (behind < WINDOW)
+		tracker->window |= 1ull << behind;
+	if (behind >= tracker->span && prints->owner == sample->sender && prints->depth == tracker->span)
+		prints->depth = behind < FINGERPRINTS ? behind + 1 : FINGERPRINTS;
+	if (has_print(meter, sample, behind))
+		prints->by_sequence[sample->sequence % FINGERPRINTS] = sample->fingerprint;
 	meter->late++;
 	if (behind < tracker->span) {
 		meter->recovered++;
-		totals->recovered++;
+		result->sequencing = RECOVERED;
 	} else {
-		count_missed(meter, totals, behind - tracker->span);
+		count_missed(meter, behind - tracker->span, result);
 		tracker->span = behind + 1;
+		result->sequencing = EARLIER;
 	}
-	return 1;
 }
 
 /* Returns whether the packet follows the stray, or is the stray again. */
-static __always_inline int record_after_stray(struct meter *meter, struct counters *totals, struct tracker *tracker,
-					      const struct sample *sample, __u64 now, int is_next)
+static __always_inline int track_after_stray(struct meter *meter, struct tracker *tracker, const struct sample *sample,
+					     __u64 now, struct tracked *result)
 {
-	const __u16 step = sample->sequence - tracker->stray;
-	if (step > MAX_RESTART_STEP || (is_next && step != 1))
+	const __u16 step = sample->sequence - tracker->stray, ahead = sample->sequence - tracker->highest;
+	if (step > MAX_RESTART_STEP || (ahead == 1 && step != 1))
 		return 0;
 	if (!step) {
 		meter->duplicates++;
+		result->sequencing = DUPLICATE;
 		return 1;
 	}
 	meter->restarts++;
-	count_missed(meter, totals, step - 1);
+	count_missed(meter, step - 1, result);
 	tracker->window = 1 | 1ull << step;
 	tracker->span = step + 1;
 	set_newest(meter, tracker, sample, now, 0);
 	meter->prints.by_sequence[tracker->stray % FINGERPRINTS] = meter->prints.stray;
 	meter->prints.depth = step + 1;
+	result->sequencing = RESTART;
 	return 1;
 }
 
-static __always_inline void advance(struct meter *meter, struct counters *totals, struct tracker *tracker,
-				    const struct sample *sample, const struct distance *apart, __u64 now, __u32 ahead)
+static __always_inline void advance(struct meter *meter, struct tracker *tracker, const struct sample *sample,
+				    const struct distance *apart, __u64 now, __u32 ahead, struct tracked *result)
 {
 	__s64 delay_change = apart->elapsed - apart->sent_apart;
 	if (delay_change < 0)
@@ -238,42 +303,89 @@ static __always_inline void advance(struct meter *meter, struct counters *totals
 	tracker->window = (ahead < WINDOW ? tracker->window << ahead : 0) | 1;
 	tracker->span = span > 0xffff ? 0xffff : span;
 	set_newest(meter, tracker, sample, now, ahead);
-	count_missed(meter, totals, ahead - 1);
+	count_missed(meter, ahead - 1, result);
+	result->sequencing = NEXT;
 }
 
-static __always_inline void record_rtp(struct meter *meter, struct counters *totals, const struct sample *sample,
-				       __u64 now)
+/* Takes the next packet of the sender that the tracker follows. */
+static __always_inline void track(struct meter *meter, struct tracker *tracker, const struct sample *sample, __u64 now,
+				  struct tracked *result)
 {
-	/* A conversation's audio and video may arrive on different processors. */
-	if (has_atomics) {
-		__sync_fetch_and_add(&meter->packets, 1);
-		__sync_fetch_and_add(&meter->bytes, sample->length);
-	} else {
-		meter->packets++;
-		meter->bytes += sample->length;
+	if (tracker->arrived & HAS_STRAY && track_after_stray(meter, tracker, sample, now, result))
+		return;
+	const struct distance apart = distance_from(tracker, sample, now);
+	const __s64 place = place_of(tracker, sample, &apart);
+	if (place > 0 && place != NO_PLACE)
+		return advance(meter, tracker, sample, &apart, now, place, result);
+	if (place <= 0 && may_be_late(tracker, sample, &apart, -place)) {
+		if (!(tracker->window >> -place & 1))
+			return fill(meter, tracker, sample, -place, result);
+		if (!has_print(meter, sample, -place) ||
+		    meter->prints.by_sequence[sample->sequence % FINGERPRINTS] == sample->fingerprint) {
+			meter->duplicates++;
+			result->sequencing = DUPLICATE;
+			return;
+		}
 	}
+	tracker->stray = sample->sequence;
+	meter->prints.stray = sample->fingerprint;
+	tracker->arrived |= HAS_STRAY;
+	result->sequencing = (__s16)(sample->sequence - tracker->highest) <= 0 ? STRAY_BEHIND : STRAY_AHEAD;
+}
 
-	struct tracker *tracker = 0;
+/* The tracker that `result` names. Read from a map it is no constant, so the verifier follows what comes
+ * next once, and not for each tracker. */
+static __always_inline struct tracker *tracker_of(struct meter *meter, struct tracked *result)
+{
+	return &meter->senders[ONCE(result->tracker) % SENDERS];
+}
+
+/* Accounts for a packet of one path, but for its count. `result` lies in a map. */
+static __always_inline void record_rtp(struct meter *meter, const struct sample *sample, __u64 now, struct tracked *result)
+{
+	result->missed = 0;
 #pragma unroll
-	for (int i = 0; i < SENDERS && !tracker; i++)
-		if (meter->senders[i].sender == sample->sender && meter->senders[i].span)
-			tracker = &meter->senders[i];
-	if (!tracker) {
-		add_sender(meter, sample, now);
-		return;
+	for (int i = 0; i < SENDERS; i++) {
+		if (follows(&meter->senders[i], sample)) {
+			ONCE(result->tracker) = i;
+			goto is_followed;
+		}
 	}
-	const __u16 ahead = sample->sequence - tracker->highest, behind = -ahead;
-	if (tracker->arrived & HAS_STRAY && record_after_stray(meter, totals, tracker, sample, now, ahead == 1))
-		return;
-	struct distance apart = { .ticks = (__s32)(sample->timestamp - tracker->timestamp) };
-	apart.sent_apart = apart.ticks * sample->tick >> 8;
-	apart.elapsed = now - (tracker->arrived & ~(BY_KERNEL | HAS_STRAY));
-	if (ahead == 1 || (ahead && ahead <= MAX_DROPOUT && is_loss(tracker, sample, &apart, ahead))) {
-		advance(meter, totals, tracker, sample, &apart, now, ahead);
-	} else if (!may_be_late(tracker, sample, &apart, behind) ||
-		   !record_earlier(meter, totals, tracker, sample, behind)) {
-		tracker->stray = sample->sequence;
-		meter->prints.stray = sample->fingerprint;
-		tracker->arrived |= HAS_STRAY;
+	ONCE(result->tracker) = spare_tracker(meter);
+	return begin_tracking(meter, tracker_of(meter, result), sample, now, result);
+is_followed:
+	track(meter, tracker_of(meter, result), sample, now, result);
+}
+
+/* Accounts for the first copy of a merged packet, at its place in the tracker that `result` names. */
+static __always_inline void record_first_copy(struct meter *meter, const struct sample *sample, __u64 now, __s64 place,
+					      struct tracked *result)
+{
+	struct tracker *tracker = tracker_of(meter, result);
+	result->missed = 0;
+	if (place == NO_PLACE)
+		return begin_tracking(meter, tracker, sample, now, result);
+	if (tracker->span == 1) {
+		__u32 numberings = 0;
+#pragma unroll
+		for (int i = 0; i < SENDERS; i++)
+			numberings += follows(&meter->senders[i], sample);
+		meter->restarts += numberings > 1;
 	}
+	if (place <= 0)
+		return fill(meter, tracker, sample, -place, result);
+	const struct distance apart = distance_from(tracker, sample, now);
+	advance(meter, tracker, sample, &apart, now, place, result);
+}
+
+static __always_inline void count_packet(struct meter *meter, __u64 length)
+{
+	meter->packets++;
+	meter->bytes += length;
+}
+
+static __always_inline void count_gaps(struct counters *totals, const struct tracked *tracked)
+{
+	totals->missed += tracked->missed;
+	totals->recovered += tracked->sequencing == RECOVERED;
 }

@@ -26,7 +26,7 @@ pub(super) struct Datagram<'a> {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Direction {
-    /// Multicast for one of the gateway's sockets.
+    /// For one of the gateway's sockets.
     In { route_back: Option<RouteBack> },
     /// From one of the gateway's sockets to a sink.
     Out { is_local: bool, masquerades_as_itself: bool },

@@ -18,9 +18,9 @@ pub(super) use rules::Rules;
 pub(super) use watcher::{News, Watcher};
 
 use self::datagram::{Datagram, Direction, PolicyAction, RouteBack, octets, share_prefix};
-use super::netlink::{LinkAddress, LinkInfo, Netlink, RouteInfo, RouteQuery};
+use super::netlink::{LOOPBACK_IFINDEX, LinkAddress, LinkInfo, Netlink, RouteInfo, RouteQuery};
 
-/// An interface that multicast arrives on, with the settings that decide what becomes of it.
+/// An interface that packets arrive on, with the settings that decide what becomes of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Ingress {
     device: Device,
@@ -71,8 +71,8 @@ impl Ingress {
         }
     }
 
-    fn own_interference(&self, is_ipv4: bool) -> Option<Interference> {
-        let name = &self.device.name;
+    fn own_interference(&self, to: IpAddr) -> Option<Interference> {
+        let (name, is_ipv4) = (&self.device.name, to.is_ipv4());
         let routes_multicast =
             if is_ipv4 { self.routes_multicast_v4 } else { self.routes_multicast_v6 };
         if self.is_port {
@@ -80,6 +80,8 @@ impl Ingress {
             Some(Interference::certain(policy, PolicyAction::Handle))
         } else if !is_ipv4 && self.lacks_ipv6 {
             Some(Interference::certain(format!("disable_ipv6 on {name}"), PolicyAction::Drop))
+        } else if !to.is_multicast() {
+            None
         } else if routes_multicast {
             Some(Interference::certain(
                 format!("multicast routing on {name}"),
@@ -125,6 +127,11 @@ impl HostPolicy {
         has_changed
     }
 
+    /// Every address of this host, with the index of its interface.
+    pub(super) fn local_addresses(&self) -> impl Iterator<Item = (IpAddr, u32)> {
+        self.addresses.iter().map(|own| (own.address, own.ifindex))
+    }
+
     /// Whether any change of a route may change what [`on_sending`](Self::on_sending) says.
     pub(super) fn routes_by_port(&self) -> bool {
         self.routes_by_port
@@ -144,9 +151,11 @@ impl HostPolicy {
         group: SocketAddr,
         sender: Option<IpAddr>,
     ) -> Option<Interference> {
-        if let Some(interference) = ingress.own_interference(group.is_ipv4()) {
+        if let Some(interference) = ingress.own_interference(group.ip()) {
             return Some(interference);
         }
+        // Unicast on the loopback interface is from this host, and has its route already.
+        let is_looped = ingress.device.index == LOOPBACK_IFINDEX && !group.ip().is_multicast();
         let route_back = sender.map(|sender| self.route_back(ingress, sender));
         let datagram = Datagram {
             source: sender,
@@ -155,10 +164,11 @@ impl HostPolicy {
             traffic_class: None,
             ttl: None,
             device: &ingress.device,
-            direction: Direction::In { route_back },
+            direction: if is_looped { Direction::Looped } else { Direction::In { route_back } },
         };
-        let reverse_path =
-            group.is_ipv4().then(|| self.reverse_path(ingress, route_back)).flatten();
+        let reverse_path = (group.is_ipv4() && !is_looped)
+            .then(|| self.reverse_path(ingress, route_back))
+            .flatten();
         reverse_path
             .or_else(|| self.rules.firewall_interference(&datagram))
             .or_else(|| self.rules.ipsec_interference(&datagram))
@@ -236,8 +246,8 @@ impl HostPolicy {
 
     fn addresses_of(&self, device: &Device, is_ipv4: bool) -> impl Iterator<Item = &LinkAddress> {
         let index = device.index;
-        self.addresses
-            .iter()
-            .filter(move |own| own.ifindex == index && own.address.is_ipv4() == is_ipv4)
+        self.addresses.iter().filter(move |own| {
+            own.is_primary && own.ifindex == index && own.address.is_ipv4() == is_ipv4
+        })
     }
 }

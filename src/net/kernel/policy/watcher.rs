@@ -9,17 +9,16 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{MapData, RingBuf, ring_buf::RingBufItem};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::Rules;
 use super::firewall::nftables;
 use super::ipsec::Ipsec;
-use crate::model::StreamId;
-use crate::net::EventFd;
-use crate::net::kernel::layout;
+use crate::net::kernel::layout::{self, SenderReport, StreamKey};
 use crate::net::kernel::raw_netlink::RawNetlink;
+use crate::net::{EventFd, sys};
 
 /// The kernel announces no change to iptables, to a cgroup's programs or to a dynamic set.
 const READ_INTERVAL: Duration = Duration::from_secs(2);
@@ -31,7 +30,7 @@ const READABLE: Token = Token(1);
 
 pub(in crate::net::kernel) enum News {
     Rules(Rules),
-    Sender(StreamId, IpAddr),
+    Sender(StreamKey, IpAddr),
 }
 
 pub(in crate::net::kernel) struct Watcher {
@@ -112,12 +111,10 @@ impl Loop {
                 }
             }
             for _ in 0..MAX_NEWS {
-                let Some(report) = self.reports.next().map(|report| layout::sender_report(&report))
-                else {
-                    break;
-                };
-                if let Some((stream, sender)) = report {
-                    self.tell(News::Sender(stream, sender));
+                let read = |entry: RingBufItem<'_>| Some(sys::split_pod(&entry)?.0);
+                let Some(report) = self.reports.next().map(read) else { break };
+                if let Some(SenderReport { stream, source }) = report {
+                    self.tell(News::Sender(stream, layout::ip(source)));
                 }
             }
         }

@@ -109,7 +109,11 @@ impl Field {
             Self::Protocol => known(&[UDP]),
             Self::Mark | Self::TrackingMark => word(Some(0)),
             Self::PacketType => known(&[match datagram.direction {
-                Direction::In { .. } if datagram.device.is_ethernet => libc::PACKET_MULTICAST,
+                Direction::In { .. }
+                    if datagram.device.is_ethernet && datagram.destination.ip().is_multicast() =>
+                {
+                    libc::PACKET_MULTICAST
+                }
                 _ => libc::PACKET_HOST,
             }]),
             Self::InputIndex => word(Some(input.map_or(0, |device| device.index))),
