@@ -30,6 +30,8 @@ class Forwarder(ABC):
     measures: tuple[str, ...] = (*SPEED, "load")
     # A multiple of the length of a CPU run, for a cost that is a small difference between two large ones.
     cpu_patience = 1
+    # Otherwise it forwards the copy from every leg.
+    merges = False
 
     @abstractmethod
     def serves(self, workload: Workload) -> bool: ...

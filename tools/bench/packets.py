@@ -13,7 +13,7 @@ from system import Failure
 HEADERS = 42
 RTP_SEQUENCE = HEADERS + 2
 SOURCE_PORT = 4000
-BEARER = "a1b2c300f110"
+BEARER, SECOND_BEARER = "a1b2c300f110", "a1b2c400f110"
 PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
 
 

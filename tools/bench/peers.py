@@ -17,12 +17,12 @@ NGINX_STREAM = "/usr/lib/nginx/modules/ngx_stream_module.so"
 
 
 def _routes(rig: Rig, workload: Workload) -> Path:
-    lines = (" ".join(f"{to.address} {to.port}" for to in (each.media, *each.sinks)) for each in workload.conversations)
-    return rig.write("routes", "\n".join(lines))
+    routes = ((leg.media, *each.sinks) for each in workload.conversations for leg in each.legs)
+    return rig.write("routes", "\n".join(" ".join(f"{to.address} {to.port}" for to in route) for route in routes))
 
 
-def _one_remote_sink(workload: Workload) -> bool:
-    return workload.fan_out == 1 and not workload.same_host
+def _one_leg_and_remote_sink(workload: Workload) -> bool:
+    return workload.fan_out == 1 and not (workload.same_host or workload.merged)
 
 
 class PlainLoop(Forwarder):
@@ -52,7 +52,7 @@ class BareTc(Forwarder):
         return f"built by clang {super().version()}"
 
     def serves(self, workload: Workload) -> bool:
-        return _one_remote_sink(workload)
+        return _one_leg_and_remote_sink(workload)
 
     def start(self, stack: ExitStack, rig: Rig, workload: Workload) -> Running:
         stack.callback(rig.remove_tc_filters)
@@ -105,7 +105,7 @@ class Socat(Forwarder):
     version_command = ("socat", "-V")
 
     def serves(self, workload: Workload) -> bool:
-        return len(workload.conversations) == 1 and _one_remote_sink(workload)
+        return len(workload.conversations) == 1 and _one_leg_and_remote_sink(workload)
 
     def start(self, stack: ExitStack, rig: Rig, workload: Workload) -> Running:
         (only,) = workload.conversations
@@ -119,7 +119,7 @@ class Nginx(Forwarder):
     version_command = ("nginx", "-v")
 
     def serves(self, workload: Workload) -> bool:
-        return len(workload.conversations) <= 1000 and _one_remote_sink(workload)
+        return len(workload.conversations) <= 1000 and _one_leg_and_remote_sink(workload)
 
     def start(self, stack: ExitStack, rig: Rig, workload: Workload) -> Running:
         # nginx cannot join a group, but receives one that another socket has joined.
@@ -166,7 +166,8 @@ class Rtpengine(Forwarder):
 
     def serves(self, workload: Workload) -> bool:
         # It chooses its own ports, four to a call, and needs the SDP that a capture lacks.
-        return workload.count <= 1000 and _one_remote_sink(workload) and not (workload.one_port or workload.capture)
+        fits = workload.count <= 1000 and not (workload.one_port or workload.capture)
+        return fits and _one_leg_and_remote_sink(workload)
 
     def start(self, stack: ExitStack, rig: Rig, workload: Workload) -> Running:
         command = (

@@ -90,6 +90,11 @@ def _sections(results: Results, workloads: list[Workload], forwarders: list[Forw
         for w, f in cells
         if (share := results.median(w.name, f.name, "kernel_share")) is not None and share < 0.99
     ]
+    notes += [
+        f"{w.title}: {f.title} cannot merge, and forwards both copies. CPU is for each packet received."
+        for w, f in cells
+        if w.merged and not f.merges and results.cpu_runs(w.name, f.name)
+    ]
     yield "\n".join([*(f"- {note}" for note in notes), *(f"- **Failed:** {failure}" for failure in results.failures)])
 
     def amount(value: float | None, unit: str) -> str:

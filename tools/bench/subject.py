@@ -6,7 +6,7 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 from forwarder import Forwarder, Running
-from packets import BEARER, Endpoint, group_id
+from packets import Endpoint, group_id
 from rig import IN, LOOPBACK, Rig
 from system import Failure, wait_until
 from workloads import Workload
@@ -48,6 +48,7 @@ def forwarded_by_kernel(rig: Rig) -> float:
 
 class Mbsrelay(Forwarder):
     measures = (*Forwarder.measures, "memory", "idle")
+    merges = True
 
     def __init__(self, binary: Path, path: str) -> None:
         self.name, self.title = f"mbsrelay-{path}", f"mbsrelay, {path} path"
@@ -63,7 +64,8 @@ class Mbsrelay(Forwarder):
         for index, each in enumerate(workload.conversations):
             group, sinks = group_id(index), ", ".join(f'{{ media = "{sink}" }}' for sink in each.sinks)
             tables.append(f'[[group]]\nid = "{group}"\nsinks = [{sinks}]\n')
-            tables.append(f'[[conversation]]\ngroup = "{group}"\nbearer = "{BEARER}"\nmedia = "{each.media}"\n')
+            for bearer, media in each.legs:
+                tables.append(f'[[conversation]]\ngroup = "{group}"\nbearer = "{bearer}"\nmedia = "{media}"\n')
         return self.start_with(stack, rig, "".join(tables))
 
     def configure(self, rig: Rig, tables: str) -> Path:

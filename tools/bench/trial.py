@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from fractions import Fraction
 from pathlib import Path
 from sys import byteorder
 
@@ -15,12 +16,11 @@ from rig import DEAD_AIR, IN, Rig
 from subject import KERNEL, Mbsrelay, forwarded_by_kernel
 from system import Failure, Process, wait_until
 from traffic import InterfaceSink, Sender, Sent, Sink, open_sink
-from workloads import BURST, Workload
+from workloads import BURST, VOICE_RATE, Workload
 
 ATTEMPTS = 3
 WARM_UP_SECONDS = 0.05
 SLICE_SECONDS = 0.05
-VOICE_RATE = 50
 DELAY_RATE = 100 * VOICE_RATE
 PROBE_SECONDS, MOST_PROBES, RATE_STEP, RATE_PRECISION = 0.15, 10, 1.25, 1.06
 # Buffers hide an overload as short as a probe, so a rate is held only if no backlog is left this long after it.
@@ -50,7 +50,8 @@ class Trial:
         self._rig, self._workload, self._seconds = rig, workload, seconds
         self._on_kernel_path = forwarder.name == KERNEL
         self._direct = isinstance(forwarder, Baseline)
-        self._copies = 1 if self._direct else workload.fan_out
+        legs = len(workload.legs) if forwarder.merges else 1
+        self._copies = Fraction(1 if self._direct else workload.fan_out, legs)
         self._sink: Sink = InterfaceSink(rig.gateway, IN) if self._direct else open_sink(stack, rig, workload)
         self._forwarder, self._processes = forwarder, stack.enter_context(ExitStack())
         self._start()
@@ -79,13 +80,13 @@ class Trial:
             return _retried(runs[name])
         counted, before = forwarded_by_kernel(self._rig), self._sink.count()
         figures = _retried(runs[name])
-        delivered = max(1, (self._sink.count() - before) / self._copies)
+        delivered = max(1, float((self._sink.count() - before) / self._copies))
 
         def share() -> float:
             return (forwarded_by_kernel(self._rig) - counted) / delivered
 
-        if self._workload.same_host:
-            # The gateway may choose sockets for these sinks; the report says so.
+        if self._workload.same_host or self._workload.merged:
+            # The gateway may choose sockets for these calls; the report says so.
             return figures | {"kernel_share": share()}
         if not wait_until(lambda: share() >= 0.99, 2, 0.05):
             raise Failure(f"the kernel path forwarded only {share():.0%} of the packets")
@@ -100,10 +101,15 @@ class Trial:
             count = self._workload.rate * PROFILE_SECONDS
             self._sender.send(count, self._workload.rate, self._rig.measured_core, self._burst)
 
+    def _whole(self, count: int) -> int:
+        """Rounds up so that no leg is left owing a copy, which would count towards the next run."""
+        step = len(self._workload.packets) if self._workload.merged else 1
+        return math.ceil(count / step) * step
+
     def _forwards(self, patience: float) -> bool:
         self._process.check_alive()
         before = self._sink.count()
-        self._sender.send(1, 0, self._rig.measured_core, burst=1)
+        self._sender.send(self._whole(1), self._workload.rate, self._rig.measured_core, self._burst)
         return wait_until(lambda: self._sink.count() > before, patience)
 
     def _wait_for_first_packet(self) -> None:
@@ -123,7 +129,7 @@ class Trial:
 
     @contextmanager
     def _delivering(self, count: int) -> Iterator[None]:
-        before, due = self._sink.count(), count * self._copies
+        before, due = self._sink.count(), int(count * self._copies)
         yield
         wait_until(lambda: self._sink.count() - before >= due, 0.3)
         if self._sink.count() - before != due and (arrived := self._settle() - before) != due:
@@ -132,19 +138,23 @@ class Trial:
     def _warm_up(self) -> Figures:
         """Touches every conversation, and checks that each packet reaches the right sinks unchanged."""
         workload, first = self._workload, self._sender.position
-        count = max(len(workload.conversations), int(workload.rate * WARM_UP_SECONDS))
+        count = self._whole(max(len(workload.conversations), int(workload.rate * WARM_UP_SECONDS)))
         with self._sink.recording() as arrivals, self._delivering(count):
             self._sender.send(count, workload.rate, self._rig.measured_core, self._burst)
-        sinks = {each.media: [each.media] if self._direct else each.sinks for each in workload.conversations}
+        sinks = {
+            leg.media: [leg.media] if self._direct else each.sinks
+            for each in workload.conversations
+            for leg in (each.legs[:1] if self._forwarder.merges else each.legs)
+        }
         sent = (workload.packets[index % len(workload.packets)] for index in range(first, first + count))
-        due = Counter((sink, _without_counters(payload)) for to, payload in sent for sink in sinks[to])
+        due = Counter((sink, _without_counters(payload)) for to, payload in sent for sink in sinks.get(to, []))
         if wrong := due - Counter((each.to, _without_counters(each.payload)) for each in arrivals):
             raise Loss(f"{wrong.total():,} packets were changed or went astray")
         return {"delivered": len(arrivals)}
 
     def _cpu(self, seconds: float) -> Figures:
         """A shared machine's speed drifts by a third within seconds, so the baseline is taken in turns with it."""
-        count = math.ceil(self._workload.rate * SLICE_SECONDS / BURST) * BURST
+        count = self._whole(math.ceil(self._workload.rate * SLICE_SECONDS / BURST) * BURST)
         order = count, self._workload.rate, self._rig.measured_core, self._burst
         slices, gross, baseline = math.ceil(seconds / SLICE_SECONDS), 0, 0
         for _ in range(slices):
@@ -167,7 +177,7 @@ class Trial:
 
     def _probe(self, count: int, rate: float) -> tuple[Sent, float]:
         """Sends from the other core. Also gives the share that arrived in time."""
-        before, due = self._sink.count(), count * self._copies
+        before, due = self._sink.count(), int(count * self._copies)
         sent = self._sender.send(count, rate, self._rig.other_core, self._burst)
         time.sleep(BACKLOG_SECONDS)
         arrived = self._sink.count() - before

@@ -4,21 +4,32 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
-from packets import Endpoint, group_address, multicast_rtp, rtp
+from packets import BEARER, SECOND_BEARER, Endpoint, group_address, multicast_rtp, rtp
 from rig import LOOPBACK, SINK
 
-VOICE_BYTES = 74
+VOICE_BYTES, VOICE_RATE = 74, 50
 BURST = 64
 FIRST_MEDIA_PORT, FIRST_SINK_PORT = 10_000, 30_000
 MOST_CAPTURED_PACKETS = 10_000
 SPEED = ("cpu", "rate", "delay")
+TWO_BEARERS = (BEARER, SECOND_BEARER)
+
+
+class Leg(NamedTuple):
+    bearer: str | None
+    media: Endpoint
 
 
 @dataclass(frozen=True)
 class Conversation:
-    media: Endpoint
+    legs: list[Leg]
     sinks: list[Endpoint]
+
+    @property
+    def media(self) -> Endpoint:
+        return self.legs[0].media
 
 
 @dataclass(frozen=True)
@@ -33,15 +44,25 @@ class Workload:
     capture: Path | None = None
     rate: int = 30_000
     measures: tuple[str, ...] = SPEED
+    # The bearer of each leg, or None for unicast. Every leg carries the same packets.
+    legs: tuple[str | None, ...] = (BEARER,)
+
+    @property
+    def merged(self) -> bool:
+        return len(self.legs) > 1
+
+    def _media(self, index: int, leg: int) -> Endpoint:
+        port = FIRST_MEDIA_PORT + (0 if self.one_port else 2 * index)
+        return Endpoint(group_address(leg * self.count + index), port)
 
     @cached_property
     def packets(self) -> list[tuple[Endpoint, bytes]]:
-        """One round of traffic; the sender repeats it."""
+        """One round of traffic; the sender repeats it. Each leg lags the one before by its share of the round."""
         if self.capture:
             return list(islice(multicast_rtp(self.capture), MOST_CAPTURED_PACKETS))
-        step = 0 if self.one_port else 2
         return [
-            (Endpoint(group_address(index), FIRST_MEDIA_PORT + step * index), rtp(index + 1, self.size))
+            (self._media(index, leg), rtp(index + 1, self.size))
+            for leg in range(len(self.legs))
             for index in range(self.count)
         ]
 
@@ -49,9 +70,14 @@ class Workload:
     def conversations(self) -> list[Conversation]:
         host = LOOPBACK if self.same_host else SINK
         ports = iter(range(FIRST_SINK_PORT, 65_536, 2))
+        inputs = list(dict.fromkeys(media for media, _ in self.packets))
+        calls = len(inputs) // len(self.legs)
         return [
-            Conversation(media, [Endpoint(host, port) for port in islice(ports, self.fan_out)])
-            for media in dict.fromkeys(media for media, _ in self.packets)
+            Conversation(
+                [Leg(*leg) for leg in zip(self.legs, inputs[index::calls], strict=True)],
+                [Endpoint(host, port) for port in islice(ports, self.fan_out)],
+            )
+            for index in range(calls)
         ]
 
 
@@ -63,6 +89,7 @@ def all_workloads(capture: Path | None) -> list[Workload]:
         Workload("voice-100", "100 conversations, evenly paced", 100, measures=("delay",)),
         Workload("voice-1k-one-port", "1,000 conversations, one port", 1000, one_port=True),
         Workload("voice-1k-ports", "1,000 conversations, 1,000 ports", 1000),
+        Workload("voice-1k-two-bearers", "1,000 conversations, two bearers", 1000, legs=TWO_BEARERS, measures=("cpu",)),
         Workload("voice-10k-one-port", "10,000 conversations, one port", 10_000, one_port=True, measures=crowded),
         Workload("voice-10k-ports", "10,000 conversations, 10,000 ports", 10_000, measures=crowded),
         Workload("video", "1 video stream, 1,200 bytes", size=1200),
