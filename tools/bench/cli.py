@@ -4,6 +4,12 @@ Three private network namespaces (sender, gateway, sink) are joined by veth pair
 core, and warmed up with packets that are checked at the sinks. A run counts only if every packet arrives.
 
 measures:
+  device    Four calls of 50 packets a second, evenly spread, to sinks on the gateway's host. Maps, each sent twice a
+            second, start the legs on bearers, and the kernel path is that of `path = "auto"`. Wake-ups are context
+            switches of all threads. CPU is the forwarder's, plus the sender's while it sends, which holds the kernel's
+            work on each packet, less that of sending each packet again, between two others, to the dropping program.
+            It is scaled by how fast the machine then was. Work that the kernel defers, such as writing to the disk,
+            is not counted, nor is the sinks' own.
   cpu       CPU time of sender and forwarder, on the same core, per packet received, less that of sending to a tc
             program that drops every packet. The two take turns of 50 ms, and each run is scaled by how fast the
             machine then was. 30,000 packets a second (10,000 with fan-out) in bursts of 64.
@@ -22,6 +28,7 @@ Exit status: 0 done (targets met or not), 1 a measurement failed, 2 wrong usage.
 """
 
 import argparse
+import fnmatch
 import json
 import os
 import platform
@@ -44,12 +51,15 @@ from results import REPLAY, WITHOUT_WORKLOAD, Results
 from rig import BUILD, ROOT, Rig
 from subject import Mbsrelay
 from system import Failure
-from workloads import all_workloads
+from workloads import DEVICE, all_workloads
 
 RIG_NEEDS = (("ip", "iproute2"), ("ethtool", "ethtool"), ("cc", "gcc"), *Baseline.needs)
 CORPUS_CAPTURE = "data/multicast/audio-l16-1ms.pcap"
 # These add little to the rest, and joining 10,000 groups takes seconds.
 NOT_IN_SMOKE = ("voice-16", "voice-100", "voice-10k-one-port", "voice-10k-ports")
+DEVICE_IN_SMOKE = "device-all"
+# The listener has room for the packets of this long a run.
+MOST_DEVICE_SECONDS = 120
 
 
 def _forwarders(binary: Path) -> list[Forwarder]:
@@ -64,19 +74,20 @@ def _parser() -> argparse.ArgumentParser:
 
     def add_list(flag: str, known: list[str], more: str = "") -> None:
         def names(text: str) -> list[str]:
-            chosen = [name.strip() for name in text.split(",")]
-            if unknown := [name for name in chosen if name not in known]:
+            patterns = [name.strip() for name in text.split(",")]
+            if unknown := [each for each in patterns if not fnmatch.filter(known, each)]:
                 raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(known)}")
-            return chosen
+            return [name for each in patterns for name in fnmatch.filter(known, each)]
 
         parser.add_argument(flag, type=names, metavar="A,B", help=f"any of {', '.join(known)}{more}")
 
     add_list("--only", [each.name for each in _forwarders(Path())])
-    add_list("--workloads", [each.name for each in all_workloads(None)])
+    add_list("--workloads", [each.name for each in all_workloads(None)], ", or a pattern such as 'device-*'")
     add_list("--measures", list(MEASURES), " (default: all, but with --workloads not map, map-wait and replay)")
     add = parser.add_argument
-    add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (3); rate, load and idle run once")
+    add("--runs", type=int, default=3, metavar="N", help="median of N runs (3); one of device, rate, load and idle")
     add("--seconds", type=float, default=0.6, metavar="S", help="length of a CPU run (0.6), tripled for tc programs")
+    add("--device-seconds", type=float, default=10, metavar="S", help="length of a device run (10)")
     add("--binary", type=Path, default=ROOT / "target/release/mbsrelay", metavar="FILE", help="mbsrelay to measure")
     add("--capture", type=Path, metavar="FILE", help=f"pcap of multicast RTP ($MBSRELAY_CORPUS/{CORPUS_CAPTURE})")
     add("--chart", type=Path, metavar="FILE", help="write an SVG chart of CPU per packet")
@@ -99,6 +110,8 @@ def _lacks(needs: tuple[tuple[str, str], ...], install: bool) -> str:
 def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list[str]) -> Plan:
     if args.runs < 1 or not 0 < args.seconds <= 5:
         parser.error("--runs must be at least 1, and --seconds above 0 and at most 5")
+    if not 1 <= args.device_seconds <= MOST_DEVICE_SECONDS:
+        parser.error(f"--device-seconds must be from 1 to {MOST_DEVICE_SECONDS}")
     for output in args.chart, args.json, args.perf:
         if output and (output.is_dir() or not output.parent.is_dir()):
             parser.error(f"cannot write {output}")
@@ -134,7 +147,8 @@ def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list
         parser.error(f"{capture} is not a file")
     workloads = []
     for workload in all_workloads(capture):
-        by_default = not (args.smoke and workload.name in NOT_IN_SMOKE)
+        in_smoke = workload.name == DEVICE_IN_SMOKE if workload.on_device else workload.name not in NOT_IN_SMOKE
+        by_default = in_smoke or not args.smoke
         if not (workload.name in args.workloads if args.workloads else by_default):
             continue
         if workload.name == "capture" and not capture:
@@ -144,8 +158,8 @@ def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list
             parser.error(f"{capture} holds no RTP over IPv4 multicast")
         workloads.append(workload)
 
-    runs = 1 if args.smoke else args.runs
-    plan = Plan(workloads, forwarders, measures, runs, args.seconds, args.binary.resolve(), args.perf)
+    runs, binary = 1 if args.smoke else args.runs, args.binary.resolve()
+    plan = Plan(workloads, forwarders, measures, runs, args.seconds, args.device_seconds, binary, args.perf)
     cells = [forwarder for _, forwarder, _ in plan.cells(0) if not isinstance(forwarder, Baseline)]
     if not cells and not any(name in WITHOUT_WORKLOAD for name in measures):
         parser.error(" ".join(["none of these forwarders takes these measures on these workloads.", *notes]))
@@ -162,6 +176,7 @@ def _setting(plan: Plan) -> dict[str, str]:
     if REPLAY in plan.measures:
         versions[f"tshark {version_of(('tshark', '--version'))}"] = None
     capture = next((each.capture for each in plan.workloads if each.capture), None)
+    on_devices = DEVICE in plan.measures and any(each.on_device for each in plan.workloads)
     return {
         "Command": f"`{shlex.join(['tools/bench/run', *sys.argv[1:]])}`",
         "Hardware": f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores{virtual}",
@@ -169,6 +184,7 @@ def _setting(plan: Plan) -> dict[str, str]:
         "Versions": "; ".join(versions),
         **({"Capture": capture.name} if capture else {}),
         "Runs": f"median of {plan.runs}" if plan.runs > 1 else "1",
+        **({"Device runs": f"one of {plan.device_seconds:g} s"} if on_devices else {}),
     }
 
 

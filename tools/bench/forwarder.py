@@ -5,11 +5,12 @@ import subprocess
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from packets import Endpoint
 from rig import Rig
 from system import Process
-from workloads import BURST, SPEED, Workload
+from workloads import BURST, DEVICE, SPEED, Workload
 
 
 @dataclass
@@ -18,6 +19,7 @@ class Running:
     # For a forwarder that cannot take multicast: where to send each group's packets instead.
     unicast: dict[Endpoint, Endpoint] = field(default_factory=dict)
     burst: int = BURST
+    recordings: Path | None = None
 
 
 class Forwarder(ABC):
@@ -27,7 +29,7 @@ class Forwarder(ABC):
     needs: tuple[tuple[str, str], ...] = ()
     version_command: tuple[str, ...] = ()
     note = ""
-    measures: tuple[str, ...] = (*SPEED, "load")
+    measures: tuple[str, ...] = (*SPEED, "load", DEVICE)
     # A multiple of the length of a CPU run, for a cost that is a small difference between two large ones.
     cpu_patience = 1
     # Otherwise it forwards the copy from every leg.

@@ -13,6 +13,8 @@ from system import Failure
 HEADERS = 42
 RTP_SEQUENCE = HEADERS + 2
 SOURCE_PORT = 4000
+# As in c/frames.h.
+TICKS_PER_PACKET = 320
 BEARER, SECOND_BEARER = "a1b2c300f110", "a1b2c400f110"
 PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
 
@@ -26,6 +28,7 @@ class Endpoint(NamedTuple):
 
 
 GENERAL_PURPOSE = Endpoint("239.76.0.1", 9000)
+GENERAL_PURPOSE_OF = {BEARER: GENERAL_PURPOSE, SECOND_BEARER: Endpoint("239.76.0.3", 9004)}
 
 
 def group_address(index: int) -> str:
@@ -38,6 +41,16 @@ def group_id(index: int) -> str:
 
 def rtp(ssrc: int, size: int) -> bytes:
     return struct.pack("!BBHII", 0x80, 96, 0, 0, ssrc) + (bytes(range(256)) * 6)[: size - 12]
+
+
+def speech(ssrc: int, number: int = 0) -> bytes:
+    """An octet-aligned AMR-WB frame of 23.85 kbit/s, so that a recorder has sound to store."""
+    header = struct.pack("!BBHII", 0x80, 96, number % 2**16, number * TICKS_PER_PACKET % 2**32, ssrc)
+    return header + b"\xf0\x44" + bytes(range(59)) + bytes(1)
+
+
+def is_subchannel_control(payload: bytes) -> bool:
+    return payload[1] == 204 and payload[8:12] == b"MCMC"
 
 
 def _subchannel_control(subtype: int, *fields: tuple[int, bytes]) -> bytes:

@@ -25,6 +25,10 @@ def _one_leg_and_remote_sink(workload: Workload) -> bool:
     return workload.fan_out == 1 and not (workload.same_host or workload.merged)
 
 
+def _only_forwarded(workload: Workload) -> bool:
+    return not (workload.merged or workload.recorded)
+
+
 class PlainLoop(Forwarder):
     name, title = "plain", "Plain loop"
     version_command = ("cc", "--version")
@@ -33,7 +37,7 @@ class PlainLoop(Forwarder):
         return f"built by cc {super().version()}"
 
     def serves(self, workload: Workload) -> bool:
-        return True
+        return not workload.on_device or _only_forwarded(workload)
 
     def start(self, stack: ExitStack, rig: Rig, workload: Workload) -> Running:
         process = stack.enter_context(rig.start([program("plain"), IN, _routes(rig, workload), workload.fan_out]))
@@ -81,6 +85,8 @@ class GStreamer(Forwarder):
     version_command = ("gst-launch-1.0", "--version")
 
     def serves(self, workload: Workload) -> bool:
+        if workload.on_device:
+            return _only_forwarded(workload)
         # Every stream takes a thread.
         return len(workload.conversations) <= 100 and not workload.same_host
 

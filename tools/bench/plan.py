@@ -10,6 +10,7 @@ from pathlib import Path
 import map_wait
 import mapping
 import replay
+from device import DeviceTrial
 from forwarder import Forwarder
 from peers import Baseline
 from results import MAP, MAP_WAIT, REPLAY, Results
@@ -18,12 +19,12 @@ from subject import Mbsrelay
 from system import Failure
 from trial import Trial
 from upheavals import UPHEAVALS
-from workloads import Workload
+from workloads import DEVICE, Workload
 
 # In the order taken: overload comes last, so that it cannot colour the rest.
-MEASURES = ("cpu", "delay", "memory", "idle", "rate", "load", MAP, MAP_WAIT, REPLAY)
+MEASURES = (DEVICE, "cpu", "delay", "memory", "idle", "rate", "load", MAP, MAP_WAIT, REPLAY)
 # Each is already a series of runs, or a long one.
-TAKEN_ONCE = ("idle", "rate", "load")
+TAKEN_ONCE = (DEVICE, "idle", "rate", "load")
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Plan:
     measures: list[str]
     runs: int
     seconds: float
+    device_seconds: float
     binary: Path
     perf: Path | None
 
@@ -52,6 +54,11 @@ class Plan:
         possible = set(workload.measures) & set(forwarder.measures) - set(TAKEN_ONCE if run else ())
         return [name for name in self.measures if name in possible]
 
+    def _trial(self, stack: ExitStack, rig: Rig, forwarder: Forwarder, workload: Workload) -> Trial | DeviceTrial:
+        if workload.on_device:
+            return DeviceTrial(rig, forwarder, workload, self.device_seconds)
+        return Trial(stack, rig, forwarder, workload, self.seconds)
+
     def carry_out(self, rig: Rig, results: Results) -> None:
         start = time.monotonic()
 
@@ -67,7 +74,7 @@ class Plan:
         for run in range(self.runs):
             for workload, forwarder, names in self.cells(run):
                 with step(f"{workload.name}, {forwarder.name}"), ExitStack() as stack:
-                    trial = Trial(stack, rig, forwarder, workload, self.seconds)
+                    trial = self._trial(stack, rig, forwarder, workload)
                     for name in names:
                         results.add(workload.name, forwarder.name, trial.measure(name))
                     if self.perf and run == 0 and not isinstance(forwarder, Baseline):

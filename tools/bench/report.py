@@ -1,13 +1,17 @@
 """The Markdown report. Whatever was not measured is left out."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import replay
+from device import PARTS
 from forwarder import Forwarder
 from results import MAP, MAP_WAIT, REPLAY, Results
-from targets import measured_targets
+from targets import Target, against_sockets, measured_targets
 from upheavals import UPHEAVALS
 from workloads import Workload
+
+Cells = list[tuple[Workload, Forwarder]]
 
 
 def _number(value: float | None, digits: int = 0) -> str:
@@ -38,9 +42,33 @@ def _speed(results: Results, workload: str, forwarder: str) -> list[str]:
     ]
 
 
-def _sections(results: Results, workloads: list[Workload], forwarders: list[Forwarder]) -> Iterator[str]:
-    cells = [(workload, forwarder) for workload in workloads for forwarder in forwarders]
+def _device(results: Results, workload: str, forwarder: str) -> list[str]:
+    def figure(name: str) -> float | None:
+        return results.median(workload, forwarder, f"device_{name}")
 
+    def cpu(part: str) -> str:
+        return _number(results.device_cpu(workload, forwarder, part), 2)
+
+    share = figure("kernel_share")
+    return [
+        _number(figure("wakeups"), 1),
+        cpu("whole"),
+        f"{cpu('least')} to {cpu('most')}" if cpu("whole") else "",
+        cpu("process"),
+        _number(against_sockets(results, workload, forwarder), 2),
+        "" if share is None else _number(math.floor(100 * share)),
+        _number(figure("delivered")),
+    ]
+
+
+def _devices(results: Results, cells: Cells) -> str:
+    header = ["Four calls at the pace of speech", "Forwarder", "Wake-ups a second", "CPU, ms a second"]
+    header += [f"Range of {PARTS} parts of the run", "Of it in the process", "Against the socket path"]
+    header += ["Forwarded by the kernel, %", "Packets delivered and checked"]
+    return _table(header, ([w.title, f.title, *_device(results, w.name, f.name)] for w, f in cells), 2)
+
+
+def _forwarding(results: Results, cells: Cells, forwarders: list[Forwarder]) -> Iterator[str]:
     def per_cell(*columns: tuple[str, str, int]) -> str:
         rows = (
             [w.title, f.title, *(_number(results.median(w.name, f.name, name), digits) for _, name, digits in columns)]
@@ -48,7 +76,6 @@ def _sections(results: Results, workloads: list[Workload], forwarders: list[Forw
         )
         return _table(["Workload", "Forwarder", *(title for title, _, _ in columns)], rows, 2)
 
-    yield "\n".join(f"- {name}: {value}" for name, value in results.setting.items())
     header = ["Workload", "Forwarder", "CPU, µs a packet", "Range of runs, µs", "Packets/s without loss"]
     header += ["Added delay, median µs", "99th percentile, µs", "Packets delivered and checked"]
     yield _table(header, ([w.title, f.title, *_speed(results, w.name, f.name)] for w, f in cells), 2)
@@ -85,6 +112,9 @@ def _sections(results: Results, workloads: list[Workload], forwarders: list[Forw
         ),
         1,
     )
+
+
+def _notes(results: Results, cells: Cells) -> str:
     notes = results.notes + [
         f"{w.title}: the kernel path forwarded {share:.0%} of the packets, and the socket path the rest."
         for w, f in cells
@@ -95,24 +125,39 @@ def _sections(results: Results, workloads: list[Workload], forwarders: list[Forw
         for w, f in cells
         if w.merged and not f.merges and results.cpu_runs(w.name, f.name)
     ]
-    yield "\n".join([*(f"- {note}" for note in notes), *(f"- **Failed:** {failure}" for failure in results.failures)])
+    return "\n".join([*(f"- {note}" for note in notes), *(f"- **Failed:** {failure}" for failure in results.failures)])
 
+
+def _targets(results: Results, workloads: list[Workload]) -> str:
     def amount(value: float | None, unit: str) -> str:
         return "" if value is None else (f"{value:,.0f}" if value >= 100 else f"{value:.3g}") + unit
 
-    yield _table(
-        ["Target", "Measured", "Must be at most", "Aim", "Met"],
+    def limit(target: Target, value: float | None) -> str:
+        return "" if value is None else f"{'≥' if target.at_least else '≤'} {amount(value, target.unit)}"
+
+    return _table(
+        ["Target", "Measured", "Must", "Aim", "Met"],
         (
             [
                 target.title,
-                *(amount(value, target.unit) for value in (target.measured, target.must, target.aim)),
+                amount(target.measured, target.unit),
+                limit(target, target.must),
+                limit(target, target.aim),
                 target.verdict(),
             ]
-            for target in measured_targets(results)
+            for target in measured_targets(results, workloads)
         ),
         1,
     )
 
 
 def markdown(results: Results, workloads: list[Workload], forwarders: list[Forwarder]) -> str:
-    return "\n\n".join(section for section in _sections(results, workloads, forwarders) if section)
+    cells = [(workload, forwarder) for workload in workloads for forwarder in forwarders]
+    sections = {
+        "Devices": _devices(results, cells),
+        "Forwarding": "\n\n".join(table for table in _forwarding(results, cells, forwarders) if table),
+        "Notes": _notes(results, cells),
+        "Targets": _targets(results, workloads),
+    }
+    setting = "\n".join(f"- {name}: {value}" for name, value in results.setting.items())
+    return "\n\n".join([setting, *(f"## {title}\n\n{text}" for title, text in sections.items() if text)])

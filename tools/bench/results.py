@@ -45,6 +45,14 @@ class Results:
         runs = self.cpu_runs(workload, forwarder)
         return median(runs) if runs else None
 
+    def device_cpu(self, workload: str, forwarder: str, part: str = "whole") -> float | None:
+        """Milliseconds a second, scaled to the machine's median speed on that workload."""
+        cost = self.median(workload, forwarder, f"device_{part}_cost")
+        if cost is None:
+            return None
+        cells = self.runs[workload].values()
+        return cost * median(value for cell in cells for value in cell.get("device_baseline_cpu_ms", []))
+
     def added_delay(self, workload: str, forwarder: str, rank: int) -> float | None:
         """Less the direct path's median at either rank: taking off its tail would flatter the forwarder's."""
         gross = self.median(workload, forwarder, f"gross_delay_p{rank}_us")

@@ -4,9 +4,11 @@ import os
 import resource
 import socket
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from system import Command, Failure, Namespace, Process
+from system import Command, Failure, Namespace, Process, wait_until
 
 SOURCES = Path(__file__).resolve().parent / "c"
 ROOT = SOURCES.parents[2]
@@ -75,6 +77,16 @@ class Rig:
     def start(self, command: Command) -> Process:
         """Starts a program in the gateway's namespace, on the measured core."""
         return Process(command, self.gateway, self.measured_core)
+
+    @contextmanager
+    def profiling(self, output: Path) -> Iterator[None]:
+        """Records everything that runs on the measured core."""
+        output.unlink(missing_ok=True)
+        command = ["perf", "record", "-q", "-g", "-C", str(self.measured_core), "-o", str(output)]
+        with Process(command, self.gateway, self.other_core) as perf:
+            wait_until(lambda: output.exists() and output.stat().st_size > 0, 10)
+            perf.check_alive()
+            yield
 
     def write(self, name: str, text: str) -> Path:
         path = self.scratch / name

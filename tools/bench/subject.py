@@ -1,12 +1,14 @@
 """mbsrelay itself, on its socket path or its kernel path."""
 
 import re
+import tempfile
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 from forwarder import Forwarder, Running
-from packets import Endpoint, group_id
+from packets import GENERAL_PURPOSE_OF, Endpoint, group_id
 from rig import IN, LOOPBACK, Rig
 from system import Failure, wait_until
 from workloads import Workload
@@ -46,6 +48,21 @@ def forwarded_by_kernel(rig: Rig) -> float:
     return sum(map(float, re.findall(series, _get(rig, "/metrics") or "", re.MULTILINE)))
 
 
+def _tables(workload: Workload) -> str:
+    """On a device the legs on bearers are left to Maps."""
+    mapped = [bearer for bearer in workload.legs if bearer and workload.on_device]
+    tables = [f'[[bearer]]\nid = "{bearer}"\ngeneral_purpose = "{GENERAL_PURPOSE_OF[bearer]}"\n' for bearer in mapped]
+    for index, each in enumerate(workload.conversations):
+        addresses = [*each.sinks, *(["record"] if workload.recorded else [])]
+        group, sinks = group_id(index), ", ".join(f'{{ media = "{address}" }}' for address in addresses)
+        tables.append(f'[[group]]\nid = "{group}"\nsinks = [{sinks}]\n')
+        for bearer, media in each.legs:
+            if bearer not in mapped:
+                tables.append(f'[[conversation]]\ngroup = "{group}"\nmedia = "{media}"\n')
+                tables.append(f'bearer = "{bearer}"\n' if bearer else "")
+    return "".join(tables)
+
+
 class Mbsrelay(Forwarder):
     measures = (*Forwarder.measures, "memory", "idle")
     merges = True
@@ -60,21 +77,23 @@ class Mbsrelay(Forwarder):
         return True
 
     def start(self, stack: ExitStack, rig: Rig, workload: Workload) -> Running:
-        tables = []
-        for index, each in enumerate(workload.conversations):
-            group, sinks = group_id(index), ", ".join(f'{{ media = "{sink}" }}' for sink in each.sinks)
-            tables.append(f'[[group]]\nid = "{group}"\nsinks = [{sinks}]\n')
-            for bearer, media in each.legs:
-                tables.append(f'[[conversation]]\ngroup = "{group}"\nbearer = "{bearer}"\nmedia = "{media}"\n')
-        return self.start_with(stack, rig, "".join(tables))
+        tables, folder = _tables(workload), None
+        if workload.recorded:
+            folder = Path(tempfile.mkdtemp(prefix="recordings-", dir=rig.scratch))
+            tables += f'[recording]\nfolder = "{folder}"\nmax_mib = 256\n'
+        # A device keeps the default, and so pays for following the host's policy.
+        path = "auto" if workload.on_device and self.name == KERNEL else None
+        return replace(self.start_with(stack, rig, tables, path=path), recordings=folder)
 
-    def configure(self, rig: Rig, tables: str) -> Path:
-        config = f'[http]\nlisten = "{HTTP}"\n[receive]\ninterface = "{IN}"\npath = "{self._path}"\n{tables}'
+    def configure(self, rig: Rig, tables: str, path: str | None = None) -> Path:
+        config = f'[http]\nlisten = "{HTTP}"\n[receive]\ninterface = "{IN}"\npath = "{path or self._path}"\n{tables}'
         return rig.write("mbsrelay.toml", config)
 
-    def start_with(self, stack: ExitStack, rig: Rig, tables: str, ready_at: str = "/readyz") -> Running:
+    def start_with(
+        self, stack: ExitStack, rig: Rig, tables: str, ready_at: str = "/readyz", path: str | None = None
+    ) -> Running:
         stack.callback(rig.remove_tc_filters)
-        process = stack.enter_context(rig.start([self._binary, "run", "--config", self.configure(rig, tables)]))
+        process = stack.enter_context(rig.start([self._binary, "run", "--config", self.configure(rig, tables, path)]))
 
         def ready() -> bool:
             process.check_alive()

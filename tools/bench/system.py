@@ -7,6 +7,7 @@ import signal
 import subprocess
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -151,9 +152,21 @@ class Process:
     def cpu_ns(self) -> int:
         return sum(int(text.split()[0]) for text in self._of_each_thread("schedstat"))
 
-    def context_switches(self) -> int:
-        lines = (line for text in self._of_each_thread("status") for line in text.splitlines())
-        return sum(int(line.split()[1]) for line in lines if "ctxt_switches:" in line)
+    def lifetime_cpu_ns(self) -> int:
+        """With the threads that have ended."""
+        self.check_alive()
+        clock = ctypes.c_int()
+        if error := LIBC.clock_getcpuclockid(self.pid, ctypes.byref(clock)):
+            raise Failure(f"{self._name} has no CPU clock: {os.strerror(error)}")
+        return time.clock_gettime_ns(clock.value)
+
+    def context_switches(self) -> Counter[str]:
+        """Voluntary and involuntary, by thread: one that ends must not take its count out of a difference."""
+        switches: Counter[str] = Counter()
+        for text in self._of_each_thread("status"):
+            status = dict(line.split(":", 1) for line in text.splitlines())
+            switches[status["Pid"]] = int(status["voluntary_ctxt_switches"]) + int(status["nonvoluntary_ctxt_switches"])
+        return switches
 
     def resident_bytes(self) -> int:
         self.check_alive()

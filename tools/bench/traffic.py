@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from packets import Endpoint, frame, parse_udp
+from packets import Endpoint, frame, is_subchannel_control, parse_udp
 from rig import AIR, LOOPBACK, WIRE, Rig, program
 from system import Namespace, Process
 from workloads import Workload
@@ -34,16 +34,22 @@ class Arrival(NamedTuple):
     payload: bytes
 
 
+def write_frames(rig: Rig, packets: list[tuple[Endpoint, bytes]]) -> Path:
+    """The file that c/frames.h reads."""
+    totals = Counter((to, payload[8:12]) for to, payload in packets if not is_subchannel_control(payload))
+    ranks: Counter[tuple[Endpoint, bytes]] = Counter()
+    path = rig.scratch / "frames"
+    with path.open("wb") as file:
+        for to, payload in packets:
+            stream, data = (to, payload[8:12]), frame(to, payload)
+            file.write(struct.pack("=3I", len(data), ranks[stream], totals[stream]) + data + bytes(-len(data) % 4))
+            ranks[stream] += 1
+    return path
+
+
 class Sender:
     def __init__(self, stack: ExitStack, rig: Rig, packets: list[tuple[Endpoint, bytes]], link: str = AIR) -> None:
-        totals = Counter((to, payload[8:12]) for to, payload in packets)
-        ranks: Counter[tuple[Endpoint, bytes]] = Counter()
-        path = rig.scratch / "frames"
-        with path.open("wb") as file:
-            for to, payload in packets:
-                stream, data = (to, payload[8:12]), frame(to, payload)
-                file.write(struct.pack("=3I", len(data), ranks[stream], totals[stream]) + data + bytes(-len(data) % 4))
-                ranks[stream] += 1
+        path = write_frames(rig, packets)
         self._process = stack.enter_context(Process([program("sender"), link, path], rig.sender, rig.measured_core))
         self._process.read_line()
         self.position = 0
@@ -112,8 +118,11 @@ class InterfaceSink:
 class ListenerSink:
     """An application on the gateway's host and core. Its own CPU time is not counted."""
 
-    def __init__(self, stack: ExitStack, rig: Rig, ports: list[int]) -> None:
+    def __init__(self, stack: ExitStack, rig: Rig, ports: list[int], polite: bool) -> None:
         self._process = stack.enter_context(rig.start([program("listener"), *ports]))
+        if polite:
+            # Otherwise it preempts the forwarder at times, which would count as the forwarder's wake-ups.
+            os.sched_setscheduler(self._process.pid, os.SCHED_BATCH, os.sched_param(0))
         self._process.read_line()
 
     def count(self) -> int:
@@ -131,5 +140,6 @@ class ListenerSink:
 
 def open_sink(stack: ExitStack, rig: Rig, workload: Workload) -> Sink:
     if workload.same_host:
-        return ListenerSink(stack, rig, [sink.port for each in workload.conversations for sink in each.sinks])
+        ports = [sink.port for each in workload.conversations for sink in each.sinks]
+        return ListenerSink(stack, rig, ports, polite=workload.on_device)
     return InterfaceSink(rig.sink, WIRE)

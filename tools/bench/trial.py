@@ -14,7 +14,7 @@ from peers import Baseline
 from results import Figures, percentile
 from rig import DEAD_AIR, IN, Rig
 from subject import KERNEL, Mbsrelay, forwarded_by_kernel
-from system import Failure, Process, wait_until
+from system import Failure, wait_until
 from traffic import InterfaceSink, Sender, Sent, Sink, open_sink
 from workloads import BURST, VOICE_RATE, Workload
 
@@ -93,11 +93,7 @@ class Trial:
         return figures
 
     def profile(self, output: Path) -> None:
-        output.unlink(missing_ok=True)
-        command = ["perf", "record", "-q", "-g", "-C", str(self._rig.measured_core), "-o", str(output)]
-        with Process(command, self._rig.gateway, self._rig.other_core) as perf:
-            wait_until(lambda: output.exists() and output.stat().st_size > 0, 10)
-            perf.check_alive()
+        with self._rig.profiling(output):
             count = self._workload.rate * PROFILE_SECONDS
             self._sender.send(count, self._workload.rate, self._rig.measured_core, self._burst)
 
@@ -234,4 +230,4 @@ class Trial:
         time.sleep(0.5)
         before = self._process.context_switches()
         time.sleep(IDLE_SECONDS)
-        return {"idle_wakeups": (self._process.context_switches() - before) / IDLE_SECONDS}
+        return {"idle_wakeups": (self._process.context_switches() - before).total() / IDLE_SECONDS}

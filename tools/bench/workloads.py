@@ -1,19 +1,20 @@
 """What is sent, where it should come out, and what is measured on it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from packets import BEARER, SECOND_BEARER, Endpoint, group_address, multicast_rtp, rtp
-from rig import LOOPBACK, SINK
+from packets import BEARER, SECOND_BEARER, Endpoint, group_address, multicast_rtp, rtp, speech
+from rig import GATEWAY_IN, LOOPBACK, SINK
 
 VOICE_BYTES, VOICE_RATE = 74, 50
 BURST = 64
-FIRST_MEDIA_PORT, FIRST_SINK_PORT = 10_000, 30_000
+FIRST_MEDIA_PORT, FIRST_UNICAST_PORT, FIRST_SINK_PORT = 10_000, 20_000, 30_000
 MOST_CAPTURED_PACKETS = 10_000
 SPEED = ("cpu", "rate", "delay")
+DEVICE, DEVICE_CALLS = "device", 4
 TWO_BEARERS = (BEARER, SECOND_BEARER)
 
 
@@ -46,6 +47,11 @@ class Workload:
     measures: tuple[str, ...] = SPEED
     # The bearer of each leg, or None for unicast. Every leg carries the same packets.
     legs: tuple[str | None, ...] = (BEARER,)
+    recorded: bool = False
+
+    @property
+    def on_device(self) -> bool:
+        return DEVICE in self.measures
 
     @property
     def merged(self) -> bool:
@@ -53,6 +59,8 @@ class Workload:
 
     def _media(self, index: int, leg: int) -> Endpoint:
         port = FIRST_MEDIA_PORT + (0 if self.one_port else 2 * index)
+        if self.legs[leg] is None:
+            return Endpoint(GATEWAY_IN, port + FIRST_UNICAST_PORT - FIRST_MEDIA_PORT)
         return Endpoint(group_address(leg * self.count + index), port)
 
     @cached_property
@@ -61,7 +69,7 @@ class Workload:
         if self.capture:
             return list(islice(multicast_rtp(self.capture), MOST_CAPTURED_PACKETS))
         return [
-            (self._media(index, leg), rtp(index + 1, self.size))
+            (self._media(index, leg), speech(index + 1) if self.on_device else rtp(index + 1, self.size))
             for leg in range(len(self.legs))
             for index in range(self.count)
         ]
@@ -81,9 +89,22 @@ class Workload:
         ]
 
 
+def _devices() -> list[Workload]:
+    device = partial(Workload, count=DEVICE_CALLS, same_host=True, measures=(DEVICE,))
+    return [
+        device("device-one-leg", "One leg, one sink"),
+        device("device-two-bearers", "Two bearers", legs=TWO_BEARERS),
+        device("device-unicast", "Bearer and unicast", legs=(BEARER, None)),
+        device("device-two-sinks", "Two sinks", fan_out=2),
+        device("device-recorded", "Recorded", recorded=True),
+        device("device-all", "All at once", legs=(*TWO_BEARERS, None), fan_out=2, recorded=True),
+    ]
+
+
 def all_workloads(capture: Path | None) -> list[Workload]:
     crowded = (*SPEED, "load", "memory")
     return [
+        *_devices(),
         Workload("voice-1", "1 conversation"),
         Workload("voice-16", "16 conversations", 16, measures=("memory", "idle")),
         Workload("voice-100", "100 conversations, evenly paced", 100, measures=("delay",)),
