@@ -43,10 +43,38 @@ fn after_a_suspend_a_leg_that_has_expired_forwards_nothing_until_its_next_map() 
     });
 }
 
-/// The Maps wait behind so much else that the timers would otherwise come first.
+/// One test, because each half has to outlast the expiry.
 #[test]
 #[ignore = "needs root and iproute2"]
-fn a_leg_does_not_expire_while_its_maps_are_queued() {
+fn a_leg_does_not_expire_while_its_maps_are_queued_or_consumed_in_the_kernel() {
+    std::thread::scope(|scope| {
+        scope.spawn(outlast_expiry_with_maps_queued);
+        scope.spawn(outlast_expiry_with_maps_consumed_in_the_kernel);
+    });
+}
+
+fn repeat_past_expiry(lab: &Lab, map: &[u8]) {
+    for _ in 0..37 {
+        std::thread::sleep(Duration::from_secs(1));
+        lab.air.send(GENERAL_PURPOSE, map);
+    }
+}
+
+fn outlast_expiry_with_maps_consumed_in_the_kernel() {
+    let lab = Lab::new("kernel");
+    let (sink, map) = (lab.sink(), Map::new(ENGINE, MEDIA).bytes());
+    let relay = lab.relay(&group(ENGINE, &[&sink]));
+    lab.air.send(GENERAL_PURPOSE, &map);
+    relay.await_leg(ENGINE, MEDIA);
+    repeat_past_expiry(&lab, &map);
+    relay.await_metric("consumed_packets_total", 38);
+    assert!(relay.conversation(ENGINE).unwrap()["age_seconds"].as_f64().unwrap() > 36.0);
+    lab.air.send(MEDIA, &rtp(7, 0));
+    sink.expect(&[rtp(7, 0)]);
+}
+
+/// The Maps wait behind so much else that the timers would otherwise come first.
+fn outlast_expiry_with_maps_queued() {
     let lab = Lab::new("socket");
     let sink = lab.sink();
     let relay = lab.relay(&group(ENGINE, &[&sink]));
@@ -55,10 +83,7 @@ fn a_leg_does_not_expire_while_its_maps_are_queued() {
     relay.await_leg(ENGINE, MEDIA);
     relay.while_stopped(|| {
         lab.air.burst(GENERAL_PURPOSE, &vec![vec![0]; 3000]);
-        for _ in 0..37 {
-            std::thread::sleep(Duration::from_secs(1));
-            lab.air.send(GENERAL_PURPOSE, &map);
-        }
+        repeat_past_expiry(&lab, &map);
     });
     relay.await_metric("consumed_packets_total", 38);
     assert!(relay.conversation(ENGINE).unwrap()["age_seconds"].as_f64().unwrap() > 36.0);

@@ -1,7 +1,6 @@
 //! What is particular to the kernel path. The other modules run on both paths.
 
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -105,52 +104,6 @@ fn both_paths_give_the_same_figures() {
     });
     assert_eq!(figures[0], figures[1]);
     assert_eq!((&figures[0][0]["lost"], &figures[0][0]["restarts"]), (&json!(552), &json!(6)));
-}
-
-#[test]
-#[ignore = "needs root, iproute2 and ethtool"]
-fn changing_path_in_mid_stream_loses_repeats_and_reorders_nothing() {
-    let lab = Lab::new("kernel");
-    let sink = lab.sink();
-    let relay = lab.relay(&standing(&[&sink], MEDIA));
-    let (done, mut sent) = (AtomicBool::new(false), Vec::new());
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for sequence in (0..5000).take_while(|_| !done.load(Ordering::Relaxed)) {
-                // Now and then one is in fragments, which only a socket can take.
-                sent.push(rtp_of_size(7, sequence, if sequence % 50 == 49 { 2000 } else { 73 }));
-                lab.air.send(MEDIA, sent.last().unwrap());
-                std::thread::sleep(Duration::from_micros(if sequence % 4 == 0 { 1000 } else { 0 }));
-            }
-        });
-        let (udp, unix) = (json!({"media": sink.to_string()}), json!({"media": "unix:@nobody"}));
-        for _ in 0..10 {
-            for sinks in [json!([udp, unix]), json!([udp])] {
-                relay.post("/v1/groups", &json!({"id": ENGINE, "sinks": sinks})).ok();
-                std::thread::sleep(Duration::from_millis(10));
-            }
-        }
-        done.store(true, Ordering::Relaxed);
-    });
-    sink.expect(&sent);
-    sink.assert_quiet();
-    assert!(relay.metric(BY_KERNEL) > 0 && relay.metric(BY_SOCKET) > 0);
-    assert_eq!(relay.conversation(ENGINE).unwrap()["packets"]["rtp"], sent.len());
-}
-
-#[test]
-#[ignore = "needs root, iproute2 and ethtool"]
-fn a_second_leg_moves_the_conversation_to_sockets_and_is_merged_with_what_the_program_sent() {
-    let lab = Lab::new("auto");
-    let sink = lab.sink();
-    let relay = lab.relay(&standing(&[&sink], MEDIA));
-    expect_by_kernel(&relay, &[&sink], |rtp| lab.air.burst(MEDIA, rtp));
-    lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, OTHER_MEDIA).bytes());
-    relay.await_leg(ENGINE, OTHER_MEDIA);
-    relay.await_path(ENGINE, "socket");
-    lab.air.burst(OTHER_MEDIA, &speech(7, 0..30));
-    sink.expect(&speech(7, 20..30));
-    relay.await_dropped("duplicate", 20);
 }
 
 #[test]
@@ -301,15 +254,13 @@ fn a_worker_decides_on_a_silent_mapped_leg_until_expiry_has_been_checked_again()
 #[ignore = "needs root, iproute2 and ethtool"]
 fn status_gives_the_reason_for_sockets() {
     let lab = Lab::new("auto");
-    let (far, near, other) = (lab.sink(), Listener::loopback(), Listener::loopback());
+    let far = lab.sink();
     let relay = lab.relay(&standing(&[&far], MEDIA));
     let send_to = |sinks: &[String]| {
         let sinks: Vec<Value> = sinks.iter().map(|sink| json!({"media": sink})).collect();
         relay.post("/v1/groups", &json!({"id": ENGINE, "sinks": sinks})).ok();
     };
     for (sinks, reason) in [
-        (vec![far.to_string(), "unix:@nobody".into()], "a Unix socket"),
-        (vec![near.to_string(), other.to_string()], "more than one sink is on this host"),
         (vec!["10.0.2.77:5004".into()], "10.0.2.77 has no known MAC address"),
         (vec!["192.0.2.1:5004".into()], "192.0.2.1 has no plain unicast or multicast route"),
         ((1..=17).map(|port| format!("10.0.2.2:{port}")).collect(), "more than 16 sinks"),
@@ -354,10 +305,10 @@ fn a_sink_whose_address_moves_to_this_host_is_followed() {
     let send = |rtp: &[Vec<u8>]| lab.air.burst(MEDIA, rtp);
     expect_by_kernel(&relay, &[&far, &other], send);
     ip("addr add 10.0.2.2/32 dev lo");
-    // With two sinks on this host it is the sockets' turn, which shows that the news has come.
-    ip("addr add 10.0.2.3/32 dev lo");
+    // Without a route to the other sink it is the sockets' turn, which shows that the news has come.
+    ip("route add unreachable 10.0.2.3/32");
     relay.await_path(ENGINE, "socket");
-    ip("addr del 10.0.2.3/32 dev lo");
+    ip("route del unreachable 10.0.2.3/32");
     expect_by_kernel(&relay, &[&Listener::bind(&far), &other], send);
     far.assert_quiet();
 }

@@ -1,7 +1,10 @@
 //! A sample of the simulation's schedules on real sockets, judged by the same oracle.
+//!
+//! `MBSRELAY_LIVE_SEEDS=FROM..TO` plays the short schedules among those seeds instead.
 
-use std::thread;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use serde_json::{Value, json};
 
@@ -35,27 +38,59 @@ const SAMPLE: [&[Feature]; 5] = [
 ];
 const LONGEST: Ms = 8000;
 const SLACK: Ms = 250;
+/// Schedules that are played at once, on each path.
+const PLAYERS: usize = 5;
 
-fn a_sample_of_schedules_satisfies_the_oracle(path: &'static str) {
-    thread::scope(|scope| {
-        for wanted in SAMPLE {
-            let suits = |plan: &Plan| {
-                let is_plain = plan.features.len() <= wanted.len() + 5;
-                plan.end <= LONGEST && is_plain && wanted.iter().all(|&feature| plan.has(feature))
-            };
-            let plan = (0..).map(|seed| Plan::draw(seed, LEFT_OUT)).find(suits).unwrap();
-            scope.spawn(move || {
-                let history = play(&plan, path);
-                let faults = judge(&plan, &history);
-                let told: Vec<_> = faults.iter().map(|f| explain(&plan, &history, f, 5)).collect();
-                assert!(told.is_empty(), "{}", told.join("\n"));
-                assert!(!history.deliveries.is_empty() && !history.reports.is_empty());
-            });
-        }
-    });
+fn schedules() -> Vec<Plan> {
+    let short = |seeds: std::ops::Range<u64>| {
+        seeds.map(|seed| Plan::draw(seed, LEFT_OUT)).filter(|plan| plan.end <= LONGEST)
+    };
+    if let Ok(text) = env::var("MBSRELAY_LIVE_SEEDS") {
+        let seeds =
+            text.split_once("..").and_then(|(from, to)| Some(from.parse().ok()?..to.parse().ok()?));
+        return short(seeds.expect("MBSRELAY_LIVE_SEEDS is FROM..TO")).collect();
+    }
+    let first_with = |wanted: &[Feature]| {
+        let suits = |plan: &Plan| {
+            let is_plain = plan.features.len() <= wanted.len() + 5;
+            is_plain && wanted.iter().all(|&feature| plan.has(feature))
+        };
+        short(0..u64::MAX).find(suits).unwrap()
+    };
+    SAMPLE.map(first_with).into()
 }
 
-fn play(plan: &Plan, path: &'static str) -> History {
+fn a_sample_of_schedules_satisfies_the_oracle(path: &'static str) {
+    let waiting = Mutex::new(schedules().into_iter());
+    let player = || -> Vec<_> {
+        let plans = std::iter::from_fn(|| waiting.lock().unwrap().next());
+        plans.map(|plan| (play(&plan, path), plan)).collect()
+    };
+    let played: Vec<_> = thread::scope(|scope| {
+        let players = [(); PLAYERS].map(|()| scope.spawn(player));
+        players.into_iter().flat_map(|player| player.join().unwrap()).collect()
+    });
+    assert!(!played.is_empty(), "no schedule among these seeds is short");
+    let (mut told, mut by_kernel, mut by_socket) = (Vec::new(), 0, 0);
+    for ((history, shares), plan) in &played {
+        told.extend(judge(plan, history).iter().map(|fault| explain(plan, history, fault, 5)));
+        // Only a worker can hold packets back, or decrypt them.
+        if !plan.has(Reorder) && !plan.has(OnlyDecryptingSink) {
+            (by_kernel, by_socket) = (by_kernel + shares[0], by_socket + shares[1]);
+        }
+    }
+    println!("{} schedules; RTP by kernel {by_kernel}, by sockets {by_socket}", played.len());
+    assert!(told.is_empty(), "{}", told.join("\n"));
+    // The oracle finds no fault in silence where a key is missing.
+    for ((history, _), plan) in played.iter().filter(|(_, plan)| !plan.has(MissingKey)) {
+        assert!(!history.deliveries.is_empty() && !history.reports.is_empty(), "{}", plan.seed);
+    }
+    // Bursts are short, and speech close behind floor control follows that through a worker.
+    assert!(path == "socket" || 2 * by_kernel >= by_socket, "the kernel had less than a third");
+}
+
+/// Also returns how much RTP the kernel forwarded, and how much the sockets.
+fn play(plan: &Plan, path: &'static str) -> (History, [u64; 2]) {
     let lab = Lab::new(path);
     let kinds =
         plan.groups().flat_map(|group| plan.sinks().into_iter().map(move |kind| (group, kind)));
@@ -91,7 +126,7 @@ fn play(plan: &Plan, path: &'static str) -> History {
     }
     watch_until(&mut server.history, now().max(plan.end) + SLACK);
     relay.list("conversations").iter().for_each(|found| server.history.note_conversation(found));
-    server.history
+    (server.history, [BY_KERNEL, BY_SOCKET].map(|series| relay.metric(series)))
 }
 
 fn start(lab: &Lab, plan: &Plan, sinks: &[(usize, Sink, Listener)]) -> Relay {

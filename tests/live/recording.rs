@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use mbsrelay::__internal::capture::{Format, Writer};
+use mbsrelay::__internal::capture::{Format, Reader, Writer};
 use mbsrelay::__internal::wire::rtp::Header;
 use mbsrelay::__internal::wire::{Ssrc, ip};
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ const NO_DATA: u8 = 0x7c;
 /// 2024-02-29T23:59:50Z.
 const START: Duration = Duration::from_secs(1_709_251_190);
 
-on_each_path!(a_recorded_group_is_also_forwarded);
+on_each_path!(a_recording_has_floor_control_and_speech_in_order_up_to_an_unmap_or_a_stop);
 
 fn tone() -> Vec<&'static [u8]> {
     TONE.chunks(33).collect()
@@ -274,20 +274,56 @@ fn the_api_can_record_only_where_the_file_says() {
     assert!(second.stderr.contains("another gateway is recording"), "{second:?}");
 }
 
-fn a_recorded_group_is_also_forwarded(path: &'static str) {
-    let (lab, studio) = (Lab::new(path), Studio::new());
-    let sink = lab.sink();
-    let mut relay = lab.relay(&(table(&studio.folder(), 1) + &group(ENGINE, &[&sink, &"record"])));
-    lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, MEDIA).bytes());
-    relay.await_leg(ENGINE, MEDIA);
-    let datagrams = [vec![taken(SERVER, 7)], spoken(7, 0..10)].concat();
-    lab.air.burst(MEDIA, &datagrams);
-    sink.expect(&datagrams);
-    relay.signal(libc::SIGTERM);
-    assert!(relay.await_exit().success());
-    let burst = &bursts(&studio.folder())[0];
-    assert_eq!(burst["user"], TALKER);
-    assert_eq!(fs::read(studio.sound(burst)).unwrap(), [b"#!AMR-WB\n", TONE].concat());
+fn a_recording_has_floor_control_and_speech_in_order_up_to_an_unmap_or_a_stop(path: &'static str) {
+    let (lab, map) = (Lab::new(path), Map::new(ENGINE, MEDIA));
+    for (has_sink, is_unmapped) in [(true, false), (true, true), (false, false), (false, true)] {
+        let (studio, sink) = (Studio::new(), has_sink.then(|| lab.sink()));
+        let sinks = match &sink {
+            Some(sink) => group(ENGINE, &[sink, &"record"]),
+            None => group(ENGINE, &[&"record"]),
+        };
+        let mut relay = lab.relay(&(table(&studio.folder(), 1) + &sinks));
+        lab.air.send(GENERAL_PURPOSE, &map.bytes());
+        relay.await_leg(ENGINE, MEDIA);
+        let turn = |ssrc, end| [vec![taken(SERVER, ssrc)], spoken(ssrc, 0..end)].concat();
+        let call = [turn(7, 10), vec![idle(SERVER)], turn(8, 20)].concat();
+        let talk = |datagrams| {
+            lab.air.burst(MEDIA, datagrams);
+            sink.iter().for_each(|sink| sink.expect(datagrams));
+        };
+        talk(&call[..1]);
+        relay.await_metric("forwarded_packets_total", 1);
+        // The process wakes to find the first turn in the ring, and what follows it in a socket.
+        unaided(path, &relay, || {
+            talk(&call[1..11]);
+            lab.air.burst(MEDIA, &call[11..23]);
+        });
+        sink.iter().for_each(|sink| sink.expect(&call[11..23]));
+        relay.await_metric("forwarded_packets_total", 23);
+        relay.await_rest();
+        talk(&call[23..]);
+        if is_unmapped {
+            lab.air.send(GENERAL_PURPOSE, &map.unmap());
+            lab.air.burst(MEDIA, &spoken(8, 20..25));
+            relay.await_dropped("unassociated", 5);
+        }
+        relay.await_metric("forwarded_packets_total", 33);
+        assert_eq!(relay.metric(BY_KERNEL) >= 20, path == "kernel");
+        relay.signal(libc::SIGTERM);
+        assert!(relay.await_exit().success());
+
+        let [capture] = &files(&studio.folder(), ".pcapng")[..] else { panic!("not one capture") };
+        let mut capture = Reader::new(File::open(capture).unwrap()).unwrap();
+        for (index, datagram) in call.iter().enumerate() {
+            let frame = capture.next_frame().unwrap();
+            assert!(frame.is_some_and(|frame| frame.data.ends_with(datagram)), "frame {index}");
+        }
+        assert!(capture.next_frame().unwrap().is_none());
+        let stored =
+            |burst: &Value| (burst["user"].clone(), fs::read(studio.sound(burst)).unwrap());
+        let turns = [1, 2].map(|n| (json!(TALKER), [b"#!AMR-WB\n", &TONE.repeat(n)[..]].concat()));
+        assert_eq!(bursts(&studio.folder()).iter().map(stored).collect::<Vec<_>>(), turns);
+    }
 }
 
 #[test]

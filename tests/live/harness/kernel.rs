@@ -36,3 +36,13 @@ pub fn expect_by_kernel(relay: &Relay, sinks: &[&Listener], send: impl FnOnce(&[
     });
     assert_eq!((relay.metric(BY_KERNEL), relay.metric(BY_SOCKET)), (before + 20, 0));
 }
+
+/// Runs `act` once the call is on `path`. On the kernel path the process is stopped meanwhile, so
+/// whatever `act` receives is the program's work.
+#[track_caller]
+pub fn unaided(path: &str, relay: &Relay, act: impl FnOnce()) {
+    relay.await_path(ENGINE, path);
+    // Speech follows floor control to a worker until that has finished its turn.
+    relay.await_rest();
+    if path == "kernel" { relay.while_stopped(act) } else { act() }
+}

@@ -16,11 +16,11 @@ use std::time::{Duration, Instant};
 
 pub use browser::Browser;
 pub use http::{Client, Response};
-pub use kernel::{BY_KERNEL, BY_SOCKET, await_reason, expect_by_kernel, standing};
+pub use kernel::{BY_KERNEL, BY_SOCKET, await_reason, expect_by_kernel, standing, unaided};
 pub use lab::{Family, Lab, Namespace, Tun, ip, joined_groups, mount_small_disk, sysctl, tool};
 pub use relay::{Finished, Relay, conversation, group, mbsrelay, run_to_end};
 pub use sockets::{Listener, Sender, Tap, unused_address};
-pub use sys::signal;
+pub use sys::{pin_to_processor, signal};
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);

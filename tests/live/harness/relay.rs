@@ -54,6 +54,13 @@ pub fn conversation(group: &str, media: impl Display) -> String {
     format!("[[conversation]]\ngroup = '{group}'\nmedia = '{media}'\n")
 }
 
+#[derive(PartialEq)]
+struct Thread {
+    name: String,
+    is_asleep: bool,
+    sleeps: u64,
+}
+
 /// `mbsrelay run`, in the namespace of the thread that starts it. It is killed when dropped.
 pub struct Relay {
     child: Child,
@@ -122,6 +129,35 @@ impl Relay {
 
     pub fn process_id(&self) -> u32 {
         self.child.id()
+    }
+
+    /// Waits for a moment at which every thread sleeps, and so has dealt with what was sent before.
+    pub fn await_rest(&self) {
+        super::wait_until("the gateway to rest", || {
+            // They are read one by one, so one may have woken another in between.
+            let threads = self.threads();
+            threads.iter().all(|thread| thread.is_asleep) && threads == self.threads()
+        });
+    }
+
+    /// How often the workers have gone to sleep.
+    pub fn worker_sleeps(&self) -> u64 {
+        let workers = self.threads().into_iter().filter(|thread| thread.name.starts_with("worker"));
+        workers.map(|worker| worker.sleeps).sum()
+    }
+
+    fn threads(&self) -> Vec<Thread> {
+        let read = |task: PathBuf| {
+            let status = fs::read_to_string(task.join("status")).ok()?;
+            let field = |key| status.lines().find_map(|line| line.strip_prefix(key)).map(str::trim);
+            Some(Thread {
+                name: field("Name:")?.into(),
+                is_asleep: field("State:")?.starts_with('S'),
+                sleeps: field("voluntary_ctxt_switches:")?.parse().ok()?,
+            })
+        };
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        tasks.filter_map(|task| read(task.ok()?.path())).collect()
     }
 
     /// Lets packets pile up unread.

@@ -42,6 +42,21 @@ pub fn stop(child: &Child) {
     assert!(libc::WIFSTOPPED(status), "the process ended");
 }
 
+/// Keeps the calling thread on one of the processors that it may use, counting round and round.
+pub fn pin_to_processor(number: usize) {
+    let size = size_of::<libc::cpu_set_t>();
+    // SAFETY: a set holds only integers, has `size` octets, and has room for each index used.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        check(libc::sched_getaffinity(0, size, &mut set), "sched_getaffinity");
+        let allowed = (0..8 * size).filter(|&index| libc::CPU_ISSET(index, &set));
+        let chosen = allowed.cycle().nth(number).unwrap();
+        libc::CPU_ZERO(&mut set);
+        libc::CPU_SET(chosen, &mut set);
+        check(libc::sched_setaffinity(0, size, &set), "sched_setaffinity");
+    }
+}
+
 /// Goes past `rmem_max`, which only root may.
 pub fn force_receive_buffer(socket: &impl AsRawFd, bytes: c_int) -> bool {
     let (value, length) = ((&raw const bytes).cast(), size_of::<c_int>() as _);
