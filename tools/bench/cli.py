@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--runs", type=int, default=3, metavar="N", help="median of N runs (3); one of device, rate, load and idle")
     add("--seconds", type=float, default=0.6, metavar="S", help="length of a CPU run (0.6), tripled for tc programs")
-    add("--device-seconds", type=float, default=10, metavar="S", help="length of a device run (10)")
+    add("--device-seconds", type=float, metavar="S", help="length of a device run (5, or 10 with --workloads)")
     add("--binary", type=Path, default=ROOT / "target/release/mbsrelay", metavar="FILE", help="mbsrelay to measure")
     add("--capture", type=Path, metavar="FILE", help=f"pcap of multicast RTP ($MBSRELAY_CORPUS/{CORPUS_CAPTURE})")
     add("--chart", type=Path, metavar="FILE", help="write an SVG chart of CPU per packet")
@@ -110,6 +110,9 @@ def _lacks(needs: tuple[tuple[str, str], ...], install: bool) -> str:
 def _plan(parser: argparse.ArgumentParser, args: argparse.Namespace, notes: list[str]) -> Plan:
     if args.runs < 1 or not 0 < args.seconds <= 5:
         parser.error("--runs must be at least 1, and --seconds above 0 and at most 5")
+    if args.device_seconds is None:
+        # Whole multiples of the 5 s in which the gateway's periodic work repeats.
+        args.device_seconds = 10 if args.workloads else 5
     if not 1 <= args.device_seconds <= MOST_DEVICE_SECONDS:
         parser.error(f"--device-seconds must be from 1 to {MOST_DEVICE_SECONDS}")
     for output in args.chart, args.json, args.perf:
