@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Handle;
-use crate::forward::{Inbox, WorkerEventKind};
+use crate::forward::Inbox;
 use crate::model::Time;
 use crate::net::kernel::Kernel;
 use crate::net::{EventFd, Worker, clock, watch};
@@ -88,7 +88,7 @@ fn apply_worker_events(handle: &Handle, inboxes: &mut [Inbox]) -> bool {
                 machine.control.handle_worker_event(event, message);
                 // Returning tells the worker that the table reflects this event.
                 machine.run_actions();
-                matches!(event.kind, WorkerEventKind::Control(_) | WorkerEventKind::PortShared(_))
+                event.kind.may_hold_packets()
             })
         {
             applied += 1;

@@ -36,6 +36,17 @@ pub enum WorkerEventKind {
     KeyMissing(KeyId),
 }
 
+impl WorkerEventKind {
+    /// Whether the worker may be waiting for it to be applied.
+    pub fn may_hold_packets(&self) -> bool {
+        match self {
+            Self::Control(_) | Self::PortShared(_) => true,
+            Self::Floor(call) => call.user.is_some(),
+            Self::RepeatedMap | Self::Merge(..) | Self::KeyMissing(_) => false,
+        }
+    }
+}
+
 /// The worker's end.
 pub(super) struct Outbox {
     events: Producer<WorkerEvent>,

@@ -219,6 +219,11 @@ impl Meter {
         self.gate.store(u64::MAX, Relaxed);
     }
 
+    /// Says until when, unless the program has done so meanwhile.
+    pub fn date_gate(&self, gate: u64) {
+        let _ = self.gate.compare_exchange(u64::MAX, gate, Relaxed, Relaxed);
+    }
+
     /// When the latest RTP arrived, if a worker forwarded it.
     pub fn last_rtp_by_worker(&self) -> Option<Time> {
         let latest = self.senders.iter().max_by_key(|tracker| tracker.arrived())?;

@@ -36,6 +36,8 @@ const COPIES: Token = Token(usize::MAX - 1);
 /// The most that is read before any of it is forwarded.
 const ROUND_PACKETS: usize = 1024;
 const ROUND_BYTES: usize = 256 << 10;
+/// What flooded sockets leave of a round for the kernel path's copies.
+const COPY_ROOM: usize = 128;
 /// How many rounds a flooded socket can keep the others' packets waiting.
 const MAX_WAITING_ROUNDS: u32 = 16;
 /// How long a stopping worker goes on with what has arrived.
@@ -90,8 +92,8 @@ impl Worker {
                 let (counters, commands, registry, read_until) = shared;
                 let batch = || {
                     Batch::new(
-                        ROUND_PACKETS + RECEIVE_BATCH,
-                        ROUND_BYTES + RECEIVE_BATCH * MAX_DATAGRAM,
+                        ROUND_PACKETS + RECEIVE_BATCH + COPY_ROOM,
+                        ROUND_BYTES + (RECEIVE_BATCH + 1) * MAX_DATAGRAM,
                     )
                 };
                 WorkerLoop {
@@ -104,6 +106,7 @@ impl Worker {
                     waiting: batch(),
                     waiting_rounds: 0,
                     has_unread_copies: false,
+                    latest_copy: Time::START,
                     latest_forwarded: Time::START,
                     events_signalled: 0,
                     stop_at: Time::NEVER,
@@ -227,8 +230,9 @@ struct WorkerLoop {
     arrived: Batch<Arrival>,
     waiting: Batch<Arrival>,
     waiting_rounds: u32,
-    /// The last round had no room for all that the kernel path has copied.
+    /// The last round did not read all that the kernel path has copied.
     has_unread_copies: bool,
+    latest_copy: Time,
     forwarder: Forwarder<Sinks>,
     fec_thread: FecThread,
     egress: Egress,
@@ -251,17 +255,9 @@ impl WorkerLoop {
                 break;
             }
             let moment = ClockSample::now();
-            if self.has_unread_copies {
-                self.gather_copies(moment);
-            }
             // Copies come last, so that none is missed which is earlier than a socket's packet.
             let complete_until = self.gather(polled_at, moment);
-            let complete_until = match self.gather_copies(moment) {
-                Some(unread_from) if complete_until != Time::NEVER => {
-                    complete_until.min(unread_from)
-                }
-                _ => complete_until,
-            };
+            let complete_until = self.gather_copies(complete_until, moment);
             self.forward(complete_until, moment.now);
             if complete_until != Time::NEVER {
                 self.read_until.store(complete_until.0, Ordering::Release);
@@ -381,24 +377,32 @@ impl WorkerLoop {
         known_until.min(unread_from)
     }
 
-    /// Reads what the kernel path has copied. If there is no room for all, returns how far it has got.
-    fn gather_copies(&mut self, moment: ClockSample) -> Option<Time> {
-        let (kernel, mut latest) = (self.setup.kernel.as_mut()?, Time::START);
+    /// Reads the kernel path's copies as far as the sockets have been read. Returns a time up to which
+    /// both have.
+    fn gather_copies(&mut self, sockets_read_until: Time, moment: ClockSample) -> Time {
+        let Some(kernel) = &mut self.setup.kernel else { return sockets_read_until };
+        let until = if self.ready.is_empty() { Time::NEVER } else { sockets_read_until };
         self.has_unread_copies = true;
-        while self.has_unread_copies && self.arrived.has_room(1, MAX_DATAGRAM) {
+        while self.has_unread_copies
+            && self.latest_copy <= until
+            && self.arrived.has_room(1, MAX_DATAGRAM)
+        {
             self.has_unread_copies =
                 kernel.next_copy(moment, &self.setup.interfaces, |arrival, packet| {
-                    latest = arrival.at;
+                    self.latest_copy = arrival.at;
                     if !self.arrived.push(arrival, packet) {
                         self.forwarder.reject(DropReason::Truncated);
                     }
                 });
         }
-        self.has_unread_copies.then_some(latest)
+        match self.has_unread_copies && sockets_read_until != Time::NEVER {
+            true => sockets_read_until.min(self.latest_copy),
+            false => sockets_read_until,
+        }
     }
 
     fn can_read(&self) -> bool {
-        self.arrived.has_room(RECEIVE_BATCH, RECEIVE_BATCH * MAX_DATAGRAM)
+        self.arrived.has_room(RECEIVE_BATCH + COPY_ROOM, (RECEIVE_BATCH + 1) * MAX_DATAGRAM)
     }
 
     fn forward(&mut self, complete_until: Time, now: Time) {

@@ -116,13 +116,16 @@ fn data_is_forwarded_and_merged_in_rtp_or_not(path: &'static str) {
             lab.air.send(GENERAL_PURPOSE, &Map::new(ENGINE, media).on(bearer).data().bytes());
             relay.await_leg(ENGINE, media);
         }
-        unaided(path, &relay, || {
-            for datagram in &data {
+        let send = |data: &[Vec<u8>]| {
+            for datagram in data {
                 legs.iter().for_each(|(_, media)| lab.air.send(media, datagram));
             }
-            sink.expect(&data);
-        });
-        relay.await_metric(&format!("forwarded_packets_total{{kind=\"data\",path=\"{path}\""), 40);
+            sink.expect(data);
+        };
+        unaided(path, &relay, || send(&data[..21]));
+        relay.await_metric(&format!("forwarded_packets_total{{kind=\"data\",path=\"{path}\""), 21);
+        // By chance these may crowd the merge's table, which takes a worker to report.
+        send(&data[21..]);
         relay.await_dropped("duplicate", 40 * (legs.len() as u64 - 1));
         let figures = &relay.conversation(ENGINE).unwrap()["packets"];
         assert_eq!(json!([figures["data"], figures["rtp"]]), json!([40, 0]));

@@ -114,9 +114,12 @@ fn a_repeated_map_is_consumed_and_does_not_hide_an_unmap(path: &'static str) {
         }
         events.next("leg_ended");
         events.next("leg_started");
+        // The socket has stayed open, so the first packet shows that the worker holds no earlier one.
+        lab.air.send(MEDIA, &rtp(ssrc, 0));
+        sink.expect(&[rtp(ssrc, 0)]);
         unaided(path, &relay, || {
-            lab.air.burst(MEDIA, &speech(ssrc, 0..10));
-            sink.expect(&speech(ssrc, 0..10));
+            lab.air.burst(MEDIA, &speech(ssrc, 1..10));
+            sink.expect(&speech(ssrc, 1..10));
         });
         repeat(3);
     }

@@ -56,7 +56,10 @@ fn a_group_may_have_more_sources_than_a_socket_holds(path: &'static str) {
         .unwrap();
         tun.write(&packet);
     }
-    (1..=11).rev().for_each(|host| sink.expect(&[rtp(host, 0)]));
+    // Each is another call, so they have no order.
+    let mut heard = Vec::from_iter((1..=11).map(|_| sink.recv()));
+    heard.sort();
+    assert_eq!(heard, Vec::from_iter((1..=11).map(|host| rtp(host, 0))));
 }
 
 fn a_join_beyond_a_limit_names_it_and_is_made_when_it_is_raised(path: &'static str) {

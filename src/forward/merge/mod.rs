@@ -134,7 +134,8 @@ impl Merge {
     /// another leg had lost.
     pub fn share(&self, leg: u8) -> (u64, u64) {
         let share = self.shared.share_of(leg);
-        (share.first.get(), share.repaired.get())
+        // A packet of an earlier burst with the same numbers may have been taken for a repair.
+        (share.first.get(), share.repaired.get().min(share.first.get()))
     }
 }
 

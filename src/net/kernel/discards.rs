@@ -24,12 +24,15 @@ impl Discards {
         route: &Route<Sinks>,
         pool: &mut impl SharedPool,
     ) -> Option<MeterSlot> {
-        let meter =
-            self.0.get(&stream).map(|known| known.meter.clone()).or_else(|| pool.meter())?;
+        let meter = self.get(stream).cloned().or_else(|| pool.meter())?;
         let unwanted = route.bindings.iter().filter(|it| it.is_open() && it.sinks.is_none());
         let relayed = unwanted.filter(|_| !route.repeats.is_empty()).map(|it| it.meter.clone());
         self.0.insert(stream, Discarded { meter: meter.clone(), relayed: relayed.collect() });
         Some(meter)
+    }
+
+    pub(super) fn get(&self, stream: StreamId) -> Option<&MeterSlot> {
+        self.0.get(&stream).map(|known| &known.meter)
     }
 
     pub(super) fn remove(&mut self, stream: StreamId) {

@@ -9,7 +9,7 @@ use crate::model::{InterfaceId, StreamId, Time, mix};
 
 pub const MAX_SINKS: usize = 16;
 pub const MAX_WORKERS: usize = 64;
-pub const MAX_ALTERNATIVES: usize = 8;
+pub const MAX_ALTERNATIVES: usize = 16;
 pub const MAX_OWN_SSRCS: usize = 4;
 /// Those that the configuration names, and some that unicast legs and local sinks need.
 pub const INTERFACES: usize = InterfaceId::COUNT + 64;
@@ -283,7 +283,7 @@ pub struct SharedState {
 impl SharedState {
     /// Has all RTP go up until a worker has sent what arrives `ahead` of now, at most a second.
     pub fn fence_all(&self, ahead: Duration) {
-        let timestamp = (UNIX_EPOCH.elapsed().unwrap_or_default() + ahead).as_nanos() as u64;
+        let timestamp = timestamp_in(ahead);
         self.common_fence.store(timestamp, Ordering::Release);
         self.last_fence.store(timestamp, Ordering::Release);
     }
@@ -301,6 +301,16 @@ pub const DETOUR_NO_CHECKSUM: u64 = 3;
 pub const DETOUR_NEW_SENDER: u64 = 4;
 pub const DETOUR_LOCAL_LISTENER: u64 = 5;
 pub const DETOUR_RING_FULL: u64 = 6;
+
+/// That of a packet which arrives so long from now.
+fn timestamp_in(ahead: Duration) -> u64 {
+    (UNIX_EPOCH.elapsed().unwrap_or_default() + ahead).as_nanos() as u64
+}
+
+/// A meter's gate that opens when the worker has dealt with a packet that is yet to come.
+pub fn gate_for(worker: usize) -> u64 {
+    timestamp_in(Duration::ZERO).next_multiple_of(MAX_WORKERS as u64) | worker as u64
+}
 
 /// The time and the cause in a meter's `detour`.
 pub fn detour(word: u64) -> (Time, u64) {

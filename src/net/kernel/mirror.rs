@@ -91,6 +91,9 @@ impl Mirror {
             self.release(&new);
         }
         self.release(&old);
+        let meters =
+            route.bindings.iter().map(|binding| &binding.meter).chain(self.discards.get(stream));
+        meters.for_each(|meter| meter.date_gate(layout::gate_for(socket.worker)));
     }
 
     fn mirrored(
