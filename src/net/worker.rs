@@ -23,6 +23,7 @@ use super::egress::Egress;
 use super::encapsulated::DatagramReader;
 use super::fec_thread::FecThread;
 use super::kernel::WorkerLink;
+use super::kernel::layout::MAX_COPIED;
 use super::links::InterfaceIndexes;
 use super::overload::Overload;
 use super::sink_sockets::Sinks;
@@ -36,8 +37,9 @@ const COPIES: Token = Token(usize::MAX - 1);
 /// The most that is read before any of it is forwarded.
 const ROUND_PACKETS: usize = 1024;
 const ROUND_BYTES: usize = 256 << 10;
-/// What flooded sockets leave of a round for the kernel path's copies.
+/// The most of the kernel path's copies that a round takes. Sockets leave room for them.
 const COPY_ROOM: usize = 128;
+const ONE_READ_BYTES: usize = RECEIVE_BATCH * MAX_DATAGRAM + COPY_ROOM * MAX_COPIED;
 /// How many rounds a flooded socket can keep the others' packets waiting.
 const MAX_WAITING_ROUNDS: u32 = 16;
 /// How long a stopping worker goes on with what has arrived.
@@ -93,7 +95,7 @@ impl Worker {
                 let batch = || {
                     Batch::new(
                         ROUND_PACKETS + RECEIVE_BATCH + COPY_ROOM,
-                        ROUND_BYTES + (RECEIVE_BATCH + 1) * MAX_DATAGRAM,
+                        ROUND_BYTES + ONE_READ_BYTES,
                     )
                 };
                 WorkerLoop {
@@ -105,7 +107,7 @@ impl Worker {
                     arrived: batch(),
                     waiting: batch(),
                     waiting_rounds: 0,
-                    has_unread_copies: false,
+                    copies: Readiness::Drained,
                     latest_copy: Time::START,
                     latest_forwarded: Time::START,
                     events_signalled: 0,
@@ -230,8 +232,8 @@ struct WorkerLoop {
     arrived: Batch<Arrival>,
     waiting: Batch<Arrival>,
     waiting_rounds: u32,
-    /// The last round did not read all that the kernel path has copied.
-    has_unread_copies: bool,
+    /// How the kernel path's ring stands, and the time of the last copy read from it.
+    copies: Readiness,
     latest_copy: Time,
     forwarder: Forwarder<Sinks>,
     fec_thread: FecThread,
@@ -276,7 +278,7 @@ impl WorkerLoop {
     }
 
     fn has_packets(&self) -> bool {
-        !self.ready.is_empty() || !self.arrived.is_empty() || self.has_unread_copies
+        !self.ready.is_empty() || !self.arrived.is_empty() || self.copies != Readiness::Drained
     }
 
     fn wait(&mut self, now: Time) {
@@ -303,6 +305,9 @@ impl WorkerLoop {
                     self.ready.push_back(token.0);
                 }
                 Some(_) => {}
+                None if token == COPIES && self.copies == Readiness::Drained => {
+                    self.copies = Readiness::Reported
+                }
                 None => self.egress.note_event(token),
             }
         }
@@ -379,30 +384,33 @@ impl WorkerLoop {
 
     /// Reads the kernel path's copies as far as the sockets have been read. Returns a time up to which
     /// both have.
-    fn gather_copies(&mut self, sockets_read_until: Time, moment: ClockSample) -> Time {
-        let Some(kernel) = &mut self.setup.kernel else { return sockets_read_until };
-        let until = if self.ready.is_empty() { Time::NEVER } else { sockets_read_until };
-        self.has_unread_copies = true;
-        while self.has_unread_copies
-            && self.latest_copy <= until
-            && self.arrived.has_room(1, MAX_DATAGRAM)
-        {
-            self.has_unread_copies =
-                kernel.next_copy(moment, &self.setup.interfaces, |arrival, packet| {
-                    self.latest_copy = arrival.at;
-                    if !self.arrived.push(arrival, packet) {
-                        self.forwarder.reject(DropReason::Truncated);
-                    }
-                });
+    fn gather_copies(&mut self, mut until: Time, moment: ClockSample) -> Time {
+        let Some(kernel) = &mut self.setup.kernel else { return until };
+        // The poll that reported the first copy would have reported any earlier packet.
+        let mut is_reported = std::mem::replace(&mut self.copies, Readiness::Backlogged)
+            == Readiness::Reported
+            && self.ready.is_empty();
+        for _ in 0..COPY_ROOM {
+            let take = |arrival: Arrival, packet: &[u8]| {
+                self.latest_copy = arrival.at;
+                if !self.arrived.push(arrival, packet) {
+                    self.forwarder.reject(DropReason::Truncated);
+                }
+            };
+            if !kernel.next_copy(moment, &self.setup.interfaces, take) {
+                self.copies = Readiness::Drained;
+                return until;
+            } else if std::mem::take(&mut is_reported) {
+                until = until.max(self.latest_copy);
+            } else if self.latest_copy > until && !self.ready.is_empty() {
+                break;
+            }
         }
-        match self.has_unread_copies && sockets_read_until != Time::NEVER {
-            true => sockets_read_until.min(self.latest_copy),
-            false => sockets_read_until,
-        }
+        if until == Time::NEVER { until } else { until.min(self.latest_copy) }
     }
 
     fn can_read(&self) -> bool {
-        self.arrived.has_room(RECEIVE_BATCH + COPY_ROOM, (RECEIVE_BATCH + 1) * MAX_DATAGRAM)
+        self.arrived.has_room(RECEIVE_BATCH + COPY_ROOM, ONE_READ_BYTES)
     }
 
     fn forward(&mut self, complete_until: Time, now: Time) {

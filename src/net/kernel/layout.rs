@@ -15,6 +15,7 @@ pub const MAX_OWN_SSRCS: usize = 4;
 pub const INTERFACES: usize = InterfaceId::COUNT + 64;
 pub const CHUNK_SIZE: usize = 1 << 18;
 pub const CHUNKS: usize = 4096;
+pub const MAX_COPIED: usize = 2048;
 pub const RING_SIZE: usize = 1 << 19;
 pub const RECORDER_RING: usize = MAX_WORKERS;
 pub const MAX_KNOWN_MAPS: usize = 4096;
@@ -355,6 +356,7 @@ pub(super) fn c_facts() -> crate::model::c_layout::CFacts {
         ("CLAIMS", Claims::COUNT),
         ("CHUNK_SIZE", CHUNK_SIZE),
         ("CHUNKS", CHUNKS),
+        ("MAX_PAYLOAD", MAX_COPIED),
         ("RING_SIZE", RING_SIZE),
         ("RECORDER_RING", RECORDER_RING),
         ("MAX_KNOWN_MAPS", MAX_KNOWN_MAPS),
