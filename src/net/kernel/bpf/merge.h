@@ -4,12 +4,12 @@
  * before anything is changed. The gate then keeps the program away until the worker is done. */
 #pragma once
 
+#include "before.h"
 #include "detours.h"
 #include "job.h"
 #include "numberings.h"
 #include "recent.h"
 
-#define LAG_JITTER (100 * MILLISECOND)
 #define LONGEST_CREDIT 512
 /* Ten runs of the stage for gaps then do for any, which leaves tail calls for every sink. */
 #define CREDITS_A_RUN 52
@@ -41,19 +41,6 @@ static __always_inline int open_tables(struct merge *merge, struct tables *table
 static __always_inline int shares_address(const struct job *job, const struct merge *merge)
 {
 	return ONCE(merge->shared_addresses) >> job->route.leg % LEGS & 1;
-}
-
-/* Whether the conversation's first leg may have delivered the packet while it was alone. */
-static __always_inline int may_be_from_before(const struct job *job, const struct merge *merge)
-{
-	const __u64 at = job->header.at, caught_up = merge->before.caught_up[job->route.leg % LEGS];
-	if (at >= merge->before_until || (!shares_address(job, merge) && at > caught_up && at - caught_up > LAG_JITTER))
-		return 0;
-#pragma unroll
-	for (int i = 0; i < SENDERS; i++)
-		if (follows(&merge->before.trackers[i], &job->sample))
-			return 1;
-	return 0;
 }
 
 /* For a packet that is no copy of another leg's. */
@@ -121,6 +108,12 @@ static __always_inline void admit_first(struct job *job, struct merge *merge, co
 	merge->shares[leg].repaired += job->tracked.sequencing == RECOVERED;
 }
 
+static __always_inline int is_copy(struct job *job, const struct merge *merge)
+{
+	const __u64 first = ONCE(job->first);
+	return first && (leg_of(first) != job->route.leg ? (first >> 16 & 15) != SET_ASIDE : shares_address(job, merge));
+}
+
 /* These two return whether they have decided. */
 
 static __always_inline int admit_rtp(struct job *job, struct merge *merge, const struct tables *tables,
@@ -129,17 +122,16 @@ static __always_inline int admit_rtp(struct job *job, struct merge *merge, const
 	const __u64 at = job->header.at;
 	const struct packet_key key = key_of_rtp(job->sample.sender, job->sample.sequence, content);
 	ONCE(job->first) = find(tables, &key, TAG_MASK, at);
-	const __u64 first = ONCE(job->first);
 	const __u32 leg = job->route.leg % LEGS;
-	const int is_of_other_leg = first && leg_of(first) != leg;
-	job->is_duplicate = is_of_other_leg ? (first >> 16 & 15) != SET_ASIDE : first && shares_address(job, merge);
-	if (job->may_wait && (merge->withheld_legs >> leg & 1 || (!first && may_be_from_before(job, merge)) ||
-			      (!job->is_duplicate && may_alert(job, merge, tables, &key))))
+	if (job->may_wait &&
+	    (merge->withheld_legs >> leg & 1 || (!is_copy(job, merge) && may_alert(job, merge, tables, &key))))
 		return 0;
-	if (is_of_other_leg && at < merge->before_until && leg_of(first) == merge->before.leg &&
-	    at < merge->before.caught_up[leg])
-		merge->before.caught_up[leg] = at;
-	if (job->is_duplicate && !is_of_other_leg)
+	if (!ONCE(job->first) && may_be_from_before(job, merge, meter, shares_address(job, merge)))
+		ONCE(job->first) = find_before(job, merge, shares_address(job, merge));
+	else if (ONCE(job->first) && at < merge->before_until && leg_of(job->first) == merge->before.leg && leg != merge->before.leg)
+		note_caught_up(job, &merge->before);
+	ONCE(job->is_duplicate) = is_copy(job, merge);
+	if (ONCE(job->is_duplicate) && leg_of(ONCE(job->first)) == leg)
 		return 1;
 	count_on_leg(job, merge, own);
 	const int is_on_same_leg = leg_of(ONCE(job->first)) == ONCE(job->route.leg);

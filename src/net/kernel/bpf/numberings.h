@@ -5,14 +5,21 @@
 #include "job.h"
 #include "recent.h"
 
+static __always_inline int is_free(const struct tracker *tracker, __s64 behind, int is_missing)
+{
+	return behind < WINDOW ? !(tracker->window >> behind & 1) : behind >= tracker->span || is_missing;
+}
+
+static __always_inline int is_overdue(const struct tracker *tracker, const struct sample *sample, const struct distance *apart)
+{
+	return apart->elapsed - apart->sent_apart > MAX_LATENESS && (sample->tick == TICK(90000) || speech_frame(tracker, sample));
+}
+
 static __always_inline __s64 free_place(const struct tracker *tracker, const struct sample *sample,
 					const struct distance *apart, int is_missing)
 {
-	const __s64 place = place_of(tracker, sample, apart), behind = -place;
-	if (place > 0)
-		return place;
-	const int is_free = behind < WINDOW ? !(tracker->window >> behind & 1) : behind >= tracker->span || is_missing;
-	return is_free ? place : NO_PLACE;
+	const __s64 place = place_of(tracker, sample, apart);
+	return place > 0 || is_free(tracker, -place, is_missing) ? place : NO_PLACE;
 }
 
 static __always_inline int is_plausible(const struct tracker *tracker, const struct sample *sample,
@@ -22,9 +29,7 @@ static __always_inline int is_plausible(const struct tracker *tracker, const str
 	const int is_video = sample->tick == TICK(90000) || !tracker->step;
 	if (is_video ? distance > 64 && ticks < 8 * distance : distance > 4 && ticks < 80 * distance)
 		return 0;
-	if (place > 0 || distance < tracker->span || apart->elapsed - apart->sent_apart <= MAX_LATENESS)
-		return 1;
-	return sample->tick != TICK(90000) && !speech_frame(tracker, sample);
+	return place > 0 || distance < tracker->span || !is_overdue(tracker, sample, apart);
 }
 
 /* `allowed` has a bit for each tracker. It changes nothing unless one has a place. */
