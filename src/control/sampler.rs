@@ -26,7 +26,7 @@ const STEP: u32 = 64;
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Above each of these, sweeps come half as often, or they would cost more than forwarding does.
 const MANY_LEGS: usize = 100;
-const VERY_MANY_LEGS: usize = 2000;
+const VERY_MANY_LEGS: usize = 1000;
 /// After a sweep that found no traffic and no Maps.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 /// Subchannels whose spacing of Maps is remembered.

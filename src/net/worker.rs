@@ -27,7 +27,7 @@ use super::kernel::layout::MAX_COPIED;
 use super::links::InterfaceIndexes;
 use super::overload::Overload;
 use super::sink_sockets::Sinks;
-use super::sys::{EventFd, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
+use super::sys::{self, EventFd, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
 use crate::forward::{Batch, Counters, DropReason, Forwarder, Inbox, Table};
 use crate::model::{Arrival, Origin, StreamId, Time};
 
@@ -40,6 +40,8 @@ const ROUND_BYTES: usize = 256 << 10;
 /// The most of the kernel path's copies that a round takes. Sockets leave room for them.
 const COPY_ROOM: usize = 128;
 const ONE_READ_BYTES: usize = RECEIVE_BATCH * MAX_DATAGRAM + COPY_ROOM * MAX_COPIED;
+/// From so many ready sockets on, one more poll is cheaper than finding each of them empty.
+const MANY_SOCKETS: usize = 8;
 /// How many rounds a flooded socket can keep the others' packets waiting.
 const MAX_WAITING_ROUNDS: u32 = 16;
 /// How long a stopping worker goes on with what has arrived.
@@ -166,15 +168,13 @@ impl Worker {
             decapsulator,
             latest: Time::START,
             readiness: Readiness::Drained,
-            overload: Overload::default(),
+            overload: None,
+            comes_in_runs: false,
+            read_at: Time::START,
         };
         // The worker takes its commands before its events, so it need not be woken for this.
         self.commands.push(Command::Set(token, Some(input)));
-        let registered = self.registry.register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            Token(token.0),
-            Interest::READABLE,
-        );
+        let registered = sys::watch_level(&self.registry, socket.as_fd(), Token(token.0));
         registered.inspect_err(|_| self.remove(token, &socket)).map(|()| token)
     }
 
@@ -209,11 +209,28 @@ struct Input {
     /// The time of the last packet read. Later packets get no earlier one, which keeps their order.
     latest: Time,
     readiness: Readiness,
-    overload: Overload,
+    overload: Option<Overload>,
+    /// Its packets tend to wait together. Otherwise reading a batch would only find it empty once more.
+    comes_in_runs: bool,
+    read_at: Time,
+}
+
+impl Input {
+    /// Call it after each read, before `latest` and `read_at` are brought up to date.
+    fn is_overloaded(&mut self, may_have_more: bool) -> bool {
+        let queue = may_have_more.then(|| sys::receive_queue(self.socket.socket()).ok()).flatten();
+        let waited = self.read_at - self.latest;
+        match (queue, &mut self.overload) {
+            (Some(queue), Some(overload)) => return overload.after_read(queue, waited),
+            (_, overload) => *overload = queue.map(|queue| Overload::new(queue, waited)),
+        }
+        false
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Readiness {
+    /// If it has more after all, the next poll says so.
     Drained,
     /// The last poll reported it, so its first packet was there by then.
     Reported,
@@ -258,7 +275,7 @@ impl WorkerLoop {
             }
             let moment = ClockSample::now();
             // Copies come last, so that none is missed which is earlier than a socket's packet.
-            let complete_until = self.gather(polled_at, moment);
+            let complete_until = self.gather_sockets(polled_at, moment);
             let complete_until = self.gather_copies(complete_until, moment);
             self.forward(complete_until, moment.now);
             if complete_until != Time::NEVER {
@@ -313,8 +330,22 @@ impl WorkerLoop {
         }
     }
 
-    /// Reads a batch from each ready socket. Returns a time up to which nothing is left unread.
-    fn gather(&mut self, polled_at: Time, moment: ClockSample) -> Time {
+    /// Returns a time up to which nothing is left unread.
+    fn gather_sockets(&mut self, polled_at: Time, moment: ClockSample) -> Time {
+        let sockets = self.ready.len();
+        let complete_until =
+            self.gather(polled_at, moment, sockets == 1 || sockets >= MANY_SOCKETS);
+        if sockets < MANY_SOCKETS || !self.ready.is_empty() {
+            return complete_until;
+        }
+        // One poll tells of all these sockets whether they have more.
+        let polled_at = clock::now();
+        self.wait(polled_at);
+        self.gather(polled_at, ClockSample::now(), false)
+    }
+
+    /// Reads from each ready socket: a batch, or with `may_read_singly` one packet if that is usual there.
+    fn gather(&mut self, polled_at: Time, moment: ClockSample, may_read_singly: bool) -> Time {
         let (mut known_until, mut unread_from) = (polled_at, Time::NEVER);
         // No packet can be from later than this, unless the wall clock has just been set back.
         let latest_possible = moment.now + Duration::from_millis(20);
@@ -326,11 +357,15 @@ impl WorkerLoop {
             let Some(input) = &mut self.inputs[token] else { continue };
             let mut reported =
                 std::mem::replace(&mut input.readiness, Readiness::Drained) == Readiness::Reported;
-            let Ok(datagrams) = self.scratch.receive(input.socket.as_fd()) else { continue };
+            let as_batch = input.comes_in_runs || !may_read_singly;
+            let Ok(datagrams) = self.scratch.receive(input.socket.as_fd(), as_batch) else {
+                continue;
+            };
+            let count = datagrams.len();
             let copied_until =
                 self.setup.kernel.as_ref().map_or(Time::START, WorkerLink::copied_until);
-            let may_have_more = datagrams.len() == RECEIVE_BATCH;
-            let is_overloaded = input.overload.after_read(input.socket.socket(), may_have_more);
+            let may_have_more = count == RECEIVE_BATCH;
+            let is_overloaded = input.is_overloaded(may_have_more);
             for datagram in datagrams {
                 let stamped = datagram.timestamp.map(|timestamp| moment.arrival(timestamp));
                 input.latest = input
@@ -373,9 +408,13 @@ impl WorkerLoop {
                     self.forwarder.reject(DropReason::Truncated);
                 }
             }
+            input.comes_in_runs = count > 1 || input.latest < input.read_at;
+            input.read_at = moment.now;
             if may_have_more {
                 input.readiness = Readiness::Backlogged;
                 self.ready.push_back(token);
+            }
+            if may_have_more || !as_batch {
                 unread_from = unread_from.min(input.latest);
             }
         }
@@ -389,6 +428,7 @@ impl WorkerLoop {
         // The poll that reported the first copy would have reported any earlier packet.
         let mut is_reported = std::mem::replace(&mut self.copies, Readiness::Backlogged)
             == Readiness::Reported
+            && self.events.iter().all(|event| event.token() == COPIES)
             && self.ready.is_empty();
         for _ in 0..COPY_ROOM {
             let take = |arrival: Arrival, packet: &[u8]| {

@@ -37,6 +37,20 @@ pub use send::{Envelope, SendBatch};
 pub use shared::{Atomic, Chunk, ChunkPart, SharedMemory, split_pod};
 pub use timer::{open_boot_timer, set_timer};
 
+/// Has a poll report a socket for as long as it is readable, where mio would report each arrival once.
+pub fn watch_level(
+    poll: &mio::Registry,
+    socket: BorrowedFd<'_>,
+    token: mio::Token,
+) -> io::Result<()> {
+    let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: token.0 as u64 };
+    // SAFETY: the kernel only reads `event`.
+    check(unsafe {
+        libc::epoll_ctl(poll.as_raw_fd(), libc::EPOLL_CTL_ADD, socket.as_raw_fd(), &mut event)
+    })
+    .map(drop)
+}
+
 fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
 }

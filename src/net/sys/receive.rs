@@ -80,15 +80,17 @@ impl ReceiveBatch {
         }
     }
 
-    /// Takes what is waiting on a socket, without blocking.
+    /// Takes what is waiting on a socket, without blocking: a batch, or else one datagram.
     #[inline]
     pub fn receive(
         &mut self,
         socket: BorrowedFd<'_>,
-    ) -> io::Result<impl ExactSizeIterator<Item = ReceivedDatagram<'_>>> {
+        as_batch: bool,
+    ) -> io::Result<impl ExactSizeIterator<Item = ReceivedDatagram<'_>> + use<'_>> {
         self.reset();
-        let (headers, count) = (self.headers.as_mut_ptr(), RECEIVE_BATCH as _);
-        // SAFETY: there are `count` headers, and each points at a slot and a buffer of the sizes
+        let (headers, count) =
+            (self.headers.as_mut_ptr(), if as_batch { RECEIVE_BATCH } else { 1 } as _);
+        // SAFETY: there are at least `count` headers, and each points at a slot and a buffer of the sizes
         // that it states, which live as long as `self`.
         let filled = check(unsafe {
             libc::recvmmsg(

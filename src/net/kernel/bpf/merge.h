@@ -165,13 +165,33 @@ static __always_inline int admit_opaque(struct job *job, struct merge *merge, co
 	return 1;
 }
 
+/* With many calls, each of these misses the cache. Asked for together, they take the time of one. */
+static __always_inline void touch_lines(const struct job *job, struct merge *merge, struct meter *meter, struct meter *own)
+{
+	const struct packet_key key = key_of_rtp(job->sample.sender, job->sample.sequence, 0);
+	const __u32 print = job->sample.sequence % FINGERPRINTS;
+	(void)ONCE(merge->recent.slow[key.index % SLOW_SETS].ways[0]);
+	(void)ONCE(merge->recent.seed);
+	(void)ONCE(merge->leader);
+	(void)ONCE(merge->lags[0]);
+	(void)ONCE(merge->shares[job->route.leg % LEGS].first);
+	(void)ONCE(own->packets);
+	(void)ONCE(own->prints.owner);
+	(void)ONCE(own->prints.by_sequence[print]);
+	(void)ONCE(meter->prints.owner);
+	(void)ONCE(meter->prints.by_sequence[print]);
+}
+
 static __always_inline int try_merging(struct __sk_buff *skb, struct shared *state, struct job *job, struct meter *meter)
 {
 	struct merge *merge = in_arena(job->route.merge, sizeof(struct merge));
 	if (!merge)
 		return 0;
 	struct meter *own = in_arena(job->route.leg_meter, sizeof(struct meter));
-	if (!own || load_bytes(skb, job, job->payload, job->length))
+	if (!own)
+		return 0;
+	touch_lines(job, merge, meter, own);
+	if (load_bytes(skb, job, job->payload, job->length))
 		return 0;
 	job->is_loaded = 1;
 	if (job->route.flags & ROUTE_EXPIRES && job->may_wait && may_have_expired(state, own, job->header.at))

@@ -21,7 +21,7 @@ use crate::net::kernel::raw_netlink::RawNetlink;
 use crate::net::{EventFd, sys};
 
 /// The kernel announces no change to iptables, to a cgroup's programs or to a dynamic set.
-const READ_INTERVAL: Duration = Duration::from_secs(2);
+const READ_INTERVAL: Duration = Duration::from_secs(4);
 /// How much may wait for the control thread. The program repeats a report that comes to nothing.
 const MAX_NEWS: usize = 256;
 
