@@ -18,13 +18,14 @@ use super::pending::Pending;
 use super::tables::Tables;
 use crate::forward::Undeliverable;
 use crate::model::{StreamId, Time};
-use crate::signalling::{CallMapping, Client, Impairment};
+use crate::signalling::{CallMapping, Client, Impairment, SILENCE};
 use crate::wire::Service;
 
 /// Conversations read, or timers run, in one step.
 const STEP: u32 = 64;
 const INTERVAL: Duration = Duration::from_millis(250);
-/// Above each of these, sweeps come half as often, or they would cost more than forwarding does.
+/// Above each of these, sweeps come half as often, or they would cost more than forwarding does. So they
+/// do while all is well, when they are all that wakes a device.
 const MANY_LEGS: usize = 100;
 const VERY_MANY_LEGS: usize = 1000;
 /// After a sweep that found no traffic and no Maps.
@@ -77,6 +78,8 @@ pub(super) struct ReceptionSampler {
     rechecks: bool,
     legs: usize,
     has_news: bool,
+    /// Some leg has lost packets, or is near a verdict.
+    is_eventful: bool,
     keys: MediaKeys,
     /// By the subchannel that the Maps came on, for calls that have had only one.
     map_spacings: HashMap<StreamId, Duration>,
@@ -132,7 +135,7 @@ impl ReceptionSampler {
             (SweepStage::Resting, Some(due)) if due <= pending.now => {
                 self.due = None;
                 self.legs = 0;
-                self.has_news = false;
+                (self.has_news, self.is_eventful) = (false, false);
                 self.rechecks = std::mem::take(&mut self.rechecks_next);
                 self.read_counters(0, tables, pending)
             }
@@ -182,7 +185,7 @@ impl ReceptionSampler {
         let interval = match self.legs {
             _ if !self.has_news => IDLE_INTERVAL,
             legs if legs > VERY_MANY_LEGS => INTERVAL * 4,
-            legs if legs > MANY_LEGS => INTERVAL * 2,
+            legs if legs > MANY_LEGS || !self.is_eventful => INTERVAL * 2,
             _ => INTERVAL,
         };
         self.due = self.due.or((self.legs > 0).then(|| pending.now + interval));
@@ -266,6 +269,10 @@ impl ReceptionSampler {
         }
         let is_muted = watch.mute_cause().is_some();
         let has_news = sample.received > 0 || sample.heard.is_some() || watch.is_undecided(now);
+        self.is_eventful |= sample.lost > 0
+            || is_muted
+            || watch.is_undecided(now)
+            || sample.due.is_some_and(|due| due < now + SILENCE / 2);
         if is_muted || cause.is_some() {
             client.set_muted(&conversation.key(), &bearer, is_muted);
         }

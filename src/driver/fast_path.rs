@@ -8,7 +8,7 @@ use super::log_limit::LogLimit;
 use crate::config::{PathChoice, Receive};
 use crate::forward::Table;
 use crate::model::{ConversationKey, Interface, StreamId, Time};
-use crate::net::kernel::{Kernel, Listing, Mode};
+use crate::net::kernel::{Kernel, Listing, MembershipFiles, Mode};
 use crate::net::{EventFd, Inputs, LinkChanges, Memberships, Sinks, clock};
 
 /// The kernel announces no second listener, so its list is read now and then. Reading takes longer
@@ -29,6 +29,7 @@ pub(crate) struct FastPath {
     is_required: bool,
     start_fault: Option<String>,
     next_look: Time,
+    files: Option<Arc<MembershipFiles>>,
     reading: Option<JoinHandle<Listing>>,
     warnings: LogLimit,
     has_warned_of_drop: bool,
@@ -56,6 +57,7 @@ impl FastPath {
             is_required: receive.path == PathChoice::Kernel,
             start_fault: None,
             next_look: Time::NEVER,
+            files: None,
             reading: None,
             warnings: LogLimit::default(),
             has_warned_of_drop: false,
@@ -143,14 +145,16 @@ impl FastPath {
             false => (Mode::Obey, interval.min(LONGEST_AUTO_INTERVAL)),
         };
         self.next_look = now + interval;
+        let files = self.files.get_or_insert_with(|| Arc::new(MembershipFiles::open()));
         if own.joined() > MANY_GROUPS {
+            let files = files.clone();
             let thread = std::thread::Builder::new().name("listeners".into());
-            if let Ok(reading) = thread.spawn(move || Listing::read(mode)) {
+            if let Ok(reading) = thread.spawn(move || files.read(mode)) {
                 self.reading = Some(reading);
                 return;
             }
         }
-        kernel.yield_to_listeners(Listing::read(mode), own, inputs);
+        kernel.yield_to_listeners(files.read(mode), own, inputs);
     }
 
     fn warn(&mut self, fault: String) {

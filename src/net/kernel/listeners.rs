@@ -2,10 +2,13 @@
 //!
 //! The program takes a packet before any socket sees it, which would leave such a listener deaf.
 
+use std::fs::File;
 use std::net::{IpAddr, Ipv6Addr};
+use std::os::unix::fs::FileExt;
 
 use foldhash::HashMap;
 
+use super::Mode;
 use super::hops::multicast_mac;
 
 /// The kernel's lists of memberships. Reading them takes time by the square of their length.
@@ -14,22 +17,49 @@ pub struct Listing {
     pub(super) joined_from_above: Vec<(u32, IpAddr)>,
 }
 
-impl Listing {
-    pub fn read(mode: super::Mode) -> Self {
-        let members = members();
-        let joined_from_above =
-            if mode == super::Mode::Obey { joined_from_above(&members) } else { Vec::new() };
-        Self { members, joined_from_above }
+/// They stay open, since opening them costs as much as reading them.
+pub struct MembershipFiles {
+    igmp: Option<File>,
+    igmp6: Option<File>,
+    dev_mcast: Option<File>,
+}
+
+impl MembershipFiles {
+    pub fn open() -> Self {
+        let open = |name| File::open(format!("/proc/thread-self/net/{name}")).ok();
+        Self { igmp: open("igmp"), igmp6: open("igmp6"), dev_mcast: open("dev_mcast") }
     }
+
+    pub fn read(&self, mode: Mode) -> Listing {
+        let members = members_in(&read(&self.igmp), &read(&self.igmp6));
+        let joined_from_above = match mode {
+            Mode::Obey => joined_from_above(&members, &read(&self.dev_mcast)),
+            Mode::Bypass => Vec::new(),
+        };
+        Listing { members, joined_from_above }
+    }
+}
+
+fn read(file: &Option<File>) -> String {
+    let (mut text, mut page) = (String::new(), [0; 4096]);
+    while let Some(Ok(length @ 1..)) =
+        file.as_ref().map(|it| it.read_at(&mut page, text.len() as u64))
+    {
+        // An interface's name may be any octets, and the offset must stay right.
+        text.extend(page[..length].iter().map(|&octet| char::from(octet & 0x7f)));
+    }
+    text
 }
 
 /// For each interface index and group, how many sockets have joined it.
 pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
-    let read =
-        |name| std::fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default();
+    MembershipFiles::open().read(Mode::Bypass).members
+}
+
+fn members_in(igmp: &str, igmp6: &str) -> HashMap<(u32, IpAddr), usize> {
     let mut members = HashMap::default();
     let mut ifindex = 0;
-    for line in read("igmp").lines() {
+    for line in igmp.lines() {
         let mut words = line.split_ascii_whitespace();
         let (Some(first), Some(second)) = (words.next(), words.next()) else { continue };
         if !line.starts_with('\t') {
@@ -38,7 +68,7 @@ pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
             members.insert((ifindex, group.to_ne_bytes().into()), users);
         }
     }
-    for line in read("igmp6").lines() {
+    for line in igmp6.lines() {
         if let [ifindex, _, group, users, ..] =
             line.split_ascii_whitespace().collect::<Vec<_>>()[..]
             && let (Ok(ifindex), Ok(group), Ok(users)) =
@@ -52,8 +82,7 @@ pub(in crate::net) fn members() -> HashMap<(u32, IpAddr), usize> {
 
 /// The groups among `members` that something above the interface has joined too, such as a macvlan
 /// in a container. It shows only as one user more of the group's MAC address.
-pub(super) fn joined_from_above(members: &HashMap<(u32, IpAddr), usize>) -> Vec<(u32, IpAddr)> {
-    let listing = std::fs::read_to_string("/proc/thread-self/net/dev_mcast").unwrap_or_default();
+fn joined_from_above(members: &HashMap<(u32, IpAddr), usize>, listing: &str) -> Vec<(u32, IpAddr)> {
     let mut users: HashMap<(u32, [u8; 6]), isize> = listing.lines().filter_map(mac_users).collect();
     for &(ifindex, group) in members.keys() {
         users.entry((ifindex, multicast_mac(group))).and_modify(|users| *users -= 1);

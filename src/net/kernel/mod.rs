@@ -58,7 +58,7 @@ use self::hops::{Hops, MAX_HOPS};
 use self::interfaces::{Findings, Interfaces};
 use self::known_maps::KnownMaps;
 use self::layout::{KnownMap, Note, RECORDER_RING, RouteEntry, SharedState};
-pub use self::listeners::Listing;
+pub use self::listeners::{Listing, MembershipFiles};
 use self::meters::Meters;
 use self::mirror::Mirror;
 use self::netlink::Netlink;

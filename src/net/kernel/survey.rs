@@ -55,7 +55,7 @@ impl Survey {
     /// every macvlan that is up has.
     pub fn has_upper_devices(&self, interface: InterfaceName) -> bool {
         let Ok(Some(link)) = LinkState::of(interface) else { return false };
-        let joined = listeners::joined_from_above(&listeners::members());
+        let joined = listeners::MembershipFiles::open().read(Mode::Obey).joined_from_above;
         joined.iter().any(|&(ifindex, _)| ifindex == link.index)
     }
 
