@@ -451,6 +451,9 @@ impl<S: Clone> Forwarder<S> {
             Owner::Undecided if ssrc.is_some() => return Disposition::AwaitsTalker,
             Owner::Undecided => return Disposition::Dropped(DropReason::UnknownTalker),
         };
+        if let (Some(merge), Kind::Rtp(header)) = (&binding.merge, kind) {
+            binding.prefetch(merge, header.ssrc, header.sequence);
+        }
         if binding.merge.is_some()
             && let Some(deadline) = self.state.wait_for_kept_leg(binding, arrival)
         {

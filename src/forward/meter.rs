@@ -1,5 +1,6 @@
 //! A conversation's counters, sequence tracking and jitter (RFC 3550 A.1 and A.8).
 
+use std::hint::black_box;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -108,6 +109,13 @@ impl Meter {
         let sequencing = own.accept(sample, place, &self.prints);
         self.count(sequencing, delay_change);
         Tracked { tracker, sequencing }
+    }
+
+    /// Has what the packet will need fetched into the cache.
+    #[inline]
+    pub(super) fn prefetch(&self, sequence: u16) {
+        black_box(self.packets.get());
+        self.prints.prefetch(sequence);
     }
 
     /// Accounts for a merged packet that has come twice on one leg.

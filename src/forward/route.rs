@@ -329,6 +329,15 @@ impl<S> Binding<S> {
         self.extras.is_none() && self.sink_mode == SinkMode::AsSent
     }
 
+    /// With many calls, what merging needs misses the cache. Asked for together, it takes the time of
+    /// one miss.
+    #[inline(never)]
+    pub(super) fn prefetch(&self, merge: &Merge, ssrc: Ssrc, sequence: u16) {
+        merge.prefetch(self.rtp_flow().sender_key(ssrc), sequence);
+        self.meter.prefetch(sequence);
+        self.leg.meter.get().inspect(|own| own.prefetch(sequence));
+    }
+
     /// The flow of its RTP.
     pub fn rtp_flow(&self) -> Flow {
         match self.role {
@@ -372,12 +381,12 @@ impl<S> Binding<S> {
         {
             return false;
         }
-        let meter = match self.leg.meter.get() {
-            Some(own) if self.merge.is_some() => own,
-            _ => &self.meter,
-        };
-        self.leg.expires()
-            && at >= self.leg.last_map().max(meter.last_packet()).unwrap_or(self.from) + Leg::EXPIRY
+        if !self.leg.expires() || self.leg.last_map().is_some_and(|map| at < map + Leg::EXPIRY) {
+            return false;
+        }
+        let own = self.leg.meter.get().filter(|_| self.merge.is_some());
+        let heard = own.unwrap_or(&self.meter).last_packet();
+        at >= self.leg.last_map().max(heard).unwrap_or(self.from) + Leg::EXPIRY
     }
 
     /// The group as Maps and Unmaps for this leg spell it.

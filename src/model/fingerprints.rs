@@ -1,5 +1,6 @@
 //! The content of a sender's latest packets, which tells a repeat from a number that is used again.
 
+use std::hint::black_box;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, Ordering::Relaxed};
 
 use super::RtpSample;
@@ -47,6 +48,11 @@ impl Fingerprints {
     #[inline(always)]
     fn slot(&self, sequence: u16) -> &AtomicU8 {
         &self.by_sequence[usize::from(sequence % LENGTH)]
+    }
+
+    #[inline]
+    pub fn prefetch(&self, sequence: u16) {
+        black_box((self.owner.load(Relaxed), self.slot(sequence).load(Relaxed)));
     }
 
     /// Notes a packet that is `ahead` of its sender's last, or with 0 the first of its numbering.

@@ -12,6 +12,7 @@ mod recent;
 mod shared;
 mod withheld_floor;
 
+use std::hint::black_box;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
@@ -28,7 +29,7 @@ pub(super) use withheld_floor::WithheldMessage;
 
 use self::admission::Admission;
 use self::divergence::Divergence;
-use self::recent::Recent;
+use self::recent::{PacketKey, Recent};
 use self::withheld_floor::WithheldFloor;
 use super::meter::Tracked;
 use super::reorder::ReorderQueue;
@@ -141,6 +142,14 @@ impl Merge {
 
 /// The workers' side.
 impl Merge {
+    /// Has what a packet will need fetched into the cache.
+    #[inline]
+    pub(super) fn prefetch(&self, sender: u32, sequence: u16) {
+        let shared = &*self.shared;
+        shared.recent.prefetch(PacketKey::rtp(sender, sequence, 0));
+        black_box(shared.lags[0].load(Relaxed));
+    }
+
     #[inline]
     pub(super) fn admission(&self) -> Admission<'_> {
         let merge = &*self.shared;

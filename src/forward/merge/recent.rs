@@ -1,5 +1,6 @@
 //! The packets that a conversation has lately forwarded, and which leg each came from.
 
+use std::hint::black_box;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
@@ -109,16 +110,21 @@ fn matching(entry: u64, key: PacketKey, mask: u64, at: Time) -> Option<FirstCopy
 #[derive(Default)]
 #[repr(C)]
 pub(super) struct RecentState {
+    slow: Sets<SLOW_SETS>,
     last_use: AtomicU64,
     seed: AtomicU64,
     /// Once nothing overwrites `slow`, its entries would look new again when the clock wraps.
     slow_spent: AtomicU64,
     /// The kernel path's number for the [`FastSets`]; 0 until there are some.
     fast: AtomicU32,
-    slow: Sets<SLOW_SETS>,
 }
 
 impl RecentState {
+    #[inline]
+    pub(super) fn prefetch(&self, key: PacketKey) {
+        black_box((self.slow.of(key).0[0].load(Relaxed), self.seed.load(Relaxed)));
+    }
+
     /// `number` is `None` if the kernel path cannot reach the new sets.
     pub(super) fn note_grown(&self, number: Option<u32>, now: Time) {
         self.slow_spent.store((now + 2 * Merge::MEMORY).0, Relaxed);

@@ -17,10 +17,14 @@ pub(super) struct LegShare {
     pub repaired: Counter,
 }
 
-/// Made of atomic integers alone. What every packet needs comes first.
+/// Made of atomic integers alone. The order puts what two legs need into few cache lines.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct SharedMerge {
+    pub(super) recent: RecentState,
+    shares: [LegShare; 16],
+    /// For each leg, one more than the milliseconds that it is behind the first; 0 if not known.
+    pub(super) lags: [AtomicU16; 16],
     pub(super) divergence: Divergence,
     /// When the newest speech came, with the number of its leg in the low bits.
     pub(super) leader: AtomicU64,
@@ -30,13 +34,9 @@ pub struct SharedMerge {
     pub(super) shared_addresses: AtomicU16,
     pub(super) withheld_legs: AtomicU16,
     pub(super) asked_to_grow: AtomicU8,
-    /// For each leg, one more than the milliseconds that it is behind the first; 0 if not known.
-    pub(super) lags: [AtomicU16; 16],
     pub(super) numberings: Numberings,
-    shares: [LegShare; 16],
     pub(super) before: BeforeMerge,
     pub(super) losses: Losses,
-    pub(super) recent: RecentState,
 }
 
 impl SharedMerge {

@@ -174,7 +174,7 @@ static __always_inline void touch_lines(const struct job *job, struct merge *mer
 	(void)ONCE(merge->recent.seed);
 	(void)ONCE(merge->leader);
 	(void)ONCE(merge->lags[0]);
-	(void)ONCE(merge->shares[job->route.leg % LEGS].first);
+	(void)ONCE(merge->numberings.last_serial);
 	(void)ONCE(own->packets);
 	(void)ONCE(own->prints.owner);
 	(void)ONCE(own->prints.by_sequence[print]);

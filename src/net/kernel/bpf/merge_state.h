@@ -52,25 +52,25 @@ struct set {
 } __attribute__((aligned(32)));
 
 struct recent {
+	struct set slow[SLOW_SETS];
 	__u64 last_use;
 	__u64 seed;
 	__u64 slow_spent;
 	/* A place in the arena, or 0. */
 	__u32 fast;
-	struct set slow[SLOW_SETS];
 };
 
 struct merge {
+	struct recent recent;
+	struct leg_share shares[LEGS];
+	__u16 lags[LEGS];
 	struct divergence divergence;
 	__u64 leader;
 	__u64 before_until;
 	__u16 shared_addresses;
 	__u16 withheld_legs;
 	__u8 asked_to_grow;
-	__u16 lags[LEGS];
 	struct numberings numberings;
-	struct leg_share shares[LEGS];
 	struct before_merge before;
 	struct losses losses;
-	struct recent recent;
 } __attribute__((aligned(64)));
