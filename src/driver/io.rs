@@ -177,6 +177,7 @@ impl Io {
             self.memberships.report_again();
         }
         self.publisher.reclaim();
+        self.inputs.make_spares();
         if let Ok(kernel) = &self.fast.kernel {
             kernel.note_expiry_checked(now);
         }

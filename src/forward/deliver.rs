@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::claims::{Claimant, Claims};
-use super::history::{Gap, History, SpareHistories};
+use super::history::{History, SequenceGap, SpareHistories};
 use super::hold::{FenceScope, Fences};
 use super::inbox::Outbox;
 use super::keys::WorkerKeys;
@@ -193,7 +193,7 @@ impl<S: Clone> DeliveryState<S> {
             self.counters.recovered.add((sequencing == Sequencing::Recovered).into());
         }
         let RtpSample { sender, sequence, at, .. } = *sample;
-        let gap = Gap { sender, sequence, first_missed, missed, at };
+        let gap = SequenceGap { sender, sequence, first_missed, missed, at };
         self.history_of(binding).losses.note(&gap);
         binding.merge.iter().for_each(|merge| merge.losses().note(&gap));
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::model::{Arrival, Origin, StreamId, Time, content_hash};
+use crate::model::{Arrival, Carriage, StreamId, Time, content_hash};
 
 /// Longer than a worker holds a copy, or than it takes to read the packet from a socket.
 const MEMORY: Duration = Duration::from_secs(2);
@@ -55,7 +55,7 @@ impl FirstWords {
         if packets.len() >= MOST && !packets.contains_key(&key) {
             return true;
         }
-        let step = if arrival.origin == Origin::EarlyCopy { 1 } else { -1 };
+        let step = if arrival.carriage == Carriage::EarlyCopy { 1 } else { -1 };
         let (balance, _) = packets.entry(key).or_insert((0, arrival.at + MEMORY));
         *balance += step;
         *balance * step > 0

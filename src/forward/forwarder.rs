@@ -11,7 +11,7 @@ use super::talkers::Owner;
 use super::{
     Binding, Counters, DropReason, FecJob, Inbox, Role, SinkMode, Table, Undeliverable, inbox,
 };
-use crate::model::{Arrival, Flow, Origin, Time};
+use crate::model::{Arrival, Carriage, Flow, Time};
 use crate::wire::app::App;
 use crate::wire::rtp::{self, Kind};
 
@@ -157,7 +157,7 @@ impl<S: Clone> Forwarder<S> {
 
     #[inline]
     pub fn forward(&mut self, arrival: &Arrival, datagram: &[u8], out: &mut impl Output<S>) {
-        if arrival.origin != Origin::Read && !self.sort_out_copy(arrival, datagram, out) {
+        if arrival.carriage != Carriage::Read && !self.sort_out_copy(arrival, datagram, out) {
             return;
         }
         self.receive(arrival, datagram, out);
@@ -197,15 +197,15 @@ impl<S: Clone> Forwarder<S> {
         datagram: &[u8],
         out: &mut impl Output<S>,
     ) -> bool {
-        match arrival.origin {
-            Origin::Read => return true,
-            Origin::EarlyCopy if !self.table.first_words.expects(arrival) => {
+        match arrival.carriage {
+            Carriage::Read => return true,
+            Carriage::EarlyCopy if !self.table.first_words.expects(arrival) => {
                 self.defer(HoldReason::Join, arrival, datagram, out);
             }
-            Origin::EarlyCopy | Origin::MaybeCopied => {
+            Carriage::EarlyCopy | Carriage::MaybeCopied => {
                 return self.table.first_words.is_first(arrival, datagram);
             }
-            Origin::ForwardedCopy | Origin::DuplicateCopy => {
+            Carriage::ForwardedCopy | Carriage::DuplicateCopy => {
                 self.deliver_copy(arrival, datagram, out)
             }
         }
@@ -221,7 +221,7 @@ impl<S: Clone> Forwarder<S> {
             return;
         };
         let out = &mut SortingOutput { out, counters: &self.counters };
-        if arrival.origin == Origin::ForwardedCopy && binding.sink_mode != SinkMode::Decrypted {
+        if arrival.carriage == Carriage::ForwardedCopy && binding.sink_mode != SinkMode::Decrypted {
             out.deliver_rest(binding, binding.rtp_flow(), packet);
         }
         Forms { state: &mut self.state, binding, arrival }.deliver_decrypted(kind, packet, out);

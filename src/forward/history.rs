@@ -19,7 +19,7 @@ pub(super) struct History {
 }
 
 /// A packet that has come late, or after others that are missing.
-pub struct Gap {
+pub struct SequenceGap {
     pub sender: u32,
     pub sequence: u16,
     pub first_missed: u16,

@@ -39,7 +39,7 @@ pub use claims::Claims;
 pub use counters::{Counter, Counters, DropReason, Totals};
 pub use fec::{FecDecoder, FecJob};
 pub use forwarder::{Forwarder, Output};
-pub use history::Gap;
+pub use history::SequenceGap;
 pub use inbox::{Inbox, WorkerEvent, WorkerEventKind};
 #[cfg(test)]
 pub(crate) use merge::c_facts as merge_c_facts;

@@ -16,7 +16,7 @@ use foldhash::fast::RandomState;
 use super::first_words::FirstWords;
 use super::history::SpareHistories;
 use super::room::room;
-use super::{ArcPool, Claims, Gap, Policy, Route, SharedConversation, Slot};
+use super::{ArcPool, Claims, Policy, Route, SequenceGap, SharedConversation, Slot};
 use crate::model::{InterfaceId, StreamId};
 
 /// One for each conversation that the gateway can hold, so the table never has to grow.
@@ -150,7 +150,7 @@ impl<S> Table<S> {
     }
 
     /// For a lone leg that the kernel path forwards.
-    pub fn note_gap(&self, call: &SharedConversation, gap: &Gap) {
+    pub fn note_gap(&self, call: &SharedConversation, gap: &SequenceGap) {
         self.spare_histories.history_of(call).losses.note(gap);
     }
 

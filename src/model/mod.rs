@@ -38,6 +38,6 @@ pub use sequence::{Place, SequenceTracker, Sequencing};
 pub use sink::{Sink, SinkAddress};
 pub use spec::{Bearer, Conversation, Group, Limits};
 pub(crate) use spec::{validate_input, validate_symbol_size};
-pub use stream::{Arrival, Filter, InterfaceId, Origin, StreamId};
+pub use stream::{Arrival, Carriage, Filter, InterfaceId, StreamId};
 pub use time::Time;
 pub use timers::Timers;

@@ -120,12 +120,12 @@ pub struct Arrival {
     pub source_port: u16,
     /// `None` for an interface that nothing is configured on, and in a capture.
     pub interface: Option<InterfaceId>,
-    pub origin: Origin,
+    pub carriage: Carriage,
 }
 
 /// How a datagram has reached a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub enum Carriage {
     /// From a socket or a capture.
     Read,
     /// From a socket, at a time when the kernel path was making early copies.
@@ -147,7 +147,7 @@ impl Arrival {
             source: source.ip(),
             source_port: source.port(),
             interface: None,
-            origin: Origin::Read,
+            carriage: Carriage::Read,
         }
     }
 }

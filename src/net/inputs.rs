@@ -20,6 +20,9 @@ use super::sys;
 use super::worker::{InputToken, Worker};
 use crate::model::{Encapsulation, Interface, InterfaceName, JoinSpec, StreamId};
 
+/// For the media and the floor control of one call.
+const SPARES: usize = 2;
+
 struct BoundSocket {
     socket: Arc<Socket>,
     token: InputToken,
@@ -68,6 +71,8 @@ pub struct Inputs {
     inputs: HashMap<StreamId, Result<BoundSocket, Box<str>>>,
     /// The link-local addresses among those, each with its interface and the index that had.
     scopes: HashMap<StreamId, (InterfaceName, u32)>,
+    /// Not yet bound, for IPv6 and for IPv4, once that family is in use.
+    spares: [Option<Vec<Socket>>; 2],
     encapsulated: EncapsulatedInputs,
     buffer: usize,
     granted_buffer: Option<usize>,
@@ -83,6 +88,7 @@ impl Inputs {
             users: HashMap::default(),
             inputs: HashMap::default(),
             scopes: HashMap::default(),
+            spares: [None, None],
             encapsulated: EncapsulatedInputs::new(buffer),
             buffer,
             granted_buffer: None,
@@ -232,7 +238,28 @@ impl Inputs {
         self.users.clear();
         self.inputs.clear();
         self.scopes.clear();
+        self.spares = [None, None];
         self.encapsulated.clear();
+    }
+
+    /// Makes sockets ahead of the next Map, since speech may be right behind it.
+    pub fn make_spares(&mut self) {
+        for is_ipv4 in [false, true] {
+            let Some(mut spares) = self.spares[usize::from(is_ipv4)].take() else { continue };
+            spares.extend((spares.len()..SPARES).map_while(|_| self.new_socket(is_ipv4).ok()));
+            self.spares[usize::from(is_ipv4)] = Some(spares);
+        }
+    }
+
+    fn new_socket(&mut self, is_ipv4: bool) -> io::Result<Socket> {
+        let domain = if is_ipv4 { Domain::IPV4 } else { Domain::IPV6 };
+        let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
+        if !is_ipv4 {
+            socket.set_only_v6(true)?;
+        }
+        sys::enable_arrival_details(&socket, is_ipv4)?;
+        self.granted_buffer = Some(sys::set_receive_buffer(&socket, self.buffer)?);
+        Ok(socket)
     }
 
     fn bind_own(&mut self, address: StreamId) {
@@ -248,13 +275,11 @@ impl Inputs {
         every_group: bool,
     ) -> io::Result<BoundSocket> {
         let mut address = SocketAddr::from(stream);
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        let spare = self.spares[usize::from(address.is_ipv4())].get_or_insert_default().pop();
+        let socket = spare.map_or_else(|| self.new_socket(address.is_ipv4()), Ok)?;
         if let SocketAddr::V6(address) = &mut address {
-            socket.set_only_v6(true)?;
             address.set_scope_id(self.scopes.get(&stream).map_or(0, |&(_, index)| index));
         }
-        sys::enable_arrival_details(&socket, address.is_ipv4())?;
-        self.granted_buffer = Some(sys::set_receive_buffer(&socket, self.buffer)?);
         let share = if every_group {
             Some(ports::bind_first(&socket, address)?)
         } else if address.ip().is_multicast() {

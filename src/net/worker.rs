@@ -29,7 +29,7 @@ use super::overload::Overload;
 use super::sink_sockets::Sinks;
 use super::sys::{self, EventFd, MAX_DATAGRAM, RECEIVE_BATCH, ReceiveBatch, SocketAtHand};
 use crate::forward::{Batch, Counters, DropReason, Forwarder, Inbox, Table};
-use crate::model::{Arrival, Origin, StreamId, Time};
+use crate::model::{Arrival, Carriage, StreamId, Time};
 
 const WAKER: Token = Token(usize::MAX);
 const COPIES: Token = Token(usize::MAX - 1);
@@ -389,10 +389,10 @@ impl WorkerLoop {
                             source: datagram.source.0,
                             source_port: datagram.source.1,
                             interface: self.setup.interfaces.id(datagram.interface_index),
-                            origin: if input.latest <= copied_until {
-                                Origin::MaybeCopied
+                            carriage: if input.latest <= copied_until {
+                                Carriage::MaybeCopied
                             } else {
-                                Origin::Read
+                                Carriage::Read
                             },
                         };
                         (arrival, datagram.payload)

@@ -176,7 +176,7 @@ fn metrics_account_for_every_packet() {
     relay.await_metric("forwarded_packets_total", 3);
     for (series, value) in [
         ("received_packets_total", 5),
-        (r#"forwarded_packets_total{kind="rtp",path="socket""#, 2),
+        (r#"forwarded_packets_total{kind="rtp""#, 2),
         (r#"forwarded_packets_total{kind="floor""#, 1),
         ("consumed_packets_total", 1),
         ("dropped_packets_total", 1),

@@ -75,7 +75,7 @@ fn check_names_the_setting_that_filters_by_reverse_path() {
 fn status_shows_conversations_and_who_is_talking() {
     let (sink, input) = (Listener::loopback(), unused_address());
     let tables = group(ENGINE, &[&sink]) + &conversation(ENGINE, input);
-    let relay = Relay::start(&format!("{tables}bearer = '{BEARER}'"));
+    let relay = Relay::start(&format!("[receive]\npath = 'socket'\n{tables}bearer = '{BEARER}'"));
     let mut events = relay.events();
     Sender::loopback().burst(input, &[rtp(7, 0), rtp(7, 3), taken(SERVER, 7)]);
     events.next("talker");

@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::forward::Gap;
+use crate::forward::SequenceGap;
 use crate::model::Time;
 
 /// Each covers 32 sequence numbers: 2 s of video in all.
@@ -49,7 +49,7 @@ impl Losses {
         self.next.store(other.next.load(Relaxed), Relaxed);
     }
 
-    pub(in crate::forward) fn note(&self, gap: &Gap) {
+    pub(in crate::forward) fn note(&self, gap: &SequenceGap) {
         self.note_missing(gap.sender, gap.first_missed, gap.missed, gap.at);
         self.note_arrival(gap.sender, gap.sequence, gap.at);
     }

@@ -74,7 +74,7 @@ use self::shortcuts::Shortcuts;
 use super::links::LinkChanges;
 use super::sys::{self, SharedMemory};
 use super::{EventFd, Inputs, Memberships, Sinks, clock};
-use crate::forward::{self, Claims, Gap, Route, SharedPool, Slot, Table};
+use crate::forward::{self, Claims, Route, SequenceGap, SharedPool, Slot, Table};
 use crate::model::{
     Arrival, ConversationKey, Interface, InterfaceName, StreamId, Time, content_hash,
 };
@@ -366,8 +366,13 @@ impl Kernel {
             let lookup = self.mirror.table.lookup_or_wildcard(stream.into());
             let mut bindings = lookup.route().into_iter().flat_map(|route| &route.bindings);
             if let Some(binding) = bindings.find(|it| it.meter.number() == Some(meter)) {
-                let gap =
-                    Gap { sender, sequence, first_missed, missed: missed as u16, at: Time(at) };
+                let gap = SequenceGap {
+                    sender,
+                    sequence,
+                    first_missed,
+                    missed: missed as u16,
+                    at: Time(at),
+                };
                 self.mirror.table.note_gap(&binding.call, &gap);
             }
         }

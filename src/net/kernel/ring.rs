@@ -7,7 +7,7 @@ use aya::maps::{Map, MapData, RingBuf};
 
 use super::layout::{self, CopyHeader, RING_SIZE};
 use super::outer_map::OuterMap;
-use crate::model::{Arrival, Origin, Time};
+use crate::model::{Arrival, Carriage, Time};
 use crate::net::clock::ClockSample;
 use crate::net::sys;
 
@@ -51,10 +51,10 @@ pub(super) fn arrival_of(header: &CopyHeader, moment: ClockSample) -> Arrival {
         source: layout::ip(header.source),
         source_port: u16::from_be_bytes(header.source_port),
         interface: None,
-        origin: match header.kind {
-            layout::COPY_OF_EARLY => Origin::EarlyCopy,
-            layout::COPY_OF_DUPLICATE => Origin::DuplicateCopy,
-            _ => Origin::ForwardedCopy,
+        carriage: match header.kind {
+            layout::COPY_OF_EARLY => Carriage::EarlyCopy,
+            layout::COPY_OF_DUPLICATE => Carriage::DuplicateCopy,
+            _ => Carriage::ForwardedCopy,
         },
     }
 }

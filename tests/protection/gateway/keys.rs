@@ -199,7 +199,7 @@ fn a_call_that_libsrtp_protects_goes_through_the_gateway() {
 on_each_path!(
     a_protected_unmap_stops_untouched_media_at_the_right_packet,
     an_unmap_under_the_musik_does_so_too,
-    a_decrypting_sink_keeps_its_conversation_on_sockets,
+    a_forgery_reaches_only_the_sink_that_does_not_decrypt,
 );
 
 fn a_protected_unmap_stops_untouched_media_at_the_right_packet(path: &'static str) {
@@ -241,7 +241,7 @@ fn unmap_in_a_backlog(path: &'static str, channel: &str, other_key: Option<KeyId
     sink.assert_quiet();
 }
 
-fn a_decrypting_sink_keeps_its_conversation_on_sockets(path: &'static str) {
+fn a_forgery_reaches_only_the_sink_that_does_not_decrypt(path: &'static str) {
     let lab = Lab::new(path);
     let (ordinary, player) = (lab.sink(), lab.sink());
     let sinks = format!("{{ media = '{ordinary}' }}, {{ media = '{player}', decrypt = true }}");
@@ -254,8 +254,8 @@ fn a_decrypting_sink_keeps_its_conversation_on_sockets(path: &'static str) {
     lab.air.burst(MEDIA, &voice);
     ordinary.expect(&voice);
     player.expect(&speech(1, 0..20));
-    relay.await_metric("forwarded_packets_total{kind=\"rtp\",path=\"socket\"", 21);
+    relay.await_metric(&format!("forwarded_packets_total{{kind=\"rtp\",path=\"{path}\""), 21);
     assert_eq!(relay.metric("received_packets_total"), 22);
     assert_eq!(relay.metric("unopened_packets_total{reason=\"forged\""), 1);
-    assert_eq!(relay.conversation(ENGINE).unwrap()["path"], "socket");
+    assert_eq!(relay.conversation(ENGINE).unwrap()["path"], path);
 }
