@@ -102,7 +102,13 @@ impl Burst {
             Some(held.timestamp == packet.header.timestamp && *held.payload == *packet.payload)
         };
         let has_room = !self.is_full && packet.sample.at < self.began + LONGEST;
-        let fit = self.numbering.fit(packet, turn, is_same);
+        // What suits a gap that is in the file already may be of a later burst with the same numbers.
+        let is_too_late = |&(fit, place): &(Fit, Place)| {
+            fit == Fit::Gap
+                && self.numbering.has_successor()
+                && self.numbering.position(place) <= self.written
+        };
+        let fit = self.numbering.fit(packet, turn, is_same).filter(|fit| !is_too_late(fit));
         fit.filter(|(_, place)| has_room || matches!(place, Place::Behind(_)))
     }
 

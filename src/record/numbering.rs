@@ -143,6 +143,10 @@ impl Numbering {
         self.succeeded.get_or_insert(at);
     }
 
+    pub(super) fn has_successor(&self) -> bool {
+        self.succeeded.is_some()
+    }
+
     /// Whether its sender has gone over to another numbering.
     pub(super) fn is_abandoned(&self) -> bool {
         self.succeeded.is_some_and(|at| self.tracker.arrived() <= at + self.newest.lag)
