@@ -15,6 +15,8 @@
 #define CREDITS_A_RUN 52
 #define BLOCKS_A_RUN 7
 #define LOCKS 256
+/* A division, which the JIT of 32-bit ARM lacks, as a multiplication: 2^48 over a million. */
+#define PER_MILLISECOND 281474977ull
 
 /* Legs may arrive on different processors. A lock cannot lie in memory that the process maps. */
 struct lock {
@@ -80,7 +82,7 @@ static __always_inline void note_copy(struct job *job, struct merge *merge, __u6
 	const __u64 age = age_of(first, job->header.at), lag = age > CLOCK_SLACK ? (age - CLOCK_SLACK) << CLOCK_SHIFT : 0;
 	merge->divergence.turns = merge->divergence.mismatches = 0;
 	merge->divergence.last_copy = job->header.at;
-	merge->lags[job->route.leg % LEGS] = (lag < MERGE_MEMORY ? lag : MERGE_MEMORY) / (__u64)MILLISECOND + 1;
+	merge->lags[job->route.leg % LEGS] = (lag < MERGE_MEMORY ? lag : MERGE_MEMORY) * PER_MILLISECOND / (1ull << 48) + 1;
 	merge->lags[leg_of(first)] = 1;
 	if ((first >> 16 & 15) != SET_ASIDE && !shares_address(job, merge))
 		*numbering_of_leg(job, merge) = (first >> 16 & 15) + 1;
