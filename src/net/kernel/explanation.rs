@@ -48,8 +48,8 @@ pub(super) fn forwards(
     }
 }
 
-#[derive(Clone, Copy)]
 struct Standing {
+    looped_on: Option<String>,
     since: Time,
     is_behind_filters: bool,
 }
@@ -74,7 +74,8 @@ fn is_ready(mirror: &Mirror, stream: StreamId, index: usize) -> Result<Standing,
         return Err(SocketReason::NoLoopback);
     }
     let since = mirror.routes.since(stream).max(attachment.since);
-    Ok(Standing { since, is_behind_filters: attachment.is_behind_filters })
+    let looped_on = mirrored.entry.hops().find_map(|hop| mirror.hops.needs_socket_to_loop(hop));
+    Ok(Standing { looped_on, since, is_behind_filters: attachment.is_behind_filters })
 }
 
 /// Why a worker sent the latest RTP, if that came since the last change and not just behind other packets.
@@ -97,7 +98,7 @@ fn detour(
         layout::DETOUR_TOO_BIG => SocketReason::TooBig,
         layout::DETOUR_NO_CHECKSUM => SocketReason::NoChecksum,
         layout::DETOUR_NEW_SENDER => SocketReason::NewSender,
-        layout::DETOUR_LOCAL_LISTENER => SocketReason::LocalListener,
+        layout::DETOUR_LOCAL_LISTENER => SocketReason::LocalListener(standing.looped_on?),
         layout::DETOUR_RING_FULL => SocketReason::RingFull,
         _ => return None,
     })

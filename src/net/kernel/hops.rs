@@ -102,6 +102,13 @@ impl Hops {
         self.egress(number).is_some_and(|egress| egress.route.is_local)
     }
 
+    /// The interface of a multicast hop whose listeners on this host only a socket can serve.
+    pub(super) fn needs_socket_to_loop(&self, number: u16) -> Option<String> {
+        let flags =
+            self.hops.get(&number)?.published?.flags & (HopEntry::LOOPS | HopEntry::TAKES_OWN);
+        Some(self.egress(number).filter(|_| flags == HopEntry::LOOPS)?.device.name.clone())
+    }
+
     /// `None` while there is no route.
     pub(super) fn egress(&self, number: u16) -> Option<&SinkRoute> {
         self.hops.get(&number)?.egress.as_ref()

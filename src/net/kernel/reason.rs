@@ -38,9 +38,9 @@ pub enum SocketReason {
     )]
     NoLoopback,
     #[error(
-        "a multicast sink has a listener on this host; run: sysctl -w net.ipv4.conf.NAME.accept_local=1, with the sink's interface for NAME"
+        "a multicast sink has a listener on this host; run: sysctl -w net/ipv4/conf/{0}/accept_local=1"
     )]
-    LocalListener,
+    LocalListener(String),
     #[error("the recorder or a worker has fallen behind with the program's copies")]
     RingFull,
     #[error(

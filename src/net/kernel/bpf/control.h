@@ -40,8 +40,9 @@ int mbsrelay_control(struct __sk_buff *skb)
 	if (!job || !state || !totals)
 		return GO_UP;
 	const struct route *route = &job->route;
-	/* Behind an Unmap, the same Map is news. */
-	if (route->born && ONCE(state->has_known_maps) && !is_any_fence_up(state)) {
+	/* Behind an Unmap, the same Map is news. And a process that is paused reads its sockets before its notes. */
+	if (route->born && ONCE(state->has_known_maps) && !is_any_fence_up(state) &&
+	    job->header.at < ONCE(state->expiry_checked) + EXPIRY_CHECK_GAP) {
 		const __u32 length = note_repeated_map(skb, job, skb->cb[CB_OFFSET]);
 		skb->cb[CB_OFFSET] += length;
 		if (skb->cb[CB_OFFSET] == skb->len) {

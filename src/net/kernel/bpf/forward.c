@@ -1,4 +1,9 @@
-/* The kernel path: forwards RTP at tc ingress, and leaves everything else to the socket path.
+/* The kernel path: forwards media at tc ingress, and leaves control and the rare cases to the socket path.
+ * A packet passes through stages, which call each other:
+ *
+ *   ether or raw_ip -> frames or packet -> route -> admit -> merge -> gaps -> deliver -> fanout
+ *                                               \-> control -> fences
+ *
  * tools/build-bpf compiles it into forward.o.
  *
  * Every function is inlined. Global ones need the kernel's BTF, which many routers lack, and with
@@ -121,10 +126,11 @@ int mbsrelay_route(struct __sk_buff *skb)
 		bpf_tail_call(skb, &stages, STAGE_CONTROL);
 		return GO_UP;
 	}
+	const int takes_anything = route->flags & (ROUTE_UNWANTED | ROUTE_UNASSOCIATED) || (route->flow == FLOW_DATA && route->merge);
 	if (job->is_rtp)
 		job->sample = sample_of(skb, job->payload, &job->rtp, route, job->length);
-	else if (route->flow == FLOW_DATA ? !route->merge : !(route->flags & ROUTE_UNASSOCIATED))
-		route->flags |= route->flags & ROUTE_UNWANTED ? 0 : ROUTE_UNSERVED;
+	else if (!takes_anything)
+		route->flags |= ROUTE_UNSERVED;
 	job->header.meter = route->meter;
 	job->header.flow = route->flow;
 	bpf_tail_call(skb, &stages, STAGE_ADMIT);
