@@ -6,6 +6,13 @@ use std::thread::{self, JoinHandle};
 
 use crate::net::sys;
 
+/// On a 32-bit processor, Linux 6.1 gives a program the entry at twice the key that it asks for. So the
+/// program uses odd keys, and there each map stands in both places.
+fn keys(index: u32) -> impl Iterator<Item = u32> {
+    let key = 2 * index + 1;
+    cfg!(target_pointer_width = "32").then_some(2 * key).into_iter().chain([key])
+}
+
 pub(super) struct OuterMap {
     map: Arc<OwnedFd>,
     adding: Vec<JoinHandle<()>>,
@@ -21,7 +28,8 @@ impl OuterMap {
     pub(super) fn add(&mut self, index: usize, inner: OwnedFd) {
         let outer = self.map.clone();
         let add = move || {
-            if let Err(error) = sys::set_inner_map(outer.as_fd(), index as u32, inner.as_fd()) {
+            let set = |key| sys::set_inner_map(outer.as_fd(), key, inner.as_fd());
+            if let Err(error) = keys(index as u32).try_for_each(set) {
                 tracing::warn!("cannot give the kernel path more memory: {error}");
             }
         };

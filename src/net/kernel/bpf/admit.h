@@ -91,10 +91,11 @@ int mbsrelay_admit(struct __sk_buff *skb)
 	job->is_duplicate = 0;
 	if (route->flags & (ROUTE_UNWANTED | ROUTE_UNASSOCIATED))
 		meter->last_other = now;
-	else if (route->merge)
+	else if (!route->merge)
+		record_on_lone_leg(meter, totals, &job->header.stream, route, &job->sample, now, &job->tracked);
+	if (route->merge)
 		bpf_tail_call(skb, &stages, STAGE_MERGE);
 	else
-		record_on_lone_leg(meter, totals, &job->header.stream, route, &job->sample, now, &job->tracked);
-	bpf_tail_call(skb, &stages, STAGE_DELIVER);
+		bpf_tail_call(skb, &stages, STAGE_DELIVER);
 	return GO_UP;
 }

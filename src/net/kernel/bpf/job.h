@@ -82,14 +82,14 @@ static __always_inline int leave_note(struct note *note)
 /* Whether the ring has room for a packet of any length, also if other processors write first. */
 static __always_inline int has_room(__u32 ring)
 {
-	void *map = bpf_map_lookup_elem(&rings, &ring);
+	void *map = inner_map(&rings, ring);
 	return map && bpf_ringbuf_query(map, BPF_RB_AVAIL_DATA) < RING_SIZE - 32 * MAX_PAYLOAD;
 }
 
 /* Returns 0 on success. */
 static __always_inline int copy_to_ring(struct __sk_buff *skb, struct job *job, __u32 ring, __u64 flags)
 {
-	void *map = bpf_map_lookup_elem(&rings, &ring);
+	void *map = inner_map(&rings, ring);
 	if (!map || (!job->is_loaded && load_bytes(skb, job, job->payload, job->length)))
 		return -1;
 	job->is_loaded = 1;

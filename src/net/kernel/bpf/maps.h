@@ -310,7 +310,7 @@ struct {
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__type(key, __u32);
-	__uint(max_entries, CHUNKS);
+	__uint(max_entries, 4 * CHUNKS);
 	__array(values, struct {
 		__uint(type, BPF_MAP_TYPE_ARRAY);
 		__uint(key_size, 4);
@@ -324,7 +324,7 @@ struct {
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__type(key, __u32);
-	__uint(max_entries, RECORDER_RING + 1);
+	__uint(max_entries, 4 * (RECORDER_RING + 1));
 	__array(values, struct {
 		__uint(type, BPF_MAP_TYPE_RINGBUF);
 		__uint(max_entries, RING_SIZE);
@@ -366,13 +366,19 @@ static __always_inline void *only_entry(void *map)
 	return bpf_map_lookup_elem(map, &zero);
 }
 
+/* outer_map.rs says why the keys are odd. */
+static __always_inline void *inner_map(void *outer, __u32 index)
+{
+	__u32 key = 2 * index + 1;
+	return bpf_map_lookup_elem(outer, &key);
+}
+
 /* `place` is a chunk's number, and below it an offset in units of 64 octets. It gives 0 until the
  * kernel has been given the chunk. */
 static __always_inline void *in_arena(__u32 place, const __u32 size)
 {
-	__u32 number = place / (CHUNK_SIZE / 64);
 	__u64 offset = place % (CHUNK_SIZE / 64) * 64;
-	void *map = bpf_map_lookup_elem(&arena, &number);
+	void *map = inner_map(&arena, place / (CHUNK_SIZE / 64));
 	void *chunk = map ? only_entry(map) : 0;
 	asm volatile("" : "+r"(offset));
 	return chunk && offset <= CHUNK_SIZE - size ? chunk + offset : 0;
