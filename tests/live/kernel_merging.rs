@@ -14,6 +14,7 @@ on_each_path!(
     legs_of_every_kind_are_merged_through_loss_lag_and_restarts,
     legs_on_different_processors_give_each_packet_once,
     a_lagging_leg_repairs_video,
+    a_damaged_packet_does_not_displace_the_other_legs_copy,
     a_leg_that_joins_in_mid_burst_is_merged_with_what_was_sent_before,
     changing_path_in_mid_stream_loses_repeats_and_reorders_nothing,
     unicast_that_is_only_routed_through_the_host_is_left_alone,
@@ -132,6 +133,30 @@ fn legs_on_different_processors_give_each_packet_once(path: &'static str) {
     relay.await_metric("forwarded_packets_total", 5000);
     sink.assert_quiet();
     assert_mostly_by(path, &relay);
+}
+
+fn a_damaged_packet_does_not_displace_the_other_legs_copy(path: &'static str) {
+    let (lab, modem) = (Lab::new(path), Tun::up("modem0"));
+    let sink = lab.sink();
+    let relay = lab.relay_on("modem0", &two_legs(&sink, &on_bearer(OTHER_BEARER, OTHER_MEDIA)));
+    // Of odd and even lengths. The damage is to the checksum, the marker bit and the last octet in turn.
+    let packets =
+        Vec::from_iter((0..30).map(|number| rtp_of_size(7, number, 40 + usize::from(number))));
+    unaided(path, &relay, || {
+        for (number, rtp) in packets.iter().enumerate() {
+            let (from, mut packet) = (address("192.0.2.44:40000"), Vec::new());
+            mbsrelay::__internal::wire::ip::write_udp(from, address(MEDIA), rtp, &mut packet)
+                .unwrap();
+            if let Some(&place) = [26, 29, packet.len() - 1].get(number % 6) {
+                packet[place] ^= 0x80;
+            }
+            modem.write(&packet);
+            modem.burst(OTHER_MEDIA, std::slice::from_ref(rtp));
+        }
+        sink.expect(&packets);
+    });
+    relay.await_dropped("duplicate", 15);
+    sink.assert_quiet();
 }
 
 fn a_lagging_leg_repairs_video(path: &'static str) {

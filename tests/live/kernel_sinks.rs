@@ -124,3 +124,23 @@ fn udp_sinks_do_not_wait_for_a_unix_or_decrypting_sink(path: &'static str) {
         [&far, &near, other].into_iter().for_each(Listener::assert_quiet);
     }
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool"]
+fn local_sinks_lose_nothing_while_the_program_moves_on_loopback() {
+    let lab = Lab::new("auto");
+    tool("tc qdisc add dev lo clsact");
+    let sinks = [Listener::loopback(), Listener::loopback()];
+    let relay = lab.relay(&standing(&[&sinks[0], &sinks[1]], MEDIA));
+    relay.await_path(ENGINE, "kernel");
+    std::thread::scope(|scope| {
+        let change = scope.spawn(|| {
+            tool("tc filter add dev lo ingress protocol arp u32 match u32 0 0");
+            await_reason(&relay, "cannot run first on the loopback interface");
+        });
+        for sequence in (0..u16::MAX).take_while(|_| !change.is_finished()) {
+            lab.air.send(MEDIA, &rtp(7, sequence));
+            sinks.iter().for_each(|sink| sink.expect(&[rtp(7, sequence)]));
+        }
+    });
+}

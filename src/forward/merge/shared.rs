@@ -34,6 +34,8 @@ pub struct SharedMerge {
     pub(super) shared_addresses: AtomicU16,
     pub(super) withheld_legs: AtomicU16,
     pub(super) asked_to_grow: AtomicU8,
+    /// Only the program uses it.
+    leader_processor: AtomicU8,
     pub(super) numberings: Numberings,
     pub(super) before: BeforeMerge,
     pub(super) losses: Losses,
@@ -57,7 +59,7 @@ pub(crate) fn c_facts() -> crate::model::c_layout::CFacts {
     let memory = super::Merge::MEMORY.as_millis() as usize;
     [
         c_layout!(SharedMerge = "merge" {
-            divergence, leader, before_until, shared_addresses, withheld_legs, asked_to_grow, lags,
+            divergence, leader, before_until, shared_addresses, withheld_legs, asked_to_grow, leader_processor, lags,
             numberings, shares, before, losses, recent,
         }),
         c_layout!(LegShare = "leg_share" { first, repaired }),

@@ -22,6 +22,8 @@ use crate::net::sys::{self, ProgramHook};
 const MAX_PASSED: usize = 256;
 /// Longer than attaching takes.
 const ATTACHING: Duration = Duration::from_millis(900);
+/// Longer than a clone waits in the kernel's backlog.
+const CLONE_DELAY: Duration = Duration::from_millis(1);
 
 pub(super) struct Attachment {
     pub name: InterfaceName,
@@ -118,13 +120,15 @@ impl Attachment {
         if is_in_place {
             return Ok(());
         }
-        // The old hook goes first: TCX takes a program only once, and a new filter may get its handle.
-        let old_fault = std::mem::replace(&mut self.hook, Err(String::new())).err();
-        // Workers may have packets in hand that came while the program was away.
-        let was_attached = old_fault.is_none();
+        // Workers will have packets in hand that come while the program is away, and on loopback no
+        // clone for a local sink may be under way then.
+        let was_attached = self.hook.is_ok();
         if was_attached {
             fence_all(ATTACHING);
+            std::thread::sleep(CLONE_DELAY);
         }
+        // The old hook goes first: TCX takes a program only once, and a new filter may get its handle.
+        let old_fault = std::mem::replace(&mut self.hook, Err(String::new())).err();
         self.hook = self.attach(program, &link, mode);
         if was_attached {
             fence_all(Duration::ZERO);

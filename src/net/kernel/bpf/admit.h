@@ -16,10 +16,10 @@ static __always_inline void copy_if_early(struct __sk_buff *skb, struct shared *
 	const __u32 worker = ONCE(state->map_worker) % MAX_WORKERS;
 	if (ONCE(state->fenced_by_worker[worker]) <= ONCE(state->settled_by_worker[worker]) ||
 	    (born && short_time(job->header.at) - born > short_time(YOUNG)) ||
-	    !is_fenced(skb, state, &job->header.stream, FENCES))
+	    !is_fenced(skb, state, &job->header.stream, FENCES) || load_payload(skb, job))
 		return;
 	ONCE(state->last_early) = job->header.at;
-	copy_to_worker(skb, state, job, worker, COPY_OF_EARLY);
+	copy_to_worker(state, job, worker, COPY_OF_EARLY);
 }
 
 /* Whether something that has gone up before the packet must be dealt with first. */
@@ -88,6 +88,8 @@ int mbsrelay_admit(struct __sk_buff *skb)
 		copy_if_early(skb, state, job, route->born);
 		return take_detour(skb, state, meter, route->worker, cause);
 	}
+	if (needs_payload(route) && load_payload(skb, job))
+		return GO_UP;
 	job->is_duplicate = 0;
 	if (route->flags & (ROUTE_UNWANTED | ROUTE_UNASSOCIATED))
 		meter->last_other = now;

@@ -17,8 +17,7 @@ static __always_inline int is_own_speech(const struct job *job)
 }
 
 /* Returns the UDP sinks that are to have it, one bit for each. */
-static __always_inline __u32 share_out(struct __sk_buff *skb, struct shared *state, struct job *job,
-				       struct counters *totals)
+static __always_inline __u32 share_out(struct shared *state, struct job *job, struct counters *totals)
 {
 	const struct route *route = &job->route;
 	const __u32 flags = route->flags;
@@ -27,7 +26,7 @@ static __always_inline __u32 share_out(struct __sk_buff *skb, struct shared *sta
 		return 0;
 	}
 	if (flags & (job->is_duplicate ? ROUTE_COPIES_DUPLICATES : ROUTE_COPIES_UP) &&
-	    copy_to_worker(skb, state, job, route->worker, job->is_duplicate ? COPY_OF_DUPLICATE : COPY_OF_FORWARDED))
+	    copy_to_worker(state, job, route->worker, job->is_duplicate ? COPY_OF_DUPLICATE : COPY_OF_FORWARDED))
 		totals->lost_copies += !job->is_duplicate;
 	if (job->is_duplicate) {
 		totals->duplicates++;
@@ -35,7 +34,7 @@ static __always_inline __u32 share_out(struct __sk_buff *skb, struct shared *sta
 	}
 	const int is_own = is_own_speech(job);
 	const int is_unrecorded = flags & (is_own ? ROUTE_RECORDS_OWN_SPEECH : ROUTE_RECORDS) &&
-				  copy_to_ring(skb, job, RECORDER_RING, BPF_RB_NO_WAKEUP);
+				  copy_to_ring(job, RECORDER_RING, BPF_RB_NO_WAKEUP);
 	totals->lost_copies += is_unrecorded;
 	if (is_own) {
 		struct meter *meter = bpf_map_lookup_elem(&meters, &route->meter);
@@ -63,7 +62,7 @@ int mbsrelay_deliver(struct __sk_buff *skb)
 	struct counters *totals = only_entry(&counters);
 	if (!job || !state || !totals)
 		return TC_ACT_SHOT;
-	job->waiting = share_out(skb, state, job, totals);
+	job->waiting = share_out(state, job, totals);
 	if (job->route.flags & ROUTE_RELAYS && job->header.source_port != bpf_htons(RELAY_SOURCE_PORT))
 		job->waiting |= 1 << RELAY;
 	if (!job->waiting)

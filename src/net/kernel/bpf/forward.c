@@ -110,7 +110,7 @@ int mbsrelay_route(struct __sk_buff *skb)
 		return GO_UP;
 	struct route *route = &job->route;
 	job->is_rtp = job->rtp.version >> 6 == 2 && !is_rtcp(&job->rtp);
-	job->is_loaded = job->cause = 0;
+	job->cause = 0;
 	choose_route(skb, state, job);
 	if ((route->flags & (ROUTE_REPORTS_SENDERS | ROUTE_UNSERVED)) == ROUTE_REPORTS_SENDERS &&
 	    !is_same(&route->source, &job->header.source)) {
@@ -193,7 +193,8 @@ static __always_inline int forward(struct __sk_buff *skb, void *data, const __u3
 	const __u32 payload = link_length + ip_header_length(is_ipv6) + sizeof(*udp);
 	packet.udp_length = bpf_ntohs(udp->len);
 	packet.ports = *(__u32 *)udp;
-	packet.has_checksum = udp->check != 0;
+	const __u16 checksum = udp->check;
+	packet.has_checksum = checksum != 0;
 	stream.port = udp->dest;
 	const __u32 length = packet.udp_length - sizeof(*udp);
 	/* What follows the datagram in its frame is not for the sink, and may not fit its link. */
@@ -222,6 +223,7 @@ static __always_inline int forward(struct __sk_buff *skb, void *data, const __u3
 	job->rtp = header;
 	job->payload = payload;
 	job->length = length;
+	job->checksum = checksum;
 	job->has_link_header = link_length != 0;
 	job->header = (struct copy_header){ now, skb->tstamp, stream, source, skb->ifindex, .source_port = packet.ports };
 	if (route)

@@ -16,15 +16,16 @@ struct job {
 	/* Where the payload begins, and its length. */
 	__u32 payload;
 	__u32 length;
+	/* As it lies in the header. */
+	__u16 checksum;
 	__u8 is_rtp;
 	/* Why it goes up, if that is known already. */
 	__u8 cause;
 	__u8 is_duplicate;
+	__u8 processor;
 	__u8 has_link_header;
 	/* A worker is there to take what the program cannot decide. */
 	__u8 may_wait;
-	/* `bytes` holds the payload. */
-	__u8 is_loaded;
 	/* One bit for each sink that still waits for the packet. */
 	__u32 waiting;
 	/* A merged packet on its own leg. */
@@ -71,6 +72,29 @@ static __always_inline __u64 content_hash(struct job *job, __u64 first_word, __u
 	return mix(mix(0, even), odd);
 }
 
+/* Whether the stack would accept the UDP checksum of the payload in `bytes`. */
+static __always_inline int is_intact(struct __sk_buff *skb, struct job *job)
+{
+	const struct packet *packet = &job->packet;
+	const __u64 length = bpf_htons(packet->udp_length);
+	__u64 sum = (__u64)packet->address_sum + bpf_htons(IPPROTO_UDP) + length;
+	/* What comes from this host has only that much, and a device may have checked it already. */
+	if (!job->checksum || job->checksum == fold(sum) || bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0)
+		return 1;
+	sum += packet->ports + length + job->checksum;
+#pragma nounroll
+	for (__u64 i = 0; i < MAX_PAYLOAD / 8 && 8 * i < ONCE(job->length); i += 2)
+		sum += (__u32)job->bytes[i] + (job->bytes[i] >> 32) + (__u32)job->bytes[i + 1] + (job->bytes[i + 1] >> 32);
+	return fold(sum) == 0xffff;
+}
+
+/* For a packet that is merged or copied, and so meets no socket that would discard it if it came damaged.
+ * Returns 0 on success. */
+static __always_inline int load_payload(struct __sk_buff *skb, struct job *job)
+{
+	return load_bytes(skb, job, job->payload, job->length) || !is_intact(skb, job);
+}
+
 /* Returns 0 on success. Losses, of which there may be many, leave half the ring to Maps. */
 static __always_inline int leave_note(struct note *note)
 {
@@ -86,22 +110,20 @@ static __always_inline int has_room(__u32 ring)
 	return map && bpf_ringbuf_query(map, BPF_RB_AVAIL_DATA) < RING_SIZE - 32 * MAX_PAYLOAD;
 }
 
-/* Returns 0 on success. */
-static __always_inline int copy_to_ring(struct __sk_buff *skb, struct job *job, __u32 ring, __u64 flags)
+/* Copies what `load_payload` has loaded. Returns 0 on success. */
+static __always_inline int copy_to_ring(struct job *job, __u32 ring, __u64 flags)
 {
 	void *map = inner_map(&rings, ring);
-	if (!map || (!job->is_loaded && load_bytes(skb, job, job->payload, job->length)))
+	if (!map)
 		return -1;
-	job->is_loaded = 1;
 	const __u64 last = (ONCE(job->length) - 1) % MAX_PAYLOAD;
 	return bpf_ringbuf_output(map, &job->header, sizeof(job->header) + last + 1, flags);
 }
 
-static __always_inline int copy_to_worker(struct __sk_buff *skb, struct shared *state, struct job *job, __u32 worker,
-					  __u32 kind)
+static __always_inline int copy_to_worker(struct shared *state, struct job *job, __u32 worker, __u32 kind)
 {
 	job->header.kind = kind;
 	if (!state->ring_is_used[worker % MAX_WORKERS])
 		ONCE(state->ring_is_used[worker % MAX_WORKERS]) = 1;
-	return copy_to_ring(skb, job, worker, 0);
+	return copy_to_ring(job, worker, 0);
 }

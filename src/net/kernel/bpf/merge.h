@@ -15,6 +15,9 @@
 #define CREDITS_A_RUN 52
 #define BLOCKS_A_RUN 7
 #define LOCKS 256
+/* Longer than a processor takes to send a packet to a few sinks, in nanoseconds. */
+#define SENDING_TIME 40000
+#define MOST_CLOCK_READINGS 2000
 /* A division, which the JIT of 32-bit ARM lacks, as a multiplication: 2^48 over a million. */
 #define PER_MILLISECOND 281474977ull
 
@@ -104,8 +107,10 @@ static __always_inline void admit_first(struct job *job, struct merge *merge, co
 		*numbering_of_leg(job, merge) = tracker + 1;
 	record_first_copy(meter, &job->sample, job->header.at, ONCE(job->best_place), &job->tracked);
 	const __u32 leg = ONCE(job->route.leg) % LEGS;
-	if (!is_late(&job->tracked))
+	if (!is_late(&job->tracked)) {
 		merge->leader = (job->header.at & ~15ull) | leg;
+		merge->leader_processor = job->processor;
+	}
 	merge->shares[leg].first++;
 	merge->shares[leg].repaired += job->tracked.sequencing == RECOVERED;
 }
@@ -184,7 +189,22 @@ static __always_inline void touch_lines(const struct job *job, struct merge *mer
 	(void)ONCE(meter->prints.by_sequence[print]);
 }
 
-static __always_inline int try_merging(struct __sk_buff *skb, struct shared *state, struct job *job, struct meter *meter)
+/* Another processor may still be sending the packet before this one, which must not be overtaken. So this
+ * waits a moment, in which that processor most likely takes its own copy of this one too. */
+static __always_inline void give_way(struct job *job, struct merge *merge, const struct tables *tables)
+{
+	const struct packet_key key = key_of_rtp(job->sample.sender, job->sample.sequence, 0);
+	const __u64 leader = ONCE(merge->leader);
+	if (job->header.at > leader + SENDING_TIME || find(tables, &key, NUMBER_MASK, job->header.at))
+		return;
+#pragma nounroll
+	for (int i = 0; i < MOST_CLOCK_READINGS; i++)
+		if (ONCE(merge->leader) != leader || clock_now() > leader + SENDING_TIME)
+			break;
+	job->header.at = clock_now();
+}
+
+static __always_inline int try_merging(struct shared *state, struct job *job, struct meter *meter)
 {
 	struct merge *merge = in_arena(job->route.merge, sizeof(struct merge));
 	if (!merge)
@@ -193,9 +213,6 @@ static __always_inline int try_merging(struct __sk_buff *skb, struct shared *sta
 	if (!own)
 		return 0;
 	touch_lines(job, merge, meter, own);
-	if (load_bytes(skb, job, job->payload, job->length))
-		return 0;
-	job->is_loaded = 1;
 	if (job->route.flags & ROUTE_EXPIRES && job->may_wait && may_have_expired(state, own, job->header.at))
 		return 0;
 	/* A server may give each leg its own payload type, and the number is in the key. */
@@ -204,6 +221,9 @@ static __always_inline int try_merging(struct __sk_buff *skb, struct shared *sta
 	struct tables tables;
 	if (!lock || !open_tables(merge, &tables) || merge->divergence.kept != EVERY_LEG)
 		return 0;
+	job->processor = bpf_get_smp_processor_id();
+	if (job->is_rtp && merge->leader_processor != job->processor)
+		give_way(job, merge, &tables);
 	bpf_spin_lock(&lock->lock);
 	const __u64 mixed = seeded(&merge->recent, content, job->header.at);
 	ONCE(job->index) = job->is_rtp ? admit_rtp(job, merge, &tables, meter, own, mixed) :
@@ -225,7 +245,7 @@ int mbsrelay_merge(struct __sk_buff *skb)
 		return GO_UP;
 	job->tracked = (struct tracked){};
 	job->credits = 0;
-	if (!try_merging(skb, state, job, meter))
+	if (!try_merging(state, job, meter))
 		return take_detour(skb, state, meter, job->route.worker, DETOUR_OTHER);
 	if (job->credits || job->tracked.missed || is_late(&job->tracked)) {
 		count_gaps(totals, &job->tracked);

@@ -70,6 +70,7 @@ struct merge {
 	__u16 shared_addresses;
 	__u16 withheld_legs;
 	__u8 asked_to_grow;
+	__u8 leader_processor;
 	struct numberings numberings;
 	struct before_merge before;
 	struct losses losses;

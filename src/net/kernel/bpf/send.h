@@ -51,6 +51,11 @@ static __always_inline int obstacle(const struct hop *hop, const struct packet *
 	return to_ipv6 && !packet->has_checksum ? DETOUR_NO_CHECKSUM : 0;
 }
 
+static __always_inline int needs_payload(const struct route *route)
+{
+	return route->merge || route->flags & (ROUTE_RECORDS | ROUTE_COPIES_UP);
+}
+
 /* The same for all that a route does with a packet. */
 static __always_inline int obstacle_on_route(struct __sk_buff *skb, struct shared *state, struct job *job)
 {
@@ -71,7 +76,7 @@ static __always_inline int obstacle_on_route(struct __sk_buff *skb, struct share
 		if (cause)
 			return cause;
 	}
-	if (job->length > MAX_PAYLOAD && (route->merge || route->flags & (ROUTE_RECORDS | ROUTE_COPIES_UP)))
+	if (job->length > MAX_PAYLOAD && needs_payload(route))
 		return DETOUR_TOO_BIG;
 	return 0;
 }
