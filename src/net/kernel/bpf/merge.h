@@ -15,9 +15,10 @@
 #define CREDITS_A_RUN 52
 #define BLOCKS_A_RUN 7
 #define LOCKS 256
-/* Longer than a processor takes to send a packet to a few sinks, in nanoseconds. */
+/* Longer than a processor takes to send a packet to one sink, in nanoseconds. */
 #define SENDING_TIME 40000
-#define MOST_CLOCK_READINGS 2000
+/* About 100 microseconds. */
+#define MOST_CLOCK_READINGS 3500
 /* A division, which the JIT of 32-bit ARM lacks, as a multiplication: 2^48 over a million. */
 #define PER_MILLISECOND 281474977ull
 
@@ -195,11 +196,12 @@ static __always_inline void give_way(struct job *job, struct merge *merge, const
 {
 	const struct packet_key key = key_of_rtp(job->sample.sender, job->sample.sequence, 0);
 	const __u64 leader = ONCE(merge->leader);
-	if (job->header.at > leader + SENDING_TIME || find(tables, &key, NUMBER_MASK, job->header.at))
+	const __u64 sent = leader + SENDING_TIME * job->route.sink_count;
+	if (job->header.at > sent || find(tables, &key, NUMBER_MASK, job->header.at))
 		return;
 #pragma nounroll
 	for (int i = 0; i < MOST_CLOCK_READINGS; i++)
-		if (ONCE(merge->leader) != leader || clock_now() > leader + SENDING_TIME)
+		if (ONCE(merge->leader) != leader || clock_now() > sent)
 			break;
 	job->header.at = clock_now();
 }
