@@ -19,16 +19,28 @@ pub(super) struct Overload {
     /// How the queue stood after the last read.
     before: ReceiveQueue,
     /// Since the trend was last judged: how long packets had waited then, and how many came.
-    waited: Duration,
+    waited_us: u32,
     arrivals: u32,
     reads: u8,
     is_losing: bool,
     is_shedding: bool,
 }
 
+/// Every socket has room for an [`Overload`], so it is kept small.
+fn microseconds(time: Duration) -> u32 {
+    time.as_micros().try_into().unwrap_or(u32::MAX)
+}
+
 impl Overload {
     pub(super) fn new(queue: ReceiveQueue, waited: Duration) -> Self {
-        Self { before: queue, waited, arrivals: 0, reads: 0, is_losing: false, is_shedding: false }
+        Self {
+            before: queue,
+            waited_us: microseconds(waited),
+            arrivals: 0,
+            reads: 0,
+            is_losing: false,
+            is_shedding: false,
+        }
     }
 
     /// Takes note of a full read, and says whether its ordinary media is to be shed. `waited` is how
@@ -45,8 +57,8 @@ impl Overload {
         self.reads += 1;
         if self.reads == READS {
             let is_busy = self.arrivals >= u32::from(READS) * RECEIVE_BATCH as u32;
-            self.is_losing = is_busy && waited > self.waited;
-            (self.waited, self.arrivals, self.reads) = (waited, 0, 0);
+            self.is_losing = is_busy && microseconds(waited) > self.waited_us;
+            (self.waited_us, self.arrivals, self.reads) = (microseconds(waited), 0, 0);
         }
         self.is_shedding = queue.used > queue.size / 4 * 3 && (self.is_losing || self.is_shedding);
         self.is_shedding

@@ -80,7 +80,7 @@ class Trial:
             return _retried(runs[name])
         counted, before = forwarded_by_kernel(self._rig), self._sink.count()
         figures = _retried(runs[name])
-        delivered = max(1, float((self._sink.count() - before) / self._copies))
+        delivered = max(1, (self._sink.count() - before) / self._workload.fan_out)
 
         def share() -> float:
             return (forwarded_by_kernel(self._rig) - counted) / delivered
