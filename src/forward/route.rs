@@ -384,9 +384,13 @@ impl<S> Binding<S> {
         if !self.leg.expires() || self.leg.last_map().is_some_and(|map| at < map + Leg::EXPIRY) {
             return false;
         }
-        let own = self.leg.meter.get().filter(|_| self.merge.is_some());
-        let heard = own.unwrap_or(&self.meter).last_packet();
+        let heard = self.leg_meter().last_packet();
         at >= self.leg.last_map().max(heard).unwrap_or(self.from) + Leg::EXPIRY
+    }
+
+    /// What counts this leg's packets: its own meter while it is merged, and else the conversation's.
+    pub fn leg_meter(&self) -> &MeterSlot {
+        self.leg.meter.get().filter(|_| self.merge.is_some()).unwrap_or(&self.meter)
     }
 
     /// The group as Maps and Unmaps for this leg spell it.

@@ -83,8 +83,7 @@ fn of_binding(binding: &Binding<Sinks>, base: RouteEntry) -> RouteEntry {
 fn add_destinations(plan: &Plan<'_>, entry: &mut RouteEntry, hops: &mut Hops) -> Option<()> {
     if let Some(relay) = plan.relay {
         entry.relay = sink_entry(&relay.first()?[Flow::Media], hops)?;
-        // Remote devices must get floor control and speech in order too.
-        entry.flags |= RouteEntry::RELAYS | RouteEntry::FENCES_ADDRESS;
+        entry.flags |= RouteEntry::RELAYS;
     }
     let Task::Forward(binding) = plan.task else { return Some(()) };
     let takers = binding.own_speech().and_then(|own| own.takers.as_ref());

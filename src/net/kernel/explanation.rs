@@ -85,8 +85,8 @@ fn detour(
     is_shared: bool,
     standing: Standing,
 ) -> Option<SocketReason> {
-    let own = binding.leg.meter.get().filter(|_| binding.merge.is_some()).unwrap_or(&binding.meter);
-    let arrived = own.last_rtp_by_worker().filter(|&arrived| arrived > standing.since)?;
+    let arrived =
+        binding.leg_meter().last_rtp_by_worker().filter(|&arrived| arrived > standing.since)?;
     let (noted, cause) = layout::detour(binding.meter.detour());
     Some(match cause {
         _ if noted + CLOCK_SLACK < arrived => match standing.is_behind_filters {

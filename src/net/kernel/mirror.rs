@@ -76,6 +76,7 @@ impl Mirror {
                 ..RouteEntry::default()
             };
             base.set_if(plan.filter.source.is_some(), RouteEntry::HAS_SOURCE);
+            // Remote devices must get floor control and speech in order too.
             base.set_if(!route.repeats.is_empty(), RouteEntry::FENCES_ADDRESS);
             let earlier = old.iter().find(|old| old.entry.filter() == (interface, None));
             let sender = plan.filter.source.or_else(|| earlier?.entry.sender());
